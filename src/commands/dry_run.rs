@@ -1,0 +1,168 @@
+//! `-n`, `-replay` and `-explain`: the same scanner and ledger as the filter's, with rows for a firewall.
+
+use super::own_addresses::OwnAddresses;
+use crate::error::Error;
+use crate::hash::Key;
+use crate::input::header;
+use crate::input::source::{Arrival, Source};
+use crate::input::timeline::Timeline;
+use crate::ledger::{Action, Change, Ledger};
+use crate::report::tally::{Ranking, Tally};
+use crate::report::{messages, report_fatal, rows, summary};
+use crate::rules::scanner::{Found, Scanner};
+use crate::settings::{DryRun, Settings};
+use crate::time::{Clock, Millis};
+use memchr::memrchr;
+use std::io::{self, Write};
+
+struct Run {
+    mode: DryRun,
+    verbose: bool,
+    ledger: Ledger,
+    clock: Clock,
+    timeline: Timeline,
+    first_moment: Option<Millis>,
+    tally: Tally,
+    ranking: Ranking,
+    /// The rows of the current block of lines.
+    rows: Vec<u8>,
+}
+
+fn remark(message: &str) {
+    report_fatal(message, false);
+}
+
+pub fn run(mode: DryRun, settings: Settings) -> Result<(), Error> {
+    settings.warnings.iter().for_each(|warning| remark(warning));
+    let (key, clock) = (Key::random(), Clock::start());
+    let mut source = Source::stdin()?;
+    let mut scanner = Scanner::new(settings.selection, key);
+    let mut own_addresses = OwnAddresses::default();
+    let mut run = Run {
+        mode,
+        verbose: settings.verbose,
+        ledger: Ledger::new(settings.policy, key),
+        clock,
+        timeline: Timeline::new(clock.now()),
+        first_moment: None,
+        tally: Tally::default(),
+        ranking: Ranking::default(),
+        rows: Vec::new(),
+    };
+    loop {
+        let patience =
+            run.ledger.next_due().filter(|_| !mode.on_own_stamps).map(|due| due - clock.now());
+        let (block, is_last) = match source.next(patience)? {
+            Arrival::Signals(_) => continue,
+            Arrival::Lines(block) => (block, false),
+            Arrival::End(rest) => (rest, true),
+        };
+        own_addresses
+            .refresh(&mut run.ledger.policy, clock.now())
+            .inspect(|warning| remark(warning));
+        run.read(&mut scanner, block);
+        let outcome = io::stdout().write_all(&run.rows).and_then(|()| io::stdout().flush());
+        run.rows.clear();
+        if outcome.is_err() {
+            return super::written(outcome);
+        }
+        if is_last {
+            break;
+        }
+    }
+    if source.lines().dropped > 0 {
+        remark(&messages::long_lines(source.lines().dropped));
+    }
+    if mode.on_own_stamps {
+        let _ = io::stderr().write_all(run.summary(scanner.lines).as_bytes());
+    }
+    Ok(())
+}
+
+impl Run {
+    fn read(&mut self, scanner: &mut Scanner, block: &[u8]) {
+        let arrival = self.clock.now();
+        // The block's first and last lines move a replay's clock even if no rule knows them.
+        let lines = block.trim_ascii_end();
+        let first = lines.split(|&byte| byte == b'\n').next().unwrap_or_default();
+        let last = &lines[memrchr(b'\n', lines).map_or(0, |at| at + 1)..];
+        self.pass_time_to(first, arrival);
+        let mut latest = Millis::MIN;
+        scanner.scan(block, false, |found| {
+            let now =
+                if self.mode.on_own_stamps { self.timeline.advance(found.stamp) } else { arrival };
+            if std::mem::replace(&mut latest, now) != now {
+                self.first_moment = self.first_moment.or(self.timeline.latest());
+                self.ledger.advance(now);
+            }
+            self.record(&found, now);
+        });
+        self.pass_time_to(last, arrival);
+    }
+
+    fn pass_time_to(&mut self, line: &[u8], arrival: Millis) {
+        if !self.mode.on_own_stamps {
+            self.ledger.advance(arrival);
+        } else if let Some(line) = header::parse(line) {
+            self.ledger.advance(self.timeline.advance(line.stamp));
+            self.first_moment = self.first_moment.or(self.timeline.latest());
+        }
+        self.report_changes();
+    }
+
+    #[inline]
+    fn record(&mut self, found: &Found<'_>, now: Millis) {
+        let rule = found.event.kind.name;
+        let charge = self.ledger.record(found.event, now);
+        if let Some(address) =
+            charge.address.filter(|_| charge.failures != 0 && self.mode.on_own_stamps)
+        {
+            self.tally.count(rule, charge.failures, now);
+            self.ranking.count(self.ledger.policy.network_of(address), charge.failures);
+        }
+        if self.mode.explains {
+            // Writing to memory cannot fail.
+            let _ = rows::explanation(&mut self.rows, found.line_number, &charge, rule);
+        }
+        if !self.ledger.changes.is_empty() {
+            self.report_changes();
+        }
+    }
+
+    fn report_changes(&mut self) {
+        for change in self.ledger.changes.drain(..) {
+            match change {
+                Change::Order(order) if order.announce => {
+                    *if order.action == Action::Unblock {
+                        &mut self.tally.unblocks
+                    } else {
+                        &mut self.tally.blocks
+                    } += 1;
+                    if !self.mode.explains {
+                        let drift = if self.mode.on_own_stamps { 0 } else { self.clock.drift() };
+                        let _ = rows::decision(&mut self.rows, &order, drift);
+                    }
+                }
+                Change::Counted { network, rule, failures, pending } if self.verbose => {
+                    remark(&messages::counted_failures(network, rule, failures, pending));
+                }
+                Change::NoRoom(network) => remark(&messages::no_room(network)),
+                _ => {}
+            }
+        }
+    }
+
+    fn summary(&mut self, lines: u64) -> String {
+        (self.tally.lines, self.tally.evictions) = (lines, self.ledger.offenders.evictions);
+        let span = self.first_moment.zip(self.timeline.latest());
+        let span = span.map(|(first, last)| {
+            format!("{} to {}\n", summary::minute(first), summary::minute(last))
+        });
+        format!(
+            "{}{}\n{}",
+            span.unwrap_or_default(),
+            summary::totals(&self.tally),
+            summary::tables(&self.tally, &self.ranking)
+        )
+    }
+}

@@ -1,0 +1,15 @@
+//! `-service list`.
+
+use crate::error::{Error, Status};
+use crate::rules::builtin::SETS;
+
+pub fn run() -> Result<(), Error> {
+    let mut text = String::new();
+    for builtin in SETS {
+        let set = builtin.load().map_err(|cause| Error::new(Status::Config, cause))?;
+        let aside = if builtin.in_all { "" } else { " (not in all)" };
+        text +=
+            &format!("{:15}counts {}{aside}\n{:15}needs {}\n", set.name, set.counts, "", set.needs);
+    }
+    super::print(&text)
+}

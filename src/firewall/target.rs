@@ -1,0 +1,104 @@
+//! Which firewall and table were chosen, as checked values.
+
+use super::ipfw::{IpfwRule, IpfwTable};
+use super::ipset::Ipset;
+use super::nft::Nft;
+use super::npf::Npf;
+use super::pf::Pf;
+use super::tool::Tool;
+use super::Backend;
+use crate::text::shown;
+
+/// A name that is safe on a command line, in a tool's script and as part of a file name.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct TableName(String);
+
+impl TableName {
+    fn new(name: &str, longest: usize) -> Result<Self, String> {
+        if !crate::rules::is_valid_name(name)
+            || name.len() > longest
+            || name.starts_with(['-', '.'])
+        {
+            return Err(format!(
+                "{} is not a table name: use up to {longest} letters, digits, _ and -",
+                shown(name)
+            ));
+        }
+        Ok(Self(name.to_owned()))
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Target {
+    Pf(TableName),
+    IpfwRule(u16),
+    IpfwTable(TableName),
+    Npf(TableName),
+    Ipset(TableName),
+    Nft(TableName),
+}
+
+/// The flags that each choose a firewall.
+pub const FLAGS: [&str; 6] = ["pf", "ipfw", "ipfwtbl", "npf", "ipset", "nft"];
+
+/// All that is needed to drive a firewall.
+#[derive(Clone, Debug)]
+pub struct Firewall {
+    pub target: Target,
+    pub tool: Option<Tool>,
+    pub kills: bool,
+    /// For IPv4 and for IPv6.
+    pub prefixes: (u8, u8),
+}
+
+impl Target {
+    pub fn parse(flag: &str, value: &str) -> Result<Self, String> {
+        Ok(match flag {
+            "pf" => Self::Pf(TableName::new(value, 31)?),
+            "ipfw" => {
+                let number = value.parse().ok().filter(|&number| number > 0);
+                Self::IpfwRule(
+                    number.ok_or(
+                        "it takes a rule number from 1 to 65535; for a table use -ipfwtbl",
+                    )?,
+                )
+            }
+            "ipfwtbl" if value == "all" => return Err("to ipfw, all means every table".to_owned()),
+            "ipfwtbl" => Self::IpfwTable(TableName::new(value, 63)?),
+            "npf" => Self::Npf(TableName::new(value, 31)?),
+            // One less than ipset allows, for the 6 of the IPv6 set.
+            "ipset" => Self::Ipset(TableName::new(value, 30)?),
+            "nft" if value.starts_with(|first: char| first.is_ascii_digit()) => {
+                return Err("the name of an nft table cannot start with a digit".to_owned());
+            }
+            "nft" => Self::Nft(TableName::new(value, 64)?),
+            _ => return Err(format!("-{flag} is not a firewall")),
+        })
+    }
+
+    pub fn can_kill(&self) -> bool {
+        !matches!(self, Self::IpfwRule(_) | Self::IpfwTable(_) | Self::Npf(_))
+    }
+
+    pub fn can_remove(&self) -> bool {
+        !matches!(self, Self::IpfwRule(_))
+    }
+}
+
+impl Firewall {
+    pub fn backend(&self) -> Box<dyn Backend> {
+        let tool = |name: &str| self.tool.clone().unwrap_or_else(|| Tool::named(name));
+        match self.target.clone() {
+            Target::Pf(table) => Box::new(Pf { tool: tool("pfctl"), table }),
+            Target::IpfwRule(number) => Box::new(IpfwRule { tool: tool("ipfw"), number }),
+            Target::IpfwTable(table) => Box::new(IpfwTable { tool: tool("ipfw"), table }),
+            Target::Npf(table) => Box::new(Npf { tool: tool("npfctl"), table }),
+            Target::Ipset(name) => Box::new(Ipset::new(tool("ipset"), &name)),
+            Target::Nft(table) => Box::new(Nft::new(tool("nft"), table, self.prefixes, self.kills)),
+        }
+    }
+}

@@ -1,0 +1,189 @@
+//! Runs a firewall's program: by absolute path, with no shell, never on our stdin, with a deadline.
+
+use super::{Outcome, Refusal};
+use crate::sync::lock;
+use crate::sys::{self, Interest};
+use crate::text::printable;
+use std::io::{self, ErrorKind, Read, Write};
+use std::os::fd::AsFd;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::sync::Mutex;
+use std::time::{Duration, Instant};
+
+/// Searched instead of PATH, which under syslogd is whatever it was at boot.
+const DIRECTORIES: [&str; 7] =
+    ["/sbin", "/usr/sbin", "/bin", "/usr/bin", "/usr/local/sbin", "/usr/local/bin", "/usr/pkg/bin"];
+const DEADLINE: Duration = Duration::from_secs(10);
+/// A script may start a program for each address that it is given.
+const TIME_FOR_EACH_ARGUMENT: Duration = Duration::from_millis(50);
+const OUTPUT_LIMIT: usize = 4 << 20;
+const UNREAPED_LIMIT: usize = 16;
+
+/// Children that outlived SIGKILL: stuck in the kernel, or running as root through doas.
+static UNREAPED: Mutex<Vec<Child>> = Mutex::new(Vec::new());
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Tool {
+    pub program: PathBuf,
+    arguments: Vec<String>,
+}
+
+impl Tool {
+    pub fn named(name: &str) -> Self {
+        Self { program: name.into(), arguments: Vec::new() }
+    }
+
+    /// A program and its first arguments, split at spaces.
+    pub fn parse(command: &str) -> Result<Self, String> {
+        let mut words = command.split_whitespace().map(str::to_owned);
+        let program = words.next().ok_or("the command is empty")?.into();
+        Ok(Self { program, arguments: words.collect() })
+    }
+
+    /// Looked up at each call, so that a tool which is installed later is found.
+    pub fn path(&self) -> Option<PathBuf> {
+        if self.program.components().count() > 1 {
+            return std::path::absolute(&self.program).ok().filter(|path| path.is_file());
+        }
+        DIRECTORIES
+            .iter()
+            .map(|directory| Path::new(directory).join(&self.program))
+            .find(|path| path.is_file())
+    }
+
+    fn refusal(&self, words: &str, is_general: bool) -> Refusal {
+        let name = self.program.file_name().unwrap_or_default().to_string_lossy();
+        let words =
+            if words.starts_with(&*name) { words.to_owned() } else { format!("{name}: {words}") };
+        Refusal { words, is_general }
+    }
+
+    /// Gives what it printed on stdout.
+    pub fn run(&self, arguments: &[&str], input: &str) -> Outcome<String> {
+        let Some(path) = self.path() else {
+            return Err(Refusal {
+                words: format!("{} is not installed", self.program.display()),
+                is_general: true,
+            });
+        };
+        let mut unreaped = lock(&UNREAPED);
+        unreaped.retain_mut(|child| matches!(child.try_wait(), Ok(None)));
+        if unreaped.len() >= UNREAPED_LIMIT {
+            return Err(
+                self.refusal("no answer from its earlier runs, which cannot be killed", true)
+            );
+        }
+        let mut command = Command::new(path);
+        command.args(&self.arguments).args(arguments).env("LC_ALL", "C").process_group(0);
+        command.stdin(if input.is_empty() { Stdio::null() } else { Stdio::piped() });
+        let spawned = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
+        let mut child =
+            spawned.map_err(|cause| self.refusal(&format!("cannot run it: {cause}"), true))?;
+
+        let allowed = DEADLINE + TIME_FOR_EACH_ARGUMENT * arguments.len() as u32;
+        let (mut stdout, mut stderr) = (Vec::new(), Vec::new());
+        match converse(
+            &mut child,
+            input.as_bytes(),
+            &mut stdout,
+            &mut stderr,
+            Instant::now() + allowed,
+        ) {
+            Ok(status) if status.success() => Ok(String::from_utf8_lossy(&stdout).into_owned()),
+            Ok(status) => Err(self.refusal(&last_words(&stdout, &stderr, status), false)),
+            Err(cause) => {
+                sys::kill_group(&child);
+                if wait_briefly(&mut child, Instant::now() + Duration::from_secs(1)).is_err() {
+                    unreaped.push(child);
+                }
+                let timed_out = format!("no answer in {} seconds", allowed.as_secs());
+                Err(self.refusal(
+                    &if cause.kind() == ErrorKind::TimedOut {
+                        timed_out
+                    } else {
+                        cause.to_string()
+                    },
+                    true,
+                ))
+            }
+        }
+    }
+}
+
+fn last_words(stdout: &[u8], stderr: &[u8], status: ExitStatus) -> String {
+    let said = if stderr.trim_ascii().is_empty() { stdout } else { stderr };
+    // nft underlines the place of a fault.
+    let is_underline = |line: &&[u8]| line.iter().all(|byte| b" ^~\t".contains(byte));
+    let lines: Vec<&[u8]> =
+        said.split(|&byte| byte == b'\n').filter(|line| !is_underline(line)).take(3).collect();
+    if lines.is_empty() {
+        status.to_string()
+    } else {
+        printable(&lines.join(&b' '), 240)
+    }
+}
+
+/// Feeds and drains the child together, so that neither side waits on a full pipe.
+fn converse(
+    child: &mut Child,
+    mut input: &[u8],
+    stdout: &mut Vec<u8>,
+    stderr: &mut Vec<u8>,
+    deadline: Instant,
+) -> io::Result<ExitStatus> {
+    let (mut to, mut out, mut err) = (child.stdin.take(), child.stdout.take(), child.stderr.take());
+    for fd in
+        [to.as_ref().map(AsFd::as_fd), out.as_ref().map(AsFd::as_fd), err.as_ref().map(AsFd::as_fd)]
+    {
+        fd.map_or(Ok(()), sys::set_nonblocking)?;
+    }
+    while to.is_some() || out.is_some() || err.is_some() {
+        if Instant::now() >= deadline {
+            return Err(ErrorKind::TimedOut.into());
+        }
+        let interests = [
+            to.as_ref().map_or(Interest::Nothing, |pipe| Interest::Write(pipe.as_fd())),
+            out.as_ref().map_or(Interest::Nothing, |pipe| Interest::Read(pipe.as_fd())),
+            err.as_ref().map_or(Interest::Nothing, |pipe| Interest::Read(pipe.as_fd())),
+        ];
+        let is_quiet = sys::wait_for(interests, Some(Duration::from_millis(50))) == [false; 3];
+        // Something that the child left running may hold the pipes open for ever.
+        let ended = if is_quiet { child.try_wait()? } else { None };
+        match to.as_mut().map(|pipe| pipe.write(input)) {
+            Some(Ok(written)) if written < input.len() => input = &input[written..],
+            Some(Err(cause)) if cause.kind() == ErrorKind::WouldBlock => {}
+            _ => to = None,
+        }
+        drain(&mut out, stdout);
+        drain(&mut err, stderr);
+        if let Some(status) = ended {
+            return Ok(status);
+        }
+    }
+    wait_briefly(child, deadline)
+}
+
+fn drain(pipe: &mut Option<impl Read>, kept: &mut Vec<u8>) {
+    let mut buffer = [0; 16 * 1024];
+    match pipe.as_mut().map(|pipe| pipe.read(&mut buffer)) {
+        Some(Ok(length @ 1..)) => kept.extend(&buffer[..length.min(OUTPUT_LIMIT - kept.len())]),
+        Some(Err(cause)) if cause.kind() == ErrorKind::WouldBlock => {}
+        _ => *pipe = None,
+    }
+}
+
+fn wait_briefly(child: &mut Child, deadline: Instant) -> io::Result<ExitStatus> {
+    let mut pause = Duration::from_micros(50);
+    loop {
+        if let Some(status) = child.try_wait()? {
+            return Ok(status);
+        }
+        if Instant::now() >= deadline {
+            return Err(ErrorKind::TimedOut.into());
+        }
+        std::thread::sleep(pause);
+        pause = (pause * 2).min(Duration::from_millis(20));
+    }
+}

@@ -1,0 +1,237 @@
+//! Splits a syslog line into its parts. Each is taken from its place, never searched for, so a
+//! message that quotes another line cannot pass for it.
+
+use super::repeat::BSD_NOTICE;
+use super::{split_digits, stamp};
+
+/// BusyBox's syslogd reads this much of a datagram, of which priority and time take 20 bytes.
+const BUSYBOX_LIMIT: usize = 255 - 20;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Line<'a> {
+    pub stamp: &'a [u8],
+    pub host: &'a [u8],
+    pub tag: &'a [u8],
+    pub pid: &'a [u8],
+    pub message: &'a [u8],
+    /// A syslog daemon may have cut the message.
+    pub cut: bool,
+    /// The time is in a form that daemons use in their own files, so this may be no header at all.
+    pub doubtful: bool,
+}
+
+pub fn parse(text: &[u8]) -> Option<Line<'_>> {
+    let mut line = Line::default();
+    let (text, versioned) = match after_priority(text) {
+        Some(rest) => rest.strip_prefix(b"1 ").map_or((rest, false), |rest| (rest, true)),
+        None => (text, false),
+    };
+    let length = if is_traditional_stamp(text) {
+        15
+    } else if versioned && text.starts_with(b"- ") {
+        1
+    } else {
+        let (stamp, length) = stamp::parse(text)?;
+        line.doubtful = !stamp.is_syslog_form;
+        length
+    };
+    line.stamp = &text[..length];
+    let mut rest = text[length..].strip_prefix(b" ")?;
+    if let Some(after) = after_priority(rest) {
+        rest = after.strip_prefix(b" ")?;
+    }
+    if versioned || !read_traditional(rest, &mut line) {
+        read_rfc5424(rest, versioned, &mut line)?;
+    }
+    if line.tag.starts_with(b"/") {
+        line.tag = line.tag.rsplit(|&byte| byte == b'/').next()?;
+    }
+    line.message = without_preamble(line.message);
+    Some(line)
+}
+
+/// The commonest form, `Mar  5 01:02:03 `, told without reading its numbers.
+fn is_traditional_stamp(text: &[u8]) -> bool {
+    matches!(text, [b'A'..=b'Z', _, _, b' ', _, b'0'..=b'9', b' ', _, _, b':', _, _, b':', _, _, b' ', next, ..]
+        if !next.is_ascii_digit())
+}
+
+/// Skips `<38>`, `<4.6>` or `<auth.info>`.
+fn after_priority(text: &[u8]) -> Option<&[u8]> {
+    let inside = text.strip_prefix(b"<")?;
+    let length = inside.iter().take(20).position(|&byte| byte == b'>')?;
+    Some(&inside[length + 1..])
+}
+
+fn split_word(text: &[u8]) -> Option<(&[u8], &[u8])> {
+    let length = text.iter().position(|&byte| byte == b' ')?;
+    (length > 0).then(|| (&text[..length], &text[length + 1..]))
+}
+
+/// `[HOST ][FACILITY.LEVEL ]TAG[[PID]]: MESSAGE`.
+fn read_traditional<'a>(text: &'a [u8], line: &mut Line<'a>) -> bool {
+    let Some((first, rest)) = split_word(text) else {
+        return false;
+    };
+    let may_be_tag = matches!(first.last(), Some(b':' | b']')) || text.starts_with(BSD_NOTICE);
+    if may_be_tag && read_tagged(text, line) {
+        return true;
+    }
+    line.host = first;
+    if read_tagged(rest, line) {
+        return true;
+    }
+    let Some((level, tagged)) = split_word(rest) else {
+        return false;
+    };
+    let is_busybox = is_facility_and_level(level) && read_tagged(tagged, line);
+    line.cut = is_busybox && tagged.len() == BUSYBOX_LIMIT;
+    is_busybox
+}
+
+fn is_facility_and_level(word: &[u8]) -> bool {
+    const LEVELS: [&str; 10] = [
+        ".emerg", ".alert", ".crit", ".err", ".error", ".warn", ".warning", ".notice", ".info",
+        ".debug",
+    ];
+    LEVELS.iter().any(|level| word.ends_with(level.as_bytes()))
+}
+
+fn read_tagged<'a>(text: &'a [u8], line: &mut Line<'a>) -> bool {
+    let length = text.iter().position(|byte| matches!(byte, b'[' | b':' | b' ')).unwrap_or(0);
+    let (tag, rest) = text.split_at(length);
+    (line.tag, line.pid, line.message) = match rest {
+        _ if tag.is_empty() => return false,
+        [b':', b' ', message @ ..] => (tag, &[][..], message),
+        [b'[', inside @ ..] => match split_digits(inside) {
+            (pid, [b']', b':', b' ', message @ ..] | [b']', b':' | b' ', message @ ..]) => {
+                (tag, pid, message)
+            }
+            _ => return false,
+        },
+        _ if text.starts_with(BSD_NOTICE) => (&[][..], &[][..], text),
+        _ => return false,
+    };
+    true
+}
+
+/// `HOST TAG PID MSGID DATA MESSAGE`. NetBSD leaves out the priority and version before it.
+fn read_rfc5424<'a>(text: &'a [u8], versioned: bool, line: &mut Line<'a>) -> Option<()> {
+    let (host, rest) = split_word(text)?;
+    let (tag, rest) = split_word(rest)?;
+    let (pid, rest) = split_word(rest)?;
+    let (_message_id, rest) = split_word(rest)?;
+    let is_number = pid.iter().all(u8::is_ascii_digit);
+    if !versioned && !(line.stamp.get(10) == Some(&b'T') && (is_number || pid == b"-")) {
+        return None;
+    }
+    let message = match after_structured_data(rest)? {
+        [] => &[][..],
+        [b' ', message @ ..] => message,
+        _ => return None,
+    };
+    (line.host, line.message) = (host, message);
+    line.tag = if tag == b"-" { &[] } else { tag };
+    line.pid = if is_number { pid } else { &[] };
+    Some(())
+}
+
+fn after_structured_data(text: &[u8]) -> Option<&[u8]> {
+    if !text.starts_with(b"[") {
+        return text.strip_prefix(b"-");
+    }
+    let (mut quoted, mut at) = (false, 0);
+    loop {
+        match text.get(at)? {
+            b'\\' if quoted => at += 1,
+            b'"' => quoted = !quoted,
+            b']' if !quoted && text.get(at + 1) != Some(&b'[') => return Some(&text[at + 1..]),
+            _ => {}
+        }
+        at += 1;
+    }
+}
+
+/// Drops what syslog daemons put before a message: rsyslog's second space, RFC 5424's byte-order
+/// mark and Solaris's `[ID 800047 auth.info] `.
+pub fn without_preamble(message: &[u8]) -> &[u8] {
+    let message = message.strip_prefix(b"\xef\xbb\xbf").unwrap_or(message);
+    let message = message.strip_prefix(b" ").unwrap_or(message);
+    let after_solaris_id = || {
+        let (_number, rest) = split_word(message.strip_prefix(b"[ID ")?)?;
+        let (level, rest) = split_word(rest)?;
+        is_facility_and_level(level.strip_suffix(b"]")?).then_some(rest)
+    };
+    after_solaris_id().unwrap_or(message)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parts(text: &str) -> Option<String> {
+        let line = parse(text.as_bytes())?;
+        Some(String::from_utf8([line.host, line.tag, line.pid, line.message].join(&b'|')).unwrap())
+    }
+
+    #[test]
+    fn every_shape_gives_the_same_parts() {
+        for header in [
+            "Mar  5 01:02:03 gate sshd[42]: ",
+            "Mar 5 01:02:03 gate sshd[42]: ",
+            "Mar  5 01:02:03.250 gate sshd[42]: ",
+            "Mar  5 01:02:03 <4.6> gate sshd[42]: ",
+            "Mar  5 01:02:03 <auth.info> gate sshd[42]: ",
+            "<4.6>Mar  5 01:02:03 gate sshd[42]: ",
+            "Mar  5 01:02:03 gate auth.info sshd[42]: ",
+            "Mar  5 01:02:03 gate /usr/sbin/sshd[42]: ",
+            "Mar  5 01:02:03 gate sshd[42]: [ID 800047 auth.info] ",
+            "Mär 05 01:02:03 gate sshd[42]: ",
+            "févr. 05 01:02:03 gate sshd[42]: ",
+            "3月 05 01:02:03 gate sshd[42]: ",
+            "2026-03-05T01:02:03.123Z gate sshd[42]: ",
+            "2026-03-05 01:02:03 gate sshd[42]: ",
+            "<38>2026-03-05T01:02:03.123456+00:00 gate sshd[42]: ",
+            "<38>1 2026-03-05T01:02:03+01:00 gate sshd 42 - - ",
+            "<38>1 2026-03-05T01:02:03+01:00 gate sshd 42 - -  ",
+            "<38>1 - gate sshd 42 ID7 [a k=\"] \\\"\"][b] \u{feff}",
+            "2026-03-05T01:02:03Z gate sshd 42 - - ",
+        ] {
+            assert_eq!(
+                parts(&format!("{header}a b: c")).as_deref(),
+                Some("gate|sshd|42|a b: c"),
+                "{header}"
+            );
+        }
+    }
+
+    #[test]
+    fn hosts_tags_and_pids_may_be_odd_or_absent() {
+        for (rest, expected) in [
+            ("sshd[42]: a", "|sshd|42|a"),
+            ("alice: sshd[42]: a", "|alice||sshd[42]: a"),
+            ("192.0.2.1 sshd: a", "192.0.2.1|sshd||a"),
+            ("2001:db8:: sshd: a", "2001:db8::|sshd||a"),
+            ("gate last message repeated 2 times", "gate|||last message repeated 2 times"),
+            ("last message repeated 2 times", "|||last message repeated 2 times"),
+        ] {
+            assert_eq!(parts(&format!("Mar  5 01:02:03 {rest}")).as_deref(), Some(expected));
+        }
+    }
+
+    #[test]
+    fn a_quoted_header_is_none() {
+        assert_eq!(parts("  Mar  5 01:02:03 gate sshd[42]: a"), None);
+        assert_eq!(parts("Mar  5 01:02:03 gate said sshd[42]: a"), None);
+        assert_eq!(parts("Mar  5 01:02:03 gate sshd 42 - - a"), None);
+    }
+
+    #[test]
+    fn busybox_cuts_at_255_bytes() {
+        let line = |length: usize| {
+            format!("Mar  5 01:02:03 gate auth.info sshd[42]: {}", "x".repeat(length))
+        };
+        assert!(parse(line(225).as_bytes()).unwrap().cut);
+        assert!(!parse(line(224).as_bytes()).unwrap().cut);
+    }
+}

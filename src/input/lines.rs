@@ -1,0 +1,110 @@
+//! Cuts a stream of bytes into blocks of whole lines, in one buffer of fixed size.
+
+use memchr::{memchr, memrchr};
+use std::io::{self, Read};
+
+/// The longest line that is read. syslogd passes 8 KiB and a header.
+pub const LINE_LIMIT: usize = 16 * 1024;
+const BUFFER_SIZE: usize = 128 * 1024;
+
+pub struct Lines {
+    buffer: Vec<u8>,
+    /// The start of a line whose end has not arrived.
+    unfinished: std::ops::Range<usize>,
+    discarding: bool,
+    /// Lines dropped for their length.
+    pub dropped: u64,
+    pub bytes_read: u64,
+}
+
+impl Default for Lines {
+    fn default() -> Self {
+        Self {
+            buffer: vec![0; BUFFER_SIZE],
+            unfinished: 0..0,
+            discarding: false,
+            dropped: 0,
+            bytes_read: 0,
+        }
+    }
+}
+
+impl Lines {
+    /// Reads once and gives the lines that are now complete, or `None` at the end of input. A
+    /// line that is too long is given as a blank one, so that line numbers stay right.
+    pub fn read(&mut self, input: &mut impl Read) -> io::Result<Option<&[u8]>> {
+        if self.unfinished.len() > LINE_LIMIT {
+            self.dropped += u64::from(!self.discarding);
+            self.discarding = true;
+            self.unfinished = 0..0;
+        }
+        self.buffer.copy_within(self.unfinished.clone(), 0);
+        let kept = self.unfinished.len();
+        self.unfinished = 0..kept;
+        let end = kept + input.read(&mut self.buffer[kept..])?;
+        if end == kept {
+            return Ok(None);
+        }
+        self.bytes_read += (end - kept) as u64;
+        let complete = memrchr(b'\n', &self.buffer[kept..end]).map_or(0, |at| kept + at + 1);
+        self.unfinished = complete..end;
+        let mut start = 0;
+        if let Some(at) = memchr(b'\n', &self.buffer[..complete]).filter(|_| self.discarding) {
+            (start, self.discarding) = (at, false);
+        }
+        let block = &mut self.buffer[start..complete];
+        self.dropped += blank_long_lines(block);
+        Ok(Some(block))
+    }
+
+    /// At the end of input: the last line, if it had no newline.
+    pub fn take_unfinished(&mut self) -> &[u8] {
+        let rest = std::mem::take(&mut self.unfinished);
+        if self.discarding {
+            &[]
+        } else {
+            &self.buffer[rest]
+        }
+    }
+}
+
+fn blank_long_lines(block: &mut [u8]) -> u64 {
+    let (mut start, mut blanked) = (0, 0);
+    while let Some(window) = block.get(start..=start + LINE_LIMIT) {
+        start += match memrchr(b'\n', window) {
+            Some(at) => at + 1,
+            None => {
+                let length = memchr(b'\n', &block[start..]).unwrap_or(block.len() - start);
+                block[start..start + length].fill(b' ');
+                blanked += 1;
+                length + 1
+            }
+        };
+    }
+    blanked
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_long_line_is_dropped_whole_however_it_arrives() {
+        for length in [LINE_LIMIT, LINE_LIMIT + 1, 3 * BUFFER_SIZE] {
+            for piece in [7, 4096, LINE_LIMIT + 1, BUFFER_SIZE] {
+                let input = format!("first\n{}\nthird\nlast", "x".repeat(length));
+                let (mut lines, mut rest, mut seen) =
+                    (Lines::default(), input.as_bytes(), Vec::new());
+                while let Some(block) = lines.read(&mut (&mut rest).take(piece as u64)).unwrap() {
+                    seen.extend_from_slice(block);
+                }
+                seen.extend_from_slice(lines.take_unfinished());
+                let seen = String::from_utf8(seen).unwrap();
+                let lengths: Vec<usize> = seen.lines().map(|line| line.trim().len()).collect();
+                let fits = length <= LINE_LIMIT;
+                assert_eq!(lengths, [5, if fits { length } else { 0 }, 5, 4]);
+                assert_eq!(lines.dropped, u64::from(!fits));
+            }
+        }
+    }
+}

@@ -1,0 +1,153 @@
+//! Ties the lines of one connection together, so that each attempt counts once.
+
+use crate::hash::Key;
+use crate::input::repeat::COUNT_LIMIT;
+use crate::network::words;
+use crate::rules::{Event, Link, Meaning};
+use crate::time::{Millis, MINUTE};
+use lru::LruCache;
+use std::net::IpAddr;
+use std::num::NonZeroUsize;
+
+const CAPACITY: NonZeroUsize = NonZeroUsize::MIN.saturating_add(8191);
+/// A process that has been silent this long is taken to be another with the same pid. sshd gives a
+/// client two minutes to log in.
+pub const LOGIN_TIME: Millis = 5 * MINUTE;
+
+#[derive(Clone, Copy, Debug, Default)]
+struct Connection {
+    is_open: bool,
+    seen: Millis,
+    address: Option<IpAddr>,
+    port: Option<u16>,
+    account: Option<u64>,
+    /// Lines that each told of a wrong password.
+    failures: u32,
+    /// What it has earned, and how much of that the ledger has; the rest waits for an address.
+    earned: u32,
+    charged: u32,
+    tentative: bool,
+}
+
+/// What a line adds to what was known.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Verdict {
+    pub address: Option<IpAddr>,
+    pub account: Option<u64>,
+    pub failures: u32,
+    pub tentative: bool,
+    /// The one failure charged before is now firm, or has found its user.
+    pub amends: Option<Amendment>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Amendment {
+    pub old_account: Option<u64>,
+    pub was_tentative: bool,
+}
+
+impl Connection {
+    fn continues_with(&self, event: &Event, now: Millis) -> bool {
+        fn agree<T: PartialEq>(a: Option<T>, b: Option<T>) -> bool {
+            a.is_none() || b.is_none() || a == b
+        }
+        let is_recent =
+            matches!(event.link, Link::Session(_)) || (now - self.seen).abs() <= LOGIN_TIME;
+        self.is_open
+            && is_recent
+            && !event.kind.opens
+            && agree(self.address, event.address)
+            && agree(self.port, event.port)
+    }
+
+    #[inline]
+    fn observe(&mut self, event: &Event, now: Millis) -> Verdict {
+        if !self.continues_with(event, now) {
+            *self = Self::default();
+        }
+        let (before, kind) = (*self, event.kind);
+        (self.is_open, self.seen) = (!kind.closes, now);
+        self.address = event.address.or(self.address);
+        self.port = event.port.or(self.port);
+        self.account = event.account.or(self.account);
+        let in_all = event.count.saturating_mul(event.copies).min(COUNT_LIMIT);
+        match kind.meaning {
+            Meaning::Failure => {
+                self.account = event.account;
+                self.failures = self.failures.saturating_add(in_all);
+                self.earned = self.earned.max(self.failures);
+            }
+            // Copies of a connection's first or last line are so many connections.
+            Meaning::Attempt if kind.opens || kind.closes => self.earned = self.earned.max(in_all),
+            Meaning::Attempt => self.earned = self.earned.max(event.count),
+            Meaning::Login => {
+                (self.failures, self.earned, self.charged, self.tentative) = (0, 0, 0, false);
+                return Verdict {
+                    address: self.address,
+                    account: event.account,
+                    ..Verdict::default()
+                };
+            }
+            Meaning::Note | Meaning::Skip => {}
+        }
+        let is_firm = kind.closes || (kind.meaning != Meaning::Note && !kind.tentative);
+        self.tentative = !is_firm && (before.tentative || (kind.tentative && before.earned == 0));
+        if self.address.is_some() {
+            self.charged = self.earned;
+        }
+        let found_its_user =
+            before.account.is_none() && before.failures == 0 && self.account.is_some();
+        let is_amended =
+            before.charged == 1 && (found_its_user || (before.tentative && !self.tentative));
+        Verdict {
+            address: self.address,
+            account: self.account,
+            failures: (self.charged - before.charged).min(COUNT_LIMIT),
+            tentative: self.tentative,
+            amends: is_amended.then_some(Amendment {
+                old_account: before.account,
+                was_tentative: before.tentative,
+            }),
+        }
+    }
+}
+
+pub struct Connections {
+    table: LruCache<u64, Connection, Key>,
+    key: Key,
+}
+
+impl Connections {
+    pub fn new(key: Key) -> Self {
+        Self { table: LruCache::with_hasher(CAPACITY, key), key }
+    }
+
+    #[inline]
+    pub fn observe(&mut self, event: &Event, now: Millis) -> Verdict {
+        match (event.link, event.address) {
+            (Link::Process(id) | Link::Session(id), _) => {
+                self.table.get_or_insert_mut(id, Connection::default).observe(event, now)
+            }
+            (Link::Endpoint, Some(address)) => self.observe_without_pid(event, address, now),
+            _ => Connection::default().observe(event, now),
+        }
+    }
+
+    /// A connection is kept under its address and port. The address's latest one is also kept under
+    /// the address alone, for the lines that have no port.
+    fn observe_without_pid(&mut self, event: &Event, address: IpAddr, now: Millis) -> Verdict {
+        let (key, (high, low)) = (self.key, words(address));
+        let latest_id = key.pair(key.pair(event.origin, high), low);
+        let id_of = |port: u16| key.pair(latest_id, u64::from(port));
+        let latest = self.table.get(&latest_id).copied();
+        let by_port = event.port.and_then(|port| self.table.get(&id_of(port)).copied());
+        let mut connection =
+            by_port.filter(|known| known.continues_with(event, now)).or(latest).unwrap_or_default();
+        let verdict = connection.observe(event, now);
+        self.table.put(latest_id, connection);
+        if let Some(port) = connection.port {
+            self.table.put(id_of(port), connection);
+        }
+        verdict
+    }
+}

@@ -1,0 +1,160 @@
+//! The counting rules that the administrator chose: limits, ban times, and who is never blocked.
+
+use crate::network::Network;
+use crate::text::shown;
+use crate::time::{self, Millis, DAY, HOUR};
+use std::net::{IpAddr, Ipv6Addr};
+use std::str::FromStr;
+
+/// Block at the `count`th failure within `window`, for at least `ban`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Limit {
+    pub count: u8,
+    pub window: Millis,
+    pub ban: Option<Millis>,
+}
+
+pub const DEFAULT_LIMIT: Limit = Limit { count: 5, window: HOUR, ban: None };
+
+pub fn parse_count(text: &str) -> Result<u8, String> {
+    let count = text.parse().ok().filter(|&count| count > 0);
+    count.ok_or_else(|| format!("the count must be 1 to 255, not {}", shown(text)))
+}
+
+impl FromStr for Limit {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let Some((count, times)) = text.split_once('/') else {
+            return Err(format!("{} is not COUNT/WINDOW[:BAN], such as 5/1h", shown(text)));
+        };
+        let (window, ban) =
+            times.split_once(':').map_or((times, None), |(window, ban)| (window, Some(ban)));
+        Ok(Self {
+            count: parse_count(count)?,
+            window: time::parse_positive_length(window)?,
+            ban: ban.map(time::parse_positive_length).transpose()?,
+        })
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Policy {
+    /// The general limits, then those of each service that has its own.
+    pub limits: Vec<Vec<Limit>>,
+    /// Ban times, rising.
+    pub ladder: Vec<Millis>,
+    pub jitter: Millis,
+    /// How long after a ban its rung is remembered.
+    pub forget: Millis,
+    /// How long a block without a ban time is remembered, if that is longer than its window.
+    pub untimed_memory: Millis,
+    pub ignored: Vec<Network>,
+    pub own_addresses: Vec<IpAddr>,
+    pub prefix4: u8,
+    pub prefix6: u8,
+    pub max_tracked: usize,
+    /// Whether every counted failure is worth a change of its own.
+    pub narrate: bool,
+}
+
+impl Default for Policy {
+    fn default() -> Self {
+        Self {
+            limits: vec![vec![DEFAULT_LIMIT]],
+            ladder: Vec::new(),
+            jitter: 0,
+            forget: 90 * DAY,
+            untimed_memory: 0,
+            ignored: Vec::new(),
+            own_addresses: Vec::new(),
+            prefix4: 32,
+            prefix6: 64,
+            max_tracked: 65_536,
+            narrate: false,
+        }
+    }
+}
+
+/// Ranges in which one prefix is shared by strangers: link-local, NAT64, Teredo, and `::/64`.
+fn stays_single(address: Ipv6Addr) -> bool {
+    address.is_unicast_link_local()
+        || matches!(address.segments(), [0x64, 0xff9b, ..] | [0x2001, 0, ..] | [0, ..])
+}
+
+/// No client has these addresses, and to a firewall some of them mean everyone.
+fn is_never_a_client(address: IpAddr) -> bool {
+    let is_broadcast = matches!(address, IpAddr::V4(address) if address.is_broadcast());
+    address.is_loopback() || address.is_unspecified() || address.is_multicast() || is_broadcast
+}
+
+impl Policy {
+    /// What is counted and blocked for a client.
+    #[inline]
+    pub fn network_of(&self, address: IpAddr) -> Network {
+        let network = match address {
+            IpAddr::V4(v4) if self.prefix4 < 32 && !v4.is_link_local() => {
+                Network::new(address, self.prefix4)
+            }
+            IpAddr::V6(v6) if !stays_single(v6) => Network::new(address, self.prefix6),
+            _ => return Network::host(address),
+        };
+        if self.protects(&network) {
+            Network::host(address)
+        } else {
+            network
+        }
+    }
+
+    /// Whether blocking this would block someone who is never to be blocked.
+    pub fn protects(&self, network: &Network) -> bool {
+        is_never_a_client(network.address())
+            || self.own_addresses.iter().any(|&own| network.contains(own))
+            || self.ignored.iter().any(|ignored| ignored.overlaps(network))
+    }
+
+    pub fn limits_of(&self, group: u8) -> &[Limit] {
+        self.limits.get(usize::from(group)).map_or(&[], Vec::as_slice)
+    }
+
+    /// How long a failure can matter.
+    pub fn horizon(&self) -> Millis {
+        self.limits.iter().flatten().map(|limit| limit.window).max().unwrap_or(HOUR)
+    }
+
+    pub fn has_ban_times(&self) -> bool {
+        !self.ladder.is_empty() || self.limits.iter().flatten().any(|limit| limit.ban.is_some())
+    }
+
+    /// The longer of a limit's own ban and the ladder's next rung above the previous ban.
+    pub fn ban_after(&self, previous: Millis, at_least: Option<Millis>) -> Option<Millis> {
+        let rung = self.ladder.iter().find(|&&rung| rung > previous).or(self.ladder.last());
+        rung.copied().max(at_least)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_network_never_takes_in_someone_protected() {
+        let policy = Policy {
+            prefix4: 24,
+            ignored: vec!["192.0.2.1".parse().unwrap()],
+            own_addresses: vec!["2001:db8:1::1".parse().unwrap()],
+            ..Policy::default()
+        };
+        for (address, network) in [
+            ("198.51.100.7", "198.51.100.0/24"),
+            ("192.0.2.7", "192.0.2.7"),
+            ("169.254.1.7", "169.254.1.7"),
+            ("2001:db8:2::7", "2001:db8:2::/64"),
+            ("2001:db8:1::7", "2001:db8:1::7"),
+            ("fe80::7", "fe80::7"),
+            ("64:ff9b::c000:207", "64:ff9b::c000:207"),
+        ] {
+            assert_eq!(policy.network_of(address.parse().unwrap()).to_string(), network);
+        }
+    }
+}

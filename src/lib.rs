@@ -1,0 +1,57 @@
+//! rlockout reads log lines and adds those who guess passwords to a firewall table.
+//!
+//! Data flows one way, and each stage knows only what it takes and what it gives:
+//!
+//! ```text
+//! bytes --input--> Line --rules--> Event --ledger--> Change --> firewall, state, report
+//! ```
+//!
+//! `settings` turns flags and the configuration file into one checked value, and each file of
+//! `commands` wires the stages together for one job. No text from the log gets past `rules`: an
+//! event holds parsed addresses and keyed hashes. Every `unsafe` block is in `sys`.
+
+mod calendar;
+mod commands;
+mod directive;
+mod error;
+mod firewall;
+mod hash;
+mod input;
+mod ledger;
+mod network;
+mod report;
+mod rules;
+mod settings;
+mod sync;
+mod sys;
+mod text;
+mod time;
+
+use error::Error;
+use settings::Command;
+use std::ffi::OsString;
+use std::process::ExitCode;
+
+/// Runs the program with these arguments, which do not include its name.
+pub fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
+    sys::reset_signals();
+    let arguments: Vec<OsString> = arguments.into_iter().collect();
+    match dispatch(&arguments) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            report::report_fatal(&error.message, !settings::is_dry_run(&arguments));
+            ExitCode::from(error.status as u8)
+        }
+    }
+}
+
+fn dispatch(arguments: &[OsString]) -> Result<(), Error> {
+    let (command, settings) = settings::load(arguments)?;
+    match command {
+        Command::Filter => commands::filter::run(settings),
+        Command::DryRun(mode) => commands::dry_run::run(mode, settings),
+        Command::ListServices => commands::services::run(),
+        Command::Help => commands::print(settings::USAGE),
+        Command::Version => commands::print(concat!("rlockout ", env!("CARGO_PKG_VERSION"), "\n")),
+    }
+}

@@ -1,0 +1,194 @@
+//! Addresses and networks: the only values from a log line that may reach a command line.
+
+use crate::text::shown;
+use std::fmt;
+use std::hash::{Hash, Hasher};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::str::FromStr;
+
+/// An address with a prefix length. Its host bits are zero.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Network {
+    address: IpAddr,
+    length: u8,
+}
+
+fn width(address: IpAddr) -> u8 {
+    if address.is_ipv4() {
+        32
+    } else {
+        128
+    }
+}
+
+/// The address as two words, for hashing.
+pub fn words(address: IpAddr) -> (u64, u64) {
+    match address {
+        IpAddr::V4(address) => (0, u64::from(address.to_bits())),
+        IpAddr::V6(address) => ((address.to_bits() >> 64) as u64, address.to_bits() as u64),
+    }
+}
+
+impl Network {
+    pub fn new(address: IpAddr, length: u8) -> Self {
+        let length = length.min(width(address));
+        let host_bits = u32::from(width(address) - length);
+        let address = match address {
+            IpAddr::V4(a) => {
+                Ipv4Addr::from_bits(a.to_bits() & u32::MAX.checked_shl(host_bits).unwrap_or(0))
+                    .into()
+            }
+            IpAddr::V6(a) => {
+                Ipv6Addr::from_bits(a.to_bits() & u128::MAX.checked_shl(host_bits).unwrap_or(0))
+                    .into()
+            }
+        };
+        Self { address, length }
+    }
+
+    pub fn host(address: IpAddr) -> Self {
+        Self { address, length: width(address) }
+    }
+
+    pub fn address(&self) -> IpAddr {
+        self.address
+    }
+
+    pub fn length(&self) -> u8 {
+        self.length
+    }
+
+    pub fn is_host(&self) -> bool {
+        self.length == width(self.address)
+    }
+
+    pub fn is_ipv6(&self) -> bool {
+        self.address.is_ipv6()
+    }
+
+    pub fn contains(&self, address: IpAddr) -> bool {
+        Self::new(address, self.length) == *self
+    }
+
+    pub fn overlaps(&self, other: &Self) -> bool {
+        self.contains(other.address) || other.contains(self.address)
+    }
+}
+
+impl Hash for Network {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        let (high, low) = words(self.address);
+        if self.is_ipv6() {
+            hasher.write_u64(high);
+        }
+        hasher.write_u64(low);
+    }
+}
+
+impl fmt::Display for Network {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match (self.is_host(), out.width()) {
+            (true, _) => self.address.fmt(out),
+            (false, None) => write!(out, "{}/{}", self.address, self.length),
+            (false, Some(_)) => out.pad(&self.to_string()),
+        }
+    }
+}
+
+impl FromStr for Network {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let (address, length) = text.split_once('/').map_or((text, None), |(a, l)| (a, Some(l)));
+        let without_zone = address.split('%').next().unwrap_or(address);
+        let written: IpAddr = without_zone
+            .parse()
+            .map_err(|_| format!("{} is not an address or network", shown(text)))?;
+        let length = match length.map(str::parse::<u8>) {
+            None => width(written),
+            Some(Ok(length)) if length <= width(written) => length,
+            Some(_) => {
+                return Err(format!(
+                    "{}: the prefix length must be 0 to {}",
+                    shown(text),
+                    width(written)
+                ))
+            }
+        };
+        Ok(match written.to_canonical() {
+            mapped if mapped != written && length >= 96 => Self::new(mapped, length - 96),
+            _ => Self::new(written, length),
+        })
+    }
+}
+
+/// Reads a dotted quad at the start of `text`; gives it with its length.
+pub fn leading_ipv4(text: &[u8]) -> Option<(IpAddr, usize)> {
+    let (mut bits, mut at) = (0u32, 0usize);
+    for index in 0..4 {
+        let (start, mut octet) = (at, 0u32);
+        while let Some(digit @ b'0'..=b'9') = text.get(at).filter(|_| at - start < 4) {
+            octet = octet * 10 + u32::from(digit - b'0');
+            at += 1;
+        }
+        // A leading zero means octal to some programs and decimal to others.
+        if at == start || octet > 255 || (at - start > 1 && text[start] == b'0') {
+            return None;
+        }
+        bits = bits << 8 | octet;
+        if index < 3 {
+            text.get(at).filter(|&&byte| byte == b'.')?;
+            at += 1;
+        }
+    }
+    Some((Ipv4Addr::from_bits(bits).into(), at))
+}
+
+/// Reads all of `text` as one address. A zone is dropped and an IPv4-mapped address unwrapped.
+pub fn parse_address(text: &[u8]) -> Option<IpAddr> {
+    if let Some((address, length)) = leading_ipv4(text) {
+        return (length == text.len()).then_some(address);
+    }
+    let without_zone = text.split(|&byte| byte == b'%').next()?;
+    let address: Ipv6Addr = std::str::from_utf8(without_zone).ok()?.parse().ok()?;
+    Some(address.to_canonical())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn networks_print_masked() {
+        for (text, printed) in [
+            ("192.0.2.77/24", "192.0.2.0/24"),
+            ("192.0.2.77/32", "192.0.2.77"),
+            ("192.0.2.77/0", "0.0.0.0/0"),
+            ("2001:DB8::1/64", "2001:db8::/64"),
+            ("::ffff:192.0.2.9/120", "192.0.2.0/24"),
+            ("fe80::1%eth0", "fe80::1"),
+        ] {
+            assert_eq!(text.parse::<Network>().unwrap().to_string(), printed);
+        }
+        for text in ["", "192.0.2", "192.0.2.1/33", "192.0.2.1/", "example.org", "!192.0.2.1"] {
+            assert!(text.parse::<Network>().is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn families_do_not_mix() {
+        let everything: Network = "0.0.0.0/0".parse().unwrap();
+        assert!(everything.contains("192.0.2.1".parse().unwrap()));
+        assert!(!everything.contains("::".parse().unwrap()));
+    }
+
+    #[test]
+    fn only_whole_addresses_are_read() {
+        assert_eq!(parse_address(b"::ffff:192.0.2.9"), "192.0.2.9".parse().ok());
+        for text in
+            ["192.0.2.256", "192.0.2.01", "192.0.2.1000", "192.0.2.1.example", "192.0.2", "1:2"]
+        {
+            assert_eq!(parse_address(text.as_bytes()), None, "{text}");
+        }
+    }
+}

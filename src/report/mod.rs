@@ -1,0 +1,10 @@
+//! All that the program says: to syslog and stderr, and as rows and summaries.
+
+pub mod log;
+pub mod messages;
+pub mod rows;
+pub mod summary;
+mod syslog;
+pub mod tally;
+
+pub use syslog::report_fatal;

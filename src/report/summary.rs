@@ -1,0 +1,87 @@
+//! Totals and tables for people, in plain text that fits a terminal or a mail.
+
+use super::tally::{Ranking, Tally};
+use crate::calendar::Date;
+use crate::text::counted;
+use crate::time::{Millis, HOUR};
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+
+const WORST_SHOWN: usize = 10;
+const BAR_WIDTH: u64 = 40;
+/// With more hours than this, they are added up by the time of day.
+const HOURS_SHOWN: usize = 48;
+
+/// `2026-03-05 01:02`, in the local zone.
+pub fn minute(moment: Millis) -> String {
+    let date = Date::local(moment);
+    format!("{} {}", date.iso_day(), &date.time_of_day()[..5])
+}
+
+pub fn totals(tally: &Tally) -> String {
+    let mut text =
+        format!("{}, {}", counted(tally.lines, "line"), counted(tally.failures(), "failure"));
+    if tally.forgiven > 0 {
+        text += &format!(" ({} forgiven)", tally.forgiven);
+    }
+    text += &format!(", {}", counted(tally.blocks, "block"));
+    for (count, noun) in [
+        (tally.unblocks, "unblock"),
+        (tally.evictions, "eviction"),
+        (tally.firewall_errors, "firewall error"),
+    ] {
+        if count > 0 {
+            text += &format!(", {}", counted(count, noun));
+        }
+    }
+    text
+}
+
+pub fn tables(tally: &Tally, ranking: &Ranking) -> String {
+    let heaviest_first = |mut rows: Vec<(String, u64)>| {
+        rows.sort_by(|a, b| (Reverse(a.1), &a.0).cmp(&(Reverse(b.1), &b.0)));
+        rows
+    };
+    let worst = ranking
+        .worst(WORST_SHOWN)
+        .iter()
+        .map(|(network, count)| (network.to_string(), *count))
+        .collect();
+    let by_rule = tally.by_rule.iter().map(|&(rule, count)| (rule.to_owned(), count)).collect();
+    let worst_title =
+        if ranking.has_forgotten { "Worst offenders (at least)" } else { "Worst offenders" };
+    chart(worst_title, heaviest_first(worst))
+        + &chart("Failures by rule", heaviest_first(by_rule))
+        + &by_hour(tally)
+}
+
+fn by_hour(tally: &Tally) -> String {
+    if tally.by_hour.len() <= HOURS_SHOWN {
+        return chart(
+            "Failures by hour",
+            tally.by_hour.iter().map(|(hour, &count)| (minute(hour * HOUR), count)).collect(),
+        );
+    }
+    let mut by_time_of_day: BTreeMap<String, u64> = BTreeMap::new();
+    for (hour, count) in &tally.by_hour {
+        *by_time_of_day
+            .entry(Date::local(hour * HOUR).time_of_day()[..5].to_owned())
+            .or_default() += count;
+    }
+    chart("Failures by hour of the day", by_time_of_day.into_iter().collect())
+}
+
+fn chart(title: &str, mut rows: Vec<(String, u64)>) -> String {
+    rows.retain(|&(_, count)| count > 0);
+    let Some(largest) = rows.iter().map(|&(_, count)| count).max() else {
+        return String::new();
+    };
+    let label_width = rows.iter().map(|(label, _)| label.len()).max().unwrap_or(0).max(20);
+    let count_width = largest.to_string().len().max(4);
+    let bar_width = BAR_WIDTH.min(72usize.saturating_sub(label_width + count_width) as u64).max(1);
+    let row = |(label, count): &(String, u64)| {
+        let bar = "#".repeat(count.saturating_mul(bar_width).div_ceil(largest) as usize);
+        format!("  {label:label_width$}  {count:count_width$}  {bar}\n")
+    };
+    format!("\n{title}\n{}", rows.iter().map(row).collect::<String>())
+}

@@ -1,0 +1,94 @@
+//! Running totals, in bounded memory.
+
+use crate::hash::Key;
+use crate::network::Network;
+use crate::rules::RuleName;
+use crate::time::{Millis, HOUR};
+use std::collections::{BTreeMap, HashMap};
+
+const HOUR_LIMIT: usize = 24 * 400;
+const RANKING_LIMIT: usize = 4096;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Tally {
+    pub lines: u64,
+    pub forgiven: u64,
+    pub blocks: u64,
+    pub unblocks: u64,
+    pub evictions: u64,
+    pub firewall_errors: u64,
+    pub by_rule: Vec<(RuleName, u64)>,
+    /// Failures by the hour in which they came, counted from 1970.
+    pub by_hour: BTreeMap<i64, u64>,
+}
+
+impl Tally {
+    pub fn failures(&self) -> u64 {
+        self.by_rule.iter().fold(0, |sum, (_, count)| sum.saturating_add(*count))
+    }
+
+    /// `failures` is negative for a login that forgives some.
+    #[inline]
+    pub fn count(&mut self, rule: RuleName, failures: i64, now: Millis) {
+        match failures {
+            0 => {}
+            ..0 => self.forgiven += failures.unsigned_abs(),
+            _ => {
+                self.add_to_rule(rule, failures.unsigned_abs());
+                self.add_to_hour(now.div_euclid(HOUR), failures.unsigned_abs());
+            }
+        }
+    }
+
+    pub fn add_to_rule(&mut self, rule: RuleName, failures: u64) {
+        match self
+            .by_rule
+            .iter_mut()
+            .find(|(known, _)| std::ptr::eq(*known, rule) || *known == rule)
+        {
+            Some((_, count)) => *count = count.saturating_add(failures),
+            None => self.by_rule.push((rule, failures)),
+        }
+    }
+
+    pub fn add_to_hour(&mut self, hour: i64, failures: u64) {
+        let count = self.by_hour.entry(hour).or_default();
+        *count = count.saturating_add(failures);
+        if self.by_hour.len() > HOUR_LIMIT {
+            self.by_hour.pop_first();
+        }
+    }
+}
+
+/// Failures by address. When it is full the lighter half is forgotten, so a count may be too low
+/// but never too high.
+#[derive(Default)]
+pub struct Ranking {
+    counts: HashMap<Network, u64, Key>,
+    pub has_forgotten: bool,
+}
+
+impl Ranking {
+    #[inline]
+    pub fn count(&mut self, network: Network, failures: i64) {
+        let count = self.counts.entry(network).or_default();
+        *count = count.saturating_add_signed(failures);
+        if self.counts.len() > RANKING_LIMIT {
+            let heavier = self.worst(RANKING_LIMIT / 2);
+            self.counts.clear();
+            self.counts.extend(heavier);
+            self.has_forgotten = true;
+        }
+    }
+
+    /// In no order.
+    pub fn worst(&self, how_many: usize) -> Vec<(Network, u64)> {
+        let mut all: Vec<(Network, u64)> =
+            self.counts.iter().map(|(&network, &count)| (network, count)).collect();
+        if all.len() > how_many {
+            all.select_nth_unstable_by(how_many, |a, b| b.1.cmp(&a.1).then_with(|| a.0.cmp(&b.0)));
+            all.truncate(how_many);
+        }
+        all
+    }
+}

@@ -1,0 +1,56 @@
+//! The rule sets that are compiled in. One costs nothing until it is selected.
+
+use super::set::RuleSet;
+use crate::directive;
+use crate::text::unknown;
+
+pub struct Builtin {
+    pub name: &'static str,
+    /// Whether it counts failed logins, and so belongs to `all`.
+    pub in_all: bool,
+    text: &'static str,
+}
+
+macro_rules! sets {
+    (logins: $($login:literal)*; others: $($other:literal)*;) => {
+        &[$(sets!($login, true),)* $(sets!($other, false),)*]
+    };
+    ($name:literal, $in_all:literal) => {
+        Builtin { name: $name, in_all: $in_all, text: include_str!(concat!("sets/", $name, ".rules")) }
+    };
+}
+
+pub const SETS: &[Builtin] = sets! {
+    logins: "sshd";
+    others: "sshd-probes";
+};
+
+pub fn find(name: &str) -> Result<&'static Builtin, String> {
+    let names = SETS.iter().map(|set| set.name).chain(["all", "list"]);
+    SETS.iter()
+        .find(|set| set.name.eq_ignore_ascii_case(name))
+        .ok_or_else(|| unknown("service", name, names))
+}
+
+impl Builtin {
+    pub fn load(&self) -> Result<RuleSet, String> {
+        let mut set = RuleSet::new(self.name)?;
+        directive::for_each(self.text, |_, directive| set.apply(directive))
+            .map_err(|(line, cause)| format!("{}.rules:{line}: {cause}", self.name))?;
+        set.check()?;
+        Ok(set)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_set_loads_and_describes_itself() {
+        for builtin in SETS {
+            let set = builtin.load().unwrap();
+            assert!(!set.counts.is_empty() && !set.needs.is_empty(), "{}", set.name);
+        }
+    }
+}

@@ -1,0 +1,76 @@
+//! Lines into events. Nothing here knows any daemon: that is all in the data files under `sets/`.
+
+pub mod builtin;
+mod matcher;
+mod pattern;
+mod prefilter;
+pub mod programs;
+mod recogniser;
+pub mod scanner;
+pub mod set;
+
+use std::net::IpAddr;
+
+/// `set.rule`: checked when it was read, so fit for any output.
+pub type RuleName = &'static str;
+
+pub fn is_valid_name(name: &str) -> bool {
+    let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
+    (1..=64).contains(&name.len()) && name.bytes().all(is_allowed)
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Meaning {
+    /// A wrong password, or `count` of them.
+    Failure,
+    /// The connection has failed at least once, or `count` times, in all.
+    Attempt,
+    Login,
+    /// Counts nothing, but tells the connection's address.
+    Note,
+    /// Keeps a line from the rules below.
+    Skip,
+}
+
+/// What a rule says about the lines that it matches.
+#[derive(Clone, Copy, Debug)]
+pub struct Kind {
+    pub name: RuleName,
+    pub meaning: Meaning,
+    /// This is a connection's first line, whatever its pid did before.
+    pub opens: bool,
+    pub closes: bool,
+    /// The client may yet log in, so this alone must not block it.
+    pub tentative: bool,
+    /// Which list of limits applies: 0 is the general one.
+    pub group: u8,
+}
+
+/// How the lines of one connection are told from the others.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Link {
+    /// Every line stands alone.
+    None,
+    /// A hash of origin and pid. Pids are used again.
+    Process(u64),
+    /// A hash of origin and the daemon's own name for the connection.
+    Session(u64),
+    /// The line has no pid, so address and port must do.
+    Endpoint,
+}
+
+/// A recognised line. It holds no text from the log.
+#[derive(Clone, Copy, Debug)]
+pub struct Event {
+    pub kind: Kind,
+    pub address: Option<IpAddr>,
+    pub port: Option<u16>,
+    /// A hash of the host and the service.
+    pub origin: u64,
+    /// A hash of the origin and the user's name.
+    pub account: Option<u64>,
+    pub link: Link,
+    pub count: u32,
+    /// How many identical lines this one stands for.
+    pub copies: u32,
+}

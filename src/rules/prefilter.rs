@@ -1,0 +1,43 @@
+//! Finds the next line that any rule could match, by searching a whole block for landmarks.
+
+use super::programs;
+use super::set::RuleSet;
+use crate::input::repeat::BSD_NOTICE;
+use aho_corasick::{AhoCorasick, MatchKind};
+use memchr::memmem;
+
+/// Shorter landmarks are in so many lines that searching for them saves nothing.
+const SHORTEST_USEFUL: usize = 3;
+
+pub struct Prefilter(AhoCorasick);
+
+/// Texts of which every line that the set matches holds one: its tags, or else its patterns' words.
+pub fn landmarks(set: &RuleSet) -> Vec<&[u8]> {
+    if set.programs.iter().any(|glob| glob == "*") {
+        set.rules.iter().map(|rule| &rule.pattern.landmark[..]).collect()
+    } else {
+        programs::globs(set).map(programs::landmark).collect()
+    }
+}
+
+impl Prefilter {
+    /// None if some rule has no landmark, so that every line must be tried.
+    pub fn new(mut landmarks: Vec<&[u8]>) -> Option<Self> {
+        landmarks.push(BSD_NOTICE);
+        landmarks.sort_by_key(|landmark| landmark.len());
+        let mut needed: Vec<&[u8]> = Vec::new();
+        for landmark in landmarks {
+            if landmark.len() < SHORTEST_USEFUL {
+                return None;
+            }
+            if !needed.iter().any(|shorter| memmem::find(landmark, shorter).is_some()) {
+                needed.push(landmark);
+            }
+        }
+        AhoCorasick::builder().match_kind(MatchKind::LeftmostFirst).build(needed).ok().map(Self)
+    }
+
+    pub fn find(&self, block: &[u8]) -> Option<usize> {
+        self.0.find(block).map(|found| found.start())
+    }
+}

@@ -1,0 +1,145 @@
+//! Walks blocks of lines, skipping those that no rule could match, and gives their events.
+
+use super::prefilter::Prefilter;
+use super::programs::Programs;
+use super::recogniser::Recogniser;
+use super::set::RuleSet;
+use super::Event;
+use crate::hash::Key;
+use crate::input::header::{self, Line};
+use crate::input::repeat;
+use memchr::{memchr, memchr_iter, memrchr};
+
+/// What the scanner needs from the settings.
+#[derive(Clone, Debug, Default)]
+pub struct Selection {
+    pub sets: Vec<RuleSet>,
+    /// The program that wrote the lines which have no header.
+    pub tag: Option<String>,
+}
+
+pub struct Found<'a> {
+    pub line_number: u64,
+    pub stamp: &'a [u8],
+    pub event: &'a Event,
+}
+
+pub struct Scanner {
+    recogniser: Recogniser,
+    programs: Programs,
+    prefilter: Option<Prefilter>,
+    /// The sets that read lines without a header, if `-tag` was given.
+    bare_readers: Option<u64>,
+    /// Set after a line of a program that we know, since the next is then likely to be one too.
+    in_a_run: bool,
+    /// The latest event with its line's number and host, for a repeat notice to refer to.
+    previous: Option<(u64, Event)>,
+    previous_host: Vec<u8>,
+    pub lines: u64,
+    /// Whether any line had a header that we know, or was recognised without one.
+    pub understood: bool,
+}
+
+impl Scanner {
+    pub fn new(selection: Selection, key: Key) -> Self {
+        let mut programs = Programs::new(&selection.sets);
+        let bare_readers = selection.tag.map(|tag| programs.readers(tag.as_bytes()).all());
+        let recogniser = Recogniser::new(selection.sets, key);
+        let prefilter =
+            if bare_readers.is_some() { None } else { Prefilter::new(recogniser.landmarks()) };
+        Self {
+            recogniser,
+            programs,
+            prefilter,
+            bare_readers,
+            in_a_run: false,
+            previous: None,
+            previous_host: Vec::new(),
+            lines: 0,
+            understood: false,
+        }
+    }
+
+    /// A last line without a newline is taken as whole unless `may_be_unfinished`.
+    pub fn scan(
+        &mut self,
+        mut block: &[u8],
+        may_be_unfinished: bool,
+        mut deliver: impl FnMut(Found<'_>),
+    ) {
+        while !block.is_empty() {
+            if let Some(prefilter) =
+                self.prefilter.as_ref().filter(|_| self.understood && !self.in_a_run)
+            {
+                let hit = prefilter.find(block).unwrap_or(block.len());
+                let (skipped, rest) =
+                    block.split_at(memrchr(b'\n', &block[..hit]).map_or(0, |at| at + 1));
+                self.lines += memchr_iter(b'\n', skipped).count() as u64;
+                block = rest;
+                if block.is_empty() {
+                    return;
+                }
+            }
+            let length = memchr(b'\n', block).unwrap_or(block.len());
+            self.lines += 1;
+            self.scan_line(
+                &block[..length],
+                may_be_unfinished && length == block.len(),
+                &mut deliver,
+            );
+            block = block.get(length + 1..).unwrap_or_default();
+        }
+    }
+
+    #[inline]
+    fn scan_line(&mut self, text: &[u8], unfinished: bool, deliver: &mut impl FnMut(Found<'_>)) {
+        let text = without_debris(text);
+        self.in_a_run = false;
+        let Some((mut line, readers)) = self.split(text) else {
+            return;
+        };
+        let event = if let Some(copies) = repeat::of_previous_line(&line) {
+            let is_adjacent = |&(number, _): &(u64, Event)| {
+                number + 1 == self.lines && line.host == self.previous_host
+            };
+            self.previous.filter(is_adjacent).map(|(_, event)| Event { copies, ..event })
+        } else {
+            let copies = repeat::unfold(&mut line).unwrap_or(1);
+            self.recogniser
+                .recognise(&mut line, readers, unfinished)
+                .map(|event| Event { copies, ..event })
+        };
+        if let Some(event) = event {
+            self.understood = true;
+            self.previous = Some((self.lines, event));
+            if !self.previous_host.iter().eq(line.host) {
+                line.host.clone_into(&mut self.previous_host);
+            }
+            deliver(Found { line_number: self.lines, stamp: line.stamp, event: &event });
+        }
+    }
+
+    /// The parts of a line, and the sets that read it.
+    #[inline]
+    fn split<'a>(&mut self, text: &'a [u8]) -> Option<(Line<'a>, u64)> {
+        if let Some(line) = header::parse(text) {
+            let readers = self.programs.readers(line.tag);
+            self.in_a_run = readers.by_name != 0;
+            if self.in_a_run || !line.doubtful || self.bare_readers.is_none() {
+                self.understood = true;
+                return Some((line, readers.all()));
+            }
+        }
+        Some((Line { message: text, ..Line::default() }, self.bare_readers?))
+    }
+}
+
+/// Drops a CR, an editor's byte-order mark, and the NULs that a crash or a truncation leaves in a file.
+#[inline]
+fn without_debris(text: &[u8]) -> &[u8] {
+    let mut text = text.strip_suffix(b"\r").unwrap_or(text);
+    while let [0, rest @ ..] | [0xef, 0xbb, 0xbf, rest @ ..] = text {
+        text = rest;
+    }
+    text
+}

@@ -1,0 +1,172 @@
+//! A rule set: the directives that describe one service's log lines.
+
+use super::pattern::{place_names, Pattern, Role, Token};
+use super::{is_valid_name, Kind, Meaning};
+use crate::directive::{Directive, LINE_LIMIT};
+use crate::text::{shown, unknown};
+
+/// The scanner keeps sets of rules, and of rule sets, as the bits of a word.
+pub const RULE_LIMIT: usize = 64;
+pub const SET_LIMIT: usize = 64;
+/// A message this long may have been cut by a syslog daemon that passes 1024 bytes with the header.
+pub const DEFAULT_CUT: usize = 900;
+
+const MEANINGS: [(&str, Meaning); 5] = [
+    ("FAILURE", Meaning::Failure),
+    ("ATTEMPT", Meaning::Attempt),
+    ("LOGIN", Meaning::Login),
+    ("NOTE", Meaning::Note),
+    ("SKIP", Meaning::Skip),
+];
+const PROPERTIES: [&str; 6] = ["PROGRAM", "COUNTS", "NEEDS", "CUT", "EXTENDS", "DEFINE"];
+
+pub fn keywords() -> impl Iterator<Item = &'static str> {
+    MEANINGS.iter().map(|(keyword, _)| *keyword).chain(PROPERTIES)
+}
+
+#[derive(Clone, Debug)]
+pub struct Rule {
+    pub kind: Kind,
+    pub pattern: Pattern,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct RuleSet {
+    pub name: String,
+    /// Syslog tags, in which `*` stands for anything.
+    pub programs: Vec<String>,
+    pub counts: String,
+    pub needs: String,
+    pub cut: usize,
+    /// The set whose connections these rules share, and before whose rules they are tried.
+    pub extends: Option<String>,
+    pub rules: Vec<Rule>,
+    definitions: Vec<(String, String)>,
+}
+
+fn checked_name(name: &str) -> Result<String, String> {
+    if !is_valid_name(name) || name.len() > 31 {
+        return Err(format!(
+            "{} is not a name: use up to 31 letters, digits, - and _",
+            shown(name)
+        ));
+    }
+    Ok(name.to_ascii_lowercase())
+}
+
+impl RuleSet {
+    pub fn new(name: &str) -> Result<Self, String> {
+        Ok(Self { name: checked_name(name)?, cut: DEFAULT_CUT, ..Self::default() })
+    }
+
+    /// Takes a directive that has one of `keywords`.
+    pub fn apply(&mut self, directive: &Directive<'_>) -> Result<(), String> {
+        match directive.keyword.as_str() {
+            "PROGRAM" => self.programs.extend(directive.list()?.into_iter().map(str::to_owned)),
+            "COUNTS" => self.counts = directive.single_value()?.to_owned(),
+            "NEEDS" => self.needs = directive.single_value()?.to_owned(),
+            "CUT" => {
+                self.cut =
+                    directive.single_value()?.parse().map_err(|_| "CUT takes a number of bytes")?
+            }
+            "EXTENDS" => self.extends = Some(checked_name(directive.single_value()?)?),
+            "DEFINE" => self.define(&directive.values)?,
+            keyword => match MEANINGS.iter().find(|(known, _)| *known == keyword) {
+                Some(&(_, meaning)) => self.add_rule(meaning, directive)?,
+                None => return Err(unknown("directive", keyword, keywords())),
+            },
+        }
+        Ok(())
+    }
+
+    /// Checks what can be judged only once the whole set is read.
+    pub fn check(&self) -> Result<(), String> {
+        let gives_address = |rule: &Rule| {
+            rule.pattern.has_token(Token::Address) || rule.pattern.has_token(Token::Host)
+        };
+        if !self.rules.iter().any(gives_address) {
+            return Err(format!(
+                "no rule of the set {} has an <addr>, so it could block nobody",
+                self.name
+            ));
+        }
+        Ok(())
+    }
+
+    /// Whether a line can mean anything for a later one.
+    pub fn tracks_connections(&self) -> bool {
+        self.rules.iter().any(|rule| {
+            matches!(rule.kind.meaning, Meaning::Attempt | Meaning::Note)
+                || rule.pattern.has_role(Role::Id)
+        })
+    }
+
+    fn define(&mut self, values: &[&str]) -> Result<(), String> {
+        let [name, source] = values else {
+            return Err("DEFINE takes a name and a quoted pattern".to_owned());
+        };
+        let place = format!("<{}>", checked_name(name)?);
+        if place_names().any(|known| known.eq_ignore_ascii_case(name))
+            || self.definitions.iter().any(|(known, _)| *known == place)
+        {
+            return Err(format!("{place} is already a place"));
+        }
+        if self.definitions.len() == RULE_LIMIT {
+            return Err(format!("a set has at most {RULE_LIMIT} definitions"));
+        }
+        let expanded = self.expand(source)?;
+        Pattern::compile(&expanded)?;
+        self.definitions.push((place, expanded));
+        Ok(())
+    }
+
+    fn expand(&self, source: &str) -> Result<String, String> {
+        let mut expanded = String::new();
+        let mut rest = source;
+        while let Some(at) = rest.find(['<', '\\']) {
+            expanded += &rest[..at];
+            rest = &rest[at..];
+            let defined = self.definitions.iter().find(|(place, _)| rest.starts_with(place));
+            let (taken, text) = match defined {
+                Some((place, text)) => (place.len(), text.as_str()),
+                None if rest.starts_with("\\<") || rest.starts_with("\\\\") => (2, &rest[..2]),
+                None => (1, &rest[..1]),
+            };
+            expanded += text;
+            rest = &rest[taken..];
+            if expanded.len() > LINE_LIMIT {
+                return Err(format!("with its definitions the pattern is longer than the limit of {LINE_LIMIT} bytes"));
+            }
+        }
+        Ok(expanded + rest)
+    }
+
+    fn add_rule(&mut self, meaning: Meaning, directive: &Directive<'_>) -> Result<(), String> {
+        let [name, options @ .., source] = &directive.values[..] else {
+            return Err(format!("{} takes a name and a quoted pattern", directive.keyword));
+        };
+        if self.rules.len() == RULE_LIMIT {
+            return Err(format!("a set has at most {RULE_LIMIT} rules"));
+        }
+        // Rules live as long as the program, and events carry their names without counting references.
+        let name = format!("{}.{}", self.name, checked_name(name)?).leak();
+        let mut kind =
+            Kind { name, meaning, opens: false, closes: false, tentative: false, group: 0 };
+        for option in options {
+            match option.to_ascii_lowercase().as_str() {
+                "opens" => kind.opens = true,
+                "closes" => kind.closes = true,
+                "tentative" if meaning == Meaning::Attempt => kind.tentative = true,
+                "tentative" => return Err("only an ATTEMPT can be tentative".to_owned()),
+                _ => return Err(unknown("option", option, ["opens", "closes", "tentative"])),
+            }
+        }
+        if source.ends_with(' ') {
+            return Err(
+                "a pattern cannot end in a space: lines are matched without theirs".to_owned()
+            );
+        }
+        self.rules.push(Rule { kind, pattern: Pattern::compile(&self.expand(source)?)? });
+        Ok(())
+    }
+}

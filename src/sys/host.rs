@@ -1,0 +1,75 @@
+//! Facts about this machine: clocks, addresses, the user, and where things live.
+
+use crate::time::Millis;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+pub const IS_LINUX: bool = cfg!(target_os = "linux");
+
+/// Time since boot; it includes sleep where the system can tell.
+#[allow(clippy::unnecessary_cast)] // The fields are narrower on 32-bit systems.
+pub fn uptime() -> Millis {
+    #[cfg(any(target_os = "linux", target_os = "openbsd"))]
+    const CLOCK: libc::clockid_t = libc::CLOCK_BOOTTIME;
+    #[cfg(not(any(target_os = "linux", target_os = "openbsd")))]
+    const CLOCK: libc::clockid_t = libc::CLOCK_MONOTONIC;
+
+    // SAFETY: all zeroes is a valid timespec, and the call writes only to it.
+    let time = unsafe {
+        let mut time: libc::timespec = std::mem::zeroed();
+        libc::clock_gettime(CLOCK, &mut time);
+        time
+    };
+    time.tv_sec as Millis * 1000 + time.tv_nsec as Millis / 1_000_000
+}
+
+/// Seconds by which local time is ahead of UTC at a moment.
+#[allow(clippy::unnecessary_cast)] // As above.
+pub fn zone_offset(seconds_since_1970: i64) -> i64 {
+    let moment = seconds_since_1970 as _;
+    // SAFETY: all zeroes is a valid tm, and the call writes only to it. Nothing here changes the
+    // environment, which it reads.
+    unsafe {
+        let mut local: libc::tm = std::mem::zeroed();
+        libc::localtime_r(&moment, &mut local);
+        local.tm_gmtoff as i64
+    }
+}
+
+/// The addresses of this machine's interfaces.
+pub fn own_addresses() -> std::io::Result<Vec<IpAddr>> {
+    let mut list: *mut libc::ifaddrs = std::ptr::null_mut();
+    // SAFETY: the call writes one pointer.
+    if unsafe { libc::getifaddrs(&mut list) } != 0 {
+        return Err(std::io::Error::last_os_error());
+    }
+    let mut addresses = Vec::new();
+    // SAFETY: the list is well formed until it is freed, and each address is as long as its
+    // family says. It may be unaligned, so it is copied out.
+    unsafe {
+        let mut next = list;
+        while let Some(entry) = next.as_ref() {
+            next = entry.ifa_next;
+            match entry.ifa_addr.as_ref().map(|socket| libc::c_int::from(socket.sa_family)) {
+                Some(libc::AF_INET) => {
+                    let socket = entry.ifa_addr.cast::<libc::sockaddr_in>().read_unaligned();
+                    addresses.push(Ipv4Addr::from(socket.sin_addr.s_addr.to_ne_bytes()).into());
+                }
+                Some(libc::AF_INET6) => {
+                    let socket = entry.ifa_addr.cast::<libc::sockaddr_in6>().read_unaligned();
+                    addresses.push(without_embedded_zone(socket.sin6_addr.s6_addr).into());
+                }
+                _ => {}
+            }
+        }
+        libc::freeifaddrs(list);
+    }
+    Ok(addresses)
+}
+
+/// BSD kernels keep a link-local address's interface number inside the address.
+fn without_embedded_zone(mut octets: [u8; 16]) -> Ipv6Addr {
+    if Ipv6Addr::from(octets).is_unicast_link_local() {
+        octets[2..4].fill(0);
+    }
+    octets.into()
+}

@@ -1,0 +1,74 @@
+//! Descriptors, child processes and syslog(3).
+
+use std::ffi::CString;
+use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd};
+use std::process::Child;
+use std::sync::Once;
+use std::time::Duration;
+
+#[derive(Clone, Copy)]
+pub enum Interest<'a> {
+    Read(BorrowedFd<'a>),
+    Write(BorrowedFd<'a>),
+    Nothing,
+}
+
+/// Waits until a descriptor can be used without blocking, and says which can. A signal or an error
+/// ends the wait early, with none.
+pub fn wait_for<const N: usize>(
+    interests: [Interest<'_>; N],
+    limit: Option<Duration>,
+) -> [bool; N] {
+    let mut entries = interests.map(|interest| {
+        let (fd, events) = match interest {
+            Interest::Read(fd) => (fd.as_raw_fd(), libc::POLLIN),
+            Interest::Write(fd) => (fd.as_raw_fd(), libc::POLLOUT),
+            Interest::Nothing => (-1, 0),
+        };
+        libc::pollfd { fd, events, revents: 0 }
+    });
+    let milliseconds = limit.map_or(-1, |limit| {
+        libc::c_int::try_from(limit.as_micros().div_ceil(1000)).unwrap_or(libc::c_int::MAX)
+    });
+    // SAFETY: the pointer and the count describe one live array.
+    unsafe { libc::poll(entries.as_mut_ptr(), N as libc::nfds_t, milliseconds) };
+    entries.map(|entry| entry.revents != 0)
+}
+
+pub fn set_nonblocking(fd: BorrowedFd<'_>) -> io::Result<()> {
+    // SAFETY: both calls take only integers, and the descriptor is open.
+    let result = unsafe {
+        let flags = libc::fcntl(fd.as_raw_fd(), libc::F_GETFL);
+        libc::fcntl(fd.as_raw_fd(), libc::F_SETFL, flags | libc::O_NONBLOCK)
+    };
+    checked(result)
+}
+
+/// Kills a child that leads its own process group, with whatever it started.
+pub fn kill_group(unreaped: &Child) {
+    if let Ok(group) = libc::pid_t::try_from(unreaped.id()) {
+        // SAFETY: the call takes only integers. Until the child is reaped, its id is not reused.
+        unsafe { libc::killpg(group, libc::SIGKILL) };
+    }
+}
+
+pub fn syslog(priority: libc::c_int, message: &str) {
+    static OPEN: Once = Once::new();
+    // SAFETY: the name is static, as openlog requires.
+    OPEN.call_once(|| unsafe {
+        libc::openlog(c"rlockout".as_ptr(), libc::LOG_PID, libc::LOG_DAEMON)
+    });
+    if let Ok(message) = CString::new(message) {
+        // SAFETY: the format takes exactly one string, and the message ends in a NUL.
+        unsafe { libc::syslog(priority, c"%s".as_ptr(), message.as_ptr()) };
+    }
+}
+
+fn checked(result: libc::c_int) -> io::Result<()> {
+    if result < 0 {
+        Err(io::Error::last_os_error())
+    } else {
+        Ok(())
+    }
+}

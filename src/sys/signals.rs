@@ -1,0 +1,91 @@
+//! Turns signals into something that the main loop can wait for beside its input.
+
+use std::io::{self, Read};
+use std::os::fd::{AsFd, BorrowedFd, IntoRawFd};
+use std::os::unix::net::UnixStream;
+use std::sync::atomic::{AtomicI32, AtomicU8, Ordering::SeqCst};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Signal {
+    Stop = 1,
+    Reopen = 2,
+    Dump = 4,
+    /// From another of our threads: the next deadline may have moved.
+    Wake = 8,
+}
+
+static PENDING: AtomicU8 = AtomicU8::new(0);
+static BELL: AtomicI32 = AtomicI32::new(-1);
+
+/// Safe inside a signal handler. Only the first pending signal rings, so the socket never fills
+/// and the write never changes errno.
+pub fn raise(signal: Signal) {
+    let bell = BELL.load(SeqCst);
+    if bell >= 0 && PENDING.fetch_or(signal as u8, SeqCst) == 0 {
+        // SAFETY: one byte of a static is written to a descriptor that is never closed.
+        unsafe { libc::write(bell, b"!".as_ptr().cast(), 1) };
+    }
+}
+
+extern "C" fn handle(number: libc::c_int) {
+    raise(match number {
+        libc::SIGHUP => Signal::Reopen,
+        libc::SIGUSR1 => Signal::Dump,
+        _ => Signal::Stop,
+    });
+}
+
+fn set_action(number: libc::c_int, handler: libc::sighandler_t) {
+    // SAFETY: all zeroes is a valid sigaction, and our handler calls only write(2).
+    unsafe {
+        let mut action: libc::sigaction = std::mem::zeroed();
+        action.sa_sigaction = handler;
+        action.sa_flags = libc::SA_RESTART;
+        libc::sigaction(number, &action, std::ptr::null_mut());
+    }
+}
+
+/// Undoes what a parent may have left: DragonFly's syslogd starts its child with signals blocked,
+/// and an ignored SIGCHLD would hide our tools' exit statuses. Call it before starting a thread.
+pub fn reset_signals() {
+    set_action(libc::SIGCHLD, libc::SIG_DFL);
+    // A file size limit must be an error to report, like a full disk.
+    set_action(libc::SIGXFSZ, libc::SIG_IGN);
+    // Ignoring also discards one that is already pending behind the mask.
+    for number in [libc::SIGHUP, libc::SIGUSR1, libc::SIGALRM] {
+        set_action(number, libc::SIG_IGN);
+    }
+    // SAFETY: the set is initialised before it is read.
+    unsafe {
+        let mut none: libc::sigset_t = std::mem::zeroed();
+        libc::sigemptyset(&mut none);
+        libc::pthread_sigmask(libc::SIG_SETMASK, &none, std::ptr::null_mut());
+    }
+}
+
+pub struct Signals(UnixStream);
+
+impl Signals {
+    pub fn catch() -> io::Result<Self> {
+        let (ear, bell) = UnixStream::pair()?;
+        ear.set_nonblocking(true)?;
+        bell.set_nonblocking(true)?;
+        BELL.store(bell.into_raw_fd(), SeqCst);
+        for number in [libc::SIGTERM, libc::SIGINT, libc::SIGHUP, libc::SIGUSR1] {
+            set_action(number, handle as extern "C" fn(libc::c_int) as libc::sighandler_t);
+        }
+        Ok(Self(ear))
+    }
+
+    pub fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+
+    /// The signals that arrived since the last call.
+    pub fn take(&mut self) -> Vec<Signal> {
+        let _ = self.0.read(&mut [0; 16]);
+        let pending = PENDING.swap(0, SeqCst);
+        let all = [Signal::Stop, Signal::Reopen, Signal::Dump, Signal::Wake];
+        all.into_iter().filter(|&signal| pending & signal as u8 != 0).collect()
+    }
+}
