@@ -1,0 +1,27 @@
+//! Made-up sshd lines, as BSD syslogd writes them to a pipe.
+//!
+//! The filter ignores the machine's own addresses, and virtual machines often have one in
+//! 192.0.2.0/24. So offenders come from the other documentation ranges.
+
+use std::sync::atomic::{AtomicU32, Ordering};
+
+/// One wrong password on each of `count` connections.
+pub fn wrong_passwords(address: &str, count: usize) -> String {
+    static NEXT_PID: AtomicU32 = AtomicU32::new(2000);
+    let line = |_| {
+        let pid = NEXT_PID.fetch_add(1, Ordering::Relaxed);
+        format!("Mar  5 01:02:03 gate sshd[{pid}]: Failed password for root from {address} port {pid} ssh2\n")
+    };
+    (0..count).map(line).collect()
+}
+
+/// Just enough failures to block each address at the default limit.
+pub fn attacks(addresses: &[impl AsRef<str>]) -> String {
+    addresses.iter().map(|address| wrong_passwords(address.as_ref(), 5)).collect()
+}
+
+/// Whole lines that count for nothing, of at most `bytes` in all.
+pub fn chatter(bytes: usize) -> String {
+    let line = "Mar  5 01:02:03 gate sshd[900]: Server listening on 0.0.0.0 port 22.\n";
+    line.repeat(bytes / line.len())
+}

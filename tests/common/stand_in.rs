@@ -1,0 +1,100 @@
+//! A BSD firewall played by a script from `tests/stand-ins`, where `common.sh` explains the files.
+
+use super::scratch::Scratch;
+use super::wait::wait_until;
+use super::PROJECT;
+use std::fs;
+use std::os::unix::fs::symlink;
+use std::path::PathBuf;
+
+/// Fails the test when dropped, if the tool was ever called wrongly.
+pub struct StandIn {
+    kernel: Scratch,
+    tool: &'static str,
+}
+
+impl StandIn {
+    pub fn pf() -> Self {
+        Self::new("pfctl")
+    }
+
+    pub fn freebsd_ipfw() -> Self {
+        Self::new("ipfw")
+    }
+
+    pub fn dragonfly_ipfw() -> Self {
+        let firewall = Self::new("ipfw");
+        firewall.lay("dragonfly", "");
+        firewall
+    }
+
+    pub fn npf() -> Self {
+        Self::new("npfctl")
+    }
+
+    fn new(tool: &'static str) -> Self {
+        let kernel = Scratch::new();
+        // Links, because running a fresh copy fails with ETXTBSY when another thread has just forked.
+        for name in [tool, "common.sh", "address.awk"] {
+            symlink(format!("{PROJECT}/tests/stand-ins/{name}"), kernel.path(name)).unwrap();
+        }
+        Self { kernel, tool }
+    }
+
+    pub fn path(&self) -> PathBuf {
+        self.kernel.path(self.tool)
+    }
+
+    pub fn lay(&self, file: &str, text: &str) {
+        fs::write(self.kernel.path(file), text).unwrap();
+    }
+
+    pub fn lift(&self, file: &str) {
+        fs::remove_file(self.kernel.path(file)).unwrap();
+    }
+
+    pub fn sorted(&self, file: &str) -> Vec<String> {
+        let mut lines = self.kernel.lines(file);
+        lines.sort();
+        lines
+    }
+
+    pub fn create_table(&self, name: &str, entries: &[&str]) {
+        let text: String = entries.iter().map(|entry| format!("{entry}\n")).collect();
+        self.lay(&format!("table.{name}"), &text);
+    }
+
+    pub fn table(&self, name: &str) -> Vec<String> {
+        self.sorted(&format!("table.{name}"))
+    }
+
+    /// Makes changes hang until `release`.
+    pub fn hold(&self) {
+        self.lay("hold", "");
+    }
+
+    #[track_caller]
+    pub fn wait_until_held(&self) {
+        wait_until("the tool to be called", || self.kernel.path("held").exists());
+    }
+
+    pub fn release(&self) {
+        self.lift("hold");
+    }
+
+    /// How many times the tool was asked to add something.
+    pub fn add_calls(&self) -> usize {
+        self.kernel.lines("calls").iter().filter(|call| call.contains("add")).count()
+    }
+}
+
+impl Drop for StandIn {
+    fn drop(&mut self) {
+        let misuse = self.kernel.lines("misuse");
+        if std::thread::panicking() {
+            println!("calls: {:#?}\nmisuse: {misuse:#?}", self.kernel.lines("calls"));
+        } else {
+            assert!(misuse.is_empty(), "{} was misused: {misuse:#?}", self.tool);
+        }
+    }
+}

@@ -1,0 +1,71 @@
+//! BSD syslogd's pipe action: `sh -c`, a small pipe that is never waited for, and output to /dev/null.
+
+use super::log_socket::LogSocket;
+use super::process::{run, Process};
+use super::scratch::Scratch;
+use std::fs::{File, OpenOptions};
+use std::io::Write;
+use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::process::CommandExt;
+use std::process::{Command, Stdio};
+
+/// DragonFly's pipe buffer. Safe Rust cannot shrink a pipe, so `send` keeps to this size instead.
+pub const PIPE_BYTES: usize = 32 * 1024;
+
+pub struct Syslogd {
+    command: String,
+    child: Option<(File, Process)>,
+    pub log: LogSocket,
+}
+
+impl Syslogd {
+    /// `command` is what follows the `|` in syslog.conf. It is started by the first line.
+    pub fn new(command: String) -> Self {
+        Self { command, child: None, log: LogSocket::new() }
+    }
+
+    /// Writes a burst of lines, and fails where syslogd would lose one.
+    #[track_caller]
+    pub fn send(&mut self, lines: &str) {
+        assert!(lines.len() <= PIPE_BYTES, "the burst overflows the pipe");
+        let (pipe, _) = self.child.get_or_insert_with(|| open_pipe(&self.command, &self.log));
+        for line in lines.split_inclusive('\n') {
+            let written = pipe.write(line.as_bytes()).expect("a line was lost");
+            assert_eq!(written, line.len(), "a line was cut");
+        }
+    }
+
+    pub fn child(&mut self) -> &mut Process {
+        &mut self.child.as_mut().expect("a running child").1
+    }
+
+    /// Closes the pipe, as at log rotation, and hands over the child. The next line starts another.
+    pub fn rotate(&mut self) -> Process {
+        self.child.take().expect("a running child").1
+    }
+}
+
+/// A FIFO, because its two ends are opened apart and only syslogd's is non-blocking.
+fn open_pipe(command: &str, log: &LogSocket) -> (File, Process) {
+    let scratch = Scratch::new();
+    let fifo = scratch.path("pipe");
+    run(Command::new("mkfifo").arg(&fifo));
+    let open =
+        |options: &mut OpenOptions| options.custom_flags(libc::O_NONBLOCK).open(&fifo).unwrap();
+    // Neither real end can be opened while the other is missing.
+    let _first_reader = open(File::options().read(true));
+    let pipe = open(File::options().write(true));
+    let child = Process::spawn(
+        Command::new("/bin/sh")
+            .args(["-c", command])
+            .env_clear()
+            .env("PATH", "/sbin:/bin:/usr/sbin:/usr/bin")
+            .env("RLOCKOUT_LOG_SOCKET", log.path())
+            .current_dir("/")
+            .process_group(0)
+            .stdin(File::open(&fifo).unwrap())
+            .stdout(Stdio::null())
+            .stderr(Stdio::null()),
+    );
+    (pipe, child)
+}

@@ -1,0 +1,46 @@
+# Fails, saying why, at the first line that is not a numeric address or a prefix without host bits.
+
+function reject(why) {
+    print why ": " $0
+    exit 1
+}
+
+function hexadecimal(digits,    value, i) {
+    for (i = 1; i <= length(digits); i++)
+        value = value * 16 + index("0123456789abcdef", substr(digits, i, 1)) - 1
+    return value + 0
+}
+
+function read_ipv4(text,    i) {
+    width = 8
+    count = split(text, group, ".")
+    if (text !~ /^[0-9]+\.[0-9]+\.[0-9]+\.[0-9]+$/) reject("not an address")
+    for (i = 1; i <= count; i++)
+        if (group[i] + 0 > 255) reject("not an address")
+}
+
+function read_ipv6(text,    halves, half, heads, head, tails, tail, i, digits) {
+    width = 16
+    count = 8
+    halves = split(text, half, "::")
+    heads = split(half[1], head, ":")
+    tails = split(half[2], tail, ":")
+    if (halves > 2 || (halves == 1 ? heads != 8 : heads + tails > 7)) reject("not an address")
+    for (i = 1; i <= count; i++) {
+        digits = i <= heads ? head[i] : i > count - tails ? tail[i - count + tails] : "0"
+        if (digits !~ /^[0-9a-f]+$/ || length(digits) > 4) reject("not an address")
+        group[i] = hexadecimal(digits)
+    }
+}
+
+{
+    parts = split(tolower($0), part, "/")
+    if (part[1] ~ /:/) read_ipv6(part[1])
+    else read_ipv4(part[1])
+    if (parts == 1) next
+    if (parts > 2 || part[2] !~ /^[0-9]+$/ || part[2] + 0 > count * width) reject("bad prefix length")
+    for (n = 1; n <= count; n++) {
+        host_bits = n * width - part[2]
+        if (host_bits > 0 && group[n] % 2 ^ host_bits) reject("host bits set")
+    }
+}

@@ -1,0 +1,79 @@
+# shellcheck shell=sh
+# What the stand-ins for the BSD firewall tools share.
+#
+# A test links a stand-in into a folder of its own, which then plays the kernel.
+# The environment is not used, since the filter need not pass it on.
+#
+# Kept by the stand-in:
+#   table.NAME  a table's entries, one a line
+#   calls       every command line
+#   stdin       all that it was given on standard input
+#   misuse      calls that no correct caller makes, whatever state the firewall is in
+# Laid by the test:
+#   hold        while it exists, changes hang
+#   down        while it exists, every call fails with the file's text
+#   refuse      addresses that the kernel will not take
+
+kernel=${0%/*}
+tool=${0##*/}
+command_line=$*
+
+printf '%s\n' "$command_line" >>"$kernel/calls"
+
+# Read even when the real tool would not, so that being handed the log stream shows.
+input=$(cat)
+[ -z "$input" ] || printf '%s\n' "$input" >>"$kernel/stdin"
+
+# fail STATUS TEXT
+fail() {
+    printf '%s: %s\n' "$tool" "$2" >&2
+    exit "$1"
+}
+
+# misuse STATUS TEXT
+misuse() {
+    printf '%s: %s\n' "$command_line" "$2" >>"$kernel/misuse"
+    fail "$1" "$2"
+}
+
+# open_firewall STATUS
+open_firewall() {
+    [ ! -e "$kernel/down" ] || fail "$1" "$(cat "$kernel/down")"
+}
+
+wait_while_held() {
+    while [ -e "$kernel/hold" ]; do
+        : >"$kernel/held"
+        sleep 0.05
+    done
+}
+
+# listed FILE ADDRESS
+listed() {
+    [ -e "$1" ] && grep -Fqx -e "$2" "$1"
+}
+
+# insert FILE ADDRESS
+insert() {
+    listed "$1" "$2" || printf '%s\n' "$2" >>"$1"
+}
+
+# remove FILE ADDRESS
+remove() {
+    grep -Fvx -e "$2" "$1" >"$1.$$"
+    mv "$1.$$" "$1"
+}
+
+# number_within TEXT LOWEST HIGHEST
+number_within() {
+    case $1 in '' | *[!0-9]*) return 1 ;; esac
+    [ "$1" -ge "$2" ] && [ "$1" -le "$3" ]
+}
+
+# require_addresses STATUS WORD...
+# The real tools would look anything else up in the DNS.
+require_addresses() {
+    status=$1
+    shift
+    fault=$(printf '%s\n' "$@" | awk -f "$kernel/address.awk") || misuse "$status" "$fault"
+}
