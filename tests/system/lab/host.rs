@@ -1,0 +1,158 @@
+//! One host of the lab, with its own network, system folders and processes.
+
+use super::hold_namespaces;
+use crate::common::process::{run, Process};
+use crate::common::wait::wait_until;
+use crate::common::{PROJECT, RLOCKOUT};
+use std::io::Write;
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+/// Between namespaces an answer takes microseconds, so this much silence is a drop.
+const SILENCE_SECONDS: &str = "3";
+/// The exit status of timeout(1) when time runs out.
+const TIMED_OUT: i32 = 124;
+
+#[derive(Clone, Copy)]
+pub enum Family {
+    V4,
+    V6,
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Knock {
+    Answered,
+    Refused,
+    Dropped,
+}
+
+/// Dropping a host ends its first process, and with that the kernel ends all the others.
+pub struct Host {
+    name: String,
+    number: u8,
+    holder: Process,
+}
+
+impl Host {
+    pub(super) fn boot(name: &str, number: u8, folder: &Path) -> Self {
+        let holder = hold_namespaces(
+            Command::new("unshare")
+                .args([
+                    "--net",
+                    "--mount",
+                    "--uts",
+                    "--ipc",
+                    "--pid",
+                    "--mount-proc",
+                    "--kill-child",
+                ])
+                .args(["sh", &format!("{PROJECT}/tests/system/lab/boot.sh"), name])
+                .arg(folder)
+                .arg(RLOCKOUT),
+        );
+        Self { name: name.into(), number, holder }
+    }
+
+    pub(super) fn holder_pid(&self) -> String {
+        self.holder.pid()
+    }
+
+    pub(super) fn join_network(&self) {
+        self.sh(&format!(
+            "echo 0 >/proc/sys/net/ipv6/conf/eth0/accept_dad
+             ip address add {}/24 dev eth0
+             ip address add {}/32 dev eth0
+             ip link set eth0 up",
+            self.address(Family::V4),
+            self.address(Family::V6),
+        ));
+        // The kernel reports the carrier up to a second late, and IPv6 is silent until then.
+        wait_until("the link", || self.sh("ip -6 address show dev eth0").contains("fe80::"));
+    }
+
+    pub fn address(&self, family: Family) -> String {
+        match family {
+            Family::V4 => format!("198.51.100.{}", self.number),
+            Family::V6 => format!("2001:db8:{}::1", self.number),
+        }
+    }
+
+    /// What a block of this host names, at the default prefix lengths.
+    pub fn network(&self, family: Family) -> String {
+        match family {
+            Family::V4 => self.address(family),
+            Family::V6 => format!("2001:db8:{}::/64", self.number),
+        }
+    }
+
+    /// A command that will run on this host, in a bare environment.
+    pub fn command(&self, program: &str) -> Command {
+        let pid = self.holder_pid();
+        let mut command = Command::new("nsenter");
+        command
+            .args(["--target", &pid, "--net", "--mount", "--uts", "--ipc"])
+            .arg(format!("--pid=/proc/{pid}/ns/pid_for_children"))
+            .arg(program)
+            .env_clear()
+            .env("PATH", "/usr/sbin:/usr/bin:/sbin:/bin")
+            .stdin(Stdio::null());
+        command
+    }
+
+    /// Runs a script that has to succeed, and returns its output.
+    #[track_caller]
+    pub fn sh(&self, script: &str) -> String {
+        run(self.command("sh").args(["-ec", script]))
+    }
+
+    pub fn succeeds(&self, script: &str) -> bool {
+        self.command("sh").args(["-ec", script]).output().unwrap().status.success()
+    }
+
+    #[track_caller]
+    pub fn write(&self, path: &str, text: &str) {
+        let mut tee = Process::spawn(
+            self.command("tee").arg(path).stdin(Stdio::piped()).stdout(Stdio::null()),
+        );
+        tee.0.stdin.take().unwrap().write_all(text.as_bytes()).unwrap();
+        assert!(tee.wait().success(), "cannot write {path} on {}", self.name);
+    }
+
+    /// A file that is not there yet reads as empty.
+    pub fn read(&self, path: &str) -> String {
+        let output = self.command("cat").arg(path).output().unwrap();
+        String::from_utf8_lossy(&output.stdout).into_owned()
+    }
+
+    #[track_caller]
+    pub fn wait_for_text(&self, path: &str, text: &str) {
+        wait_until(&format!("{text:?} in {}:{path}", self.name), || self.read(path).contains(text));
+    }
+
+    /// Opens a TCP connection and closes it without a word.
+    pub fn knock(&self, address: &str, port: u16) -> Knock {
+        let connect = format!("exec 3<>/dev/tcp/{address}/{port}");
+        let output = self
+            .command("timeout")
+            .args([SILENCE_SECONDS, "bash", "-c", &connect])
+            .output()
+            .unwrap();
+        let complaint = String::from_utf8_lossy(&output.stderr);
+        match output.status.code() {
+            Some(0) => Knock::Answered,
+            Some(TIMED_OUT) => Knock::Dropped,
+            _ if complaint.contains("Connection refused") => Knock::Refused,
+            _ => panic!("{} cannot reach {address}: {complaint}", self.name),
+        }
+    }
+}
+
+impl Drop for Host {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            for log in ["/var/log/auth.log", "/var/log/syslog"] {
+                println!("--- {}:{log}\n{}", self.name, self.read(log));
+            }
+        }
+    }
+}

@@ -1,0 +1,96 @@
+//! Debian's OpenSSH server, with its stock configuration, and the client.
+
+use super::rsyslog::AUTH_LOG;
+use super::Host;
+use crate::common::process::Process;
+use crate::common::wait::wait_until;
+use std::io::{BufRead, BufReader, Write};
+use std::process::{Command, Stdio};
+use std::sync::mpsc::{self, Receiver};
+use std::time::Duration;
+
+pub const PORT: u16 = 22;
+const USER: &str = "labuser";
+const PASSWORD: &str = "right-password";
+const ECHO_PATIENCE: Duration = Duration::from_secs(10);
+
+/// Needs a syslog daemon that writes `AUTH_LOG`.
+pub fn start_server(host: &Host) {
+    host.sh(&format!(
+        "useradd --no-create-home --home-dir / --shell /bin/sh {USER}
+         echo {USER}:{PASSWORD} | chpasswd
+         rm -f /etc/ssh/ssh_host_*
+         ssh-keygen -q -t ed25519 -N '' -f /etc/ssh/ssh_host_ed25519_key
+         mkdir /run/sshd
+         /usr/sbin/sshd -h /etc/ssh/ssh_host_ed25519_key"
+    ));
+    host.wait_for_text(AUTH_LOG, "Server listening on :: port 22");
+}
+
+fn ssh(client: &Host, address: &str, password: &str) -> Command {
+    client.sh(r#"printf '#!/bin/sh\necho "$PASSWORD"\n' >/run/askpass; chmod +x /run/askpass"#);
+    let mut command = client.command("timeout");
+    command.args(["120", "ssh", "-F", "none", "-l", USER]);
+    for option in [
+        "PreferredAuthentications=password",
+        "NumberOfPasswordPrompts=1",
+        "StrictHostKeyChecking=no",
+        "UserKnownHostsFile=/dev/null",
+        "ConnectTimeout=10",
+    ] {
+        command.args(["-o", option]);
+    }
+    command
+        .arg(address)
+        .env("SSH_ASKPASS", "/run/askpass")
+        .env("SSH_ASKPASS_REQUIRE", "force")
+        .env("PASSWORD", password);
+    command
+}
+
+pub fn logs_in(client: &Host, address: &str) -> bool {
+    ssh(client, address, PASSWORD).arg("true").output().unwrap().status.success()
+}
+
+/// Sends one wrong password on each of `count` connections, and waits until sshd has logged them.
+#[track_caller]
+pub fn guess(client: &Host, server: &Host, address: &str, count: usize) {
+    let failures =
+        || server.read(AUTH_LOG).matches(&format!("Failed password for {USER} ")).count();
+    for _ in 0..count {
+        let before = failures();
+        // The client is not waited for, since a block may cut it off before it hears the verdict.
+        let mut command = ssh(client, address, "wrong-password");
+        let _client = Process::spawn(command.arg("true").stderr(Stdio::null()));
+        wait_until("sshd to log a wrong password", || failures() > before);
+    }
+}
+
+/// A logged-in connection that echoes what it is sent.
+pub struct Session {
+    client: Process,
+    echoes: Receiver<String>,
+}
+
+impl Session {
+    #[track_caller]
+    pub fn open(client: &Host, address: &str) -> Self {
+        let mut command = ssh(client, address, PASSWORD);
+        command.arg("cat").stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null());
+        let mut client = Process::spawn(&mut command);
+        let output = BufReader::new(client.0.stdout.take().unwrap());
+        let (sender, echoes) = mpsc::channel();
+        std::thread::spawn(move || {
+            output.lines().map_while(Result::ok).try_for_each(|line| sender.send(line))
+        });
+        let mut session = Self { client, echoes };
+        assert!(session.is_alive(), "cannot log in to {address}");
+        session
+    }
+
+    /// Whether a line makes the round trip. A reset and a silent drop both say no.
+    pub fn is_alive(&mut self) -> bool {
+        let input = self.client.0.stdin.as_mut().unwrap();
+        input.write_all(b"ping\n").is_ok() && self.echoes.recv_timeout(ECHO_PATIENCE).is_ok()
+    }
+}

@@ -1,0 +1,14 @@
+//! The filter among real daemons and firewalls, on hosts made of Linux namespaces.
+//!
+//! These tests need root and the packages that `.ci/run` installs: `cargo test -- --ignored`.
+//! They leave the machine's own network, firewall, accounts and logs alone.
+
+#![cfg(target_os = "linux")]
+
+#[path = "../common/mod.rs"]
+mod common;
+mod lab;
+
+mod blocking;
+mod open_connections;
+mod own_sets;
