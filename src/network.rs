@@ -90,7 +90,7 @@ impl fmt::Display for Network {
         match (self.is_host(), out.width()) {
             (true, _) => self.address.fmt(out),
             (false, None) => write!(out, "{}/{}", self.address, self.length),
-            (false, Some(_)) => out.pad(&self.to_string()),
+            (false, Some(_)) => out.pad(&format!("{}/{}", self.address, self.length)),
         }
     }
 }
