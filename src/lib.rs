@@ -7,7 +7,8 @@
 //! ```
 //!
 //! `settings` turns flags and the configuration file into one checked value, and each file of
-//! `commands` wires the stages together for one job. No text from the log gets past `rules`: an
+//! `commands` wires the stages together for one job; those that act on a firewall do it
+//! through `guard`. No text from the log gets past `rules`: an
 //! event holds parsed addresses and keyed hashes. Every `unsafe` block is in `sys`.
 
 mod calendar;
@@ -15,6 +16,7 @@ mod commands;
 mod directive;
 mod error;
 mod firewall;
+mod guard;
 mod hash;
 mod input;
 mod ledger;
@@ -22,6 +24,7 @@ mod network;
 mod report;
 mod rules;
 mod settings;
+mod state;
 mod sync;
 mod sys;
 mod text;
@@ -39,7 +42,7 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
     match dispatch(&arguments) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            report::report_fatal(&error.message, !settings::is_dry_run(&arguments));
+            report::report_fatal(&error.message, settings::may_use_syslog(&arguments));
             ExitCode::from(error.status as u8)
         }
     }
@@ -50,6 +53,9 @@ fn dispatch(arguments: &[OsString]) -> Result<(), Error> {
     match command {
         Command::Filter => commands::filter::run(settings),
         Command::DryRun(mode) => commands::dry_run::run(mode, settings),
+        Command::Status => commands::status::run(settings),
+        Command::Unblock(network) => commands::ending::unblock(network, &settings),
+        Command::Expire => commands::ending::expire(&settings),
         Command::ListServices => commands::services::run(),
         Command::Help => commands::print(settings::USAGE),
         Command::Version => commands::print(concat!("rlockout ", env!("CARGO_PKG_VERSION"), "\n")),

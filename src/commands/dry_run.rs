@@ -6,7 +6,7 @@ use crate::hash::Key;
 use crate::input::header;
 use crate::input::source::{Arrival, Source};
 use crate::input::timeline::Timeline;
-use crate::ledger::{Action, Change, Ledger};
+use crate::ledger::{Change, Ledger};
 use crate::report::tally::{Ranking, Tally};
 use crate::report::{messages, report_fatal, rows, summary};
 use crate::rules::scanner::{Found, Scanner};
@@ -133,11 +133,7 @@ impl Run {
         for change in self.ledger.changes.drain(..) {
             match change {
                 Change::Order(order) if order.announce => {
-                    *if order.action == Action::Unblock {
-                        &mut self.tally.unblocks
-                    } else {
-                        &mut self.tally.blocks
-                    } += 1;
+                    self.tally.count_decision(&order);
                     if !self.mode.explains {
                         let drift = if self.mode.on_own_stamps { 0 } else { self.clock.drift() };
                         let _ = rows::decision(&mut self.rows, &order, drift);

@@ -1,96 +1,103 @@
-//! The filter itself: reads lines until the end of input, and hands decisions to the firewall's worker.
+//! The filter itself: reads lines until the end of input, and has the guard act on them.
 
 use super::own_addresses::OwnAddresses;
-use crate::error::{Error, Status};
-use crate::firewall::courier::{Courier, Principal};
-use crate::firewall::worker::Inbox;
-use crate::hash::Key;
+use crate::error::Error;
+use crate::firewall::courier::Courier;
+use crate::guard::{Books, Guard};
 use crate::input::source::{Arrival, Source};
-use crate::ledger::{Change, Ledger, Order};
-use crate::report::log::Log;
-use crate::report::messages;
+use crate::ledger::Change;
+use crate::report::{lockout_log, messages};
 use crate::rules::scanner::Scanner;
 use crate::settings::Settings;
-use crate::text::counted;
-use crate::time::Clock;
-use std::sync::Arc;
+use crate::sys::Signal;
+use crate::time::Millis;
 
-struct Announcer(Log);
-
-impl Principal for Announcer {
-    fn sending(&self, _orders: &[Order]) {}
-
-    fn taken(&self, orders: &[Order]) {
-        orders
-            .iter()
-            .filter(|order| order.announce)
-            .for_each(|order| self.0.decision(messages::decision(order)));
-    }
-
-    fn refused(&self) {}
-
-    fn standing_orders(&self) -> Vec<Order> {
-        Vec::new()
-    }
+struct Reader<'a> {
+    guard: &'a Guard,
+    scanner: Scanner,
+    own_addresses: OwnAddresses,
 }
 
 pub fn run(settings: Settings) -> Result<(), Error> {
     let firewall = settings.firewall()?.clone();
-    let mut source = Source::stdin()?;
-    let (key, clock, log) = (Key::random(), Clock::start(), Log::start().map_err(Error::system)?);
-    settings.warnings.into_iter().for_each(|warning| log.warning(warning));
-    let inbox = Arc::new(Inbox::default());
-    let courier = Courier::new(
-        firewall.backend(),
-        firewall.kills,
-        Arc::new(Announcer(log.clone())),
-        log.clone(),
-        clock,
-    );
-    let served = inbox.clone();
-    let worker =
-        std::thread::Builder::new().spawn(move || served.serve(courier)).map_err(Error::system)?;
-    let mut scanner = Scanner::new(settings.selection, key);
-    let mut ledger = Ledger::new(settings.policy, key);
-    let mut own_addresses = OwnAddresses::default();
-    let outcome = loop {
-        let (block, is_last) = match source.next(ledger.next_due().map(|due| due - clock.now())) {
-            Ok(Arrival::Signals(_)) => continue,
-            Ok(Arrival::Lines(block)) => (block, false),
-            Ok(Arrival::End(rest)) => (rest, true),
-            Err(error) => break Err(error),
-        };
-        let now = clock.now();
-        own_addresses
-            .refresh(&mut ledger.policy, now)
-            .into_iter()
-            .for_each(|warning| log.warning(warning));
-        ledger.advance(now);
-        scanner.scan(block, true, |found| {
-            ledger.record(found.event, now);
-        });
-        for change in ledger.changes.drain(..) {
-            match change {
-                Change::Order(order) => drop(inbox.submit([order])),
-                Change::Counted { network, rule, failures, pending } => {
-                    log.detail(messages::counted_failures(network, rule, failures, pending));
+    let mut source = settings.pipe.as_deref().map_or_else(Source::stdin, Source::named_pipe)?;
+    let guard = Guard::open(&settings)?;
+    settings.warnings.into_iter().for_each(|warning| guard.log.warning(warning));
+    let scanner = Scanner::new(settings.selection, guard.with_books(|books, _| books.ledger.key));
+    let mut reader = Reader { guard: &guard, scanner, own_addresses: OwnAddresses::default() };
+    guard.with_books(|books, now| reader.resume(books, now));
+    let worker = guard.start_worker(&firewall, Courier::prepare)?;
+    guard.listen()?;
+    let outcome = reader.read_all(&mut source);
+    outcome.and(guard.close(worker))
+}
+
+impl Reader<'_> {
+    /// Puts the live bans back, since a reboot or a reload may have emptied the firewall.
+    fn resume(&mut self, books: &mut Books, now: Millis) {
+        self.refresh_own_addresses(books, now);
+        let ledger = &mut books.ledger;
+        ledger.catch_up(now);
+        let standing = ledger.standing_orders();
+        ledger.changes.extend(standing.into_iter().map(Change::Order));
+    }
+
+    fn refresh_own_addresses(&mut self, books: &mut Books, now: Millis) {
+        if let Some(warning) = self.own_addresses.refresh(&mut books.ledger.policy, now) {
+            self.guard.log.warning(warning);
+        }
+    }
+
+    fn read_all(&mut self, source: &mut Source) -> Result<(), Error> {
+        let (mut patience, mut dropped) = (Some(0), 0);
+        loop {
+            match source.next(patience)? {
+                Arrival::Lines(block) => patience = self.read(block),
+                Arrival::Signals(signals) => {
+                    signals.into_iter().for_each(|signal| self.obey(signal));
+                    patience = Some(0);
                 }
-                Change::NoRoom(network) => log.fault("no room", messages::no_room(network)),
-                Change::Lapsed { .. } => {}
+                Arrival::End(rest) => {
+                    self.read(rest);
+                    return Ok(());
+                }
+            }
+            if let more @ 1.. =
+                source.lines().dropped - std::mem::replace(&mut dropped, source.lines().dropped)
+            {
+                self.guard.log.fault("long line", messages::long_lines(more));
             }
         }
-        if is_last {
-            break Ok(());
+    }
+
+    /// Gives the time until something next falls due.
+    fn read(&mut self, block: &[u8]) -> Option<Millis> {
+        self.guard.with_books(|books, now| {
+            self.refresh_own_addresses(books, now);
+            let Books { ledger, recent, .. } = books;
+            let (lines_before, wall_clock) = (self.scanner.lines, now + self.guard.clock.drift());
+            ledger.advance(now);
+            self.scanner.scan(block, true, |found| {
+                recent.count(
+                    found.event.kind.name,
+                    ledger.record(found.event, now).failures,
+                    wall_clock,
+                );
+            });
+            recent.lines += self.scanner.lines - lines_before;
+            ledger.next_due().map(|due| due - now)
+        })
+    }
+
+    fn obey(&self, signal: Signal) {
+        match signal {
+            Signal::Reopen => self.guard.log.reopen(),
+            Signal::Dump => {
+                let (listing, now) =
+                    self.guard.with_books(|books, now| (books.ledger.listing(now), now));
+                self.guard.log.dump(lockout_log::dump(&listing, now));
+            }
+            Signal::Stop | Signal::Wake => {}
         }
-    };
-    inbox.close();
-    let owed = worker.join().unwrap_or(0);
-    log.flush();
-    match owed {
-        0 => outcome,
-        _ => Err(Error::new(
-            Status::Unavailable,
-            format!("exiting with {} that the firewall refused", counted(owed, "change")),
-        )),
     }
 }

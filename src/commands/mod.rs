@@ -1,9 +1,11 @@
 //! One file for each thing that the program can be asked to do.
 
 pub mod dry_run;
+pub mod ending;
 pub mod filter;
 mod own_addresses;
 pub mod services;
+pub mod status;
 
 use crate::error::{Error, Status};
 use std::io::{self, ErrorKind, Write};

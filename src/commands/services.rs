@@ -10,6 +10,9 @@ pub fn run() -> Result<(), Error> {
         let aside = if builtin.in_all { "" } else { " (not in all)" };
         text +=
             &format!("{:15}counts {}{aside}\n{:15}needs {}\n", set.name, set.counts, "", set.needs);
+        if let Some(caution) = set.caution {
+            text += &format!("{:15}beware: {caution}\n", "");
+        }
     }
     super::print(&text)
 }

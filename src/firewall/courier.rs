@@ -67,13 +67,35 @@ impl Courier {
     }
 
     pub fn prepare(&mut self) {
-        if let Err(refusal) = self.backend.prepare() {
+        self.set_up();
+    }
+
+    /// Like `prepare`, for one who has not ordered the live bans again.
+    pub fn prepare_and_restore(&mut self) {
+        if self.set_up() {
+            self.restore();
+        }
+    }
+
+    fn set_up(&mut self) -> bool {
+        self.backend.prepare().unwrap_or_else(|refusal| {
             self.principal.refused();
             self.log.warning(format!(
                 "cannot set up the firewall: {}",
                 explain(&*self.backend, &refusal)
             ));
-        }
+            false
+        })
+    }
+
+    fn restore(&mut self) {
+        let standing = self
+            .principal
+            .standing_orders()
+            .into_iter()
+            .map(|order| self.refused.supersede(order))
+            .collect();
+        self.round(standing, false);
     }
 
     /// How many orders wait for another try.
@@ -139,14 +161,8 @@ impl Courier {
             }
         }
         if round.table_was_lost {
-            self.log.warning("the firewall's table was missing: made it again".to_owned());
-            let standing = self
-                .principal
-                .standing_orders()
-                .into_iter()
-                .map(|order| self.refused.supersede(order))
-                .collect();
-            self.round(standing, false);
+            self.log.fault("lost", "the firewall's table was missing: made it again".to_owned());
+            self.restore();
         }
     }
 
@@ -175,7 +191,12 @@ impl Courier {
                 );
                 round.refusals_in_a_row = 0;
                 self.attempt(&[Order { network: Network::host(client), ..order }], round);
-                self.principal.taken(batch);
+                self.principal.taken(&[Order { announce: false, ..order }]);
+            }
+            [order @ Order { action: Action::Unblock, .. }]
+                if !order.network.is_host() && self.backend.takes_only_hosts(&refusal) =>
+            {
+                self.conclude(batch)
             }
             [_, _, ..] if !refusal.is_general => {
                 let (first, second) = batch.split_at(batch.len() / 2);

@@ -1,6 +1,7 @@
 //! The firewalls: one small file for each, and a worker that drives whichever was chosen.
 
 pub mod courier;
+pub mod helpers;
 mod ipfw;
 mod ipset;
 mod netfilter;
@@ -8,6 +9,7 @@ mod nft;
 mod npf;
 mod pf;
 mod queue;
+mod recent;
 pub mod target;
 pub mod tool;
 pub mod worker;

@@ -123,8 +123,8 @@ impl Backend for Nft {
         let table = self.table.as_str();
         let chain =
             format!("add chain inet {table} rlockout {{ type filter hook input priority -10; }}");
-        tolerate(self.apply(&format!("add table inet {table}\n{chain}\n{sets}")), &["file exists"])
-            .map(|()| true)
+        let outcome = self.apply(&format!("add table inet {table}\n{chain}\n{sets}"));
+        tolerate(outcome.clone(), &["file exists"]).map(|()| outcome.is_ok())
     }
 
     fn add(&mut self, entries: &[Entry]) -> Outcome {

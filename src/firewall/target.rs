@@ -1,10 +1,12 @@
 //! Which firewall and table were chosen, as checked values.
 
+use super::helpers::Helpers;
 use super::ipfw::{IpfwRule, IpfwTable};
 use super::ipset::Ipset;
 use super::nft::Nft;
 use super::npf::Npf;
 use super::pf::Pf;
+use super::recent::Recent;
 use super::tool::Tool;
 use super::Backend;
 use crate::text::shown;
@@ -40,10 +42,12 @@ pub enum Target {
     Npf(TableName),
     Ipset(TableName),
     Nft(TableName),
+    Recent(TableName),
+    Helpers(Helpers),
 }
 
 /// The flags that each choose a firewall.
-pub const FLAGS: [&str; 6] = ["pf", "ipfw", "ipfwtbl", "npf", "ipset", "nft"];
+pub const FLAGS: [&str; 7] = ["pf", "ipfw", "ipfwtbl", "npf", "ipset", "nft", "recent"];
 
 /// All that is needed to drive a firewall.
 #[derive(Clone, Debug)]
@@ -76,20 +80,54 @@ impl Target {
                 return Err("the name of an nft table cannot start with a digit".to_owned());
             }
             "nft" => Self::Nft(TableName::new(value, 64)?),
+            "recent" => Self::Recent(TableName::new(value, 64)?),
             _ => return Err(format!("-{flag} is not a firewall")),
         })
     }
 
     pub fn can_kill(&self) -> bool {
-        !matches!(self, Self::IpfwRule(_) | Self::IpfwTable(_) | Self::Npf(_))
+        match self {
+            Self::IpfwRule(_) | Self::IpfwTable(_) | Self::Npf(_) => false,
+            Self::Helpers(_) => crate::sys::IS_LINUX,
+            Self::Pf(_) | Self::Ipset(_) | Self::Nft(_) | Self::Recent(_) => true,
+        }
     }
 
-    pub fn can_remove(&self) -> bool {
-        !matches!(self, Self::IpfwRule(_))
+    /// The name of its state file, unless another is given.
+    pub fn state_name(&self) -> String {
+        let (kind, name) = match self {
+            Self::Pf(table) => ("pf", table.0.clone()),
+            Self::IpfwRule(number) => ("ipfw", number.to_string()),
+            Self::IpfwTable(table) => ("ipfwtbl", table.0.clone()),
+            Self::Npf(table) => ("npf", table.0.clone()),
+            Self::Ipset(set) => ("ipset", set.0.clone()),
+            Self::Nft(table) => ("nft", table.0.clone()),
+            Self::Recent(list) => ("recent", list.0.clone()),
+            Self::Helpers(helpers) => (
+                "helper",
+                helpers
+                    .block
+                    .program
+                    .file_stem()
+                    .unwrap_or_default()
+                    .to_string_lossy()
+                    .into_owned(),
+            ),
+        };
+        format!("{name}.{kind}.state")
     }
 }
 
 impl Firewall {
+    /// For a command that runs beside the filter, or in its stead for a moment.
+    pub fn without_flush(&self) -> Self {
+        let mut firewall = self.clone();
+        if let Target::Helpers(helpers) = &mut firewall.target {
+            helpers.flush = None;
+        }
+        firewall
+    }
+
     pub fn backend(&self) -> Box<dyn Backend> {
         let tool = |name: &str| self.tool.clone().unwrap_or_else(|| Tool::named(name));
         match self.target.clone() {
@@ -97,6 +135,8 @@ impl Firewall {
             Target::IpfwRule(number) => Box::new(IpfwRule { tool: tool("ipfw"), number }),
             Target::IpfwTable(table) => Box::new(IpfwTable { tool: tool("ipfw"), table }),
             Target::Npf(table) => Box::new(Npf { tool: tool("npfctl"), table }),
+            Target::Recent(list) => Box::new(Recent::new(&list)),
+            Target::Helpers(helpers) => Box::new(helpers),
             Target::Ipset(name) => Box::new(Ipset::new(tool("ipset"), &name)),
             Target::Nft(table) => Box::new(Nft::new(tool("nft"), table, self.prefixes, self.kills)),
         }

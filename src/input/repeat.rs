@@ -8,7 +8,8 @@ pub const COUNT_LIMIT: u32 = 1000;
 /// rsyslog cuts the message that it quotes to this length, with the space before it.
 const QUOTE_LIMIT: usize = 800;
 
-/// In every notice of the BSD kind, which need not have a tag to search for.
+/// In every notice, which need not hold the landmarks of the line that it stands for.
+pub const LANDMARK: &[u8] = b"ge repeated ";
 pub const BSD_NOTICE: &[u8] = b"last message repeated ";
 
 fn split_count(text: &[u8]) -> Option<(u32, &[u8])> {

@@ -7,6 +7,8 @@ use crate::time::{self, Millis, MINUTE};
 use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::os::fd::AsFd;
+use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
+use std::path::Path;
 use std::time::Duration;
 
 /// After SIGTERM, what is already in the pipe is read, but a writer that never pauses cannot keep
@@ -35,7 +37,30 @@ impl Source {
         Self::new(input.into())
     }
 
-    pub fn new(input: File) -> Result<Self, Error> {
+    /// Opened for writing too, so that it never ends when its writers come and go.
+    pub fn named_pipe(path: &Path) -> Result<Self, Error> {
+        let open = || {
+            if !path.exists() {
+                crate::state::store::make_directory_for(path)?;
+                sys::make_private_fifo(path)?;
+            }
+            let pipe =
+                File::options().read(true).write(true).custom_flags(libc::O_NONBLOCK).open(path)?;
+            let is_pipe = pipe.metadata()?.file_type().is_fifo();
+            if is_pipe {
+                Ok(pipe)
+            } else {
+                Err(io::Error::other("it is not a named pipe"))
+            }
+        };
+        Self::new(
+            open().map_err(|cause| {
+                Error::new(Status::Config, format!("{}: {cause}", path.display()))
+            })?,
+        )
+    }
+
+    fn new(input: File) -> Result<Self, Error> {
         let signals = Signals::catch().map_err(Error::system)?;
         Ok(Self { input, signals, lines: Lines::default(), stop_after_byte: None, ended: false })
     }

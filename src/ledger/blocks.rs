@@ -43,13 +43,37 @@ pub struct Block {
 }
 
 impl Block {
+    /// A block without a ban time, which the firewall has yet to take.
+    pub fn new(rule: RuleName, now: Millis) -> Self {
+        Self {
+            phase: Phase::Untimed,
+            rule,
+            since: now,
+            until: now,
+            length: 0,
+            rung: 0,
+            failures: 0,
+            changed: now,
+            ordered: now,
+            owed: true,
+        }
+    }
+
     pub fn order(&self, network: Network, announce: bool) -> Order {
         let action = match self.phase {
             Phase::Untimed => Action::Block,
             Phase::Banned => Action::Ban { until: self.until, length: self.length },
             Phase::Over => Action::Unblock,
         };
-        Order { network, client: None, action, rule: self.rule, announce, at: self.ordered }
+        Order {
+            network,
+            client: None,
+            action,
+            rule: self.rule,
+            announce,
+            since: self.since,
+            at: self.ordered,
+        }
     }
 
     /// When a ban must go to the firewall again. The gap is short enough for that to happen before

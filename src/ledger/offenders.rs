@@ -7,7 +7,7 @@ use crate::rules::RuleName;
 use crate::time::Millis;
 use lru::LruCache;
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Offender {
     pub window: Window,
     /// The rule of its latest failure.
@@ -46,6 +46,10 @@ impl Offenders {
     /// The least recently seen first.
     pub fn iter(&self) -> impl Iterator<Item = (&Network, &Offender)> {
         self.table.iter().rev()
+    }
+
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = (&Network, &mut Offender)> {
+        self.table.iter_mut()
     }
 
     /// When the least recently seen address last failed.

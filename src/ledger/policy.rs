@@ -1,8 +1,10 @@
 //! The counting rules that the administrator chose: limits, ban times, and who is never blocked.
 
+use super::window::Window;
 use crate::network::Network;
+use crate::rules::RuleName;
 use crate::text::shown;
-use crate::time::{self, Millis, DAY, HOUR};
+use crate::time::{self, Millis, DAY, HOUR, LONGEST};
 use std::net::{IpAddr, Ipv6Addr};
 use std::str::FromStr;
 
@@ -15,6 +17,27 @@ pub struct Limit {
 }
 
 pub const DEFAULT_LIMIT: Limit = Limit { count: 5, window: HOUR, ban: None };
+
+pub const TRACKED_LIMIT: usize = 1 << 24;
+const LIMITS_LIMIT: usize = 16;
+
+/// Failures add up within a group. A service with limits of its own is a group of its own.
+pub type Group = u16;
+pub const GENERAL: Group = 0;
+
+/// Made from the name, so that it means the same in a state file whatever else is configured.
+pub fn group_of(service: &str) -> Group {
+    let hash = service.bytes().fold(0u32, |hash, byte| (hash * 251 + u32::from(byte)) % 65_521);
+    hash as Group + 1
+}
+
+pub fn add_limit(limits: &mut Vec<Limit>, limit: Limit) -> Result<(), String> {
+    if limits.len() == LIMITS_LIMIT {
+        return Err(format!("at most {LIMITS_LIMIT} limits can be given"));
+    }
+    limits.push(limit);
+    Ok(())
+}
 
 pub fn parse_count(text: &str) -> Result<u8, String> {
     let count = text.parse().ok().filter(|&count| count > 0);
@@ -40,8 +63,13 @@ impl FromStr for Limit {
 
 #[derive(Clone, Debug)]
 pub struct Policy {
-    /// The general limits, then those of each service that has its own.
-    pub limits: Vec<Vec<Limit>>,
+    pub limits: Vec<(Group, Vec<Limit>)>,
+    /// The rules that bring their own count in place of the limits.
+    pub thresholds: Vec<(RuleName, u8)>,
+    /// How long an address may be quiet before its count lapses, if not for the longest window.
+    pub pending_max: Option<Millis>,
+    /// The least time between two searches for such addresses.
+    pub sweep_interval: Millis,
     /// Ban times, rising.
     pub ladder: Vec<Millis>,
     pub jitter: Millis,
@@ -56,12 +84,19 @@ pub struct Policy {
     pub max_tracked: usize,
     /// Whether every counted failure is worth a change of its own.
     pub narrate: bool,
+    /// Whether a live ban may be ordered again, to restart or renew it.
+    pub repeats_orders: bool,
+    /// Whether anyone will say that an order was taken.
+    pub awaits_firewall: bool,
 }
 
 impl Default for Policy {
     fn default() -> Self {
         Self {
-            limits: vec![vec![DEFAULT_LIMIT]],
+            limits: vec![(GENERAL, vec![DEFAULT_LIMIT])],
+            thresholds: Vec::new(),
+            pending_max: None,
+            sweep_interval: 0,
             ladder: Vec::new(),
             jitter: 0,
             forget: 90 * DAY,
@@ -72,6 +107,8 @@ impl Default for Policy {
             prefix6: 64,
             max_tracked: 65_536,
             narrate: false,
+            repeats_orders: true,
+            awaits_firewall: false,
         }
     }
 }
@@ -113,17 +150,63 @@ impl Policy {
             || self.ignored.iter().any(|ignored| ignored.overlaps(network))
     }
 
-    pub fn limits_of(&self, group: u8) -> &[Limit] {
-        self.limits.get(usize::from(group)).map_or(&[], Vec::as_slice)
+    fn limits_of(&self, group: Group) -> &[Limit] {
+        self.limits.iter().find(|(known, _)| *known == group).map_or(&[], |(_, limits)| limits)
+    }
+
+    fn all_limits(&self) -> impl Iterator<Item = &Limit> {
+        self.limits.iter().flat_map(|(_, limits)| limits)
+    }
+
+    /// The most failures that any limit of the group asks for.
+    #[inline]
+    pub fn room(&self, group: Group) -> u8 {
+        let thresholds = self.thresholds.iter().map(|&(_, count)| count);
+        self.limits_of(group).iter().map(|limit| limit.count).chain(thresholds).max().unwrap_or(1)
+    }
+
+    /// Of the limits that are reached, the one with the longest ban. A rule's own threshold has no
+    /// window: its count lasts until the address goes quiet.
+    #[inline]
+    pub fn reached_limit(
+        &self,
+        window: &Window,
+        group: Group,
+        threshold: Option<u8>,
+        now: Millis,
+    ) -> Option<Limit> {
+        let own = threshold.map(|count| [Limit { count, window: LONGEST, ban: None }]);
+        let limits = match &own {
+            Some(own) => own,
+            None => self.limits_of(group),
+        };
+        limits
+            .iter()
+            .filter(|limit| window.reaches(limit, group, now))
+            .max_by_key(|limit| limit.ban)
+            .copied()
+    }
+
+    fn longest_window(&self) -> Millis {
+        self.all_limits().map(|limit| limit.window).max().unwrap_or(HOUR)
     }
 
     /// How long a failure can matter.
     pub fn horizon(&self) -> Millis {
-        self.limits.iter().flatten().map(|limit| limit.window).max().unwrap_or(HOUR)
+        if self.thresholds.is_empty() {
+            self.longest_window()
+        } else {
+            LONGEST
+        }
+    }
+
+    /// How long an address is remembered after its last failure.
+    pub fn idle_limit(&self) -> Millis {
+        self.pending_max.unwrap_or_else(|| self.longest_window())
     }
 
     pub fn has_ban_times(&self) -> bool {
-        !self.ladder.is_empty() || self.limits.iter().flatten().any(|limit| limit.ban.is_some())
+        !self.ladder.is_empty() || self.all_limits().any(|limit| limit.ban.is_some())
     }
 
     /// The longer of a limit's own ban and the ladder's next rung above the previous ban.

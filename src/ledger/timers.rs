@@ -2,21 +2,17 @@
 
 use super::blocks::{Block, Phase};
 use super::{Change, Ledger};
-use crate::network::Network;
-use crate::time::{Millis, HOUR};
+use crate::time::{Millis, DAY, HOUR};
 
-/// How long an ended ban is kept when there is no ladder to climb: long enough for the firewall,
-/// and for any other copy of the program, to learn that it is over.
-const AFTERLIFE: Millis = HOUR;
+/// How long the end of a ban is remembered while the firewall refuses it.
+const OWED_MEMORY: Millis = 365 * DAY;
 
 impl Ledger {
     /// When `advance` next has something to tell.
     pub fn next_due(&self) -> Option<Millis> {
-        let lapse = self
-            .offenders
-            .oldest_sighting()
-            .filter(|_| self.policy.narrate)
-            .map(|seen| seen + self.horizon);
+        let oldest = self.offenders.oldest_sighting().filter(|_| self.policy.narrate);
+        let lapse = oldest
+            .map(|seen| (seen + self.idle_limit).max(self.swept + self.policy.sweep_interval));
         self.blocks.first_due().map(|(due, _)| due).into_iter().chain(lapse).min()
     }
 
@@ -28,13 +24,33 @@ impl Ledger {
                     self.end(network, ban, ban.until)
                 }
                 Some(ban) if ban.phase == Phase::Banned => {
-                    self.put_and_order(network, Block { ordered: due, ..ban }, false);
+                    let renewed = Block { ordered: due, ..ban };
+                    self.blocks.put(network, renewed);
+                    self.is_unsaved = true;
+                    if self.policy.repeats_orders {
+                        self.changes.push(Change::Order(renewed.order(network, false)));
+                    }
+                }
+                Some(over)
+                    if over.phase == Phase::Over
+                        && over.owed
+                        && self.policy.awaits_firewall
+                        && now - over.changed < OWED_MEMORY =>
+                {
+                    self.blocks.put(network, Block { until: now + HOUR, rung: 0, ..over });
                 }
                 _ => self.blocks.remove(&network),
             }
         }
+        if (now - self.swept).abs() >= self.policy.sweep_interval {
+            self.swept = now;
+            self.sweep(now);
+        }
+    }
+
+    fn sweep(&mut self, now: Millis) {
         while let Some(seen) =
-            self.offenders.oldest_sighting().filter(|seen| now - seen >= self.horizon)
+            self.offenders.oldest_sighting().filter(|seen| now - seen >= self.idle_limit)
         {
             let Some((network, offender)) = self.offenders.pop_oldest() else {
                 break;
@@ -46,23 +62,5 @@ impl Ledger {
                 self.changes.push(Change::Lapsed { network, after: now - seen });
             }
         }
-    }
-
-    pub(super) fn end(&mut self, network: Network, block: Block, at: Millis) {
-        let memory = if self.policy.ladder.len() > 1 { self.policy.forget } else { AFTERLIFE };
-        let over = Block {
-            phase: Phase::Over,
-            until: at + memory,
-            changed: at,
-            ordered: at,
-            owed: true,
-            ..block
-        };
-        self.put_and_order(network, over, true);
-    }
-
-    fn put_and_order(&mut self, network: Network, block: Block, announce: bool) {
-        self.blocks.put(network, block);
-        self.changes.push(Change::Order(block.order(network, announce)));
     }
 }

@@ -1,10 +1,14 @@
 //! One address's recent failures.
 
 use super::connections::LOGIN_TIME;
-use super::policy::Limit;
+use super::policy::{Group, Limit};
 use crate::time::Millis;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// The most hits that one address can have, over all groups.
+pub const HIT_LIMIT: usize = 2048;
+
+/// A hit only ever moves down this list, so two copies of the program can merge what they know.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Standing {
     /// Counts only once its client has had the time to log in, and has not.
     Tentative,
@@ -13,14 +17,17 @@ pub enum Standing {
     Blocked,
     /// It led to a ban, or came during one.
     Spent,
+    Forgiven,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Hit {
     pub at: Millis,
+    /// Tells it from every other, in any copy of the program.
+    pub id: u32,
     /// A keyed hash of the exact address and the account, for a login to find it by.
     pub fingerprint: u32,
-    pub group: u8,
+    pub group: Group,
     pub standing: Standing,
 }
 
@@ -31,14 +38,13 @@ impl Hit {
                 Standing::Tentative => now - self.at >= LOGIN_TIME,
                 Standing::Counted => true,
                 Standing::Blocked => towards_a_ban,
-                Standing::Spent => false,
+                Standing::Spent | Standing::Forgiven => false,
             }
     }
 
-    /// Tentative hits have their own room: they are often forgiven, and must not push others out.
-    fn shares_room_with(&self, other: &Self) -> bool {
-        self.group == other.group
-            && (self.standing == Standing::Tentative) == (other.standing == Standing::Tentative)
+    /// Tentative and forgiven hits each have their own room, so that logins cannot push failures out.
+    fn room(&self) -> (Group, bool, bool) {
+        (self.group, self.standing == Standing::Tentative, self.standing == Standing::Forgiven)
     }
 }
 
@@ -52,48 +58,67 @@ impl Window {
     /// Keeps no more than `room` hits of a kind, which is as many as any limit asks for.
     #[inline]
     pub fn add(&mut self, hit: Hit, room: u8) {
-        if self.hits.iter().filter(|other| other.shares_room_with(&hit)).count()
-            >= usize::from(room)
-        {
-            if let Some(oldest) = self.hits.iter().position(|other| other.shares_room_with(&hit)) {
-                self.hits.remove(oldest);
-            }
-        }
+        self.trim(&hit, usize::from(room).saturating_sub(1));
         // Most addresses fail once, and a flood of them must stay small.
         if self.hits.capacity() == 0 {
             self.hits.reserve_exact(1);
         }
+        if self.hits.len() >= HIT_LIMIT {
+            self.hits.remove(0);
+        }
         self.hits.push(hit);
     }
 
-    /// Takes out the latest hit that has this fingerprint, and is tentative or not as asked.
+    #[inline]
+    fn trim(&mut self, like: &Hit, keep: usize) {
+        let alike = |hit: &Hit| hit.room() == like.room();
+        for _ in keep..self.hits.iter().filter(|hit| alike(hit)).count() {
+            if let Some(oldest) = self.hits.iter().position(alike) {
+                self.hits.remove(oldest);
+            }
+        }
+    }
+
+    /// Takes out the latest unforgiven hit that has this fingerprint, and is tentative or not as asked.
     pub fn take(&mut self, fingerprint: u32, tentative: bool) -> Option<Hit> {
         let is_it = |hit: &Hit| {
-            hit.fingerprint == fingerprint && (hit.standing == Standing::Tentative) == tentative
+            hit.fingerprint == fingerprint && hit.room() == (hit.group, tentative, false)
         };
         self.hits.iter().rposition(is_it).map(|at| self.hits.remove(at))
     }
 
-    /// Gives how many of the hits that went were younger than `horizon`.
-    pub fn forgive(&mut self, fingerprint: u32, horizon: Millis, now: Millis) -> u32 {
-        let is_forgiven = |hit: &Hit| hit.fingerprint == fingerprint;
-        let recent =
-            self.hits.iter().filter(|hit| is_forgiven(hit) && now - hit.at < horizon).count();
-        self.hits.retain(|hit| !is_forgiven(hit));
-        recent as u32
+    /// Forgives the chosen hits; gives how many of them were later than `since`.
+    pub fn forgive(&mut self, is_chosen: impl Fn(&Hit) -> bool, since: Millis) -> u32 {
+        let (mut recent, mut latest) = (0, None);
+        for hit in
+            self.hits.iter_mut().filter(|hit| hit.standing != Standing::Forgiven && is_chosen(hit))
+        {
+            hit.standing = Standing::Forgiven;
+            recent += u32::from(hit.at > since);
+            latest = Some(*hit);
+        }
+        if let Some(latest) = latest {
+            self.trim(&latest, usize::from(u8::MAX));
+        }
+        recent
     }
 
     #[inline]
-    pub fn reaches(&self, limit: &Limit, group: u8, towards_a_ban: bool, now: Millis) -> bool {
+    pub fn reaches(&self, limit: &Limit, group: Group, now: Millis) -> bool {
         let counts = |hit: &&Hit| {
-            hit.group == group && hit.counts(towards_a_ban, now) && now - hit.at < limit.window
+            hit.group == group
+                && hit.counts(limit.ban.is_some(), now)
+                && now - hit.at < limit.window
         };
         self.hits.iter().filter(counts).count() >= usize::from(limit.count)
     }
 
     /// How many hits younger than `horizon` have not led to a block yet.
     pub fn pending(&self, horizon: Millis, now: Millis) -> usize {
-        self.hits.iter().filter(|hit| hit.counts(false, now) && now - hit.at < horizon).count()
+        self.hits
+            .iter()
+            .filter(|hit| hit.standing <= Standing::Counted && now - hit.at < horizon)
+            .count()
     }
 
     /// Marks the hits up to now as used for a block.
@@ -105,5 +130,21 @@ impl Window {
 
     pub fn last_seen(&self) -> Option<Millis> {
         self.hits.last().map(|hit| hit.at)
+    }
+
+    /// Takes in another copy's hits. True if each side had some that the other lacked.
+    pub fn merge(&mut self, other: &Self) -> bool {
+        let ours = self.hits.len();
+        for theirs in &other.hits {
+            match self.hits.iter_mut().find(|hit| hit.id == theirs.id) {
+                Some(hit) if hit.standing < theirs.standing => *hit = *theirs,
+                Some(_) => {}
+                None => self.hits.push(*theirs),
+            }
+        }
+        let both_added = self.hits.len() > ours.max(other.hits.len());
+        self.hits.sort_by_key(|hit| hit.at);
+        self.hits.drain(..self.hits.len().saturating_sub(HIT_LIMIT));
+        both_added
     }
 }

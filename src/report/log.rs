@@ -1,11 +1,13 @@
 //! Our own log. A thread does the writing: a syslog daemon that is blocked on our stdin does not
 //! read its socket, so a reader that logged could wait for ever.
 
+use super::lockout_log::{self, LogFile};
 use super::syslog::{Outlets, Priority};
 use crate::sync::{lock, wait_until};
 use crate::text::counted;
 use std::collections::VecDeque;
 use std::io;
+use std::path::PathBuf;
 use std::sync::{Arc, Condvar, Mutex};
 use std::time::{Duration, Instant};
 
@@ -16,9 +18,15 @@ const FAULT_KINDS: usize = 8;
 /// At exit, how long to wait for a syslog that has stopped taking messages.
 const STALL_LIMIT: Duration = Duration::from_secs(2);
 
+enum Message {
+    Syslog(Priority, String),
+    File(String),
+    Reopen,
+}
+
 #[derive(Default)]
 struct Pending {
-    messages: VecDeque<(Priority, String)>,
+    messages: VecDeque<Message>,
     accepted: u64,
     written: u64,
     dropped: u64,
@@ -31,29 +39,52 @@ struct Shared {
     pending: Mutex<Pending>,
     arrived: Condvar,
     progressed: Condvar,
+    has_file: bool,
 }
 
 #[derive(Clone)]
 pub struct Log(Arc<Shared>);
 
 impl Log {
-    pub fn start() -> io::Result<Self> {
-        let log = Self(Arc::default());
+    /// `file` is lockout's `LOG`.
+    pub fn start(file: Option<PathBuf>) -> io::Result<Self> {
+        let log = Self(Arc::new(Shared { has_file: file.is_some(), ..Shared::default() }));
+        log.reopen();
         let writer = log.clone();
-        std::thread::Builder::new().spawn(move || writer.write_for_ever())?;
+        std::thread::Builder::new().spawn(move || writer.write_for_ever(file.map(LogFile::new)))?;
         Ok(log)
     }
 
     pub fn decision(&self, message: String) {
-        self.push(Priority::Decision, message);
+        self.push(Message::Syslog(Priority::Decision, message));
     }
 
     pub fn detail(&self, message: String) {
-        self.push(Priority::Detail, message);
+        self.push(Message::Syslog(Priority::Detail, message));
     }
 
     pub fn warning(&self, message: String) {
-        self.push(Priority::Warning, message);
+        self.push(Message::Syslog(Priority::Warning, message));
+    }
+
+    pub fn to_file(&self, line: impl FnOnce() -> Option<String>) {
+        if let Some(line) = self.0.has_file.then(line).flatten() {
+            self.push(Message::File(format!("{} {line}\n", lockout_log::stamp())));
+        }
+    }
+
+    /// To the file if there is one, where lockout stamps these to the minute.
+    pub fn dump(&self, lines: Vec<String>) {
+        if !self.0.has_file {
+            return lines.into_iter().for_each(|line| self.detail(line));
+        }
+        let stamp = lockout_log::stamp();
+        let minute = stamp.rsplit_once(':').map_or(&*stamp, |(minute, _)| minute);
+        self.push(Message::File(lines.iter().map(|line| format!("{minute} {line}\n")).collect()));
+    }
+
+    pub fn reopen(&self) {
+        self.push(Message::Reopen);
     }
 
     /// Faults of one `kind` are logged once a minute.
@@ -71,7 +102,7 @@ impl Log {
             message += &format!(" ({} not logged)", counted(held_back, "earlier fault"));
         }
         drop(pending);
-        self.push(Priority::Fault, message);
+        self.push(Message::Syslog(Priority::Fault, message));
     }
 
     /// Waits until all is written, for as long as the writing goes on.
@@ -88,20 +119,24 @@ impl Log {
         }
     }
 
-    fn push(&self, priority: Priority, message: String) {
+    fn push(&self, message: Message) {
         let mut pending = lock(&self.0.pending);
         // Details leave room for what matters more.
-        let room = if priority == Priority::Detail { QUEUE_LIMIT / 4 } else { QUEUE_LIMIT };
+        let room = if matches!(message, Message::Syslog(Priority::Detail, _) | Message::File(_)) {
+            QUEUE_LIMIT / 4
+        } else {
+            QUEUE_LIMIT
+        };
         if pending.messages.len() >= room {
             pending.dropped += 1;
             return;
         }
-        pending.messages.push_back((priority, message));
+        pending.messages.push_back(message);
         pending.accepted += 1;
         self.0.arrived.notify_one();
     }
 
-    fn write_for_ever(&self) {
+    fn write_for_ever(&self, mut file: Option<LogFile>) {
         let mut outlets = Outlets::new();
         loop {
             let mut pending = wait_until(&self.0.arrived, lock(&self.0.pending), None, |now| {
@@ -114,8 +149,18 @@ impl Log {
                 dropped = std::mem::take(&mut pending.dropped);
             }
             drop(pending);
-            if let Some((priority, message)) = next {
-                outlets.send(priority, &message);
+            let for_syslog = match (next, &mut file) {
+                (Some(Message::Syslog(priority, text)), _) => Some((priority, text)),
+                (Some(Message::File(text)), Some(file)) => {
+                    file.write(&text).map(|warning| (Priority::Warning, warning))
+                }
+                (Some(Message::Reopen), Some(file)) => {
+                    file.reopen().map(|warning| (Priority::Warning, warning))
+                }
+                _ => None,
+            };
+            if let Some((priority, text)) = for_syslog {
+                outlets.send(priority, &text);
             }
             if dropped > 0 {
                 outlets.send(

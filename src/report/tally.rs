@@ -1,6 +1,7 @@
 //! Running totals, in bounded memory.
 
 use crate::hash::Key;
+use crate::ledger::{Action, Order};
 use crate::network::Network;
 use crate::rules::RuleName;
 use crate::time::{Millis, HOUR};
@@ -38,6 +39,30 @@ impl Tally {
                 self.add_to_hour(now.div_euclid(HOUR), failures.unsigned_abs());
             }
         }
+    }
+
+    pub fn count_decision(&mut self, order: &Order) {
+        *if order.action == Action::Unblock { &mut self.unblocks } else { &mut self.blocks } += 1;
+    }
+
+    pub fn add(&mut self, other: &Self) {
+        for (sum, more) in [
+            (&mut self.lines, other.lines),
+            (&mut self.forgiven, other.forgiven),
+            (&mut self.blocks, other.blocks),
+            (&mut self.unblocks, other.unblocks),
+            (&mut self.evictions, other.evictions),
+            (&mut self.firewall_errors, other.firewall_errors),
+        ] {
+            *sum = sum.saturating_add(more);
+        }
+        other.by_rule.iter().for_each(|&(rule, failures)| self.add_to_rule(rule, failures));
+        other.by_hour.iter().for_each(|(&hour, &failures)| self.add_to_hour(hour, failures));
+    }
+
+    /// Drops the hours before the last 24.
+    pub fn keep_last_day(&mut self, now: Millis) {
+        self.by_hour.retain(|hour, _| (0..24).contains(&(now / HOUR - hour)));
     }
 
     pub fn add_to_rule(&mut self, rule: RuleName, failures: u64) {

@@ -2,7 +2,6 @@
 
 use super::set::RuleSet;
 use crate::directive;
-use crate::text::unknown;
 
 pub struct Builtin {
     pub name: &'static str,
@@ -22,14 +21,11 @@ macro_rules! sets {
 
 pub const SETS: &[Builtin] = sets! {
     logins: "sshd";
-    others: "sshd-probes";
+    others: "sshd-probes" "netfilter";
 };
 
-pub fn find(name: &str) -> Result<&'static Builtin, String> {
-    let names = SETS.iter().map(|set| set.name).chain(["all", "list"]);
-    SETS.iter()
-        .find(|set| set.name.eq_ignore_ascii_case(name))
-        .ok_or_else(|| unknown("service", name, names))
+pub fn find(name: &str) -> Option<&'static Builtin> {
+    SETS.iter().find(|set| set.name == name)
 }
 
 impl Builtin {

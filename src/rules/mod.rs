@@ -6,17 +6,24 @@ mod pattern;
 mod prefilter;
 pub mod programs;
 mod recogniser;
+pub mod regex_rule;
 pub mod scanner;
 pub mod set;
 
+use crate::ledger::policy::{Group, GENERAL};
 use std::net::IpAddr;
 
-/// `set.rule`: checked when it was read, so fit for any output.
+/// `set.rule`, or a `RULE`'s title: checked when it was read, so fit for any output.
 pub type RuleName = &'static str;
 
 pub fn is_valid_name(name: &str) -> bool {
     let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
     (1..=64).contains(&name.len()) && name.bytes().all(is_allowed)
+}
+
+pub fn is_valid_title(title: &str) -> bool {
+    let is_allowed = |byte: u8| (b' '..=b'~').contains(&byte) && !b"\"\\".contains(&byte);
+    (1..=64).contains(&title.len()) && title.bytes().all(is_allowed)
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,8 +49,23 @@ pub struct Kind {
     pub closes: bool,
     /// The client may yet log in, so this alone must not block it.
     pub tentative: bool,
-    /// Which list of limits applies: 0 is the general one.
-    pub group: u8,
+    pub group: Group,
+    /// The count that blocks, in place of the group's limits.
+    pub threshold: Option<u8>,
+}
+
+impl Kind {
+    fn new(name: RuleName, meaning: Meaning) -> Self {
+        Self {
+            name,
+            meaning,
+            opens: false,
+            closes: false,
+            tentative: false,
+            group: GENERAL,
+            threshold: None,
+        }
+    }
 }
 
 /// How the lines of one connection are told from the others.
@@ -73,4 +95,20 @@ pub struct Event {
     pub count: u32,
     /// How many identical lines this one stands for.
     pub copies: u32,
+}
+
+impl Event {
+    /// A line that tells nothing but an address.
+    fn bare(kind: Kind, address: Option<IpAddr>) -> Self {
+        Self {
+            kind,
+            address,
+            port: None,
+            origin: 0,
+            account: None,
+            link: Link::None,
+            count: 1,
+            copies: 1,
+        }
+    }
 }

@@ -2,7 +2,7 @@
 
 use super::programs;
 use super::set::RuleSet;
-use crate::input::repeat::BSD_NOTICE;
+use crate::input::repeat;
 use aho_corasick::{AhoCorasick, MatchKind};
 use memchr::memmem;
 
@@ -13,7 +13,7 @@ pub struct Prefilter(AhoCorasick);
 
 /// Texts of which every line that the set matches holds one: its tags, or else its patterns' words.
 pub fn landmarks(set: &RuleSet) -> Vec<&[u8]> {
-    if set.programs.iter().any(|glob| glob == "*") {
+    if set.reads_every_program() {
         set.rules.iter().map(|rule| &rule.pattern.landmark[..]).collect()
     } else {
         programs::globs(set).map(programs::landmark).collect()
@@ -23,7 +23,7 @@ pub fn landmarks(set: &RuleSet) -> Vec<&[u8]> {
 impl Prefilter {
     /// None if some rule has no landmark, so that every line must be tried.
     pub fn new(mut landmarks: Vec<&[u8]>) -> Option<Self> {
-        landmarks.push(BSD_NOTICE);
+        landmarks.push(repeat::LANDMARK);
         landmarks.sort_by_key(|landmark| landmark.len());
         let mut needed: Vec<&[u8]> = Vec::new();
         for landmark in landmarks {

@@ -1,10 +1,11 @@
 //! Walks blocks of lines, skipping those that no rule could match, and gives their events.
 
 use super::prefilter::Prefilter;
-use super::programs::Programs;
+use super::programs::{Programs, OWN_TAG};
 use super::recogniser::Recogniser;
-use super::set::RuleSet;
-use super::Event;
+use super::regex_rule::RegexRule;
+use super::set::{RuleSet, DEFAULT_CUT};
+use super::{Event, Meaning};
 use crate::hash::Key;
 use crate::input::header::{self, Line};
 use crate::input::repeat;
@@ -14,6 +15,7 @@ use memchr::{memchr, memchr_iter, memrchr};
 #[derive(Clone, Debug, Default)]
 pub struct Selection {
     pub sets: Vec<RuleSet>,
+    pub regex_rules: Vec<RegexRule>,
     /// The program that wrote the lines which have no header.
     pub tag: Option<String>,
 }
@@ -26,6 +28,9 @@ pub struct Found<'a> {
 
 pub struct Scanner {
     recogniser: Recogniser,
+    regex_rules: Vec<RegexRule>,
+    /// A folded line as it was before, for the regex rules.
+    unfolded: Vec<u8>,
     programs: Programs,
     prefilter: Option<Prefilter>,
     /// The sets that read lines without a header, if `-tag` was given.
@@ -45,10 +50,15 @@ impl Scanner {
         let mut programs = Programs::new(&selection.sets);
         let bare_readers = selection.tag.map(|tag| programs.readers(tag.as_bytes()).all());
         let recogniser = Recogniser::new(selection.sets, key);
-        let prefilter =
-            if bare_readers.is_some() { None } else { Prefilter::new(recogniser.landmarks()) };
+        let mut landmarks = recogniser.landmarks();
+        landmarks.extend(
+            selection.regex_rules.iter().flat_map(|rule| &rule.landmarks).map(Vec::as_slice),
+        );
+        let prefilter = if bare_readers.is_some() { None } else { Prefilter::new(landmarks) };
         Self {
             recogniser,
+            regex_rules: selection.regex_rules,
+            unfolded: Vec::new(),
             programs,
             prefilter,
             bare_readers,
@@ -95,19 +105,22 @@ impl Scanner {
     fn scan_line(&mut self, text: &[u8], unfinished: bool, deliver: &mut impl FnMut(Found<'_>)) {
         let text = without_debris(text);
         self.in_a_run = false;
-        let Some((mut line, readers)) = self.split(text) else {
-            return;
-        };
+        let (mut line, readers) = self.split(text);
         let event = if let Some(copies) = repeat::of_previous_line(&line) {
             let is_adjacent = |&(number, _): &(u64, Event)| {
                 number + 1 == self.lines && line.host == self.previous_host
             };
             self.previous.filter(is_adjacent).map(|(_, event)| Event { copies, ..event })
         } else {
-            let copies = repeat::unfold(&mut line).unwrap_or(1);
-            self.recogniser
-                .recognise(&mut line, readers, unfinished)
-                .map(|event| Event { copies, ..event })
+            let header = &text[..text.len() - line.message.len()];
+            let folded = repeat::unfold(&mut line);
+            let event = self.recogniser.recognise(&mut line, readers, unfinished);
+            let is_counted = event.is_some_and(|event| event.kind.meaning != Meaning::Note);
+            let event = match self.regex_rules.is_empty() || is_counted || line.tag == OWN_TAG {
+                true => event,
+                false => self.try_regex_rules(header, &line, unfinished).or(event),
+            };
+            event.map(|event| Event { copies: folded.unwrap_or(1), ..event })
         };
         if let Some(event) = event {
             self.understood = true;
@@ -119,18 +132,42 @@ impl Scanner {
         }
     }
 
+    /// The first rule that gives an address counts, and only that one.
+    fn try_regex_rules(
+        &mut self,
+        header: &[u8],
+        line: &Line<'_>,
+        unfinished: bool,
+    ) -> Option<Event> {
+        self.unfolded.clear();
+        self.unfolded.extend_from_slice(header);
+        self.unfolded.extend_from_slice(line.message);
+        let may_be_cut = unfinished || line.cut || line.message.len() >= DEFAULT_CUT;
+        let mut without_address = None;
+        for rule in &self.regex_rules {
+            match rule
+                .find(&self.unfolded, may_be_cut)
+                .map(|address| Event::bare(rule.kind, address))
+            {
+                Some(event) if event.address.is_some() => return Some(event),
+                other => without_address = without_address.or(other),
+            }
+        }
+        without_address
+    }
+
     /// The parts of a line, and the sets that read it.
     #[inline]
-    fn split<'a>(&mut self, text: &'a [u8]) -> Option<(Line<'a>, u64)> {
+    fn split<'a>(&mut self, text: &'a [u8]) -> (Line<'a>, u64) {
         if let Some(line) = header::parse(text) {
             let readers = self.programs.readers(line.tag);
             self.in_a_run = readers.by_name != 0;
             if self.in_a_run || !line.doubtful || self.bare_readers.is_none() {
                 self.understood = true;
-                return Some((line, readers.all()));
+                return (line, readers.all());
             }
         }
-        Some((Line { message: text, ..Line::default() }, self.bare_readers?))
+        (Line { message: text, ..Line::default() }, self.bare_readers.unwrap_or(0))
     }
 }
 

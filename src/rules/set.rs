@@ -18,7 +18,7 @@ const MEANINGS: [(&str, Meaning); 5] = [
     ("NOTE", Meaning::Note),
     ("SKIP", Meaning::Skip),
 ];
-const PROPERTIES: [&str; 6] = ["PROGRAM", "COUNTS", "NEEDS", "CUT", "EXTENDS", "DEFINE"];
+const PROPERTIES: [&str; 7] = ["PROGRAM", "COUNTS", "NEEDS", "CAUTION", "CUT", "EXTENDS", "DEFINE"];
 
 pub fn keywords() -> impl Iterator<Item = &'static str> {
     MEANINGS.iter().map(|(keyword, _)| *keyword).chain(PROPERTIES)
@@ -37,6 +37,7 @@ pub struct RuleSet {
     pub programs: Vec<String>,
     pub counts: String,
     pub needs: String,
+    pub caution: Option<String>,
     pub cut: usize,
     /// The set whose connections these rules share, and before whose rules they are tried.
     pub extends: Option<String>,
@@ -65,6 +66,7 @@ impl RuleSet {
             "PROGRAM" => self.programs.extend(directive.list()?.into_iter().map(str::to_owned)),
             "COUNTS" => self.counts = directive.single_value()?.to_owned(),
             "NEEDS" => self.needs = directive.single_value()?.to_owned(),
+            "CAUTION" => self.caution = Some(directive.single_value()?.to_owned()),
             "CUT" => {
                 self.cut =
                     directive.single_value()?.parse().map_err(|_| "CUT takes a number of bytes")?
@@ -91,6 +93,10 @@ impl RuleSet {
             ));
         }
         Ok(())
+    }
+
+    pub fn reads_every_program(&self) -> bool {
+        self.programs.iter().any(|glob| glob == "*")
     }
 
     /// Whether a line can mean anything for a later one.
@@ -150,8 +156,7 @@ impl RuleSet {
         }
         // Rules live as long as the program, and events carry their names without counting references.
         let name = format!("{}.{}", self.name, checked_name(name)?).leak();
-        let mut kind =
-            Kind { name, meaning, opens: false, closes: false, tentative: false, group: 0 };
+        let mut kind = Kind::new(name, meaning);
         for option in options {
             match option.to_ascii_lowercase().as_str() {
                 "opens" => kind.opens = true,

@@ -1,26 +1,37 @@
 //! Settings as they are gathered one by one, and the checks that need all of them.
 
-use super::{services, Settings};
-use crate::firewall::target::{self, Firewall, Target};
+use super::lockout::Lockout;
+use super::{services, Conflict, Settings};
+use crate::firewall::target::{Firewall, Target};
 use crate::firewall::tool::Tool;
-use crate::ledger::policy::{Limit, Policy};
+use crate::ledger::policy::{add_limit, Limit, Policy, GENERAL, TRACKED_LIMIT};
+use crate::network::Network;
+use crate::sys;
 use crate::text::shown;
+use crate::time::{parse_positive_length, Millis, DAY};
+use std::fmt::Display;
 use std::ops::RangeInclusive;
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
 
-const LIMITS_LIMIT: usize = 16;
+const RUNG_LIMIT: usize = 64;
 
 #[derive(Default)]
 pub struct Draft {
+    pub lockout: Lockout,
+    pub services: services::Choice,
     target: Option<Target>,
     tool: Option<Tool>,
     kills: bool,
     verbose: bool,
     policy: Policy,
+    prefix6: Option<u8>,
     limits: Vec<Limit>,
-    services: services::Choice,
+    /// The inner None is `-state none`.
+    state: Option<Option<PathBuf>>,
 }
 
-fn number<T: std::str::FromStr + PartialOrd + std::fmt::Display>(
+pub fn number<T: FromStr + PartialOrd + Display>(
     text: &str,
     range: RangeInclusive<T>,
 ) -> Result<T, String> {
@@ -30,52 +41,125 @@ fn number<T: std::str::FromStr + PartialOrd + std::fmt::Display>(
     })
 }
 
+fn switch(text: &str) -> Result<bool, String> {
+    match text.to_ascii_lowercase().as_str() {
+        "yes" | "on" | "true" | "1" => Ok(true),
+        "no" | "off" | "false" | "0" => Ok(false),
+        _ => Err(format!("{} is not yes or no", shown(text))),
+    }
+}
+
+fn ladder(text: &str) -> Result<Vec<Millis>, String> {
+    let rungs = text
+        .split(',')
+        .map(|rung| parse_positive_length(rung.trim()))
+        .collect::<Result<Vec<Millis>, String>>()?;
+    if rungs.len() > RUNG_LIMIT || !rungs.is_sorted_by(|lower, higher| lower < higher) {
+        return Err(format!(
+            "each time must be longer than the one before, and there are at most {RUNG_LIMIT}"
+        ));
+    }
+    Ok(rungs)
+}
+
 impl Draft {
     /// `name` is the flag's.
     pub fn set(&mut self, name: &str, value: &str) -> Result<(), String> {
         match name {
             "tool" => self.tool = Some(Tool::parse(value)?),
-            "kill" => self.kills = true,
-            "v" => self.verbose = true,
-            "limit" if self.limits.len() == LIMITS_LIMIT => {
-                return Err(format!("at most {LIMITS_LIMIT} limits can be given"))
-            }
-            "limit" => self.limits.push(value.parse()?),
-            "ignore" => self.policy.ignored.push(value.parse()?),
+            "kill" => self.kills = switch(value)?,
+            "v" => self.verbose = switch(value)?,
+            "limit" => add_limit(&mut self.limits, value.parse()?)?,
+            "ban" => self.policy.ladder = ladder(value)?,
+            "forget" => self.policy.forget = parse_positive_length(value)?,
+            "ignore" => self.ignore([value.parse()?]),
             "prefix4" => self.policy.prefix4 = number(value, 8..=32)?,
-            "prefix6" => self.policy.prefix6 = number(value, 16..=128)?,
-            "max" => self.policy.max_tracked = number(value, 1..=1 << 24)?,
+            "prefix6" => self.prefix6 = Some(number(value, 16..=128)?),
+            "max" => self.policy.max_tracked = number(value, 1..=TRACKED_LIMIT)?,
             "service" => value.split(',').try_for_each(|name| self.services.select(name.trim()))?,
             "tag" => self.services.set_tag(value)?,
-            "state" => {}
-            _ if target::FLAGS.contains(&name) => self.target = Some(Target::parse(name, value)?),
-            _ => return Err("is not a setting".to_owned()),
+            "state" if value.is_empty() => return Err("give a file, or none".to_owned()),
+            "state" => {
+                self.state = Some((!value.eq_ignore_ascii_case("none")).then(|| value.into()))
+            }
+            _ => self.target = Some(Target::parse(name, value)?),
         }
         Ok(())
     }
 
-    pub fn finish(self) -> Result<Settings, String> {
-        let mut policy = Policy { narrate: self.verbose, ..self.policy };
-        if !self.limits.is_empty() {
-            policy.limits = vec![self.limits];
+    pub fn ignore(&mut self, networks: impl IntoIterator<Item = Network>) {
+        self.policy.ignored.extend(networks);
+    }
+
+    /// Drops what the file said, for a flag that can be repeated. Ignored addresses always add up.
+    pub fn make_way_for_flag(&mut self, name: &str) {
+        match name {
+            "limit" => self.limits.clear(),
+            "service" => self.services.deselect_all(),
+            _ => {}
         }
-        if let Some(target) = &self.target {
-            if self.kills && !target.can_kill() {
-                return Err("-kill cannot work with ipfw or NPF, which cannot end one address's connections: put the rule that drops before those that keep state".to_owned());
-            }
-            if policy.has_ban_times() && !target.can_remove() {
-                return Err("a ban time cannot work with -ipfw RULE, since ipfw deletes all rules of a number together: use -ipfwtbl".to_owned());
-            }
+    }
+
+    /// `acts` if a firewall will really be told.
+    pub fn finish(self, acts: bool) -> Result<Settings, Conflict> {
+        let narrate = self.verbose || (acts && self.lockout.log.is_some());
+        let mut policy = Policy { narrate, awaits_firewall: acts, ..self.policy };
+        policy.untimed_memory = if acts { DAY } else { 0 };
+        if !self.limits.is_empty() {
+            policy.limits = vec![(GENERAL, self.limits)];
         }
         let mut warnings = Vec::new();
-        let selection = self.services.finish(&mut warnings)?;
+        let selection = self.services.finish(&mut policy, &mut warnings)?;
+        self.lockout.complete(&mut policy)?;
+        let target = match self.target {
+            None => self.lockout.helpers(acts)?.map(Target::Helpers),
+            named => named,
+        };
+        let takes_networks = !matches!(target, Some(Target::Recent(_)));
+        policy.prefix6 = self.prefix6.unwrap_or(if takes_networks { policy.prefix6 } else { 128 });
+        // A helper may add a second rule each time that it is called.
+        policy.repeats_orders = !matches!(target, Some(Target::Helpers(_)));
         let prefixes = (policy.prefix4, policy.prefix6);
-        let firewall = self.target.map(|target| Firewall {
-            target,
-            tool: self.tool,
-            kills: self.kills,
-            prefixes,
-        });
-        Ok(Settings { firewall, policy, selection, verbose: self.verbose, warnings })
+        let firewall =
+            target.map(|target| Firewall { target, tool: self.tool, kills: self.kills, prefixes });
+        firewall.iter().try_for_each(|firewall| check(firewall, &policy))?;
+        let default_state =
+            || Some(Path::new(sys::STATE_DIRECTORY).join(firewall.as_ref()?.target.state_name()));
+        let state = self.state.unwrap_or_else(default_state);
+        let (pipe, log_file) = (self.lockout.pipe, self.lockout.log);
+        Ok(Settings {
+            firewall,
+            policy,
+            selection,
+            verbose: self.verbose,
+            state,
+            pipe,
+            log_file,
+            warnings,
+        })
     }
+}
+
+fn check(firewall: &Firewall, policy: &Policy) -> Result<(), Conflict> {
+    let (settings, cause): (&[&str], &str) = match &firewall.target {
+        Target::IpfwRule(_) if policy.has_ban_times() => (
+            &["ipfw", "ban", "lockout_min", "limit"],
+            "a ban time cannot work with -ipfw RULE, since ipfw deletes all rules of a number together: use -ipfwtbl",
+        ),
+        Target::Helpers(helpers) if helpers.unblock.is_none() && policy.has_ban_times() => {
+            (&["block"], "a ban time cannot work without an UNBLOCK helper to end it")
+        }
+        target if firewall.kills && !target.can_kill() => (
+            &["kill", "ipfw", "ipfwtbl", "npf"],
+            "-kill cannot work with this firewall, which cannot end one address's connections: put the rule that drops before those that keep state",
+        ),
+        Target::Recent(_) if firewall.prefixes != (32, 128) => {
+            (&["recent", "prefix4", "prefix6"], "a prefix cannot work with -recent, whose lists hold only single addresses")
+        }
+        Target::Recent(_) | Target::Helpers(_) if firewall.tool.is_some() => {
+            (&["tool", "recent"], "-tool cannot work with -recent or helpers, which run no firewall program")
+        }
+        _ => return Ok(()),
+    };
+    Err(Conflict::new(settings, cause))
 }

@@ -6,10 +6,12 @@ use crate::firewall::target;
 use crate::text::{nearest, shown};
 use getopts::{Fail, HasArg, Matches, Occur, Options};
 use std::ffi::OsString;
+use std::path::PathBuf;
 
 pub const USAGE: &str = "\
 usage: rlockout FIREWALL [OPTION...]            block by the log lines on stdin
        rlockout -n|-replay|-explain [OPTION...]  only print what it would do
+       rlockout FIREWALL [OPTION...] -status|-unblock ADDR|-expire
 
 Firewalls
   -pf TABLE, -npf TABLE     a pf or NPF table
@@ -17,11 +19,13 @@ Firewalls
   -ipfw RULE                an ipfw rule of this number for each address
   -ipset SET                the ipsets SET and SET6, created if missing
   -nft TABLE                the table inet TABLE, created if missing
+  -recent LIST              an xt_recent list
   -tool \"COMMAND\"           run this in place of the firewall's program
   -kill                     a block also ends open connections
 
 Counting
   -limit COUNT/WINDOW[:BAN] block at this many failures; repeatable (5/1h)
+  -ban TIME[,TIME...]       end blocks after this long; several are a ladder
   -ignore ADDR[/LEN]        never block; repeatable
   -prefix4 LEN, -prefix6 LEN  count and block by network (32, 64)
   -service NAME[,NAME...]   rule sets: names, all or list (sshd)
@@ -29,10 +33,19 @@ Counting
   -max N                    addresses tracked at once (65536)
   -v                        log every counted failure
 
+Files
+  -c FILE                   configuration file; a flag overrides it
+  -state FILE|none          where counts and bans outlive a restart
+
 Trying it out
   -n                        print decisions and touch nothing
   -replay                   -n on the lines' own time stamps, with a summary
   -explain                  print what each recognised line counts for
+
+Operating, with the filter's own flags
+  -status                   who is pending and blocked, why and until when
+  -unblock ADDR             free an address
+  -expire                   end the bans that are over, if no filter is running
 
   -h, -V                    this text; the version
 
@@ -40,24 +53,28 @@ Times are whole numbers with s, m, h, d or w. See rlockout(8).
 ";
 
 /// The flags that are settings, beside the firewalls. Those of `LISTS` add up when repeated.
-const VALUES: [&str; 6] = ["tool", "prefix4", "prefix6", "tag", "max", "state"];
+pub const VALUES: [&str; 7] = ["tool", "ban", "prefix4", "prefix6", "tag", "max", "state"];
 const LISTS: [&str; 3] = ["limit", "ignore", "service"];
 const SWITCHES: [&str; 2] = ["kill", "v"];
 const DRY_RUNS: [&str; 3] = ["n", "replay", "explain"];
-const COMMANDS: [&str; 4] = ["h", "help", "V", "version"];
+const OPERATIONS: [&str; 3] = ["status", "expire", "unblock"];
+const OTHERS: [&str; 5] = ["h", "help", "V", "version", "c"];
 
-fn taking_values() -> impl Iterator<Item = &'static str> {
+/// The settings that take a value.
+pub fn settings() -> impl Iterator<Item = &'static str> {
     target::FLAGS.into_iter().chain(VALUES).chain(LISTS)
 }
 
-fn taking_none() -> impl Iterator<Item = &'static str> {
-    SWITCHES.into_iter().chain(DRY_RUNS).chain(COMMANDS)
+fn all_flags() -> impl Iterator<Item = &'static str> {
+    settings().chain(SWITCHES).chain(DRY_RUNS).chain(OPERATIONS).chain(OTHERS)
 }
 
-/// Judged without parsing, since even the complaint about a bad command line must then stay out of syslog.
-pub fn is_dry_run(arguments: &[OsString]) -> bool {
+/// Judged without parsing: a dry run keeps even the complaint about its command line out of syslog.
+pub fn may_use_syslog(arguments: &[OsString]) -> bool {
     let mut flags = arguments.iter().filter_map(|argument| argument.to_str()?.strip_prefix('-'));
-    flags.any(|flag| DRY_RUNS.contains(&flag.trim_start_matches('-')))
+    !flags.any(|flag| {
+        DRY_RUNS.iter().chain(&["status"]).any(|quiet| *quiet == flag.trim_start_matches('-'))
+    })
 }
 
 pub struct Flags(Matches);
@@ -66,16 +83,18 @@ impl Flags {
     pub fn parse(arguments: &[OsString]) -> Result<Self, String> {
         let mut options = Options::new();
         options.long_only(true);
-        for (name, has_value) in taking_values()
-            .map(|name| (name, HasArg::Yes))
-            .chain(taking_none().map(|name| (name, HasArg::No)))
-        {
+        for name in all_flags() {
+            let has_value = if settings().chain(["c", "unblock"]).any(|it| it == name) {
+                HasArg::Yes
+            } else {
+                HasArg::No
+            };
             let (short, long) = if name.len() == 1 { (name, "") } else { ("", name) };
             options.opt(short, long, "", "", has_value, Occur::Multi);
         }
         let matches = options.parse(arguments).map_err(|fail| match fail {
             Fail::UnrecognizedOption(name) => {
-                let likely = nearest(&name, taking_values().chain(taking_none())).unwrap_or("h");
+                let likely = nearest(&name, all_flags()).unwrap_or("h");
                 format!("unknown flag -{} (-{likely}?)", shown(&name))
             }
             Fail::ArgumentMissing(name) => format!("-{name} needs a value"),
@@ -95,14 +114,42 @@ impl Flags {
         self.0.opt_present(name)
     }
 
+    pub fn has_setting(&self, name: &str) -> bool {
+        self.0.opt_defined(name) && self.has(name)
+    }
+
+    pub fn configuration_file(&self) -> Option<PathBuf> {
+        self.0.opt_str("c").map(PathBuf::from)
+    }
+
     pub fn command(&self) -> Result<Command, String> {
+        if let Some(name) =
+            VALUES.iter().chain(&["c", "unblock"]).find(|name| self.0.opt_count(name) > 1)
+        {
+            return Err(format!("-{name} is given twice"));
+        }
+        let dry_run = DRY_RUNS.into_iter().find(|name| self.has(name));
+        if let [first, second, ..] = OPERATIONS
+            .into_iter()
+            .filter(|name| self.has(name))
+            .chain(dry_run)
+            .collect::<Vec<&str>>()[..]
+        {
+            return Err(format!("-{first} and -{second} cannot be combined"));
+        }
         Ok(if self.has("h") || self.has("help") {
             Command::Help
         } else if self.has("V") || self.has("version") {
             Command::Version
         } else if self.0.opt_strs("service").iter().any(|name| name.eq_ignore_ascii_case("list")) {
             Command::ListServices
-        } else if DRY_RUNS.iter().any(|name| self.has(name)) {
+        } else if self.has("status") {
+            Command::Status
+        } else if self.has("expire") {
+            Command::Expire
+        } else if let Some(address) = self.0.opt_str("unblock") {
+            Command::Unblock(address.parse().map_err(|cause| format!("-unblock: {cause}"))?)
+        } else if dry_run.is_some() {
             Command::DryRun(DryRun {
                 on_own_stamps: self.has("replay"),
                 explains: self.has("explain"),
@@ -116,12 +163,9 @@ impl Flags {
         if target::FLAGS.iter().map(|name| self.0.opt_count(name)).sum::<usize>() > 1 {
             return Err("only one firewall can be named".to_owned());
         }
-        for name in taking_values() {
-            let values = self.0.opt_strs(name);
-            if values.len() > 1 && !LISTS.contains(&name) {
-                return Err(format!("-{name} is given twice"));
-            }
-            for value in values {
+        for name in settings().filter(|name| self.has(name)) {
+            draft.make_way_for_flag(name);
+            for value in self.0.opt_strs(name) {
                 draft.set(name, &value).map_err(|cause| format!("-{name}: {cause}"))?;
             }
         }

@@ -1,17 +1,21 @@
-//! Flags into one checked value.
+//! Flags and configuration file into one checked value.
 
 mod draft;
+mod file;
 mod flags;
+mod lockout;
 mod services;
 
-use crate::error::Error;
+use crate::error::{Error, Status};
 use crate::firewall::target::Firewall;
 use crate::ledger::policy::Policy;
+use crate::network::Network;
 use crate::rules::scanner::Selection;
 use draft::Draft;
 use std::ffi::OsString;
+use std::path::PathBuf;
 
-pub use flags::{is_dry_run, USAGE};
+pub use flags::{may_use_syslog, USAGE};
 
 /// How to read without acting.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -20,10 +24,13 @@ pub struct DryRun {
     pub explains: bool,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Command {
     Filter,
     DryRun(DryRun),
+    Status,
+    Unblock(Network),
+    Expire,
     ListServices,
     Help,
     Version,
@@ -35,7 +42,11 @@ pub struct Settings {
     pub policy: Policy,
     pub selection: Selection,
     pub verbose: bool,
-    /// What is allowed but probably not meant.
+    pub state: Option<PathBuf>,
+    /// A named pipe to read in place of stdin.
+    pub pipe: Option<PathBuf>,
+    pub log_file: Option<PathBuf>,
+    /// What is allowed but may not be meant.
     pub warnings: Vec<String>,
 }
 
@@ -46,13 +57,37 @@ impl Settings {
     }
 }
 
+/// Settings that cannot stand together, or without another.
+struct Conflict {
+    /// By their flags' names.
+    settings: &'static [&'static str],
+    cause: String,
+}
+
+impl Conflict {
+    fn new(settings: &'static [&'static str], cause: impl Into<String>) -> Self {
+        Self { settings, cause: cause.into() }
+    }
+}
+
 pub fn load(arguments: &[OsString]) -> Result<(Command, Settings), Error> {
     let flags = flags::Flags::parse(arguments).map_err(Error::usage)?;
     let command = flags.command().map_err(Error::usage)?;
     if matches!(command, Command::Help | Command::Version | Command::ListServices) {
         return Ok((command, Settings::default()));
     }
+    let acts = !matches!(command, Command::DryRun(_) | Command::Status);
     let mut draft = Draft::default();
+    let file =
+        flags.configuration_file().map(|path| file::read(&path, acts, &mut draft)).transpose();
+    let file = file.map_err(|cause| Error::new(Status::Config, cause))?;
     flags.apply(&mut draft).map_err(Error::usage)?;
-    Ok((command, draft.finish().map_err(Error::usage)?))
+    let settings = draft.finish(acts).map_err(|Conflict { settings, cause }| {
+        let mut from_the_file = settings.iter().filter(|name| !flags.has_setting(name));
+        match from_the_file.find_map(|name| file.as_ref()?.place_of(name)) {
+            Some(place) => Error::new(Status::Config, format!("{place}: {cause}")),
+            None => Error::usage(cause),
+        }
+    })?;
+    Ok((command, settings))
 }

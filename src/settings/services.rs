@@ -1,30 +1,61 @@
-//! Which rule sets are in force.
+//! Which rules are in force: built-in sets, the file's own sets, and its `RULE`s.
 
-use crate::rules::builtin::{self, Builtin};
+use super::Conflict;
+use crate::directive::{Directive, Fault};
+use crate::ledger::policy::{add_limit, group_of, Limit, Policy};
+use crate::rules::builtin;
 use crate::rules::programs::Programs;
+use crate::rules::regex_rule::RegexRule;
 use crate::rules::scanner::Selection;
 use crate::rules::set::{RuleSet, SET_LIMIT};
-use crate::text::shown;
+use crate::text::{shown, unknown};
+use std::collections::BTreeMap;
+
+const REGEX_RULE_LIMIT: usize = 128;
 
 #[derive(Default)]
 pub struct Choice {
-    builtins: Vec<&'static Builtin>,
+    /// By name. The file's own sets are in force without being named.
+    selected: Vec<String>,
+    /// Each with the line on which it begins.
+    own_sets: Vec<(RuleSet, usize)>,
+    regex_rules: Vec<RegexRule>,
+    own_limits: BTreeMap<String, (Vec<Limit>, usize)>,
     tag: Option<String>,
 }
 
 impl Choice {
     pub fn select(&mut self, name: &str) -> Result<(), String> {
-        if name.eq_ignore_ascii_case("all") {
+        let name = name.to_ascii_lowercase();
+        if name == "all" {
             return builtin::SETS
                 .iter()
                 .filter(|set| set.in_all)
                 .try_for_each(|set| self.select(set.name));
         }
-        let set = builtin::find(name)?;
-        if !self.builtins.iter().any(|chosen| chosen.name == set.name) {
-            self.builtins.push(set);
+        self.check_name(&name)?;
+        if !self.selected.contains(&name) {
+            self.selected.push(name);
         }
         Ok(())
+    }
+
+    fn check_name(&self, name: &str) -> Result<(), String> {
+        let known = || {
+            builtin::SETS
+                .iter()
+                .map(|set| set.name as &str)
+                .chain(self.own_sets.iter().map(|(set, _)| &*set.name))
+        };
+        if known().any(|known| known == name) {
+            Ok(())
+        } else {
+            Err(unknown("service", name, known().chain(["all"])))
+        }
+    }
+
+    pub fn deselect_all(&mut self) {
+        self.selected.clear();
     }
 
     pub fn set_tag(&mut self, tag: &str) -> Result<(), String> {
@@ -35,23 +66,116 @@ impl Choice {
         Ok(())
     }
 
-    pub fn finish(mut self, warnings: &mut Vec<String>) -> Result<Selection, String> {
-        if self.builtins.is_empty() {
-            self.select("sshd")?;
+    pub fn add_limit(&mut self, service: &str, limit: Limit, line: usize) -> Result<(), String> {
+        add_limit(
+            &mut self
+                .own_limits
+                .entry(service.to_ascii_lowercase())
+                .or_insert((Vec::new(), line))
+                .0,
+            limit,
+        )
+    }
+
+    pub fn add_regex_rule(&mut self, text: &str) -> Result<(), String> {
+        if self.regex_rules.len() == REGEX_RULE_LIMIT {
+            return Err(format!("there are more than the limit of {REGEX_RULE_LIMIT} RULEs"));
         }
-        let mut sets =
-            self.builtins.iter().map(|set| set.load()).collect::<Result<Vec<RuleSet>, String>>()?;
+        self.regex_rules.push(RegexRule::parse(text)?);
+        Ok(())
+    }
+
+    pub fn begin_own_set(&mut self, name: &str, line: usize) -> Result<(), String> {
+        let set = RuleSet::new(name)?;
+        if let Some((_, earlier)) = self.own_sets.iter().find(|(other, _)| other.name == set.name) {
+            return Err(format!("the set {} already begins on line {earlier}", set.name));
+        }
+        if self.own_sets.len() == SET_LIMIT {
+            return Err(format!("there are more than the limit of {SET_LIMIT} rule sets"));
+        }
+        self.own_sets.push((set, line));
+        Ok(())
+    }
+
+    pub fn apply_to_own_set(&mut self, directive: &Directive<'_>) -> Result<(), String> {
+        let no_set =
+            || format!("{} belongs to a rule set: put RULESET NAME above it", directive.keyword);
+        self.own_sets.last_mut().ok_or_else(no_set)?.0.apply(directive)
+    }
+
+    /// What can be judged only once the whole file is read.
+    pub fn check_own_sets(&self) -> Result<(), Fault> {
+        for (set, line) in &self.own_sets {
+            set.extends
+                .as_ref()
+                .map_or_else(|| set.check(), |parent| self.check_name(parent))
+                .map_err(|cause| (*line, cause))?;
+        }
+        self.own_limits
+            .iter()
+            .try_for_each(|(name, (_, line))| self.check_name(name).map_err(|cause| (*line, cause)))
+    }
+
+    /// A set of the file's own hides a built-in one of the same name, so a later release can add any.
+    fn sets_in_force(&mut self) -> Result<Vec<RuleSet>, String> {
+        let mut sets: Vec<RuleSet> = self.own_sets.iter().map(|(set, _)| set.clone()).collect();
+        if self.selected.is_empty() && sets.is_empty() && self.regex_rules.is_empty() {
+            let tagged = self.tag.as_deref().and_then(builtin::find);
+            self.select(tagged.map_or("sshd", |set| set.name))?;
+        }
+        let parents: Vec<String> = sets.iter().filter_map(|set| set.extends.clone()).collect();
+        for name in self.selected.iter().chain(&parents) {
+            if let Some(builtin) =
+                builtin::find(name).filter(|_| sets.iter().all(|set| set.name != *name))
+            {
+                sets.push(builtin.load()?);
+            }
+        }
+        for own in 0..self.own_sets.len() {
+            if let Some(parent) =
+                sets.iter().position(|set| Some(&set.name) == sets[own].extends.as_ref())
+            {
+                let shared = [&sets[own].programs[..], &sets[parent].programs].concat();
+                (sets[own].programs, sets[parent].programs) = (shared.clone(), shared);
+            }
+        }
         if sets.len() > SET_LIMIT {
-            return Err(format!("at most {SET_LIMIT} rule sets can be in force"));
+            return Err(format!("more than the limit of {SET_LIMIT} rule sets are in force"));
         }
-        sets.sort_by_key(|set| set.extends.is_none());
-        if let Some(tag) =
-            self.tag.as_ref().filter(|tag| Programs::new(&sets).readers(tag.as_bytes()).all() == 0)
-        {
+        sets.sort_by_key(|set| (set.extends.is_none(), set.reads_every_program()));
+        Ok(sets)
+    }
+
+    pub fn finish(
+        mut self,
+        policy: &mut Policy,
+        warnings: &mut Vec<String>,
+    ) -> Result<Selection, Conflict> {
+        let mut sets = self.sets_in_force().map_err(|cause| Conflict::new(&["ruleset"], cause))?;
+        for (name, (limits, _)) in self.own_limits {
+            let Some(set) = sets.iter_mut().find(|set| set.name == name) else {
+                warnings.push(format!("{name} has a limit, but is not among the services"));
+                continue;
+            };
+            set.rules.iter_mut().for_each(|rule| rule.kind.group = group_of(&name));
+            policy.limits.push((group_of(&name), limits));
+        }
+        policy.thresholds = self
+            .regex_rules
+            .iter()
+            .filter_map(|rule| Some((rule.kind.name, rule.kind.threshold?)))
+            .collect();
+        warnings.extend(
+            sets.iter().filter_map(|set| Some(format!("{}: {}", set.name, set.caution.as_ref()?))),
+        );
+        let is_unread = |tag: &&String| {
+            self.regex_rules.is_empty() && Programs::new(&sets).readers(tag.as_bytes()).all() == 0
+        };
+        if let Some(tag) = self.tag.as_ref().filter(is_unread) {
             warnings.push(format!(
                 "-tag {tag}: no selected rule set reads that program's lines; see -service list"
             ));
         }
-        Ok(Selection { sets, tag: self.tag })
+        Ok(Selection { sets, regex_rules: self.regex_rules, tag: self.tag })
     }
 }

@@ -4,6 +4,19 @@ use crate::time::Millis;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 pub const IS_LINUX: bool = cfg!(target_os = "linux");
+pub const STATE_DIRECTORY: &str = if IS_LINUX { "/var/lib/rlockout" } else { "/var/db/rlockout" };
+
+pub fn user_id() -> u32 {
+    // SAFETY: the call takes nothing and cannot fail.
+    unsafe { libc::geteuid() }
+}
+
+/// A word that differs at each boot, where the system has one.
+pub fn boot_id() -> Option<String> {
+    let text =
+        IS_LINUX.then(|| std::fs::read_to_string("/proc/sys/kernel/random/boot_id"))?.ok()?;
+    text.split_whitespace().next().map(str::to_owned)
+}
 
 /// Time since boot; it includes sleep where the system can tell.
 #[allow(clippy::unnecessary_cast)] // The fields are narrower on 32-bit systems.

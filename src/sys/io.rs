@@ -3,6 +3,8 @@
 use std::ffi::CString;
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 use std::process::Child;
 use std::sync::Once;
 use std::time::Duration;
@@ -43,6 +45,32 @@ pub fn set_nonblocking(fd: BorrowedFd<'_>) -> io::Result<()> {
         libc::fcntl(fd.as_raw_fd(), libc::F_SETFL, flags | libc::O_NONBLOCK)
     };
     checked(result)
+}
+
+/// False if someone else holds the lock. It lasts until the file is closed.
+pub fn try_lock(file: BorrowedFd<'_>) -> io::Result<bool> {
+    // SAFETY: the call takes only integers, and the descriptor is open.
+    match checked(unsafe { libc::flock(file.as_raw_fd(), libc::LOCK_EX | libc::LOCK_NB) }) {
+        Err(cause) if cause.kind() == io::ErrorKind::WouldBlock => Ok(false),
+        outcome => outcome.map(|()| true),
+    }
+}
+
+pub fn make_private_fifo(path: &Path) -> io::Result<()> {
+    let path = CString::new(path.as_os_str().as_bytes())?;
+    // SAFETY: the path ends in a NUL.
+    checked(unsafe { libc::mkfifo(path.as_ptr(), 0o600) })
+}
+
+/// A socket's path holds only about 100 bytes. Linux can reach a deeper one through its directory.
+pub fn with_short_path<T>(path: &Path, act: impl FnOnce(&Path) -> io::Result<T>) -> io::Result<T> {
+    match path.parent().zip(path.file_name()) {
+        Some((directory, name)) if super::IS_LINUX && path.as_os_str().len() > 100 => {
+            let directory = std::fs::File::open(directory)?;
+            act(&Path::new(&format!("/proc/self/fd/{}", directory.as_raw_fd())).join(name))
+        }
+        _ => act(path),
+    }
 }
 
 /// Kills a child that leads its own process group, with whatever it started.

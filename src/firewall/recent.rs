@@ -1,0 +1,45 @@
+//! An xt_recent list, through its file. It needs no tool and no CAP_NET_ADMIN.
+
+use super::target::TableName;
+use super::{Backend, Entry, Outcome, Refusal};
+use crate::network::Network;
+use std::fs::OpenOptions;
+use std::io::{ErrorKind, Write};
+
+pub struct Recent {
+    path: String,
+}
+
+impl Recent {
+    pub fn new(list: &TableName) -> Self {
+        Self { path: format!("/proc/net/xt_recent/{}", list.as_str()) }
+    }
+
+    /// The kernel takes one address for each open, and silently drops any more.
+    fn write(&self, sign: char, network: Network) -> Outcome {
+        let file = OpenOptions::new().write(true).open(&self.path);
+        match file.and_then(|mut file| file.write_all(format!("{sign}{network}\n").as_bytes())) {
+            Err(cause) if !(sign == '-' && cause.kind() == ErrorKind::NotFound) => {
+                Err(Refusal { words: format!("{}: {cause}", self.path), is_general: false })
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+impl Backend for Recent {
+    fn add(&mut self, entries: &[Entry]) -> Outcome {
+        entries.iter().try_for_each(|entry| self.write('+', entry.network))
+    }
+
+    fn remove(&mut self, networks: &[Network]) -> Outcome {
+        networks.iter().try_for_each(|&network| self.write('-', network))
+    }
+
+    fn fixes(&self) -> &'static [(&'static str, &'static str)] {
+        &[(
+            "no such file",
+            "the list exists only while an iptables rule names it: -m recent --name LIST",
+        )]
+    }
+}

@@ -1,0 +1,54 @@
+//! Who is pending and who is blocked, for `-status` and SIGUSR1.
+
+use super::blocks::{Block, Phase};
+use super::Ledger;
+use crate::network::Network;
+use crate::rules::RuleName;
+use crate::time::Millis;
+use std::cmp::Reverse;
+
+pub struct Pending {
+    pub network: Network,
+    pub rule: RuleName,
+    pub failures: usize,
+    pub last_seen: Millis,
+    /// When its count lapses, if it stays quiet.
+    pub until: Millis,
+}
+
+pub struct Listing {
+    /// The most failures first.
+    pub pending: Vec<Pending>,
+    /// The latest first.
+    pub blocked: Vec<(Network, Block)>,
+}
+
+impl Ledger {
+    pub fn listing(&self, now: Millis) -> Listing {
+        let mut pending = Vec::new();
+        for (&network, offender) in self.offenders.iter() {
+            let (failures, last_seen) = (
+                offender.window.pending(self.horizon, now),
+                offender.window.last_seen().unwrap_or(0),
+            );
+            let until = last_seen + self.idle_limit;
+            if failures > 0 && until > now && !self.policy.protects(&network) {
+                pending.push(Pending { network, rule: offender.rule, failures, last_seen, until });
+            }
+        }
+        pending.sort_by_key(|it| (Reverse(it.failures), it.network));
+        let is_blocked = |block: &Block| match block.phase {
+            Phase::Banned => true,
+            Phase::Untimed => block.until > now,
+            Phase::Over => block.owed,
+        };
+        let mut blocked: Vec<(Network, Block)> = self
+            .blocks
+            .iter()
+            .filter(|(_, block)| is_blocked(block))
+            .map(|(&network, &block)| (network, block))
+            .collect();
+        blocked.sort_by_key(|(network, block)| (Reverse(block.since), *network));
+        Listing { pending, blocked }
+    }
+}

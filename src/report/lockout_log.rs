@@ -1,0 +1,105 @@
+//! The `LOG` file, in lockout's words.
+
+use crate::calendar::Date;
+use crate::ledger::listing::Listing;
+use crate::ledger::{Action, Change, Order};
+use crate::network::Network;
+use crate::time::{self, Millis, DAY, SECOND};
+use std::fs::{File, OpenOptions};
+use std::io::Write;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::PathBuf;
+
+/// `Mar  5 01:02:03`
+pub fn stamp() -> String {
+    let date = Date::local(time::wall_clock());
+    format!("{} {:2} {}", date.month_name(), date.day, date.time_of_day())
+}
+
+/// `02 01:02:03`: days, then the rest.
+fn span(length: Millis) -> String {
+    let length = length.max(0);
+    format!("{:02} {}", length / DAY, Date::from_seconds(length / SECOND).time_of_day())
+}
+
+pub fn decision(order: &Order) -> String {
+    match order.action {
+        Action::Unblock => {
+            format!("Expired {} from blocked after {}", order.network, span(order.at - order.since))
+        }
+        Action::Block | Action::Ban { .. } => {
+            format!("Moved {} to blocked (matched {})", order.network, order.rule)
+        }
+    }
+}
+
+pub fn change(change: &Change, verbose: bool) -> Option<String> {
+    match *change {
+        Change::Counted { network, rule, failures, pending } => match pending {
+            0 => verbose.then(|| format!("Blocked {network} (matched {rule})")),
+            _ if pending <= failures as usize => {
+                Some(format!("Added {network} to pending (matched {rule})"))
+            }
+            _ => verbose.then(|| format!("Pending {network} (matched {rule})")),
+        },
+        Change::Lapsed { network, after } => {
+            Some(format!("Expired {network} from pending after {}", span(after)))
+        }
+        Change::Order(_) | Change::NoRoom(_) => None,
+    }
+}
+
+/// Both lists: each address with its count and the time since it was last seen.
+pub fn dump(listing: &Listing, now: Millis) -> Vec<String> {
+    let entry = |network: Network, count: usize, seen: Millis| {
+        format!("      {network:15} {count:3} {}", span(now - seen))
+    };
+    let mut lines = vec![format!("Pending ({} entries)", listing.pending.len())];
+    lines.extend(listing.pending.iter().map(|it| entry(it.network, it.failures, it.last_seen)));
+    lines.push(format!("Blocked ({} entries)", listing.blocked.len()));
+    lines.extend(
+        listing
+            .blocked
+            .iter()
+            .map(|(network, block)| entry(*network, block.failures as usize, block.changed)),
+    );
+    lines
+}
+
+pub struct LogFile {
+    path: PathBuf,
+    file: Option<File>,
+    is_failing: bool,
+}
+
+impl LogFile {
+    pub fn new(path: PathBuf) -> Self {
+        Self { path, file: None, is_failing: false }
+    }
+
+    /// Gives a warning when writing starts to fail.
+    pub fn reopen(&mut self) -> Option<String> {
+        self.file = None;
+        self.write("")
+    }
+
+    /// Gives a warning when writing starts to fail.
+    pub fn write(&mut self, text: &str) -> Option<String> {
+        let open = || {
+            OpenOptions::new()
+                .append(true)
+                .create(true)
+                .mode(0o640)
+                .custom_flags(libc::O_NONBLOCK)
+                .open(&self.path)
+        };
+        let written = self
+            .file
+            .take()
+            .map_or_else(open, Ok)
+            .and_then(|mut file| file.write_all(text.as_bytes()).map(|()| file));
+        let was_failing = std::mem::replace(&mut self.is_failing, written.is_err());
+        let cause = written.map(|file| self.file = Some(file)).err().filter(|_| !was_failing)?;
+        Some(format!("{}: cannot write the log: {cause}", self.path.display()))
+    }
+}

@@ -1,0 +1,224 @@
+//! lockout's `RULE "title:count:regex"`: a POSIX extended regex over the whole line, with the
+//! address right after the match.
+
+use super::{is_valid_title, Kind, Meaning};
+use crate::ledger::policy::parse_count;
+use crate::network::{leading_ipv4, parse_address};
+use crate::text::{printable, shown};
+use memchr::memmem;
+use regex_automata::meta::Regex;
+use regex_automata::{Anchored, Input, MatchKind};
+use regex_syntax::hir::{Hir, HirKind};
+use std::net::IpAddr;
+
+/// The most memory that one regex may take, compiled, and again for its cache.
+const SIZE_LIMIT: usize = 1 << 20;
+const LANDMARK_LIMIT: usize = 16;
+
+#[derive(Clone, Debug)]
+pub struct RegexRule {
+    pub kind: Kind,
+    /// Every match holds one of these. An empty one is in every line.
+    pub landmarks: Vec<Vec<u8>>,
+    /// POSIX wants the leftmost match, and of those the longest; it takes one search for each.
+    leftmost: Regex,
+    longest: Regex,
+}
+
+impl RegexRule {
+    pub fn parse(text: &str) -> Result<Self, String> {
+        let mut parts = text.splitn(3, ':');
+        let (Some(title), Some(count), Some(source)) = (parts.next(), parts.next(), parts.next())
+        else {
+            return Err("RULE takes \"title:count:regex\"".to_owned());
+        };
+        if !is_valid_title(title) {
+            return Err(format!(
+                "{} is not a title: use up to 64 ASCII characters, without quotes or backslashes",
+                shown(title)
+            ));
+        }
+        let threshold = Some(parse_count(count.trim())?);
+        if source.is_empty() {
+            return Err("the regex is empty".to_owned());
+        }
+        let mut parser =
+            regex_syntax::ParserBuilder::new().unicode(false).utf8(false).nest_limit(64).build();
+        let tree = parser.parse(&from_posix(source)).map_err(|error| {
+            let cause = error
+                .to_string()
+                .rsplit("error: ")
+                .next()
+                .map(|cause| printable(cause.as_bytes(), 120));
+            format!("bad regex: {}", cause.unwrap_or_default())
+        })?;
+        let compile = |kind: MatchKind| {
+            let config = Regex::config().match_kind(kind).utf8_empty(false);
+            let config = config.nfa_size_limit(Some(SIZE_LIMIT)).hybrid_cache_capacity(SIZE_LIMIT);
+            let built = Regex::builder().configure(config).build_from_hir(&tree);
+            built.map_err(|_| {
+                format!("the regex compiles to more than the limit of {SIZE_LIMIT} bytes")
+            })
+        };
+        Ok(Self {
+            kind: Kind { threshold, ..Kind::new(title.to_owned().leak(), Meaning::Failure) },
+            landmarks: landmarks(&tree),
+            leftmost: compile(MatchKind::LeftmostFirst)?,
+            longest: compile(MatchKind::All)?,
+        })
+    }
+
+    /// None if it does not match. A match has no address if a host name follows it, or if the
+    /// address ends a line that `may_be_cut`.
+    pub fn find(&self, line: &[u8], may_be_cut: bool) -> Option<Option<IpAddr>> {
+        self.landmarks.iter().find(|landmark| memmem::find(line, landmark).is_some())?;
+        let start = self.leftmost.find(line)?.start();
+        let end = self
+            .longest
+            .search_half(&Input::new(line).range(start..).anchored(Anchored::Yes))?
+            .offset();
+        let rest = line[end..].trim_ascii_start();
+        let rest = rest.strip_prefix(b"[").unwrap_or(rest);
+        let splits_a_word =
+            rest.len() == line.len() - end && line[..end].last().is_some_and(u8::is_ascii_digit);
+        let found = leading_address(rest)
+            .filter(|&(_, length)| !(splits_a_word || (may_be_cut && length == rest.len())));
+        Some(found.map(|(address, _)| address))
+    }
+}
+
+fn leading_address(text: &[u8]) -> Option<(IpAddr, usize)> {
+    let (address, length) = leading_ipv4(text).or_else(|| {
+        let run = text
+            .iter()
+            .take(46)
+            .take_while(|byte| byte.is_ascii_hexdigit() || b":.".contains(byte))
+            .count();
+        let without_punctuation = run.checked_sub(1).filter(|&last| b":.".contains(&text[last]));
+        [Some(run), without_punctuation]
+            .into_iter()
+            .flatten()
+            .find_map(|length| Some((parse_address(&text[..length])?, length)))
+    })?;
+    let goes_on_as_a_name = match text[length..] {
+        [b'.' | b'-' | b'_', next, ..] | [next, ..] => next.is_ascii_alphanumeric(),
+        [] => false,
+    };
+    (!goes_on_as_a_name).then_some((address, length))
+}
+
+/// Rewrites what POSIX and the library read differently, which is mostly inside brackets.
+fn from_posix(source: &str) -> String {
+    let mut out = String::new();
+    let mut rest = source;
+    let mut after_repeat = false;
+    while let Some(first) = rest.chars().next() {
+        let mut taken = first.len_utf8();
+        let is_count = |inside: &str| {
+            inside.bytes().all(|byte| byte.is_ascii_digit() || byte == b',') && !inside.is_empty()
+        };
+        match first {
+            '\\' => {
+                taken += rest[1..].chars().next().map_or(0, char::len_utf8);
+                out += &rest[..taken];
+            }
+            '[' => taken = bracket_from_posix(rest, &mut out),
+            '{' if !rest[1..].split_once('}').is_some_and(|(inside, _)| is_count(inside)) => {
+                out += "\\{"
+            }
+            '{' if rest.starts_with("{,") => out += "{0",
+            // To POSIX `x+?` is an optional `x+`, not a lazy one.
+            '?' if after_repeat => out += "{0,1}",
+            _ => out.push(first),
+        }
+        after_repeat = matches!(first, '*' | '+');
+        rest = &rest[taken..];
+    }
+    out
+}
+
+/// Copies the bracket expression at the start of `text`; gives its length.
+fn bracket_from_posix(text: &str, out: &mut String) -> usize {
+    let opening = if text.starts_with("[^") { 2 } else { 1 };
+    *out += &text[..opening];
+    let mut at = opening;
+    while let Some(next) = text[at..].chars().next() {
+        if let Some(length) = text[at..].find(":]").filter(|_| text[at..].starts_with("[:")) {
+            *out += &text[at..at + length + 2];
+            at += length + 2;
+            continue;
+        }
+        let closes = next == ']' && at > opening;
+        let is_doubled_dash = next == '-'
+            && (text[at + 1..].starts_with('-') && at == opening
+                || out.ends_with('-') && !out.ends_with("\\-"));
+        if !closes && (matches!(next, '\\' | '[' | ']' | '&' | '~' | '^') || is_doubled_dash) {
+            out.push('\\');
+        }
+        out.push(next);
+        at += next.len_utf8();
+        if closes {
+            break;
+        }
+    }
+    at
+}
+
+fn landmarks(tree: &Hir) -> Vec<Vec<u8>> {
+    let shortest = |texts: &Vec<Vec<u8>>| texts.iter().map(Vec::len).min();
+    let found = match tree.kind() {
+        HirKind::Literal(literal) => Some(vec![literal.0.to_vec()]),
+        HirKind::Capture(capture) => Some(landmarks(&capture.sub)),
+        HirKind::Repetition(repetition) if repetition.min > 0 => Some(landmarks(&repetition.sub)),
+        HirKind::Concat(parts) => parts.iter().map(landmarks).max_by_key(shortest),
+        HirKind::Alternation(branches) => Some(branches.iter().flat_map(landmarks).collect()),
+        _ => None,
+    };
+    found.filter(|texts| texts.len() <= LANDMARK_LIMIT).unwrap_or_else(|| vec![Vec::new()])
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn rule(regex: &str) -> RegexRule {
+        RegexRule::parse(&format!("test:3:{regex}")).unwrap()
+    }
+
+    #[test]
+    fn the_address_follows_the_longest_match() {
+        for (regex, line, address) in [
+            ("for .* from[ ]*", "for x from 203.0.113.9 from 192.0.2.1 port 1", "192.0.2.1"),
+            ("bad|bad login from", "bad login from 192.0.2.1", "192.0.2.1"),
+            ("x.*?=", "x a=203.0.113.9 b=192.0.2.1", "192.0.2.1"),
+            (r"a[\]+[]x[]{2}[[:digit:]-]+ ", r"a\\][1-2 192.0.2.1:22", "192.0.2.1"),
+            ("{ip} ", "{ip} [2001:db8::1]:22", "2001:db8::1"),
+            ("SRC=", "SRC=2001:0db8:0000:0000:0000:0000:0000:0001: x", "2001:db8::1"),
+            ("^[a-z]{3} ", "abc 192.0.2.1.", "192.0.2.1"),
+        ] {
+            assert_eq!(
+                rule(regex).find(line.as_bytes(), false),
+                Some(address.parse().ok()),
+                "{regex}"
+            );
+        }
+    }
+
+    #[test]
+    fn names_and_fragments_give_no_address() {
+        for line in
+            ["from 203.0.113.9.example.org", "from 203.0.113.9-x", "from cafe::g", "from host"]
+        {
+            assert_eq!(rule("from ").find(line.as_bytes(), false), Some(None), "{line}");
+        }
+        assert_eq!(rule("from .").find(b"from 192.0.2.1", false), Some(None));
+        assert_eq!(rule("from ").find(b"from 192.0.2.1", true), Some(None));
+    }
+
+    #[test]
+    fn landmarks_are_in_every_match() {
+        assert_eq!(rule(r"^\w{3} (maybe so)?kernel: IN=.*SRC=").landmarks, [b"kernel: IN="]);
+        assert_eq!(rule("(denied|refused) ").landmarks, [&b"denied"[..], b"refused"]);
+        assert_eq!(rule("[a-z]+|word").landmarks, [&b""[..], b"word"]);
+    }
+}

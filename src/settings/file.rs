@@ -1,0 +1,184 @@
+//! The configuration file: a directive for each flag, lockout's directives, and the rule language.
+
+use super::draft::Draft;
+use super::{flags, lockout};
+use crate::directive::{self, Directive};
+use crate::firewall::target;
+use crate::network::Network;
+use crate::rules::set;
+use crate::sys;
+use crate::text::{shown, unknown};
+use std::collections::BTreeMap;
+use std::fs::{File, Metadata};
+use std::io::Read;
+use std::net::ToSocketAddrs;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+const SIZE_LIMIT: u64 = 1 << 20;
+/// Those that are no flag's, lockout's or a rule set's.
+const OTHER_KEYWORDS: [&str; 4] = ["VERBOSE", "FORGET", "RULE", "RULESET"];
+
+/// Where each setting was made.
+pub struct Places {
+    path: PathBuf,
+    lines: BTreeMap<String, usize>,
+}
+
+impl Places {
+    pub fn place_of(&self, setting: &str) -> Option<String> {
+        self.lines.get(setting).map(|line| format!("{}:{line}", self.path.display()))
+    }
+}
+
+/// If we are to act, as root, on what the file says, only root may be able to write it.
+pub fn read(path: &Path, acts: bool, draft: &mut Draft) -> Result<Places, String> {
+    let name = path.display();
+    let (bytes, facts) = contents(path).map_err(|cause| format!("{name}: {cause}"))?;
+    if acts {
+        check_trust(path, &facts)?;
+    }
+    let text = decode(&bytes).map_err(|cause| format!("{name}: {cause}"))?;
+    draft.lockout.directory = path.parent().map(Path::to_owned).unwrap_or_default();
+    let mut lines = BTreeMap::new();
+    let located = |(line, cause): directive::Fault| format!("{name}:{line}: {cause}");
+    directive::for_each(&text, |line, directive| {
+        let setting = directive.keyword.to_ascii_lowercase();
+        let is_firewall = |name: &str| target::FLAGS.contains(&name) || name == "block";
+        let is_single =
+            flags::VALUES.contains(&&*setting) || lockout::KEYWORDS.contains(&&*directive.keyword);
+        let rival = lines
+            .iter()
+            .find(|(other, _): &(&String, _)| is_firewall(&setting) && is_firewall(other));
+        if let Some((_, earlier)) = rival {
+            return Err(format!("only one firewall can be named, and line {earlier} names one"));
+        }
+        if let Some(earlier) = lines.insert(setting.clone(), line).filter(|_| is_single) {
+            return Err(format!("{} is already set on line {earlier}", directive.keyword));
+        }
+        apply(draft, &setting, line, directive)
+    })
+    .map_err(located)?;
+    draft.services.check_own_sets().map_err(located)?;
+    Ok(Places { path: path.to_owned(), lines })
+}
+
+fn contents(path: &Path) -> std::io::Result<(Vec<u8>, Metadata)> {
+    let file = File::open(path)?;
+    let mut bytes = Vec::new();
+    (&file).take(SIZE_LIMIT + 1).read_to_end(&mut bytes)?;
+    if bytes.len() as u64 > SIZE_LIMIT {
+        return Err(std::io::Error::other(format!(
+            "the file is larger than the limit of {SIZE_LIMIT} bytes"
+        )));
+    }
+    Ok((bytes, file.metadata()?))
+}
+
+/// Whoever can write a configuration file or a helper can run anything as root.
+pub fn check_trust(path: &Path, facts: &Metadata) -> Result<(), String> {
+    let name = path.display();
+    match sys::user_id() {
+        0 if facts.mode() & 0o022 != 0 => {
+            Err(format!("{name}: others can write it: chmod go-w {name}"))
+        }
+        0 if facts.uid() != 0 => {
+            Err(format!("{name}: another user owns it and can write it: chown root {name}"))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// UTF-8, or UTF-16 with its mark. Of other bytes, Windows' quotes and hard space are understood,
+/// and the rest is fit only for comments.
+fn decode(bytes: &[u8]) -> Result<String, &'static str> {
+    let utf16 = |rest: &[u8], unit: fn([u8; 2]) -> u16| {
+        String::from_utf16_lossy(
+            &rest.chunks_exact(2).map(|pair| unit([pair[0], pair[1]])).collect::<Vec<u16>>(),
+        )
+    };
+    let legacy = |byte: &u8| match byte {
+        0x84 | 0x93 | 0x94 => '"',
+        0xa0 => ' ',
+        _ => char::REPLACEMENT_CHARACTER,
+    };
+    let text = match bytes {
+        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
+        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
+        _ => bytes
+            .utf8_chunks()
+            .flat_map(|chunk| chunk.valid().chars().chain(chunk.invalid().iter().map(legacy)))
+            .collect(),
+    };
+    if text.contains('\0') {
+        Err("it is not text in UTF-8: it holds NUL bytes")
+    } else {
+        Ok(text)
+    }
+}
+
+fn apply(
+    draft: &mut Draft,
+    setting: &str,
+    line: usize,
+    directive: &Directive<'_>,
+) -> Result<(), String> {
+    let keyword = directive.keyword.as_str();
+    if directive.values.iter().any(|value| value.contains(char::REPLACEMENT_CHARACTER)) {
+        return Err("the value is not text in UTF-8".to_owned());
+    }
+    match keyword {
+        "KILL" | "VERBOSE" | "V" => {
+            let value =
+                if directive.values.is_empty() { "yes" } else { directive.single_value()? };
+            draft.set(if keyword == "KILL" { "kill" } else { "v" }, value)
+        }
+        "IGNORE" => directive
+            .list()?
+            .into_iter()
+            .try_for_each(|who| resolve(who).map(|all| draft.ignore(all))),
+        "LIMIT" => match directive.list()?.as_slice() {
+            [service, limits @ ..] if !limits.is_empty() && !service.contains('/') => limits
+                .iter()
+                .try_for_each(|limit| draft.services.add_limit(service, limit.parse()?, line)),
+            limits => limits.iter().try_for_each(|limit| draft.set(setting, limit)),
+        },
+        "BAN" | "SERVICE" => draft.set(setting, &directive.list()?.join(",")),
+        "TOOL" => draft.set(setting, &directive.values.join(" ")),
+        "FORGET" => draft.set(setting, directive.single_value()?),
+        "RULE" => draft.services.add_regex_rule(directive.single_value()?),
+        "RULESET" => draft.services.begin_own_set(directive.single_value()?, line),
+        _ if flags::settings().any(|name| name == setting) => {
+            draft.set(setting, directive.single_value()?)
+        }
+        _ if lockout::KEYWORDS.contains(&keyword) => {
+            draft.lockout.set(keyword, directive.single_value()?)
+        }
+        _ if set::keywords().any(|known| known == keyword) => {
+            draft.services.apply_to_own_set(directive)
+        }
+        _ => {
+            let of_flags: Vec<String> = flags::settings().map(str::to_ascii_uppercase).collect();
+            let others = OTHER_KEYWORDS.into_iter().chain(lockout::KEYWORDS).chain(set::keywords());
+            Err(unknown(
+                "directive",
+                keyword,
+                of_flags.iter().map(String::as_str).chain(others.map(|it| it as &str)),
+            ))
+        }
+    }
+}
+
+/// A name that cannot be resolved is an error, or its owner could be locked out.
+fn resolve(who: &str) -> Result<Vec<Network>, String> {
+    let last_label = who.trim_end_matches('.').rsplit('.').next().unwrap_or_default();
+    let is_name = last_label.starts_with(|first: char| first.is_ascii_alphabetic())
+        && who.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(&byte));
+    if !is_name {
+        return Ok(vec![who.parse()?]);
+    }
+    let found = (who, 0)
+        .to_socket_addrs()
+        .map_err(|cause| format!("cannot resolve {}: {cause}", shown(who)))?;
+    Ok(found.map(|socket| Network::host(socket.ip().to_canonical())).collect())
+}

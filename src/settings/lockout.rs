@@ -1,0 +1,120 @@
+//! The directives that come from the lockout daemon's configuration file.
+
+use super::draft::number;
+use super::{file, Conflict};
+use crate::firewall::helpers::Helpers;
+use crate::firewall::tool::Tool;
+use crate::ledger::policy::Policy;
+use crate::time::{parse_length, parse_positive_length, Millis, DAY};
+use std::os::unix::fs::PermissionsExt;
+use std::path::PathBuf;
+
+pub const KEYWORDS: [&str; 10] = [
+    "FLUSH",
+    "BLOCK",
+    "UNBLOCK",
+    "MAX_ARGS",
+    "PIPE",
+    "LOG",
+    "LOCKOUT_MIN",
+    "LOCKOUT_JITTER",
+    "PENDING_MAX",
+    "EXPIRE_INTERVAL",
+];
+
+/// lockout bans for three to five days.
+const DEFAULT_BAN: Millis = 3 * DAY;
+const DEFAULT_JITTER: Millis = 2 * DAY;
+const DEFAULT_MAX_ARGUMENTS: usize = 100;
+
+#[derive(Default)]
+pub struct Lockout {
+    /// The configuration file's.
+    pub directory: PathBuf,
+    pub pipe: Option<PathBuf>,
+    pub log: Option<PathBuf>,
+    flush: Option<Tool>,
+    block: Option<Tool>,
+    unblock: Option<Tool>,
+    max_arguments: Option<usize>,
+    least_ban: Option<Millis>,
+    jitter: Option<Millis>,
+    pending_max: Option<Millis>,
+    expire_interval: Millis,
+}
+
+impl Lockout {
+    pub fn set(&mut self, keyword: &str, value: &str) -> Result<(), String> {
+        match keyword {
+            _ if value.trim().is_empty() => return Err(format!("{keyword} needs a value")),
+            "FLUSH" => self.flush = Some(self.helper(value)?),
+            "BLOCK" => self.block = Some(self.helper(value)?),
+            "UNBLOCK" => self.unblock = Some(self.helper(value)?),
+            "MAX_ARGS" => self.max_arguments = Some(number(value, 1..=4096)?),
+            "PIPE" => self.pipe = Some(value.into()),
+            "LOG" => self.log = Some(value.into()),
+            "LOCKOUT_MIN" => self.least_ban = Some(parse_positive_length(value)?),
+            "LOCKOUT_JITTER" => self.jitter = Some(parse_length(value)?),
+            "PENDING_MAX" => self.pending_max = Some(parse_positive_length(value)?),
+            _ => self.expire_interval = parse_length(value)?,
+        }
+        Ok(())
+    }
+
+    /// A relative path is from the file's directory if it is there, since syslogd's child works in `/`.
+    fn helper(&self, command: &str) -> Result<Tool, String> {
+        let mut tool = Tool::parse(command)?;
+        let beside_the_file = self.directory.join(&tool.program);
+        if tool.program.components().count() > 1 && beside_the_file.exists() {
+            tool.program = beside_the_file;
+        }
+        Ok(tool)
+    }
+
+    pub fn complete(&self, policy: &mut Policy) -> Result<(), Conflict> {
+        (policy.pending_max, policy.sweep_interval) = (self.pending_max, self.expire_interval);
+        policy.jitter = self.jitter.unwrap_or(0);
+        if policy.ladder.is_empty() {
+            policy.ladder.extend(self.least_ban);
+        }
+        if !policy.has_ban_times() && (self.unblock.is_some() || self.jitter.is_some()) {
+            (policy.ladder, policy.jitter) =
+                (vec![DEFAULT_BAN], self.jitter.unwrap_or(DEFAULT_JITTER));
+        }
+        if self.block.is_none() && (self.flush.is_some() || self.unblock.is_some()) {
+            return Err(Conflict::new(
+                &["unblock", "flush"],
+                "FLUSH and UNBLOCK need a BLOCK helper",
+            ));
+        }
+        Ok(())
+    }
+
+    /// If they `will_run`, they must be there and be trustworthy.
+    pub fn helpers(&self, will_run: bool) -> Result<Option<Helpers>, Conflict> {
+        let all: [(&'static [&'static str], &Option<Tool>); 3] =
+            [(&["flush"], &self.flush), (&["block"], &self.block), (&["unblock"], &self.unblock)];
+        for (setting, tool) in all {
+            tool.iter()
+                .filter(|_| will_run)
+                .try_for_each(check_helper)
+                .map_err(|cause| Conflict::new(setting, cause))?;
+        }
+        Ok(self.block.clone().map(|block| Helpers {
+            flush: self.flush.clone(),
+            block,
+            unblock: self.unblock.clone(),
+            max_arguments: self.max_arguments.unwrap_or(DEFAULT_MAX_ARGUMENTS),
+        }))
+    }
+}
+
+fn check_helper(tool: &Tool) -> Result<(), String> {
+    let name = tool.program.display();
+    let path = tool.path().ok_or_else(|| format!("{name}: there is no such helper"))?;
+    let facts = path.metadata().map_err(|cause| format!("{name}: {cause}"))?;
+    if facts.permissions().mode() & 0o111 == 0 {
+        return Err(format!("{name}: it is not executable: chmod +x {name}"));
+    }
+    file::check_trust(&path, &facts)
+}
