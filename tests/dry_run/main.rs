@@ -1,6 +1,11 @@
 //! The program as a user meets it without a firewall: `-n`, `-replay`, `-explain` and bad usage.
 
+mod bans;
 mod cases;
+mod configuration;
 mod decisions;
 mod program;
+#[allow(dead_code, reason = "shared with the other tests")]
+#[path = "../common/scratch.rs"]
+mod scratch;
 mod usage;

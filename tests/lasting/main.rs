@@ -1,0 +1,11 @@
+//! What outlasts a line of input or the filter itself: timed bans, the state file, lockout's
+//! helpers and files, and the commands that work on an installation.
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod bans;
+mod lockout;
+mod operating;
+mod site;
+mod state;

@@ -1,0 +1,182 @@
+//! The state file across restarts, kills, overlaps and damage.
+
+use crate::common::sshd_log::{attacks, wrong_passwords};
+use crate::common::PROJECT;
+use crate::site::{Site, CLIENT};
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+#[test]
+fn four_failures_a_restart_and_one_more_make_a_block() {
+    let site = Site::new("");
+    site.filter(&wrong_passwords(CLIENT, 4));
+    assert!(site.table().is_empty());
+    assert_eq!(fs::metadata(site.state()).unwrap().mode() & 0o777, 0o600);
+    site.filter(&wrong_passwords(CLIENT, 1));
+    assert_eq!(site.table(), [CLIENT]);
+}
+
+#[test]
+fn a_login_forgives_across_a_restart_and_the_file_holds_no_name() {
+    let site = Site::new("");
+    let line = |verb| {
+        format!(
+            "Mar  5 01:02:03 gate sshd[1]: {verb} password for alice from {CLIENT} port 1 ssh2\n"
+        )
+    };
+    site.filter(&line("Failed").repeat(4));
+    assert!(!fs::read_to_string(site.state()).unwrap().contains("alice"));
+    site.filter(&line("Accepted"));
+    site.filter(&wrong_passwords(CLIENT, 4));
+    assert!(site.table().is_empty());
+}
+
+#[test]
+fn a_ban_is_on_disk_before_the_firewall_has_it() {
+    let site = Site::new("-ban 1h");
+    site.pf.hold();
+    let mut filter = site.start();
+    filter.feed(&attacks(&[CLIENT]));
+    site.pf.wait_until_held();
+    filter.kill();
+    site.pf.release();
+    assert!(site.operate("-status").contains("Blocked: 1"));
+}
+
+#[test]
+fn two_copies_add_up_what_each_saw_and_no_more() {
+    for (second_sees, blocks) in [(1, false), (2, true)] {
+        let site = Site::new("");
+        let mut first = site.start();
+        first.feed(&wrong_passwords(CLIENT, 3));
+        site.wait_for_status("3 failures");
+        let mut second = site.start();
+        site.wait_for_status("2 filters running");
+        second.feed(&wrong_passwords(CLIENT, second_sees));
+        assert_eq!((second.finish(), first.finish()), (0, 0));
+        assert_eq!(site.table() == [CLIENT], blocks);
+        assert_eq!(site.log.blocked().len(), usize::from(blocks));
+    }
+}
+
+#[test]
+fn a_copy_that_exits_hands_its_counts_to_the_one_that_stays() {
+    let site = Site::new("");
+    let (mut old, mut new) = (site.start(), site.start());
+    site.wait_for_status("2 filters running");
+    new.feed(&wrong_passwords(CLIENT, 1));
+    old.feed(&wrong_passwords(CLIENT, 4));
+    assert_eq!(old.finish(), 0);
+    site.log.wait_for("blocked 203.0.113.5");
+    assert_eq!(new.finish(), 0);
+}
+
+#[test]
+fn an_idle_filter_writes_nothing() {
+    let site = Site::new("-ban 1h");
+    site.filter(&attacks(&[CLIENT]));
+    let before = fs::read(site.state()).unwrap();
+    let mut filter = site.start();
+    filter.feed("Mar  5 01:02:03 gate cron[1]: nothing of note\n");
+    site.wait_for_status("1 filter running");
+    assert_eq!(filter.finish(), 0);
+    assert_eq!(fs::read(site.state()).unwrap(), before);
+}
+
+#[test]
+fn a_flood_evicts_no_ban_and_the_file_stays_small() {
+    let site = Site::new("-ban 1h -max 10");
+    let flood: String =
+        (0..2000).map(|n| wrong_passwords(&format!("100.64.{}.{}", n / 256, n % 256), 1)).collect();
+    site.filter(&(attacks(&[CLIENT]) + &flood));
+    let status = site.operate("-status");
+    assert!(status.contains("Blocked: 1\n") && status.contains("Pending: 10\n"), "{status}");
+    assert!(fs::metadata(site.state()).unwrap().len() < 2000);
+}
+
+#[test]
+fn a_damaged_file_is_kept_aside_and_reported() {
+    let whole = fs::read(format!("{PROJECT}/tests/state-files/format-1.state")).unwrap();
+    for damaged in
+        [&b""[..], b"\x00\xff junk", &whole[..whole.len() - 4], &whole[..whole.len() / 2]]
+    {
+        let site = Site::new("");
+        site.lay_state(damaged);
+        site.filter(&attacks(&[CLIENT]));
+        assert_eq!(site.table(), [CLIENT]);
+        assert_eq!(site.messages_with("is damaged, and is kept as"), 1);
+        assert_eq!(fs::read(site.scratch.path("folder/state.damaged")).unwrap(), damaged);
+        assert!(site.operate("-status").contains("Blocked: 1"));
+    }
+}
+
+#[test]
+fn a_file_from_a_newer_version_is_left_untouched() {
+    let site = Site::new("-ban 1h");
+    site.lay_state("rlockout state 2\nwho knows\n");
+    site.filter(&attacks(&[CLIENT]));
+    assert_eq!(site.table(), [CLIENT]);
+    assert_eq!(site.messages_with("from a newer rlockout"), 1);
+    assert_eq!(fs::read_to_string(site.state()).unwrap(), "rlockout state 2\nwho knows\n");
+}
+
+#[test]
+fn with_nowhere_to_write_it_warns_once_and_protects() {
+    let site = Site::new("-ban 1h");
+    fs::write(site.scratch.path("folder"), "a file, where a directory should be").unwrap();
+    site.filter(&attacks(&[CLIENT, "203.0.113.6"]));
+    assert_eq!(site.table(), [CLIENT, "203.0.113.6"]);
+    assert_eq!(site.messages_with("folder/state"), 1);
+}
+
+/// The sample, as if it had been saved so long ago, in another boot.
+fn format_1_saved_ago(milliseconds: i64) -> String {
+    let text = fs::read_to_string(format!("{PROJECT}/tests/state-files/format-1.state")).unwrap();
+    let saved: i64 = text.lines().nth(1).unwrap().split(' ').nth(1).unwrap().parse().unwrap();
+    let shift = SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_millis() as i64
+        - milliseconds
+        - saved;
+    let moved = |piece: &str| {
+        let (field, separator) = piece.split_at(piece.len() - 1);
+        match field.parse::<i64>() {
+            Ok(time) if field.len() == 13 => format!("{}{separator}", time + shift),
+            _ => piece.to_owned(),
+        }
+    };
+    text.split_inclusive([' ', ',', ':', '\n']).map(moved).collect()
+}
+
+#[test]
+fn a_file_of_format_1_opens_whole() {
+    let site = Site::new("-ban 30m,2h,1d");
+    site.lay_state(format_1_saved_ago(60_000));
+    let status = site.operate("-status");
+    assert!(
+        status.contains("In all: 1200 lines, 28 failures (2 forgiven), 4 blocks, 1 unblock"),
+        "{status}"
+    );
+    assert!(status.contains("Blocked: 3\n") && status.contains("Pending: 1\n"), "{status}");
+    let login =
+        "Mar  5 01:02:03 gate sshd[1]: Accepted password for alice from 203.0.113.4 port 1 ssh2\n";
+    site.filter(&(attacks(&["203.0.113.3"]) + login + &wrong_passwords("203.0.113.4", 1)));
+    site.log.wait_for("blocked 203.0.113.3 for 7200 seconds");
+    assert_eq!(site.table(), ["2001:db8::/64", "203.0.113.1", "203.0.113.3"]);
+    site.filter(&wrong_passwords("203.0.113.4", 1));
+    site.log.wait_for("blocked 203.0.113.4 for 1800 seconds");
+}
+
+#[test]
+fn a_step_of_the_wall_clock_neither_frees_nor_holds_for_years() {
+    let ten_years = 3650 * 86_400_000;
+    for step in [ten_years, -ten_years] {
+        let site = Site::new("");
+        site.lay_state(format_1_saved_ago(step));
+        site.filter("");
+        assert!(site.table().contains(&"203.0.113.1".to_owned()));
+        let status = site.operate("-status");
+        let row = status.lines().find(|row| row.contains("203.0.113.1 ")).unwrap();
+        let days: u32 = row.split('(').nth(1).unwrap().split('d').next().unwrap().parse().unwrap();
+        assert!((1..=700).contains(&days), "{row}");
+    }
+}
