@@ -14,7 +14,8 @@ impl Ledger {
     /// Call `advance` with the same time first.
     #[inline]
     pub fn record(&mut self, event: &Event, now: Millis) -> Charge {
-        let verdict = self.connections.observe(event, now);
+        let mut verdict = self.connections.observe(event, now);
+        self.echoes.discount(event, &mut verdict, now);
         let failures = match verdict.address {
             Some(address) if event.kind.meaning == Meaning::Login => {
                 -i64::from(self.forgive(address, verdict.account, now))

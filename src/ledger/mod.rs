@@ -4,6 +4,7 @@
 pub mod blocks;
 mod connections;
 mod counting;
+mod echoes;
 pub mod listing;
 pub mod memory;
 pub mod offenders;
@@ -18,6 +19,7 @@ use crate::rules::RuleName;
 use crate::time::Millis;
 use blocks::Blocks;
 use connections::Connections;
+use echoes::Echoes;
 use offenders::Offenders;
 use policy::Policy;
 use std::net::IpAddr;
@@ -84,6 +86,7 @@ pub struct Ledger {
     /// Set whenever something changes that should be saved.
     pub is_unsaved: bool,
     connections: Connections,
+    echoes: Echoes,
     /// The policy's, worked out once.
     horizon: Millis,
     idle_limit: Millis,
@@ -99,6 +102,7 @@ impl Ledger {
             changes: Vec::new(),
             is_unsaved: false,
             connections: Connections::new(Key::random()),
+            echoes: Echoes::default(),
             horizon: policy.horizon(),
             idle_limit: policy.idle_limit(),
             next_hit_id: hash::random() as u32,

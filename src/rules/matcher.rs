@@ -20,6 +20,7 @@ pub struct Captures<'a> {
     pub count: Option<u32>,
     pub user: Option<&'a [u8]>,
     pub id: Option<&'a [u8]>,
+    pub service: Option<&'a [u8]>,
     pub stamp: &'a [u8],
     /// The match ended in free text, so it did not rely on where the message ends.
     open_ended: bool,
@@ -203,6 +204,7 @@ impl<'a> Matcher<'_, 'a> {
             Role::User => self.captures.user = Some(text),
             Role::Id => self.captures.id = Some(text),
             Role::Text => self.captures.open_ended |= end == self.message.len(),
+            Role::Service => self.captures.service = Some(text),
             Role::Word => {}
         }
         let is_unbounded = !span.shortest && span.excluded.is_empty();

@@ -81,6 +81,16 @@ pub enum Link {
     Endpoint,
 }
 
+/// Whether another program may tell of the same failure. The numbers are rule sets, one to a bit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Witness {
+    Sole,
+    /// A daemon that may check passwords through PAM.
+    Daemon(u64),
+    /// PAM, for one of these daemons.
+    Echo(u64),
+}
+
 /// A recognised line. It holds no text from the log.
 #[derive(Clone, Copy, Debug)]
 pub struct Event {
@@ -92,6 +102,7 @@ pub struct Event {
     /// A hash of the origin and the user's name.
     pub account: Option<u64>,
     pub link: Link,
+    pub witness: Witness,
     pub count: u32,
     /// How many identical lines this one stands for.
     pub copies: u32,
@@ -107,6 +118,7 @@ impl Event {
             origin: 0,
             account: None,
             link: Link::None,
+            witness: Witness::Sole,
             count: 1,
             copies: 1,
         }

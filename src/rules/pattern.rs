@@ -28,6 +28,7 @@ pub enum Role {
     User,
     Word,
     Id,
+    Service,
 }
 
 const TOKENS: [(&str, Token); 6] = [
@@ -38,8 +39,13 @@ const TOKENS: [(&str, Token); 6] = [
     ("number", Token::Number),
     ("time", Token::Time),
 ];
-const ROLES: [(&str, Role); 4] =
-    [("text", Role::Text), ("user", Role::User), ("word", Role::Word), ("id", Role::Id)];
+const ROLES: [(&str, Role); 5] = [
+    ("text", Role::Text),
+    ("user", Role::User),
+    ("word", Role::Word),
+    ("id", Role::Id),
+    ("service", Role::Service),
+];
 
 pub fn place_names() -> impl Iterator<Item = &'static str> {
     TOKENS.iter().map(|(name, _)| *name).chain(ROLES.iter().map(|(name, _)| *name))

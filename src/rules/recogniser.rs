@@ -3,7 +3,7 @@
 use super::matcher::{self, Captures};
 use super::prefilter;
 use super::set::{Rule, RuleSet};
-use super::{Event, Link, Meaning};
+use super::{Event, Kind, Link, Meaning, Witness};
 use crate::hash::Key;
 use crate::input::header::Line;
 use crate::input::repeat::COUNT_LIMIT;
@@ -13,6 +13,7 @@ struct Selected {
     /// For each first byte of a message, the rules that it can start, one to a bit.
     rules_by_first_byte: Box<[u64; 256]>,
     service: u64,
+    witness: Witness,
     tracks_connections: bool,
 }
 
@@ -32,7 +33,7 @@ fn bits(mut word: u64) -> impl Iterator<Item = usize> {
 
 impl Recogniser {
     pub fn new(sets: Vec<RuleSet>, key: Key) -> Self {
-        let select = |set: RuleSet| {
+        let select = |(position, set): (usize, RuleSet)| {
             let mut rules_by_first_byte = Box::new([0; 256]);
             for (number, rule) in set.rules.iter().enumerate() {
                 for (byte, rules) in (0..=u8::MAX).zip(rules_by_first_byte.iter_mut()) {
@@ -41,9 +42,11 @@ impl Recogniser {
             }
             let service = key.bytes(0, set.extends.as_ref().unwrap_or(&set.name).as_bytes());
             let tracks_connections = set.tracks_connections();
-            Selected { set, rules_by_first_byte, service, tracks_connections }
+            let witness =
+                if set.echoed.is_empty() { Witness::Sole } else { Witness::Daemon(1 << position) };
+            Selected { set, rules_by_first_byte, service, witness, tracks_connections }
         };
-        Self { sets: sets.into_iter().map(select).collect(), key }
+        Self { sets: sets.into_iter().enumerate().map(select).collect(), key }
     }
 
     pub fn landmarks(&self) -> Vec<&[u8]> {
@@ -83,6 +86,21 @@ impl Recogniser {
         None
     }
 
+    /// The selected sets whose failures this PAM service echoes, and the likeliest of them.
+    fn daemons_behind(&self, service: &[u8]) -> Option<(&Selected, Witness)> {
+        let is_echoed =
+            |selected: &Selected| selected.set.echoed.iter().any(|name| name.as_bytes() == service);
+        let daemons = self
+            .sets
+            .iter()
+            .rev()
+            .fold(0, |word, selected| word << 1 | u64::from(is_echoed(selected)));
+        let likeliest = bits(daemons)
+            .map(|number| &self.sets[number])
+            .min_by_key(|it| it.set.name.as_bytes() != service)?;
+        Some((likeliest, Witness::Echo(daemons)))
+    }
+
     fn event(
         &self,
         selected: &Selected,
@@ -90,15 +108,20 @@ impl Recogniser {
         line: &Line<'_>,
         captures: &Captures<'_>,
     ) -> Event {
-        let origin = self.key.bytes(selected.service, line.host);
+        // An echo counts as the daemon's own line would: under its limits, and forgiven by its logins.
+        let echo = captures.service.and_then(|service| self.daemons_behind(service));
+        let (owner, witness) = echo.unwrap_or((selected, selected.witness));
+        let group = owner.set.rules.first().map_or(rule.kind.group, |first| first.kind.group);
+        let origin = self.key.bytes(owner.service, line.host);
         let link = match captures.id {
-            _ if !selected.tracks_connections => Link::None,
+            _ if !selected.tracks_connections || echo.is_some() => Link::None,
             Some(id) => Link::Session(self.key.bytes(origin, id)),
             None if line.pid.is_empty() => Link::Endpoint,
             None => Link::Process(self.key.bytes(origin, line.pid)),
         };
         Event {
-            kind: rule.kind,
+            kind: Kind { group, ..rule.kind },
+            witness,
             address: captures.address,
             port: captures.port,
             origin,

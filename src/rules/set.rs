@@ -18,7 +18,8 @@ const MEANINGS: [(&str, Meaning); 5] = [
     ("NOTE", Meaning::Note),
     ("SKIP", Meaning::Skip),
 ];
-const PROPERTIES: [&str; 7] = ["PROGRAM", "COUNTS", "NEEDS", "CAUTION", "CUT", "EXTENDS", "DEFINE"];
+const PROPERTIES: [&str; 8] =
+    ["PROGRAM", "ECHOED", "COUNTS", "NEEDS", "CAUTION", "CUT", "EXTENDS", "DEFINE"];
 
 pub fn keywords() -> impl Iterator<Item = &'static str> {
     MEANINGS.iter().map(|(keyword, _)| *keyword).chain(PROPERTIES)
@@ -35,6 +36,8 @@ pub struct RuleSet {
     pub name: String,
     /// Syslog tags, in which `*` stands for anything.
     pub programs: Vec<String>,
+    /// The PAM services that log its failures a second time.
+    pub echoed: Vec<String>,
     pub counts: String,
     pub needs: String,
     pub caution: Option<String>,
@@ -64,6 +67,7 @@ impl RuleSet {
     pub fn apply(&mut self, directive: &Directive<'_>) -> Result<(), String> {
         match directive.keyword.as_str() {
             "PROGRAM" => self.programs.extend(directive.list()?.into_iter().map(str::to_owned)),
+            "ECHOED" => self.echoed.extend(directive.list()?.into_iter().map(str::to_owned)),
             "COUNTS" => self.counts = directive.single_value()?.to_owned(),
             "NEEDS" => self.needs = directive.single_value()?.to_owned(),
             "CAUTION" => self.caution = Some(directive.single_value()?.to_owned()),

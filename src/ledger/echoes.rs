@@ -1,0 +1,73 @@
+//! Counts once a failure that both a daemon and PAM log. Either line may come first, or alone.
+
+use super::connections::{Amendment, Verdict, LOGIN_TIME};
+use crate::hash::Key;
+use crate::network::Network;
+use crate::rules::{Event, Meaning, Witness};
+use crate::time::Millis;
+use lru::LruCache;
+use std::num::NonZeroUsize;
+
+const CAPACITY: NonZeroUsize = NonZeroUsize::MIN.saturating_add(4095);
+
+/// Failures of one address that only one side has told of so far.
+#[derive(Clone, Copy, Default)]
+struct Unmatched {
+    failures: u32,
+    are_echoes: bool,
+    /// The rule sets of the daemons that they may belong to, one to a bit.
+    sets: u64,
+    account: Option<u64>,
+    seen: Millis,
+}
+
+#[derive(Default)]
+pub struct Echoes(Option<LruCache<Network, Unmatched, Key>>);
+
+impl Echoes {
+    /// Takes out of the verdict what the other side has been charged for.
+    pub fn discount(&mut self, event: &Event, verdict: &mut Verdict, now: Millis) {
+        let (is_echo, sets) = match event.witness {
+            Witness::Sole => return,
+            Witness::Daemon(set) => (false, set),
+            Witness::Echo(sets) => (true, sets),
+        };
+        let is_login = event.kind.meaning == Meaning::Login;
+        let Some(address) = verdict.address.filter(|_| verdict.failures > 0 || is_login) else {
+            return;
+        };
+        let table = self.0.get_or_insert_with(|| LruCache::with_hasher(CAPACITY, Key::random()));
+        let known = table.get_or_insert_mut(Network::host(address), Unmatched::default);
+        if known.sets & sets == 0
+            || (now - known.seen).abs() > LOGIN_TIME
+            || (is_login && known.are_echoes)
+        {
+            known.failures = 0;
+        }
+        if known.are_echoes != is_echo {
+            let matched = known.failures.min(verdict.failures);
+            known.failures -= matched;
+            verdict.failures -= matched;
+            // The daemon's spelling of the user is the one that its login will have.
+            if matched > 0
+                && !is_echo
+                && verdict.account.is_some()
+                && verdict.account != known.account
+            {
+                verdict
+                    .amends
+                    .get_or_insert(Amendment { old_account: known.account, was_tentative: false });
+            }
+        }
+        if verdict.failures > 0 {
+            let failures = known.failures.saturating_add(verdict.failures);
+            *known = Unmatched {
+                failures,
+                are_echoes: is_echo,
+                sets,
+                account: verdict.account,
+                seen: now,
+            };
+        }
+    }
+}
