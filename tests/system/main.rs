@@ -10,5 +10,13 @@ mod common;
 mod lab;
 
 mod blocking;
+mod burst;
+mod escalation;
+mod lockout;
 mod open_connections;
+mod operating;
 mod own_sets;
+mod recent;
+mod restoring;
+mod timeouts;
+mod unfit_files;

@@ -25,7 +25,7 @@ mknod -m 666 /dev/urandom c 1 9
 ln -s /proc/self/fd /dev/fd
 
 # Whatever the machine itself has set up must not take part.
-rm -rf /var/lib/rlockout /etc/rlockout.conf /etc/rsyslog.d/* /etc/ssh/sshd_config.d/*
+rm -rf /var/lib/rlockout /etc/rlockout /etc/rlockout.conf /etc/rsyslog.d/* /etc/ssh/sshd_config.d/*
 install "$rlockout" /usr/sbin/rlockout
 hostname "$name"
 printf '127.0.0.1 localhost %s\n::1 localhost\n' "$name" >/etc/hosts

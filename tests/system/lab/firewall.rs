@@ -1,6 +1,8 @@
 //! The Linux set-ups in `examples/`, applied to a lab host.
 
 use super::{example, rsyslog, ssh, Host};
+use std::collections::BTreeSet;
+use std::net::IpAddr;
 
 #[derive(Clone, Copy)]
 pub enum Firewall {
@@ -33,12 +35,43 @@ impl Firewall {
     }
 
     pub fn rsyslog_snippet(self, more_flags: &str) -> String {
-        let snippet = example(match self {
+        let name = match self {
             Self::Ipset => "rsyslog/ipset.conf",
             Self::Nft | Self::OwnNftTable => "rsyslog/nft.conf",
+        };
+        rsyslog::example_with_flags(name, more_flags)
+    }
+
+    /// The filter's command line for this firewall.
+    pub fn flags(self, more_flags: &str) -> String {
+        match self {
+            Self::Ipset => format!("-ipset lockout {more_flags}"),
+            Self::Nft | Self::OwnNftTable => format!("-nft lockout {more_flags}"),
+        }
+    }
+
+    /// What the kernel holds, in the words of the firewall's own tool.
+    pub fn listing(self, host: &Host) -> String {
+        host.sh(match self {
+            Self::Ipset => "ipset save",
+            Self::Nft | Self::OwnNftTable => "nft list ruleset",
+        })
+    }
+
+    /// The single addresses in the kernel's sets.
+    pub fn members(self, host: &Host) -> BTreeSet<IpAddr> {
+        self.listing(host).split([' ', ',', '\t', '\n']).flat_map(str::parse).collect()
+    }
+
+    pub fn holds(self, host: &Host, address: &str) -> bool {
+        self.members(host).contains(&address.parse().unwrap())
+    }
+
+    /// Leaves no rule and no set, as a reboot does.
+    pub fn wipe(self, host: &Host) {
+        host.sh(match self {
+            Self::Ipset => "iptables -F; ip6tables -F; ipset destroy",
+            Self::Nft | Self::OwnNftTable => "nft flush ruleset",
         });
-        let program = "binary=\"/usr/sbin/rlockout";
-        assert!(snippet.contains(program), "{snippet}");
-        snippet.replace(program, format!("{program} {more_flags}").trim_end())
     }
 }

@@ -1,9 +1,11 @@
 //! A private network of hosts joined by a bridge. Each test builds its own.
 
+pub mod filter;
 pub mod firewall;
 mod host;
 pub mod rsyslog;
 pub mod ssh;
+pub mod ulogd;
 
 pub use host::{Family, Host, Knock};
 
@@ -60,6 +62,13 @@ impl Lab {
 /// The text of a file in `examples/`.
 pub fn example(name: &str) -> String {
     std::fs::read_to_string(format!("{PROJECT}/examples/{name}")).expect(name)
+}
+
+/// Copies the files of a folder in `examples/` to /etc/rlockout, as root's own.
+pub fn install_example(host: &Host, folder: &str) {
+    host.sh(&format!(
+        "mkdir /etc/rlockout; cp '{PROJECT}/examples/{folder}'/* /etc/rlockout; chmod -R go-w /etc/rlockout"
+    ));
 }
 
 /// Starts a command that prints `ready` and then reads its input, so that it ends even if the

@@ -1,9 +1,17 @@
 //! Debian's rsyslog, with its stock configuration, on a lab host.
 
-use super::Host;
+use super::{example, Host};
 use crate::common::wait::wait_until;
 
 pub const AUTH_LOG: &str = "/var/log/auth.log";
+
+/// A snippet from `examples/`, with `more_flags` on the filter's command line.
+pub fn example_with_flags(name: &str, more_flags: &str) -> String {
+    let snippet = example(name);
+    let program = "binary=\"/usr/sbin/rlockout";
+    assert!(snippet.contains(program), "{snippet}");
+    snippet.replace(program, format!("{program} {more_flags}").trim_end())
+}
 
 /// `snippet` goes into /etc/rsyslog.d.
 pub fn start(host: &Host, snippet: &str) {
@@ -16,6 +24,11 @@ pub fn start(host: &Host, snippet: &str) {
 #[track_caller]
 pub fn wait_for_block(host: &Host, network: &str) {
     host.wait_for_text(AUTH_LOG, &format!("blocked {network} "));
+}
+
+#[track_caller]
+pub fn wait_for_unblock(host: &Host, network: &str) {
+    host.wait_for_text(AUTH_LOG, &format!("unblocked {network}\n"));
 }
 
 /// Gets an absent address blocked. Lines are handled in order, so the filter has then acted on

@@ -1,0 +1,83 @@
+//! `-unblock` and `-expire` on the kernel's sets.
+
+use crate::common::sshd_log::attacks;
+use crate::common::wait::wait_until;
+use crate::lab::filter::Filter;
+use crate::lab::firewall::Firewall;
+use crate::lab::{rsyslog, Family, Knock, Lab};
+
+const OTHER: &str = "203.0.113.7";
+
+fn unblock_frees_one_address(firewall: Firewall) {
+    let lab = Lab::new();
+    let [server, guesser] = ["server", "guesser"].map(|name| lab.host(name));
+    firewall.load_rules(&server);
+    rsyslog::start(&server, "");
+    let flags = firewall.flags("-ban 1h");
+    let mut filter = Filter::start(&server, &flags);
+    filter.feed(&attacks(&[guesser.address(Family::V4), guesser.address(Family::V6)]));
+    filter.block(OTHER);
+    let free = |family| {
+        let door = server.address(family);
+        assert_eq!(guesser.knock(&door, 22), Knock::Dropped);
+        server.sh(&format!("rlockout {flags} -unblock {}", guesser.address(family)));
+        assert_eq!(guesser.knock(&door, 22), Knock::Refused);
+    };
+
+    free(Family::V4);
+    filter.finish();
+    free(Family::V6);
+
+    // A new filter puts back whatever the state file still calls live.
+    Filter::start(&server, &flags).finish();
+    for family in [Family::V4, Family::V6] {
+        assert_eq!(guesser.knock(&server.address(family), 22), Knock::Refused);
+    }
+    assert!(firewall.holds(&server, OTHER));
+}
+
+fn expire_ends_only_the_bans_that_are_over(firewall: Firewall) {
+    const BRIEF: &str = "203.0.113.8";
+    let lab = Lab::new();
+    let server = lab.host("server");
+    rsyslog::start(&server, "");
+    for (address, ban) in [(OTHER, "-ban 1h"), (BRIEF, "-ban 4")] {
+        let mut filter = Filter::start(&server, &firewall.flags(ban));
+        filter.block(address);
+        filter.kill();
+    }
+    wait_until("the kernel's timeout", || !firewall.holds(&server, BRIEF));
+    // As loading a saved ruleset would, so that only -expire can end it.
+    server.sh(&match firewall {
+        Firewall::Ipset => format!("ipset add lockout {BRIEF}"),
+        _ => format!("nft add element inet lockout host4 {{ {BRIEF} }}"),
+    });
+
+    server.sh(&format!("rlockout {}", firewall.flags("-ban 1h -expire")));
+    assert!(!firewall.holds(&server, BRIEF));
+    assert!(firewall.holds(&server, OTHER));
+}
+
+#[test]
+#[ignore = "needs root"]
+fn ipset_unblock_frees_one_address() {
+    unblock_frees_one_address(Firewall::Ipset);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn nft_unblock_frees_one_address() {
+    unblock_frees_one_address(Firewall::Nft);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn ipset_expire_ends_only_the_bans_that_are_over() {
+    expire_ends_only_the_bans_that_are_over(Firewall::Ipset);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn nft_expire_ends_only_the_bans_that_are_over() {
+    expire_ends_only_the_bans_that_are_over(Firewall::Nft);
+}
