@@ -84,6 +84,10 @@ fn read_traditional<'a>(text: &'a [u8], line: &mut Line<'a>) -> bool {
     let Some((level, tagged)) = split_word(rest) else {
         return false;
     };
+    // nginx sends its host's name to the local socket, where rsyslog expects none and adds its own.
+    if level.split(|&byte| byte == b'.').next() == first.split(|&byte| byte == b'.').next() {
+        return read_tagged(tagged, line);
+    }
     let is_busybox = is_facility_and_level(level) && read_tagged(tagged, line);
     line.cut = is_busybox && tagged.len() == BUSYBOX_LIMIT;
     is_busybox
@@ -184,6 +188,7 @@ mod tests {
             "Mar  5 01:02:03 <auth.info> gate sshd[42]: ",
             "<4.6>Mar  5 01:02:03 gate sshd[42]: ",
             "Mar  5 01:02:03 gate auth.info sshd[42]: ",
+            "Mar  5 01:02:03 gate gate.example.org sshd[42]: ",
             "Mar  5 01:02:03 gate /usr/sbin/sshd[42]: ",
             "Mar  5 01:02:03 gate sshd[42]: [ID 800047 auth.info] ",
             "Mär 05 01:02:03 gate sshd[42]: ",

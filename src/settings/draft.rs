@@ -91,11 +91,12 @@ impl Draft {
         self.policy.ignored.extend(networks);
     }
 
-    /// Drops what the file said, for a flag that can be repeated. Ignored addresses always add up.
+    /// Drops what the file said, where the flag would otherwise add to it. Ignored addresses always add up.
     pub fn make_way_for_flag(&mut self, name: &str) {
         match name {
             "limit" => self.limits.clear(),
             "service" => self.services.deselect_all(),
+            "ban" => self.lockout.drop_jitter(),
             _ => {}
         }
     }

@@ -71,6 +71,10 @@ impl Lockout {
         Ok(tool)
     }
 
+    pub fn drop_jitter(&mut self) {
+        self.jitter = None;
+    }
+
     pub fn complete(&self, policy: &mut Policy) -> Result<(), Conflict> {
         (policy.pending_max, policy.sweep_interval) = (self.pending_max, self.expire_interval);
         policy.jitter = self.jitter.unwrap_or(0);

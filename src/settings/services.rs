@@ -17,6 +17,7 @@ const REGEX_RULE_LIMIT: usize = 128;
 pub struct Choice {
     /// By name. The file's own sets are in force without being named.
     selected: Vec<String>,
+    selects_all: bool,
     /// Each with the line on which it begins.
     own_sets: Vec<(RuleSet, usize)>,
     regex_rules: Vec<RegexRule>,
@@ -28,10 +29,8 @@ impl Choice {
     pub fn select(&mut self, name: &str) -> Result<(), String> {
         let name = name.to_ascii_lowercase();
         if name == "all" {
-            return builtin::SETS
-                .iter()
-                .filter(|set| set.in_all)
-                .try_for_each(|set| self.select(set.name));
+            self.selects_all = true;
+            return Ok(());
         }
         self.check_name(&name)?;
         if !self.selected.contains(&name) {
@@ -55,7 +54,7 @@ impl Choice {
     }
 
     pub fn deselect_all(&mut self) {
-        self.selected.clear();
+        (self.selected, self.selects_all) = (Vec::new(), false);
     }
 
     pub fn set_tag(&mut self, tag: &str) -> Result<(), String> {
@@ -119,14 +118,22 @@ impl Choice {
     /// A set of the file's own hides a built-in one of the same name, so a later release can add any.
     fn sets_in_force(&mut self) -> Result<Vec<RuleSet>, String> {
         let mut sets: Vec<RuleSet> = self.own_sets.iter().map(|(set, _)| set.clone()).collect();
-        if self.selected.is_empty() && sets.is_empty() && self.regex_rules.is_empty() {
+        if !self.selects_all
+            && self.selected.is_empty()
+            && sets.is_empty()
+            && self.regex_rules.is_empty()
+        {
             let tagged = self.tag.as_deref().and_then(builtin::find);
             self.select(tagged.map_or("sshd", |set| set.name))?;
         }
         let parents: Vec<String> = sets.iter().filter_map(|set| set.extends.clone()).collect();
-        for name in self.selected.iter().chain(&parents) {
+        let of_all = builtin::SETS
+            .iter()
+            .filter(|set| self.selects_all && set.in_all)
+            .map(|set| set.name as &str);
+        for name in self.selected.iter().chain(&parents).map(String::as_str).chain(of_all) {
             if let Some(builtin) =
-                builtin::find(name).filter(|_| sets.iter().all(|set| set.name != *name))
+                builtin::find(name).filter(|_| sets.iter().all(|set| set.name != name))
             {
                 sets.push(builtin.load()?);
             }
@@ -165,8 +172,16 @@ impl Choice {
             .iter()
             .filter_map(|rule| Some((rule.kind.name, rule.kind.threshold?)))
             .collect();
+        // Most of `all` is for daemons that this host does not run.
+        let is_meant = |set: &&RuleSet| {
+            !self.selects_all
+                || self.selected.contains(&set.name)
+                || self.tag.as_ref() == Some(&set.name)
+        };
         warnings.extend(
-            sets.iter().filter_map(|set| Some(format!("{}: {}", set.name, set.caution.as_ref()?))),
+            sets.iter()
+                .filter(is_meant)
+                .filter_map(|set| Some(format!("{}: {}", set.name, set.caution.as_ref()?))),
         );
         let is_unread = |tag: &&String| {
             self.regex_rules.is_empty() && Programs::new(&sets).readers(tag.as_bytes()).all() == 0

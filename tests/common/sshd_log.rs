@@ -10,7 +10,8 @@ pub fn wrong_passwords(address: &str, count: usize) -> String {
     static NEXT_PID: AtomicU32 = AtomicU32::new(2000);
     let line = |_| {
         let pid = NEXT_PID.fetch_add(1, Ordering::Relaxed);
-        format!("Mar  5 01:02:03 gate sshd[{pid}]: Failed password for root from {address} port {pid} ssh2\n")
+        let port = 1024 + pid % 60_000;
+        format!("Mar  5 01:02:03 gate sshd[{pid}]: Failed password for root from {address} port {port} ssh2\n")
     };
     (0..count).map(line).collect()
 }

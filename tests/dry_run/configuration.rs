@@ -77,7 +77,7 @@ fn a_flag_overrides_the_file_but_ignored_addresses_add_up() {
     let log =
         failures(CLIENT, 0..3) + &failures("203.0.113.6", 3..6) + &failures("203.0.113.7", 6..9);
     let outcome = run_with(
-        "LIMIT 1/1h\nBAN 1d\nIGNORE 203.0.113.6 localhost\n",
+        "LIMIT 1/1h\nBAN 1d\nLOCKOUT_JITTER 1w\nIGNORE 203.0.113.6 localhost\n",
         "-replay -limit 3/1h -ban 1m -ignore 203.0.113.7",
         &log,
     );

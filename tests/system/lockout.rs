@@ -26,8 +26,6 @@ fn the_third_wrong_password_earns_a_ban_that_ends(family: Family) {
         ["server", "guesser", "bystander"].map(|name| lab.host(name));
     let (door, network) = (server.address(family), guesser.network(family));
     install_example(&server, "lockout");
-    // No flag overrides the jitter, which is days long.
-    server.sh("sed -i /^LOCKOUT_JITTER/d /etc/rlockout/lockout.conf");
     let _filter = start(&server, "-ban 10");
     ssh::start_server(&server);
 
