@@ -20,8 +20,8 @@ macro_rules! sets {
 }
 
 pub const SETS: &[Builtin] = sets! {
-    logins: "sshd";
-    others: "sshd-probes" "netfilter";
+    logins: "sshd" "postfix" "dovecot";
+    others: "sshd-probes" "postfix-probes" "netfilter";
 };
 
 pub fn find(name: &str) -> Option<&'static Builtin> {

@@ -13,6 +13,7 @@ mod blocking;
 mod burst;
 mod escalation;
 mod lockout;
+mod mail;
 mod open_connections;
 mod operating;
 mod own_sets;

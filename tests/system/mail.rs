@@ -1,0 +1,95 @@
+//! Postfix, Dovecot and PAM behind one filter. Each wrong password is logged several times.
+
+use crate::common::process::{run, Process};
+use crate::common::wait::wait_until;
+use crate::lab::firewall::Firewall;
+use crate::lab::{rsyslog, Family, Host, Knock, Lab};
+use std::process::{Command, Stdio};
+
+const SMTP: u16 = 25;
+const IMAP: u16 = 143;
+const MAIL_LOG: &str = "/var/log/mail.log";
+
+/// Added to Debian's configuration, which checks passwords with PAM.
+const DOVECOT_SETTINGS: &str = "
+disable_plaintext_auth = no
+auth_verbose = yes
+auth_failure_delay = 0
+service auth {
+  unix_listener /var/spool/postfix/private/auth {
+    user = postfix
+  }
+}
+# No growing delay after each failure.
+service anvil {
+  unix_listener anvil-auth-penalty {
+    mode = 0
+  }
+}
+";
+
+fn start_servers(host: &Host) {
+    host.write("/etc/dovecot/local.conf", DOVECOT_SETTINGS);
+    host.sh("useradd --no-create-home --home-dir / labuser
+         echo labuser:right-password | chpasswd
+         postconf myhostname=server.example.org inet_interfaces=all smtpd_peername_lookup=no
+         postconf smtpd_sasl_auth_enable=yes smtpd_sasl_type=dovecot smtpd_sasl_path=private/auth
+         postfix start >/dev/null 2>&1
+         dovecot >/dev/null 2>&1");
+    host.wait_for_text(MAIL_LOG, "daemon started");
+    host.wait_for_text(MAIL_LOG, "starting up for imap");
+}
+
+/// A client that tries one password, prints the verdict and hangs up.
+fn attempt(client: &Host, address: &str, port: u16, password: &str) -> Command {
+    let dialogue = match port {
+        SMTP => r#"ask "EHLO client" "250 "; ask "AUTH PLAIN $plain" "[0-9]""#,
+        _ => r#"ask "a AUTHENTICATE PLAIN $plain" "a ""#,
+    };
+    let script = format!(
+        r#"ask() {{
+               printf '%s\r\n' "$1" >&3
+               verdict=
+               until [[ $verdict =~ ^$2 ]]; do read -r verdict <&3; done
+           }}
+           plain=$(printf '\0labuser\0{password}' | base64)
+           exec 3<>/dev/tcp/{address}/{port}
+           read -r greeting <&3
+           {dialogue}
+           echo "$verdict""#
+    );
+    let mut command = client.command("timeout");
+    command.args(["60", "bash", "-ec", &script]);
+    command
+}
+
+#[test]
+#[ignore = "needs root"]
+fn the_fifth_wrong_password_over_smtp_and_imap_shuts_both_doors() {
+    let lab = Lab::new();
+    let [server, guesser, bystander] =
+        ["server", "guesser", "bystander"].map(|name| lab.host(name));
+    let snippet = Firewall::Nft.rsyslog_snippet("-service all");
+    rsyslog::start(&server, &snippet.replace("auth,authpriv.info", "auth,authpriv,mail.info"));
+    start_servers(&server);
+    let door = server.address(Family::V4);
+
+    for (port, refusal) in [(SMTP, "535 "), (SMTP, "535 "), (IMAP, "a NO "), (IMAP, "a NO ")] {
+        let verdict = run(&mut attempt(&guesser, &door, port, "wrong-password"));
+        assert!(verdict.starts_with(refusal), "{verdict}");
+    }
+    wait_until("both servers to sum up their connections", || {
+        let log = server.read(MAIL_LOG);
+        log.matches(" auth=0/1 ").count() == 2 && log.matches("(auth failed, 1 ").count() == 2
+    });
+    rsyslog::wait_for_filter(&server);
+    assert_eq!(guesser.knock(&door, SMTP), Knock::Answered);
+
+    // The client is not waited for, since the block may cut it off before it hears the verdict.
+    let _client =
+        Process::spawn(attempt(&guesser, &door, SMTP, "wrong-password").stdout(Stdio::null()));
+    rsyslog::wait_for_block(&server, &guesser.network(Family::V4));
+    assert_eq!(guesser.knock(&door, SMTP), Knock::Dropped);
+    assert_eq!(guesser.knock(&door, IMAP), Knock::Dropped);
+    assert!(run(&mut attempt(&bystander, &door, SMTP, "right-password")).starts_with("235 "));
+}
