@@ -5,6 +5,7 @@ mod matcher;
 mod pattern;
 mod prefilter;
 pub mod programs;
+mod quirks;
 mod recogniser;
 pub mod regex_rule;
 pub mod scanner;

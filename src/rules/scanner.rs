@@ -2,6 +2,7 @@
 
 use super::prefilter::Prefilter;
 use super::programs::{Programs, OWN_TAG};
+use super::quirks::Quirks;
 use super::recogniser::Recogniser;
 use super::regex_rule::RegexRule;
 use super::set::{RuleSet, DEFAULT_CUT};
@@ -32,6 +33,7 @@ pub struct Scanner {
     /// A folded line as it was before, for the regex rules.
     unfolded: Vec<u8>,
     programs: Programs,
+    quirks: Quirks,
     prefilter: Option<Prefilter>,
     /// The sets that read lines without a header, if `-tag` was given.
     bare_readers: Option<u64>,
@@ -49,6 +51,7 @@ impl Scanner {
     pub fn new(selection: Selection, key: Key) -> Self {
         let mut programs = Programs::new(&selection.sets);
         let bare_readers = selection.tag.map(|tag| programs.readers(tag.as_bytes()).all());
+        let quirks = Quirks::new(&selection.sets);
         let recogniser = Recogniser::new(selection.sets, key);
         let mut landmarks = recogniser.landmarks();
         landmarks.extend(
@@ -60,6 +63,7 @@ impl Scanner {
             regex_rules: selection.regex_rules,
             unfolded: Vec::new(),
             programs,
+            quirks,
             prefilter,
             bare_readers,
             in_a_run: false,
@@ -113,6 +117,9 @@ impl Scanner {
             self.previous.filter(is_adjacent).map(|(_, event)| Event { copies, ..event })
         } else {
             let header = &text[..text.len() - line.message.len()];
+            if self.quirks.is_later_piece(&line, readers) {
+                return;
+            }
             let folded = repeat::unfold(&mut line);
             let event = self.recogniser.recognise(&mut line, readers, unfinished);
             let is_counted = event.is_some_and(|event| event.kind.meaning != Meaning::Note);
@@ -120,7 +127,10 @@ impl Scanner {
                 true => event,
                 false => self.try_regex_rules(header, &line, unfinished).or(event),
             };
-            event.map(|event| Event { copies: folded.unwrap_or(1), ..event })
+            event.map(|event| Event {
+                copies: self.quirks.without_twins(&line, readers, folded.unwrap_or(1)),
+                ..event
+            })
         };
         if let Some(event) = event {
             self.understood = true;

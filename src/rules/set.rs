@@ -1,6 +1,7 @@
 //! A rule set: the directives that describe one service's log lines.
 
 use super::pattern::{place_names, Pattern, Role, Token};
+use super::quirks::Quirk;
 use super::{is_valid_name, Kind, Meaning};
 use crate::directive::{Directive, LINE_LIMIT};
 use crate::text::{shown, unknown};
@@ -18,8 +19,8 @@ const MEANINGS: [(&str, Meaning); 5] = [
     ("NOTE", Meaning::Note),
     ("SKIP", Meaning::Skip),
 ];
-const PROPERTIES: [&str; 8] =
-    ["PROGRAM", "ECHOED", "COUNTS", "NEEDS", "CAUTION", "CUT", "EXTENDS", "DEFINE"];
+const PROPERTIES: [&str; 9] =
+    ["PROGRAM", "QUIRK", "ECHOED", "COUNTS", "NEEDS", "CAUTION", "CUT", "EXTENDS", "DEFINE"];
 
 pub fn keywords() -> impl Iterator<Item = &'static str> {
     MEANINGS.iter().map(|(keyword, _)| *keyword).chain(PROPERTIES)
@@ -42,6 +43,7 @@ pub struct RuleSet {
     pub needs: String,
     pub caution: Option<String>,
     pub cut: usize,
+    pub quirks: Vec<Quirk>,
     /// The set whose connections these rules share, and before whose rules they are tried.
     pub extends: Option<String>,
     pub rules: Vec<Rule>,
@@ -76,6 +78,13 @@ impl RuleSet {
                     directive.single_value()?.parse().map_err(|_| "CUT takes a number of bytes")?
             }
             "EXTENDS" => self.extends = Some(checked_name(directive.single_value()?)?),
+            "QUIRK" => {
+                self.quirks.push(match directive.single_value()?.to_ascii_lowercase().as_str() {
+                    "doubles" => Quirk::Doubles,
+                    "splits" => Quirk::Splits,
+                    other => return Err(unknown("quirk", other, ["doubles", "splits"])),
+                })
+            }
             "DEFINE" => self.define(&directive.values)?,
             keyword => match MEANINGS.iter().find(|(known, _)| *known == keyword) {
                 Some(&(_, meaning)) => self.add_rule(meaning, directive)?,

@@ -1,0 +1,87 @@
+//! Loggers whose lines cannot be judged one by one.
+
+use crate::hash::Key;
+use crate::input::header::Line;
+use std::collections::VecDeque;
+
+/// How many other lines of the kind may come between two that belong together.
+const MEMORY: usize = 32;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Quirk {
+    /// Each message goes to syslog twice.
+    Doubles,
+    /// A long message goes on in the next line, so the client can write all of that one.
+    Splits,
+}
+
+#[derive(Default)]
+pub struct Quirks {
+    /// The sets that have each quirk, one to a bit.
+    doubling: u64,
+    splitting: u64,
+    shortest_piece: Option<usize>,
+    /// Hashes of messages that have come once, and of programs that are in the middle of one.
+    unpaired: VecDeque<u64>,
+    unfinished: VecDeque<u64>,
+    key: Key,
+}
+
+fn take(hashes: &mut VecDeque<u64>, hash: u64) -> bool {
+    hashes.iter().position(|&known| known == hash).and_then(|at| hashes.remove(at)).is_some()
+}
+
+fn remember(hashes: &mut VecDeque<u64>, hash: u64) {
+    hashes.truncate(MEMORY - 1);
+    hashes.push_front(hash);
+}
+
+impl Quirks {
+    pub fn new(sets: &[super::set::RuleSet]) -> Self {
+        let having = |quirk| {
+            sets.iter()
+                .rev()
+                .fold(0, |word, set| word << 1 | u64::from(set.quirks.contains(&quirk)))
+        };
+        let shortest_piece =
+            sets.iter().filter(|set| set.quirks.contains(&Quirk::Splits)).map(|set| set.cut).min();
+        Self {
+            doubling: having(Quirk::Doubles),
+            splitting: having(Quirk::Splits),
+            shortest_piece,
+            ..Self::default()
+        }
+    }
+
+    fn sender(&self, line: &Line<'_>) -> u64 {
+        [line.host, line.tag, line.pid].iter().fold(0, |hash, part| self.key.bytes(hash, part))
+    }
+
+    /// Must see every line that `readers` read.
+    #[inline]
+    pub fn is_later_piece(&mut self, line: &Line<'_>, readers: u64) -> bool {
+        if readers & self.splitting == 0 {
+            return false;
+        }
+        let sender = self.sender(line);
+        let is_later = take(&mut self.unfinished, sender);
+        if self.shortest_piece.is_some_and(|length| line.message.len() >= length) {
+            remember(&mut self.unfinished, sender);
+        }
+        is_later
+    }
+
+    /// How many of these copies of a line are not the twin of another.
+    #[inline]
+    pub fn without_twins(&mut self, line: &Line<'_>, readers: u64, copies: u32) -> u32 {
+        if readers & self.doubling == 0 || line.pid.is_empty() {
+            return copies;
+        }
+        let message = self.key.bytes(self.sender(line), line.message);
+        let unmatched = copies - u32::from(take(&mut self.unpaired, message));
+        if unmatched % 2 == 1 {
+            remember(&mut self.unpaired, message);
+        }
+        unmatched.div_ceil(2)
+    }
+}
