@@ -23,6 +23,7 @@ struct Connection {
     account: Option<u64>,
     /// Lines that each told of a wrong password.
     failures: u32,
+    excused: u32,
     /// What it has earned, and how much of that the ledger has; the rest waits for an address.
     earned: u32,
     charged: u32,
@@ -71,6 +72,7 @@ impl Connection {
         self.port = event.port.or(self.port);
         self.account = event.account.or(self.account);
         let in_all = event.count.saturating_mul(event.copies).min(COUNT_LIMIT);
+        self.excused = self.excused.saturating_add(if kind.excuses { in_all } else { 0 });
         match kind.meaning {
             Meaning::Failure => {
                 self.account = event.account;
@@ -78,8 +80,10 @@ impl Connection {
                 self.earned = self.earned.max(self.failures);
             }
             // Copies of a connection's first or last line are so many connections.
-            Meaning::Attempt if kind.opens || kind.closes => self.earned = self.earned.max(in_all),
-            Meaning::Attempt => self.earned = self.earned.max(event.count),
+            Meaning::Attempt => {
+                let tries = if kind.opens || kind.closes { in_all } else { event.count };
+                self.earned = self.earned.max(tries.saturating_sub(self.excused));
+            }
             Meaning::Login => {
                 (self.failures, self.earned, self.charged, self.tentative) = (0, 0, 0, false);
                 return Verdict {

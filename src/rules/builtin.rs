@@ -20,8 +20,12 @@ macro_rules! sets {
 }
 
 pub const SETS: &[Builtin] = sets! {
-    logins: "sshd" "postfix" "dovecot";
-    others: "sshd-probes" "postfix-probes" "netfilter";
+    logins: "sshd" "dropbear" "pam"
+        "postfix" "dovecot" "exim" "sendmail" "opensmtpd" "cyrus" "courier" "uwimap"
+        "ftpd" "proftpd" "pure-ftpd" "vsftpd"
+        "nginx" "apache" "gitea" "proxmox" "pfsense" "opnsense"
+        "openvpn" "mysql" "postgresql" "mssql" "asterisk";
+    others: "sshd-probes" "postfix-probes" "http-probes" "named" "netfilter";
 };
 
 pub fn find(name: &str) -> Option<&'static Builtin> {

@@ -50,6 +50,8 @@ pub struct Kind {
     pub closes: bool,
     /// The client may yet log in, so this alone must not block it.
     pub tentative: bool,
+    /// One try of the connection failed by the server's fault, and comes off its total.
+    pub excuses: bool,
     pub group: Group,
     /// The count that blocks, in place of the group's limits.
     pub threshold: Option<u8>,
@@ -63,6 +65,7 @@ impl Kind {
             opens: false,
             closes: false,
             tentative: false,
+            excuses: false,
             group: GENERAL,
             threshold: None,
         }

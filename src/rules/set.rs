@@ -174,9 +174,16 @@ impl RuleSet {
             match option.to_ascii_lowercase().as_str() {
                 "opens" => kind.opens = true,
                 "closes" => kind.closes = true,
+                "excuses" => kind.excuses = true,
                 "tentative" if meaning == Meaning::Attempt => kind.tentative = true,
                 "tentative" => return Err("only an ATTEMPT can be tentative".to_owned()),
-                _ => return Err(unknown("option", option, ["opens", "closes", "tentative"])),
+                _ => {
+                    return Err(unknown(
+                        "option",
+                        option,
+                        ["opens", "closes", "tentative", "excuses"],
+                    ))
+                }
             }
         }
         if source.ends_with(' ') {

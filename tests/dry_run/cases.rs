@@ -68,6 +68,29 @@ fn every_case_gives_its_counts() {
 }
 
 #[test]
+fn selecting_every_service_changes_no_count() {
+    let listing = run("-service list", "").stdout;
+    let is_in_all = |name: &str| {
+        listing
+            .lines()
+            .any(|line| line.starts_with(&format!("{name} ")) && !line.ends_with("(not in all)"))
+    };
+    let mut wrong = Vec::new();
+    for case in all() {
+        let mut flags: Vec<&str> = case.flags.split_whitespace().collect();
+        let named = flags
+            .iter()
+            .position(|flag| *flag == "-service")
+            .map(|at| flags.drain(at..at + 2).nth(1).unwrap());
+        if named.is_none_or(|names| names.split(',').all(|name| name == "all" || is_in_all(name))) {
+            wrong.extend(faults(&case, &format!("-service all {}", flags.join(" ")), &case.log));
+        }
+    }
+    assert!(is_in_all("postfix") && !is_in_all("named"));
+    assert!(wrong.is_empty(), "{}", wrong.join("\n"));
+}
+
+#[test]
 fn recorded_sshd_logs_give_their_counts_without_headers() {
     let mut checked = 0;
     for case in all()
