@@ -16,11 +16,15 @@ mod commands;
 mod directive;
 mod error;
 mod firewall;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod guard;
 mod hash;
 mod input;
 mod ledger;
 mod network;
+#[cfg(test)]
+mod properties;
 mod report;
 mod rules;
 mod settings;

@@ -1,11 +1,12 @@
 //! `-n`, `-replay` and `-explain`: the same scanner and ledger as the filter's, with rows for a firewall.
 
 use super::own_addresses::OwnAddresses;
-use crate::error::Error;
+use crate::error::{Error, Status};
 use crate::hash::Key;
-use crate::input::header;
+use crate::input::lines::Lines;
 use crate::input::source::{Arrival, Source};
 use crate::input::timeline::Timeline;
+use crate::input::{foreign, header};
 use crate::ledger::{Change, Ledger};
 use crate::report::tally::{Ranking, Tally};
 use crate::report::{messages, report_fatal, rows, summary};
@@ -70,11 +71,29 @@ pub fn run(mode: DryRun, settings: Settings) -> Result<(), Error> {
             break;
         }
     }
-    if source.lines().dropped > 0 {
-        remark(&messages::long_lines(source.lines().dropped));
-    }
+    judge_input(source.lines(), &scanner)?;
     if mode.on_own_stamps {
         let _ = io::stderr().write_all(run.summary(scanner.lines).as_bytes());
+    }
+    Ok(())
+}
+
+/// Silence must not pass for a clean log when it was not read at all.
+fn judge_input(lines: &Lines, scanner: &Scanner) -> Result<(), Error> {
+    if let Some(complaint) = foreign::complaint(&lines.head).filter(|_| !scanner.understood) {
+        return Err(Error::new(Status::BadInput, complaint));
+    }
+    if scanner.lines <= 1 && foreign::ends_lines_in_cr(&lines.head) {
+        return Err(Error::new(
+            Status::BadInput,
+            "the input's lines end in CR alone: pipe it through tr '\\r' '\\n'",
+        ));
+    }
+    if lines.dropped > 0 {
+        remark(&messages::long_lines(lines.dropped));
+    }
+    if scanner.lines > 0 && scanner.lacks_headers() {
+        remark(messages::NO_HEADERS);
     }
     Ok(())
 }

@@ -5,6 +5,7 @@ use std::io::{self, Read};
 
 /// The longest line that is read. syslogd passes 8 KiB and a header.
 pub const LINE_LIMIT: usize = 16 * 1024;
+const HEAD_SIZE: usize = 1024;
 const BUFFER_SIZE: usize = 128 * 1024;
 
 pub struct Lines {
@@ -15,6 +16,8 @@ pub struct Lines {
     /// Lines dropped for their length.
     pub dropped: u64,
     pub bytes_read: u64,
+    /// The first bytes of the input.
+    pub head: Vec<u8>,
 }
 
 impl Default for Lines {
@@ -25,6 +28,7 @@ impl Default for Lines {
             discarding: false,
             dropped: 0,
             bytes_read: 0,
+            head: Vec::new(),
         }
     }
 }
@@ -46,6 +50,7 @@ impl Lines {
             return Ok(None);
         }
         self.bytes_read += (end - kept) as u64;
+        self.head.extend(self.buffer[kept..end].iter().take(HEAD_SIZE - self.head.len()));
         let complete = memrchr(b'\n', &self.buffer[kept..end]).map_or(0, |at| kept + at + 1);
         self.unfinished = complete..end;
         let mut start = 0;

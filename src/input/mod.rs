@@ -1,5 +1,6 @@
 //! Bytes into lines: reading, syslog headers, repeat notices and time stamps.
 
+pub mod foreign;
 pub mod header;
 pub mod lines;
 pub mod repeat;

@@ -35,3 +35,5 @@ pub fn long_lines(count: u64) -> String {
         crate::input::lines::LINE_LIMIT
     )
 }
+
+pub const NO_HEADERS: &str = "no line has a syslog header that rlockout knows, so none counts; for a daemon's own file, give -tag with its name";

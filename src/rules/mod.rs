@@ -58,7 +58,7 @@ pub struct Kind {
 }
 
 impl Kind {
-    fn new(name: RuleName, meaning: Meaning) -> Self {
+    pub fn new(name: RuleName, meaning: Meaning) -> Self {
         Self {
             name,
             meaning,
@@ -114,7 +114,7 @@ pub struct Event {
 
 impl Event {
     /// A line that tells nothing but an address.
-    fn bare(kind: Kind, address: Option<IpAddr>) -> Self {
+    pub fn bare(kind: Kind, address: Option<IpAddr>) -> Self {
         Self {
             kind,
             address,

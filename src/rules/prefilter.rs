@@ -3,13 +3,18 @@
 use super::programs;
 use super::set::RuleSet;
 use crate::input::repeat;
-use aho_corasick::{AhoCorasick, MatchKind};
+use aho_corasick::{packed, AhoCorasick};
 use memchr::memmem;
 
 /// Shorter landmarks are in so many lines that searching for them saves nothing.
 const SHORTEST_USEFUL: usize = 3;
 
-pub struct Prefilter(AhoCorasick);
+pub enum Prefilter {
+    /// Asked for by name: left to itself, the library would stop at every `s` for the default set.
+    Vectorised(packed::Searcher),
+    /// For other processors, and for very many landmarks.
+    Automaton(AhoCorasick),
+}
 
 /// Texts of which every line that the set matches holds one: its tags, or else its patterns' words.
 pub fn landmarks(set: &RuleSet) -> Vec<&[u8]> {
@@ -34,10 +39,16 @@ impl Prefilter {
                 needed.push(landmark);
             }
         }
-        AhoCorasick::builder().match_kind(MatchKind::LeftmostFirst).build(needed).ok().map(Self)
+        packed::Searcher::new(&needed)
+            .map(Self::Vectorised)
+            .or_else(|| AhoCorasick::new(&needed).ok().map(Self::Automaton))
     }
 
     pub fn find(&self, block: &[u8]) -> Option<usize> {
-        self.0.find(block).map(|found| found.start())
+        let found = match self {
+            Self::Vectorised(searcher) => searcher.find(block),
+            Self::Automaton(automaton) => automaton.find(block),
+        };
+        found.map(|found| found.start())
     }
 }

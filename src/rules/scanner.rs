@@ -74,6 +74,11 @@ impl Scanner {
         }
     }
 
+    /// Whether the rules need headers, and no line has had one.
+    pub fn lacks_headers(&self) -> bool {
+        !self.understood && self.bare_readers.is_none() && self.regex_rules.is_empty()
+    }
+
     /// A last line without a newline is taken as whole unless `may_be_unfinished`.
     pub fn scan(
         &mut self,

@@ -108,6 +108,11 @@ impl RuleSet {
         Ok(())
     }
 
+    /// Sets are tried in this order: one that extends another first, one that reads everything last.
+    pub fn precedence(&self) -> (bool, bool) {
+        (self.extends.is_none(), self.reads_every_program())
+    }
+
     pub fn reads_every_program(&self) -> bool {
         self.programs.iter().any(|glob| glob == "*")
     }

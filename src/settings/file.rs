@@ -11,7 +11,7 @@ use crate::text::{shown, unknown};
 use std::collections::BTreeMap;
 use std::fs::{File, Metadata};
 use std::io::Read;
-use std::net::ToSocketAddrs;
+use std::net::{IpAddr, ToSocketAddrs};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
@@ -38,7 +38,24 @@ pub fn read(path: &Path, acts: bool, draft: &mut Draft) -> Result<Places, String
     if acts {
         check_trust(path, &facts)?;
     }
-    let text = decode(&bytes).map_err(|cause| format!("{name}: {cause}"))?;
+    parse(path, &bytes, look_up, draft)
+}
+
+/// Gives the addresses of a host name.
+pub type Resolver = fn(&str) -> std::io::Result<Vec<IpAddr>>;
+
+fn look_up(name: &str) -> std::io::Result<Vec<IpAddr>> {
+    Ok((name, 0).to_socket_addrs()?.map(|socket| socket.ip().to_canonical()).collect())
+}
+
+pub fn parse(
+    path: &Path,
+    bytes: &[u8],
+    resolver: Resolver,
+    draft: &mut Draft,
+) -> Result<Places, String> {
+    let name = path.display();
+    let text = decode(bytes).map_err(|cause| format!("{name}: {cause}"))?;
     draft.lockout.directory = path.parent().map(Path::to_owned).unwrap_or_default();
     let mut lines = BTreeMap::new();
     let located = |(line, cause): directive::Fault| format!("{name}:{line}: {cause}");
@@ -56,7 +73,7 @@ pub fn read(path: &Path, acts: bool, draft: &mut Draft) -> Result<Places, String
         if let Some(earlier) = lines.insert(setting.clone(), line).filter(|_| is_single) {
             return Err(format!("{} is already set on line {earlier}", directive.keyword));
         }
-        apply(draft, &setting, line, directive)
+        apply(draft, &setting, line, directive, resolver)
     })
     .map_err(located)?;
     draft.services.check_own_sets().map_err(located)?;
@@ -122,6 +139,7 @@ fn apply(
     setting: &str,
     line: usize,
     directive: &Directive<'_>,
+    resolver: Resolver,
 ) -> Result<(), String> {
     let keyword = directive.keyword.as_str();
     if directive.values.iter().any(|value| value.contains(char::REPLACEMENT_CHARACTER)) {
@@ -136,7 +154,7 @@ fn apply(
         "IGNORE" => directive
             .list()?
             .into_iter()
-            .try_for_each(|who| resolve(who).map(|all| draft.ignore(all))),
+            .try_for_each(|who| resolve(who, resolver).map(|all| draft.ignore(all))),
         "LIMIT" => match directive.list()?.as_slice() {
             [service, limits @ ..] if !limits.is_empty() && !service.contains('/') => limits
                 .iter()
@@ -170,15 +188,13 @@ fn apply(
 }
 
 /// A name that cannot be resolved is an error, or its owner could be locked out.
-fn resolve(who: &str) -> Result<Vec<Network>, String> {
+fn resolve(who: &str, resolver: Resolver) -> Result<Vec<Network>, String> {
     let last_label = who.trim_end_matches('.').rsplit('.').next().unwrap_or_default();
     let is_name = last_label.starts_with(|first: char| first.is_ascii_alphabetic())
         && who.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(&byte));
     if !is_name {
         return Ok(vec![who.parse()?]);
     }
-    let found = (who, 0)
-        .to_socket_addrs()
-        .map_err(|cause| format!("cannot resolve {}: {cause}", shown(who)))?;
-    Ok(found.map(|socket| Network::host(socket.ip().to_canonical())).collect())
+    let found = resolver(who).map_err(|cause| format!("cannot resolve {}: {cause}", shown(who)))?;
+    Ok(found.into_iter().map(Network::host).collect())
 }

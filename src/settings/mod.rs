@@ -91,3 +91,11 @@ pub fn load(arguments: &[OsString]) -> Result<(Command, Settings), Error> {
     })?;
     Ok((command, settings))
 }
+
+/// A dry run's settings from a file's contents alone, with no name resolved.
+#[cfg(any(test, fuzzing))]
+pub fn from_bytes(bytes: &[u8]) -> Result<Settings, String> {
+    let mut draft = Draft::default();
+    file::parse("conf".as_ref(), bytes, |_| Ok(Vec::new()), &mut draft)?;
+    draft.finish(false).map_err(|conflict| conflict.cause)
+}

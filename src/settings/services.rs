@@ -149,7 +149,7 @@ impl Choice {
         if sets.len() > SET_LIMIT {
             return Err(format!("more than the limit of {SET_LIMIT} rule sets are in force"));
         }
-        sets.sort_by_key(|set| (set.extends.is_none(), set.reads_every_program()));
+        sets.sort_by_key(RuleSet::precedence);
         Ok(sets)
     }
 

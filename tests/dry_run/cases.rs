@@ -12,12 +12,13 @@ pub struct Case {
     pub log: Vec<u8>,
 }
 
-pub fn all() -> Vec<Case> {
+/// The files `tests/KIND/*.KIND`.
+pub fn read(kind: &str) -> Vec<Case> {
     let mut cases: Vec<Case> = Vec::new();
-    let folder = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/cases")).unwrap();
+    let folder = std::fs::read_dir(format!("{}/tests/{kind}", env!("CARGO_MANIFEST_DIR"))).unwrap();
     let mut paths: Vec<_> = folder.map(|entry| entry.unwrap().path()).collect();
     paths.sort();
-    for path in paths.iter().filter(|path| path.extension().is_some_and(|it| it == "cases")) {
+    for path in paths.iter().filter(|path| path.extension().is_some_and(|it| it == kind)) {
         for line in std::fs::read(path).unwrap().split(|&byte| byte == b'\n') {
             let text = String::from_utf8_lossy(line);
             if let Some(title) = text.strip_prefix("## ") {
@@ -60,7 +61,7 @@ pub fn faults(case: &Case, flags: &str, log: &[u8]) -> Vec<String> {
 
 #[test]
 fn every_case_gives_its_counts() {
-    let cases = all();
+    let cases = read("cases");
     assert!(cases.len() >= 448);
     let wrong: Vec<String> =
         cases.iter().flat_map(|case| faults(case, &case.flags, &case.log)).collect();
@@ -93,7 +94,7 @@ fn selecting_every_service_changes_no_count() {
 #[test]
 fn recorded_sshd_logs_give_their_counts_without_headers() {
     let mut checked = 0;
-    for case in all()
+    for case in read("cases")
         .iter()
         .filter(|case| case.title.starts_with("openssh-") && !case.title.contains("protocol23"))
     {

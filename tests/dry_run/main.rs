@@ -4,6 +4,10 @@ mod bans;
 mod cases;
 mod configuration;
 mod decisions;
+#[path = "../common/dice.rs"]
+mod dice;
+mod foreign_input;
+mod names;
 mod program;
 #[allow(dead_code, reason = "shared with the other tests")]
 #[path = "../common/scratch.rs"]

@@ -1,0 +1,121 @@
+//! What the fuzzers in `tests/fuzz` run: each parser on arbitrary bytes, with what must then hold.
+
+use crate::hash::Key;
+use crate::input::lines::Lines;
+use crate::input::timeline::Timeline;
+use crate::input::{header, stamp};
+use crate::ledger::policy::Policy;
+use crate::ledger::Ledger;
+use crate::rules::builtin::SETS;
+use crate::rules::scanner::{Scanner, Selection};
+use crate::rules::set::RuleSet;
+use crate::state::format::{self, Moment};
+use crate::time::{Millis, DAY, HOUR};
+use crate::{calendar, settings};
+use std::sync::LazyLock;
+
+const NOW: Millis = 20_000 * DAY;
+
+pub(crate) fn every_set() -> Vec<RuleSet> {
+    static LOADED: LazyLock<Vec<RuleSet>> = LazyLock::new(|| {
+        let mut sets: Vec<RuleSet> =
+            SETS.iter().map(|set| set.load().expect("a built-in set")).collect();
+        sets.sort_by_key(RuleSet::precedence);
+        sets
+    });
+    LOADED.clone()
+}
+
+pub(crate) fn moment() -> Moment {
+    Moment { now: NOW, wall: NOW, uptime: HOUR, boot: None }
+}
+
+/// Runs a log through scanner and ledger as `-replay` does.
+fn replay(scanner: &mut Scanner, policy: Policy, mut log: &[u8]) {
+    let (mut lines, mut timeline, mut ledger) =
+        (Lines::default(), Timeline::new(NOW), Ledger::new(policy, Key(1, 2)));
+    while let Ok(Some(block)) = lines.read(&mut log) {
+        scanner.scan(block, false, |found| {
+            let now = timeline.advance(found.stamp);
+            ledger.advance(now);
+            let charge = ledger.record(found.event, now);
+            assert!(
+                charge.address.is_some() || charge.failures == 0,
+                "a charge with no one to bear it"
+            );
+        });
+    }
+    for (network, _) in ledger.blocks.iter() {
+        assert!(!ledger.policy.protects(network), "{network} is protected");
+    }
+}
+
+pub fn headers(data: &[u8]) {
+    let mut timeline = Timeline::new(NOW);
+    for text in data.split(|&byte| byte == b'\n') {
+        if let Some(line) = header::parse(text) {
+            assert!(
+                text.ends_with(line.message)
+                    && !line.tag.contains(&b' ')
+                    && !line.host.contains(&b' ')
+            );
+            calendar::iso(timeline.advance(line.stamp));
+        }
+        if let Some((_, length)) = stamp::parse(text) {
+            calendar::iso(timeline.advance(&text[..length]));
+        }
+    }
+}
+
+/// Every built-in set on a log. A first line that starts with `!` gives `-tag`.
+pub fn rules(data: &[u8]) {
+    let first = data.split(|&byte| byte == b'\n').next().and_then(|line| line.strip_prefix(b"!"));
+    let tag = first
+        .and_then(|tag| SETS.iter().find(|set| set.name.as_bytes() == tag))
+        .map(|set| set.name);
+    thread_local! {
+        static SCANNERS: std::cell::RefCell<std::collections::BTreeMap<Option<&'static str>, Scanner>> = Default::default();
+    }
+    SCANNERS.with_borrow_mut(|scanners| {
+        let selection =
+            || Selection { sets: every_set(), tag: tag.map(str::to_owned), ..Selection::default() };
+        let scanner = scanners.entry(tag).or_insert_with(|| Scanner::new(selection(), Key(1, 2)));
+        replay(
+            scanner,
+            Policy { ladder: vec![HOUR, DAY], max_tracked: 4, ..Policy::default() },
+            data,
+        );
+    });
+}
+
+/// A configuration file, then after a line of `%%` a log for its rules.
+pub fn configuration(data: &[u8]) {
+    let (file, log) = data.split_at(memchr::memmem::find(data, b"\n%%\n").unwrap_or(data.len()));
+    match settings::from_bytes(file) {
+        Ok(settings) => {
+            replay(&mut Scanner::new(settings.selection, Key(1, 2)), settings.policy, log)
+        }
+        Err(message) => assert!(!message.contains('\n'), "an error is one line"),
+    }
+}
+
+/// Whatever opens can be worked on, and what is then written opens too.
+pub fn state(data: &[u8]) {
+    let Ok(saved) = format::read(data, &moment()) else {
+        return;
+    };
+    let mut ledger = Ledger::new(Policy { awaits_firewall: true, ..Policy::default() }, saved.key);
+    ledger.merge(saved.memory, NOW);
+    ledger.catch_up(NOW);
+    let listing = ledger.listing(NOW);
+    format::read(format::write(&ledger, &saved.totals, &moment()).as_bytes(), &moment())
+        .expect("our own text");
+    crate::report::status::Status {
+        state: "state".into(),
+        running: 0,
+        listing,
+        totals: saved.totals,
+        now: NOW,
+    }
+    .text();
+}

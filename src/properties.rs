@@ -1,0 +1,210 @@
+//! Seeded property tests across modules.
+
+use crate::fuzzing::{self, every_set, moment};
+use crate::hash::Key;
+use crate::input::lines::Lines;
+use crate::ledger::policy::{Limit, Policy, GENERAL};
+use crate::ledger::{Action, Change, Ledger};
+use crate::report::tally::Tally;
+use crate::rules::scanner::{Scanner, Selection};
+use crate::rules::{Event, Kind, Meaning};
+use crate::state::format;
+use crate::time::{Millis, SECOND};
+use std::collections::HashMap;
+use std::io::Read;
+use std::net::IpAddr;
+
+#[path = "../tests/common/dice.rs"]
+mod dice;
+use dice::Dice;
+
+const CLIENTS: [&str; 4] = ["203.0.113.1", "203.0.113.2", "2001:db8:1::1", "2001:db8:2::1"];
+
+fn random_event(dice: &mut Dice) -> Event {
+    let meaning = if dice.below(6) == 0 { Meaning::Login } else { Meaning::Failure };
+    let event = Event::bare(Kind::new("test.rule", meaning), dice.pick(&CLIENTS).parse().ok());
+    Event {
+        account: Some(dice.below(3) as u64),
+        copies: 1 + u32::from(dice.below(8) == 0) * 2,
+        ..event
+    }
+}
+
+fn random_policy(dice: &mut Dice) -> Policy {
+    let limit = |_| Limit {
+        count: 1 + dice.below(9) as u8,
+        window: (1 + dice.below(90) as Millis) * SECOND,
+        ban: None,
+    };
+    Policy {
+        limits: vec![(GENERAL, (0..2).map(limit).collect())],
+        ladder: vec![5 * SECOND, 20 * SECOND],
+        prefix6: 128,
+        ..Policy::default()
+    }
+}
+
+#[derive(Default)]
+struct NaiveClient {
+    /// Every failure since the last ban, with its user.
+    failures: Vec<(Millis, Option<u64>)>,
+    banned_until: Millis,
+    ban: Millis,
+}
+
+impl NaiveClient {
+    fn observe(&mut self, event: &Event, policy: &Policy, now: Millis) -> Option<Millis> {
+        if event.kind.meaning == Meaning::Login {
+            self.failures.retain(|&(_, user)| user != event.account);
+        } else if now < self.banned_until {
+            self.banned_until = now + self.ban;
+        } else {
+            self.failures.extend((0..event.copies).map(|_| (now, event.account)));
+            let within = |limit: &Limit| {
+                self.failures.iter().filter(|(at, _)| now - at < limit.window).count()
+            };
+            if policy.limits[0].1.iter().any(|limit| within(limit) >= limit.count.into()) {
+                self.ban = policy.ladder[usize::from(self.ban > 0)];
+                (self.banned_until, self.failures) = (now + self.ban, Vec::new());
+                return Some(self.ban);
+            }
+        }
+        None
+    }
+}
+
+#[test]
+fn the_ledger_agrees_with_a_naive_model() {
+    let mut bans = 0;
+    for seed in 0..300 {
+        let dice = &mut Dice::new(seed);
+        let mut ledger = Ledger::new(random_policy(dice), Key(dice.roll(), dice.roll()));
+        let mut model: HashMap<Option<IpAddr>, NaiveClient> = HashMap::new();
+        let mut now = moment().now;
+        for step in 0..300 {
+            now += dice.below(8) as Millis * 500;
+            let event = random_event(dice);
+            ledger.advance(now);
+            ledger.record(&event, now);
+            let decided = ledger.changes.drain(..).find_map(|change| match change {
+                Change::Order(crate::ledger::Order {
+                    action: Action::Ban { length, .. },
+                    announce: true,
+                    ..
+                }) => Some(length),
+                _ => None,
+            });
+            let expected =
+                model.entry(event.address).or_default().observe(&event, &ledger.policy, now);
+            assert_eq!(decided, expected, "seed {seed}, step {step}");
+            bans += usize::from(decided.is_some());
+        }
+    }
+    assert!(bans > 1000);
+}
+
+#[test]
+fn state_round_trips_and_merging_it_again_changes_nothing() {
+    let sorted = |ledger: &Ledger, totals: &Tally| {
+        let mut lines: Vec<String> =
+            format::write(ledger, totals, &moment()).lines().map(str::to_owned).collect();
+        lines.sort();
+        lines
+    };
+    for seed in 0..100 {
+        let dice = &mut Dice::new(seed);
+        let mut policy = Policy { pending_max: Some(1000 * SECOND), ..random_policy(dice) };
+        policy.ladder.truncate(dice.below(3));
+        let (mut ledger, mut totals) =
+            (Ledger::new(policy.clone(), Key(dice.roll(), dice.roll())), Tally::default());
+        for ago in (0..dice.below(60) as Millis).rev() {
+            let (event, now) = (random_event(dice), moment().now - ago * SECOND);
+            ledger.advance(now);
+            totals.count(event.kind.name, ledger.record(&event, now).failures, now);
+        }
+        let saved =
+            format::read(format::write(&ledger, &totals, &moment()).as_bytes(), &moment()).unwrap();
+        let mut restored = Ledger::new(policy, saved.key);
+        for _ in 0..2 {
+            restored.merge(saved.memory.clone(), moment().now);
+            assert_eq!(sorted(&restored, &saved.totals), sorted(&ledger, &totals), "seed {seed}");
+        }
+    }
+}
+
+fn files(folder: &str, extension: &str) -> Vec<Vec<u8>> {
+    let entries = std::fs::read_dir(format!("{}/{folder}", env!("CARGO_MANIFEST_DIR"))).unwrap();
+    let mut paths: Vec<_> = entries.map(|entry| entry.unwrap().path()).collect();
+    paths.retain(|path| path.extension().is_some_and(|it| it == extension));
+    paths.sort();
+    assert!(!paths.is_empty());
+    paths.iter().map(|path| std::fs::read(path).unwrap()).collect()
+}
+
+/// What the scanner finds when the input arrives in pieces of these sizes.
+fn scanned(
+    scanner: &mut Scanner,
+    mut log: &[u8],
+    sizes: impl IntoIterator<Item = usize>,
+) -> Vec<String> {
+    let (mut lines, mut found, first) = (Lines::default(), Vec::new(), scanner.lines);
+    for size in sizes.into_iter().chain(std::iter::repeat(usize::MAX)) {
+        let Some(block) = lines.read(&mut (&mut log).take(size as u64)).unwrap() else {
+            break;
+        };
+        scanner.scan(block, false, |it| {
+            found.push(format!("{} {:?}", it.line_number - first, it.event))
+        });
+    }
+    found
+}
+
+#[test]
+fn splitting_the_input_at_any_byte_changes_nothing() {
+    let scanner =
+        &mut Scanner::new(Selection { sets: every_set(), ..Selection::default() }, Key(1, 2));
+    let sample =
+        std::fs::read(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/cases/field.cases")).unwrap();
+    let around_repeats = memchr::memmem::find(&sample, b"## rsyslog folds repeats").unwrap();
+    let sample = &sample[around_repeats..around_repeats + 1100];
+    let whole = scanned(scanner, sample, []);
+    assert!(whole.len() >= 7);
+    for at in 1..sample.len() {
+        assert_eq!(scanned(scanner, sample, [at]), whole, "split at {at}");
+    }
+    for (seed, log) in (0..).zip(files("tests/cases", "cases")) {
+        let mut dice = Dice::new(seed);
+        assert_eq!(
+            scanned(scanner, &log, std::iter::repeat_with(|| 1 + dice.below(200))),
+            scanned(scanner, &log, [])
+        );
+    }
+}
+
+#[test]
+fn the_fuzzers_invariants_hold_on_mangled_samples() {
+    let targets: [(fn(&[u8]), _); 4] = [
+        (fuzzing::headers, files("tests/cases", "cases")),
+        (fuzzing::rules, files("tests/cases", "cases")),
+        (
+            fuzzing::configuration,
+            files("src/rules/sets", "rules")
+                .iter()
+                .map(|set| [b"RULESET x\n", &set[..]].concat())
+                .collect(),
+        ),
+        (fuzzing::state, files("tests/state-files", "state")),
+    ];
+    for (target, samples) in targets {
+        let mut dice = Dice::new(1);
+        for _ in 0..400 {
+            let mut data = dice.pick(&samples).clone();
+            data.truncate(6000);
+            for _ in 0..dice.below(4) {
+                let (from, to) = (dice.below(data.len()), dice.below(data.len()));
+                data[to] = data[from];
+            }
+            target(&data);
+        }
+    }
+}

@@ -1,0 +1,43 @@
+//! Input that is not a log in plain text is named as such.
+
+use crate::program::{failures, run};
+
+#[test]
+fn compressed_and_recoded_logs_are_named() {
+    let log = failures("203.0.113.5", 0..5);
+    let utf16 = |text: &str| text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<u8>>();
+    for (input, advice) in [
+        (b"\x1f\x8b\x08\0 and so on".to_vec(), "zcat"),
+        (b"\x28\xb5\x2f\xfd\n".to_vec(), "zstdcat"),
+        (utf16(&format!("\u{feff}{log}")), "iconv -f UTF-16 "),
+        (utf16(&log), "iconv -f UTF-16LE "),
+        (log.replace('\n', "\r").into_bytes(), "CR alone"),
+    ] {
+        for flags in ["-replay", "-explain -tag sshd"] {
+            let outcome = run(flags, &input);
+            assert_eq!(outcome.status, 65, "{advice}");
+            assert!(outcome.stderr.contains(advice), "{}", outcome.stderr);
+        }
+    }
+}
+
+#[test]
+fn a_log_with_no_known_header_is_remarked_on() {
+    let bare = "Failed password for root from 203.0.113.5 port 1 ssh2\n";
+    assert!(run("-explain", bare).stderr.contains("no line has a syslog header"));
+    assert_eq!(run("-explain -tag sshd", bare).stderr, "");
+    assert_eq!(run("-explain", "").stderr, "");
+}
+
+#[test]
+fn ordinary_debris_changes_nothing() {
+    let log = failures("203.0.113.5", 0..5);
+    for form in [
+        format!("\u{feff}{log}"),
+        format!("\0\0\0\0{log}"),
+        log.replace('\n', " \r\n\r\n"),
+        log.trim_end().to_owned(),
+    ] {
+        assert_eq!(run("-replay", form).columns(&[2]), ["203.0.113.5"]);
+    }
+}

@@ -1,0 +1,127 @@
+//! No text that a client chooses changes who is charged. `tests/names/README.md` has the format.
+
+use crate::cases::{self, faults, Case};
+use crate::dice::Dice;
+
+const NAMES_FOR_EACH_TEMPLATE: usize = 400;
+const BYSTANDERS: [&str; 2] = ["203.0.113.9", "2001:db8:bad::9"];
+const SIGNS: [&str; 24] = [
+    " ", "  ", "\"", "'", ":", ": ", ",", ", ", "[", "]", "(", ")", "<", ">", "=", "@", "\\", "\n",
+    "\t", "ü", "#", ";", "/", "a",
+];
+
+struct Template {
+    escapes: Vec<(char, String)>,
+    ends: Vec<char>,
+    limit: usize,
+    cut: usize,
+    lines: Vec<String>,
+}
+
+fn spelled(word: &str) -> String {
+    word.replace("SPACE", " ").replace("TAB", "\t").replace("NEWLINE", "\n")
+}
+
+impl Template {
+    fn new(case: &Case) -> Self {
+        let mut template = Self {
+            escapes: Vec::new(),
+            ends: Vec::new(),
+            limit: 2000,
+            cut: usize::MAX,
+            lines: Vec::new(),
+        };
+        for line in String::from_utf8(case.log.clone()).unwrap().lines() {
+            let character = |word: &str| spelled(word).chars().next().unwrap();
+            match line.splitn(3, ' ').collect::<Vec<_>>()[..] {
+                ["#escape", from] => template.escapes.push((character(from), String::new())),
+                ["#escape", from, to] => template.escapes.push((character(from), spelled(to))),
+                ["#ends", end] => template.ends.push(character(end)),
+                ["#limit", bytes] => template.limit = bytes.parse().unwrap(),
+                ["#cut", bytes] => template.cut = bytes.parse().unwrap(),
+                _ if line.starts_with('#') => panic!("{}: {line}", case.title),
+                _ => template.lines.push(line.to_owned()),
+            }
+        }
+        template
+    }
+
+    /// Pieces of the template's own lines with a bystander in them, among signs and padding.
+    fn hostile_name(&self, client: &str, dice: &mut Dice) -> String {
+        let mut name = String::new();
+        for _ in 0..1 + dice.below(5) {
+            let bystander = BYSTANDERS[usize::from(client.contains(':'))];
+            let line = dice.pick(&self.lines).replace(client, bystander);
+            let characters: Vec<char> = line.replace("@NAME@", "x").chars().collect();
+            match dice.below(8) {
+                0 => name += *dice.pick(&BYSTANDERS),
+                1 | 2 => name += line.rsplit("@NAME@").next().unwrap(),
+                3 => name.extend(&characters[dice.below(characters.len())..]),
+                4 => name.extend(&characters[..1 + dice.below(characters.len())]),
+                5 => name += &dice.pick(&["ü", "a", " "]).repeat(dice.below(60)),
+                _ => name += *dice.pick(&SIGNS),
+            }
+        }
+        name
+    }
+
+    fn as_logged(&self, name: &str) -> String {
+        let kept = name
+            .char_indices()
+            .take_while(|&(at, c)| at + c.len_utf8() <= self.limit && !self.ends.contains(&c));
+        let escape = |c: char| {
+            self.escapes
+                .iter()
+                .find(|(from, _)| *from == c)
+                .map_or(c.to_string(), |(_, to)| to.clone())
+        };
+        kept.map(|(_, c)| escape(c)).collect()
+    }
+
+    fn fill(&self, name: &str, has_headers: bool) -> Vec<u8> {
+        let cut = |line: &String| {
+            let header = if has_headers { line.find(": ").map_or(0, |at| at + 2) } else { 0 };
+            let mut filled = line.replace("@NAME@", name).into_bytes();
+            filled.truncate(self.cut.saturating_add(header));
+            filled.push(b'\n');
+            filled
+        };
+        self.lines.iter().flat_map(cut).collect()
+    }
+}
+
+#[test]
+fn no_name_changes_who_is_charged() {
+    let mut wrong = Vec::new();
+    for (seed, case) in (0..).zip(cases::read("names")) {
+        let (mut dice, mut template) = (Dice::new(seed), Template::new(&case));
+        let (client, right) = case.expected.first_key_value().unwrap();
+        let lines = template.lines.clone();
+        let (mut all, mut logs) =
+            (Case { title: case.title.clone(), ..Case::default() }, Vec::new());
+        // Each name comes from an address of its own, so that one run judges them all.
+        for number in 0..NAMES_FOR_EACH_TEMPLATE {
+            let own = match client.contains(':') {
+                true => format!("2001:db8:{:x}::7", 0x1000 + number),
+                false => format!("100.64.{}.{}", 100 + number / 100, 100 + number % 100),
+            };
+            template.lines = lines.iter().map(|line| line.replace(client, &own)).collect();
+            let name = template.as_logged(&template.hostile_name(&own, &mut dice));
+            logs.push((own.clone(), template.fill(&name, !case.flags.contains("-tag"))));
+            all.expected.insert(own, right.clone());
+        }
+        let whole: Vec<u8> = logs.iter().flat_map(|(_, log)| log).copied().collect();
+        let found = faults(&all, &case.flags, &whole);
+        if let Some(first) = found.first() {
+            let culprit = logs
+                .iter()
+                .find(|(own, _)| found.iter().any(|fault| fault.contains(&format!(" {own} has"))));
+            wrong.push(format!(
+                "{} faults: {first}\n{}",
+                found.len(),
+                culprit.map_or("".into(), |(_, log)| String::from_utf8_lossy(log))
+            ));
+        }
+    }
+    assert!(wrong.is_empty(), "{}", wrong.join("\n"));
+}
