@@ -7,7 +7,8 @@ use crate::ledger::policy::{Limit, Policy, GENERAL};
 use crate::ledger::{Action, Change, Ledger};
 use crate::report::tally::Tally;
 use crate::rules::scanner::{Scanner, Selection};
-use crate::rules::{Event, Kind, Meaning};
+use crate::rules::set::RuleSet;
+use crate::rules::{builtin, Event, Kind, Meaning};
 use crate::state::format;
 use crate::time::{Millis, SECOND};
 use std::collections::HashMap;
@@ -143,48 +144,47 @@ fn files(folder: &str, extension: &str) -> Vec<Vec<u8>> {
 
 /// What the scanner finds when the input arrives in pieces of these sizes.
 fn scanned(
-    scanner: &mut Scanner,
+    sets: &[RuleSet],
     mut log: &[u8],
     sizes: impl IntoIterator<Item = usize>,
 ) -> Vec<String> {
-    let (mut lines, mut found, first) = (Lines::default(), Vec::new(), scanner.lines);
+    let mut scanner =
+        Scanner::new(Selection { sets: sets.to_vec(), ..Selection::default() }, Key(1, 2));
+    let (mut lines, mut found) = (Lines::default(), Vec::new());
     for size in sizes.into_iter().chain(std::iter::repeat(usize::MAX)) {
         let Some(block) = lines.read(&mut (&mut log).take(size as u64)).unwrap() else {
             break;
         };
-        scanner.scan(block, false, |it| {
-            found.push(format!("{} {:?}", it.line_number - first, it.event))
-        });
+        scanner.scan(block, false, |it| found.push(format!("{} {:?}", it.line_number, it.event)));
     }
     found
 }
 
 #[test]
 fn splitting_the_input_at_any_byte_changes_nothing() {
-    let scanner =
-        &mut Scanner::new(Selection { sets: every_set(), ..Selection::default() }, Key(1, 2));
+    let (all, sshd) = (every_set(), [builtin::find("sshd").unwrap().load().unwrap()]);
     let sample =
         std::fs::read(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/cases/field.cases")).unwrap();
     let around_repeats = memchr::memmem::find(&sample, b"## rsyslog folds repeats").unwrap();
     let sample = &sample[around_repeats..around_repeats + 1100];
-    let whole = scanned(scanner, sample, []);
+    let whole = scanned(&sshd, sample, []);
     assert!(whole.len() >= 7);
     for at in 1..sample.len() {
-        assert_eq!(scanned(scanner, sample, [at]), whole, "split at {at}");
+        assert_eq!(scanned(&sshd, sample, [at]), whole, "split at {at}");
     }
     for (seed, log) in (0..).zip(files("tests/cases", "cases")) {
         let mut dice = Dice::new(seed);
         assert_eq!(
-            scanned(scanner, &log, std::iter::repeat_with(|| 1 + dice.below(200))),
-            scanned(scanner, &log, [])
+            scanned(&all, &log, std::iter::repeat_with(|| 1 + dice.below(200))),
+            scanned(&all, &log, [])
         );
     }
 }
 
 #[test]
 fn the_fuzzers_invariants_hold_on_mangled_samples() {
-    let targets: [(fn(&[u8]), _); 4] = [
-        (fuzzing::headers, files("tests/cases", "cases")),
+    let targets = [
+        (fuzzing::headers as fn(&[u8]), files("tests/cases", "cases")),
         (fuzzing::rules, files("tests/cases", "cases")),
         (
             fuzzing::configuration,

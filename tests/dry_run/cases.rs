@@ -77,7 +77,7 @@ fn selecting_every_service_changes_no_count() {
             .any(|line| line.starts_with(&format!("{name} ")) && !line.ends_with("(not in all)"))
     };
     let mut wrong = Vec::new();
-    for case in all() {
+    for case in read("cases") {
         let mut flags: Vec<&str> = case.flags.split_whitespace().collect();
         let named = flags
             .iter()

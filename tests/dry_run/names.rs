@@ -95,7 +95,8 @@ fn no_name_changes_who_is_charged() {
     let mut wrong = Vec::new();
     for (seed, case) in (0..).zip(cases::read("names")) {
         let (mut dice, mut template) = (Dice::new(seed), Template::new(&case));
-        let (client, right) = case.expected.first_key_value().unwrap();
+        let no_one = (&"198.51.100.7".to_owned(), &(0..=0));
+        let (client, right) = case.expected.first_key_value().unwrap_or(no_one);
         let lines = template.lines.clone();
         let (mut all, mut logs) =
             (Case { title: case.title.clone(), ..Case::default() }, Vec::new());
