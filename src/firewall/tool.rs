@@ -19,6 +19,8 @@ const DEADLINE: Duration = Duration::from_secs(10);
 /// A script may start a program for each address that it is given.
 const TIME_FOR_EACH_ARGUMENT: Duration = Duration::from_millis(50);
 const OUTPUT_LIMIT: usize = 4 << 20;
+/// A pipe takes this much whole or not at all: the least `PIPE_BUF` that POSIX allows.
+const ATOMIC_WRITE: usize = 512;
 const UNREAPED_LIMIT: usize = 16;
 
 /// Children that outlived SIGKILL: stuck in the kernel, or running as root through doas.
@@ -151,7 +153,7 @@ fn converse(
         let is_quiet = sys::wait_for(interests, Some(Duration::from_millis(50))) == [false; 3];
         // Something that the child left running may hold the pipes open for ever.
         let ended = if is_quiet { child.try_wait()? } else { None };
-        match to.as_mut().map(|pipe| pipe.write(input)) {
+        match to.as_mut().map(|pipe| pipe.write(first_lines(input))) {
             Some(Ok(written)) if written < input.len() => input = &input[written..],
             Some(Err(cause)) if cause.kind() == ErrorKind::WouldBlock => {}
             _ => to = None,
@@ -163,6 +165,13 @@ fn converse(
         }
     }
     wait_briefly(child, deadline)
+}
+
+/// What to write next. If we are killed the tool acts on what it has, and an address that is cut
+/// short is someone else's. So the pipe never holds part of a line.
+fn first_lines(input: &[u8]) -> &[u8] {
+    let most = &input[..input.len().min(ATOMIC_WRITE)];
+    memchr::memrchr(b'\n', most).map_or(most, |end| &most[..=end])
 }
 
 fn drain(pipe: &mut Option<impl Read>, kept: &mut Vec<u8>) {
