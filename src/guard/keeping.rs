@@ -9,6 +9,7 @@ use crate::state::schedule::LONGEST_DELAY;
 use crate::state::store::Store;
 use crate::sync::lock;
 use crate::sys::{self, Signal};
+use crate::text::counted;
 use crate::time::{self, Millis, MINUTE};
 use std::sync::Arc;
 use std::time::Duration;
@@ -141,8 +142,9 @@ impl Guard {
         let Some(path) = self.state.clone() else {
             return Ok(());
         };
-        let mut keeper =
-            Keeper { guard: self.clone(), store: Store::new(path, self.clock), is_failing: false };
+        let mut store = Store::new(path, self.clock);
+        store.counts_wanted = lock(&self.books).ledger.policy.max_tracked;
+        let mut keeper = Keeper { guard: self.clone(), store, is_failing: false };
         keeper.load();
         let guard = self.clone();
         spawn(move || guard.saves.serve_for_ever(|| keeper.save())).map(drop)
@@ -153,7 +155,10 @@ impl Guard {
         if self.state.is_some() && !self.saves.save_and_wait(patience) {
             self.log.fault(
                 "slow disk",
-                format!("saving the state takes more than {} seconds", patience.as_secs()),
+                format!(
+                    "saving the state takes more than {}",
+                    counted(patience.as_secs(), "second")
+                ),
             );
         }
     }

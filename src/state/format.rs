@@ -149,7 +149,16 @@ fn write_to(
 }
 
 /// Gives the times on the clock that `moment` was read from.
-pub fn read(mut input: impl BufRead, moment: &Moment) -> Result<Saved, Unreadable> {
+pub fn read(input: impl BufRead, moment: &Moment) -> Result<Saved, Unreadable> {
+    read_latest(input, moment, TRACKED_LIMIT)
+}
+
+/// May leave out all but the `wanted` counts seen last, so that the file's size does not set ours.
+pub fn read_latest(
+    mut input: impl BufRead,
+    moment: &Moment,
+    wanted: usize,
+) -> Result<Saved, Unreadable> {
     let mut saved = Saved { key: Key(0, 0), totals: Tally::default(), memory: Memory::default() };
     let (mut buffer, mut shift) = (Vec::new(), 0);
     for line in 1.. {
@@ -181,6 +190,10 @@ pub fn read(mut input: impl BufRead, moment: &Moment) -> Result<Saved, Unreadabl
             _ => None,
         };
         understood.filter(|()| fields.rest.is_empty()).ok_or(Unreadable::Damaged { line })?;
+        let counts = &mut saved.memory.offenders;
+        if counts.len() > wanted + wanted / 4 {
+            counts.drain(..counts.len() - wanted);
+        }
     }
     Ok(saved)
 }

@@ -2,6 +2,7 @@
 
 use super::format::{self, Moment, Saved, Unreadable};
 use super::{beside, directory_of};
+use crate::ledger::policy::TRACKED_LIMIT;
 use crate::sys;
 use crate::time::Clock;
 use std::fs::{self, DirBuilder, File, Metadata, OpenOptions};
@@ -15,6 +16,8 @@ const LOCK_PATIENCE: Duration = Duration::from_secs(5);
 
 pub struct Store {
     pub path: PathBuf,
+    /// How many of the file's counts its reader has room for.
+    pub counts_wanted: usize,
     clock: Clock,
     /// The file as we last read or wrote it. Holding it open keeps its inode from being used again.
     known: Option<(File, Metadata)>,
@@ -32,7 +35,7 @@ pub fn make_directory_for(path: &Path) -> io::Result<()> {
 
 impl Store {
     pub fn new(path: PathBuf, clock: Clock) -> Self {
-        Self { path, clock, known: None }
+        Self { path, counts_wanted: TRACKED_LIMIT, clock, known: None }
     }
 
     /// Keeps other copies from writing until the result is dropped.
@@ -70,7 +73,11 @@ impl Store {
         if facts.mode() & 0o002 != 0 || ![0, sys::user_id()].contains(&facts.uid()) {
             return Err(Unreadable::Io(io::Error::other("another user can write it")));
         }
-        let saved = format::read(BufReader::new(&file), &Moment::read(self.clock))?;
+        let saved = format::read_latest(
+            BufReader::new(&file),
+            &Moment::read(self.clock),
+            self.counts_wanted,
+        )?;
         self.known = Some((file, facts));
         Ok(Some(saved))
     }
