@@ -7,6 +7,7 @@ pub mod filter;
 pub mod log_socket;
 pub mod process;
 pub mod scratch;
+pub mod site;
 pub mod sshd_log;
 pub mod stand_in;
 pub mod syslogd;

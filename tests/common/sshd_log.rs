@@ -3,6 +3,8 @@
 //! The filter ignores the machine's own addresses, and virtual machines often have one in
 //! 192.0.2.0/24. So offenders come from the other documentation ranges.
 
+use std::net::Ipv4Addr;
+use std::ops::Range;
 use std::sync::atomic::{AtomicU32, Ordering};
 
 /// One wrong password on each of `count` connections.
@@ -19,6 +21,12 @@ pub fn wrong_passwords(address: &str, count: usize) -> String {
 /// Just enough failures to block each address at the default limit.
 pub fn attacks(addresses: &[impl AsRef<str>]) -> String {
     addresses.iter().map(|address| wrong_passwords(address.as_ref(), 5)).collect()
+}
+
+/// As many different addresses as are wanted, up to four million.
+pub fn crowd(numbers: Range<u32>) -> Vec<String> {
+    let first = Ipv4Addr::new(100, 64, 0, 0).to_bits();
+    numbers.map(|number| Ipv4Addr::from_bits(first + number).to_string()).collect()
 }
 
 /// Whole lines that count for nothing, of at most `bytes` in all.

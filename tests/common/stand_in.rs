@@ -6,6 +6,7 @@ use super::PROJECT;
 use std::fs;
 use std::os::unix::fs::symlink;
 use std::path::PathBuf;
+use std::process::Command;
 
 /// Fails the test when dropped, if the tool was ever called wrongly.
 pub struct StandIn {
@@ -80,6 +81,22 @@ impl StandIn {
 
     pub fn release(&self) {
         self.lift("hold");
+    }
+
+    /// A zombie still takes signals, so this waits until every call has been reaped.
+    #[track_caller]
+    pub fn wait_until_reaped(&self) {
+        let any_is_left = r#"for pid; do kill -0 "$pid" 2>/dev/null && exit; done"#;
+        wait_until("every call of the tool to be reaped", || {
+            let pids = self.kernel.lines("pids");
+            assert!(!pids.is_empty(), "the tool was never called");
+            !Command::new("sh")
+                .args(["-c", any_is_left, "sh"])
+                .args(pids)
+                .status()
+                .unwrap()
+                .success()
+        });
     }
 
     /// How many times the tool was asked to add something.

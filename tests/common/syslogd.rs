@@ -3,8 +3,9 @@
 use super::log_socket::LogSocket;
 use super::process::{run, Process};
 use super::scratch::Scratch;
+use super::wait::wait_for;
 use std::fs::{File, OpenOptions};
-use std::io::Write;
+use std::io::{ErrorKind, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
@@ -31,6 +32,20 @@ impl Syslogd {
         let (pipe, _) = self.child.get_or_insert_with(|| open_pipe(&self.command, &self.log));
         for line in lines.split_inclusive('\n') {
             let written = pipe.write(line.as_bytes()).expect("a line was lost");
+            assert_eq!(written, line.len(), "a line was cut");
+        }
+    }
+
+    /// Writes lines as fast as the pipe takes them.
+    /// It waits where syslogd would lose a line, since on a busy machine any reader falls behind.
+    #[track_caller]
+    pub fn pour(&mut self, lines: &str) {
+        let (pipe, _) = self.child.get_or_insert_with(|| open_pipe(&self.command, &self.log));
+        for line in lines.split_inclusive('\n') {
+            let written = wait_for("room in the pipe", || match pipe.write(line.as_bytes()) {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => None,
+                outcome => Some(outcome.unwrap()),
+            });
             assert_eq!(written, line.len(), "a line was cut");
         }
     }

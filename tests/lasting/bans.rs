@@ -1,8 +1,8 @@
 //! Bans that rlockout ends itself.
 
+use crate::common::site::{Site, CLIENT};
 use crate::common::sshd_log::{attacks, wrong_passwords};
 use crate::common::wait::wait_until;
-use crate::site::{Site, CLIENT};
 
 #[test]
 fn a_ban_ends_with_no_input() {

@@ -7,5 +7,4 @@ mod common;
 mod bans;
 mod lockout;
 mod operating;
-mod site;
 mod state;

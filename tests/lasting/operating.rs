@@ -1,7 +1,7 @@
 //! `-status`, `-unblock` and `-expire`, with a filter running and without.
 
+use crate::common::site::{Site, CLIENT};
 use crate::common::sshd_log::{attacks, wrong_passwords};
-use crate::site::{Site, CLIENT};
 
 #[test]
 fn status_is_what_the_running_filter_knows_now() {

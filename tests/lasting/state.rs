@@ -1,8 +1,8 @@
 //! The state file across restarts, kills, overlaps and damage.
 
+use crate::common::site::{Site, CLIENT};
 use crate::common::sshd_log::{attacks, wrong_passwords};
 use crate::common::PROJECT;
-use crate::site::{Site, CLIENT};
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::time::{SystemTime, UNIX_EPOCH};

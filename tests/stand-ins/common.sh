@@ -7,10 +7,12 @@
 # Kept by the stand-in:
 #   table.NAME  a table's entries, one a line
 #   calls       every command line
+#   pids        the process ID of every call
 #   stdin       all that it was given on standard input
 #   misuse      calls that no correct caller makes, whatever state the firewall is in
 # Laid by the test:
 #   hold        while it exists, changes hang
+#   lifeline    a FIFO: a call that hangs starts a child, which holds it open and ignores SIGTERM
 #   down        while it exists, every call fails with the file's text
 #   refuse      addresses that the kernel will not take
 
@@ -19,6 +21,7 @@ tool=${0##*/}
 command_line=$*
 
 printf '%s\n' "$command_line" >>"$kernel/calls"
+echo $$ >>"$kernel/pids"
 
 # Read even when the real tool would not, so that being handed the log stream shows.
 input=$(cat)
@@ -42,6 +45,9 @@ open_firewall() {
 }
 
 wait_while_held() {
+    if [ -e "$kernel/hold" ] && [ -p "$kernel/lifeline" ]; then
+        (trap '' TERM && exec sleep 120 >"$kernel/lifeline") &
+    fi
     while [ -e "$kernel/hold" ]; do
         : >"$kernel/held"
         sleep 0.05

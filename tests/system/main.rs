@@ -11,7 +11,9 @@ mod lab;
 
 mod blocking;
 mod burst;
+mod crowds;
 mod escalation;
+mod faults;
 mod lockout;
 mod mail;
 mod open_connections;

@@ -8,7 +8,7 @@ use std::process::Stdio;
 
 const PID_FILE: &str = "/run/filter.pid";
 
-/// One at a time on each host.
+/// Of several on one host, only the latest can be killed.
 pub struct Filter<'a> {
     host: &'a Host,
     process: Process,

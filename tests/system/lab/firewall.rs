@@ -60,7 +60,10 @@ impl Firewall {
 
     /// The single addresses in the kernel's sets.
     pub fn members(self, host: &Host) -> BTreeSet<IpAddr> {
-        self.listing(host).split([' ', ',', '\t', '\n']).flat_map(str::parse).collect()
+        let listing = self.listing(host);
+        // The mask in an nft rule looks like an address.
+        let lines = listing.lines().filter(|line| !line.contains("saddr"));
+        lines.flat_map(|line| line.split([' ', ',', '\t'])).flat_map(str::parse).collect()
     }
 
     pub fn holds(self, host: &Host, address: &str) -> bool {

@@ -129,6 +129,11 @@ impl Host {
         wait_until(&format!("{text:?} in {}:{path}", self.name), || self.read(path).contains(text));
     }
 
+    #[track_caller]
+    pub fn wait_until_no_zombie(&self) {
+        wait_until("zombies to be reaped", || !self.sh("ps -e -o state=").contains('Z'));
+    }
+
     /// Opens a TCP connection and closes it without a word.
     pub fn knock(&self, address: &str, port: u16) -> Knock {
         let connect = format!("exec 3<>/dev/tcp/{address}/{port}");

@@ -1,11 +1,11 @@
 //! One installation: a stand-in for pf, a state file and a syslog that many runs share.
 
-use crate::common::log_socket::LogSocket;
-use crate::common::process::Process;
-use crate::common::scratch::Scratch;
-use crate::common::stand_in::StandIn;
-use crate::common::wait::wait_until;
-use crate::common::RLOCKOUT;
+use super::log_socket::LogSocket;
+use super::process::Process;
+use super::scratch::Scratch;
+use super::stand_in::StandIn;
+use super::wait::wait_until;
+use super::RLOCKOUT;
 use std::io::Write;
 use std::path::PathBuf;
 use std::process::{Command, Stdio};

@@ -1,0 +1,77 @@
+//! A firewall tool that is missing, hangs or fails.
+
+use crate::common::process::run;
+use crate::common::site::{Running, Site, CLIENT};
+use crate::common::sshd_log::{attacks, crowd};
+use crate::common::wait::wait_until;
+use std::fs::{self, File};
+use std::process::Command;
+use std::time::Duration;
+
+/// Each offender must reach the table and be announced once, with no further input.
+#[track_caller]
+fn recovers(site: &Site, filter: Running, mut offenders: Vec<String>) {
+    offenders.sort();
+    wait_until("every block", || site.log.blocked().len() >= offenders.len());
+    site.pf.wait_until_reaped();
+    assert_eq!(filter.finish(), 0);
+    assert_eq!(site.table(), offenders);
+    assert_eq!(site.log.blocked(), offenders);
+}
+
+#[test]
+fn a_missing_tool_is_used_once_it_is_installed() {
+    let site = Site::new("-ban 1h");
+    let elsewhere = site.scratch.path("pfctl");
+    fs::rename(site.pf.path(), &elsewhere).unwrap();
+    let mut filter = site.start();
+    filter.feed(&attacks(&crowd(0..3)));
+    site.log.wait_for("pfctl is not installed; install it");
+    assert!(site.log.blocked().is_empty());
+    fs::rename(&elsewhere, site.pf.path()).unwrap();
+    recovers(&site, filter, crowd(0..3));
+}
+
+#[test]
+#[ignore = "waits for the tool's deadline"]
+fn a_hung_tool_is_killed_with_its_children() {
+    let site = Site::new("-ban 1h");
+    let lifeline = site.pf.path().with_file_name("lifeline");
+    run(Command::new("mkfifo").arg(&lifeline));
+    site.pf.hold();
+    let child = std::thread::spawn(move || {
+        let mut pipe = File::open(&lifeline).unwrap();
+        fs::remove_file(&lifeline).unwrap();
+        std::io::copy(&mut pipe, &mut std::io::sink()).unwrap();
+    });
+    let mut filter = site.start();
+    filter.feed(&attacks(&[CLIENT]));
+    site.pf.wait_until_held();
+    filter.feed(&attacks(&["203.0.113.6"]));
+
+    site.log.wait_for("cannot block 203.0.113.5: pfctl: no answer in 10 seconds");
+    wait_until("the tool's child to end", || child.is_finished());
+    child.join().unwrap();
+    assert!(site.log.blocked().is_empty());
+    site.pf.release();
+    recovers(&site, filter, vec![CLIENT.into(), "203.0.113.6".into()]);
+}
+
+#[test]
+#[ignore = "takes over a minute"]
+fn no_block_is_lost_in_a_minute_of_refusals() {
+    let site = Site::new("-ban 1h");
+    site.pf.lay("down", "/dev/pf: Device busy");
+    let mut filter = site.start();
+    let offenders = crowd(0..62);
+    for offender in &offenders {
+        filter.feed(&attacks(&[offender]));
+        std::thread::sleep(Duration::from_secs(1));
+    }
+    // Once a minute.
+    wait_until("a second complaint", || site.messages_with("Device busy") >= 2);
+    assert_eq!(site.messages_with("Device busy"), 2);
+    assert!(site.log.blocked().is_empty());
+    site.pf.lift("down");
+    recovers(&site, filter, offenders);
+}
