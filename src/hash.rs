@@ -24,6 +24,7 @@ impl Key {
         product as u64 ^ (product >> 64) as u64
     }
 
+    #[inline]
     pub fn bytes(&self, seed: u64, bytes: &[u8]) -> u64 {
         let mut state = seed.wrapping_add(bytes.len() as u64);
         let mut rest = bytes;
@@ -31,7 +32,7 @@ impl Key {
             state = self.pair(state, u64::from_le_bytes(*word));
             rest = after;
         }
-        self.pair(state, rest.iter().fold(0, |word, &byte| word << 8 | u64::from(byte)))
+        self.pair(state, crate::bytes::as_number(rest))
     }
 }
 

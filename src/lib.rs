@@ -11,6 +11,7 @@
 //! through `guard`. No text from the log gets past `rules`: an
 //! event holds parsed addresses and keyed hashes. Every `unsafe` block is in `sys`.
 
+mod bytes;
 mod calendar;
 mod commands;
 mod directive;
@@ -46,7 +47,12 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
     match dispatch(&arguments) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            report::report_fatal(&error.message, settings::may_use_syslog(&arguments));
+            let say = if settings::may_use_syslog(&arguments) {
+                report::report_fatal
+            } else {
+                report::remark
+            };
+            say(&error.message);
             ExitCode::from(error.status as u8)
         }
     }

@@ -122,26 +122,30 @@ impl FromStr for Network {
     }
 }
 
+/// A leading zero means octal to some programs and decimal to others, so it is not read.
+#[inline(always)]
+fn split_octet(text: &[u8]) -> Option<(u8, &[u8])> {
+    let value = |digit: &u8| u16::from(digit & 15);
+    let (octet, rest) = match text {
+        [a @ b'1'..=b'9', b @ b'0'..=b'9', c @ b'0'..=b'9', rest @ ..] => {
+            (value(a) * 100 + value(b) * 10 + value(c), rest)
+        }
+        [a @ b'1'..=b'9', b @ b'0'..=b'9', rest @ ..] => (value(a) * 10 + value(b), rest),
+        [a @ b'0'..=b'9', rest @ ..] => (value(a), rest),
+        _ => return None,
+    };
+    Some((u8::try_from(octet).ok()?, rest))
+}
+
 /// Reads a dotted quad at the start of `text`; gives it with its length.
+#[inline(always)]
 pub fn leading_ipv4(text: &[u8]) -> Option<(IpAddr, usize)> {
-    let (mut bits, mut at) = (0u32, 0usize);
-    for index in 0..4 {
-        let (start, mut octet) = (at, 0u32);
-        while let Some(digit @ b'0'..=b'9') = text.get(at).filter(|_| at - start < 4) {
-            octet = octet * 10 + u32::from(digit - b'0');
-            at += 1;
-        }
-        // A leading zero means octal to some programs and decimal to others.
-        if at == start || octet > 255 || (at - start > 1 && text[start] == b'0') {
-            return None;
-        }
-        bits = bits << 8 | octet;
-        if index < 3 {
-            text.get(at).filter(|&&byte| byte == b'.')?;
-            at += 1;
-        }
-    }
-    Some((Ipv4Addr::from_bits(bits).into(), at))
+    let (a, rest) = split_octet(text)?;
+    let (b, rest) = split_octet(rest.strip_prefix(b".")?)?;
+    let (c, rest) = split_octet(rest.strip_prefix(b".")?)?;
+    let (d, rest) = split_octet(rest.strip_prefix(b".")?)?;
+    let is_whole = !rest.first().is_some_and(u8::is_ascii_digit);
+    is_whole.then_some((Ipv4Addr::new(a, b, c, d).into(), text.len() - rest.len()))
 }
 
 /// Reads all of `text` as one address. A zone is dropped and an IPv4-mapped address unwrapped.

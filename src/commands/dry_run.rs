@@ -9,7 +9,7 @@ use crate::input::timeline::Timeline;
 use crate::input::{foreign, header};
 use crate::ledger::{Change, Ledger};
 use crate::report::tally::{Ranking, Tally};
-use crate::report::{messages, report_fatal, rows, summary};
+use crate::report::{messages, remark, rows, summary};
 use crate::rules::scanner::{Found, Scanner};
 use crate::settings::{DryRun, Settings};
 use crate::time::{Clock, Millis};
@@ -27,10 +27,6 @@ struct Run {
     ranking: Ranking,
     /// The rows of the current block of lines.
     rows: Vec<u8>,
-}
-
-fn remark(message: &str) {
-    report_fatal(message, false);
 }
 
 pub fn run(mode: DryRun, settings: Settings) -> Result<(), Error> {
@@ -137,7 +133,10 @@ impl Run {
             charge.address.filter(|_| charge.failures != 0 && self.mode.on_own_stamps)
         {
             self.tally.count(rule, charge.failures, now);
-            self.ranking.count(self.ledger.policy.network_of(address), charge.failures);
+            // Among very many addresses, one that has failed once is not worth a look-up.
+            if !(charge.is_first && self.ranking.has_forgotten) {
+                self.ranking.count(self.ledger.policy.network_of(address), charge.failures);
+            }
         }
         if self.mode.explains {
             // Writing to memory cannot fail.

@@ -3,6 +3,7 @@
 
 use super::repeat::BSD_NOTICE;
 use super::{split_digits, stamp};
+use crate::bytes::length_before;
 
 /// BusyBox's syslogd reads this much of a datagram, of which priority and time take 20 bytes.
 const BUSYBOX_LIMIT: usize = 255 - 20;
@@ -20,14 +21,40 @@ pub struct Line<'a> {
     pub doubtful: bool,
 }
 
+#[inline(always)]
 pub fn parse(text: &[u8]) -> Option<Line<'_>> {
+    parse_commonest(text).or_else(|| parse_any(text))
+}
+
+/// `STAMP HOST TAG[PID]: MESSAGE`, which nearly every line is.
+#[inline(always)]
+fn parse_commonest(text: &[u8]) -> Option<Line<'_>> {
+    let (stamp, rest) = text.split_at_checked(stamp::common_length(text)?)?;
+    let (host, rest) = split_word(rest.get(1..)?)?;
+    if matches!(host, [b'<', ..] | [.., b':' | b']']) || rest.starts_with(b"/") {
+        return None;
+    }
+    let (tag, pid, message) = split_tag(rest)?;
+    Some(Line {
+        stamp,
+        host,
+        tag,
+        pid,
+        message: without_preamble(message),
+        cut: false,
+        doubtful: false,
+    })
+}
+
+#[inline(never)]
+fn parse_any(text: &[u8]) -> Option<Line<'_>> {
     let mut line = Line::default();
     let (text, versioned) = match after_priority(text) {
         Some(rest) => rest.strip_prefix(b"1 ").map_or((rest, false), |rest| (rest, true)),
         None => (text, false),
     };
-    let length = if is_traditional_stamp(text) {
-        15
+    let length = if let Some(length) = stamp::common_length(text) {
+        length
     } else if versioned && text.starts_with(b"- ") {
         1
     } else {
@@ -50,12 +77,6 @@ pub fn parse(text: &[u8]) -> Option<Line<'_>> {
     Some(line)
 }
 
-/// The commonest form, `Mar  5 01:02:03 `, told without reading its numbers.
-fn is_traditional_stamp(text: &[u8]) -> bool {
-    matches!(text, [b'A'..=b'Z', _, _, b' ', _, b'0'..=b'9', b' ', _, _, b':', _, _, b':', _, _, b' ', next, ..]
-        if !next.is_ascii_digit())
-}
-
 /// Skips `<38>`, `<4.6>` or `<auth.info>`.
 fn after_priority(text: &[u8]) -> Option<&[u8]> {
     let inside = text.strip_prefix(b"<")?;
@@ -63,9 +84,10 @@ fn after_priority(text: &[u8]) -> Option<&[u8]> {
     Some(&inside[length + 1..])
 }
 
+#[inline(always)]
 fn split_word(text: &[u8]) -> Option<(&[u8], &[u8])> {
-    let length = text.iter().position(|&byte| byte == b' ')?;
-    (length > 0).then(|| (&text[..length], &text[length + 1..]))
+    let (word, rest) = text.split_at(length_before(text, [b' ']));
+    Some((word, rest.get(1..)?)).filter(|_| !word.is_empty())
 }
 
 /// `[HOST ][FACILITY.LEVEL ]TAG[[PID]]: MESSAGE`.
@@ -102,21 +124,27 @@ fn is_facility_and_level(word: &[u8]) -> bool {
 }
 
 fn read_tagged<'a>(text: &'a [u8], line: &mut Line<'a>) -> bool {
-    let length = text.iter().position(|byte| matches!(byte, b'[' | b':' | b' ')).unwrap_or(0);
-    let (tag, rest) = text.split_at(length);
-    (line.tag, line.pid, line.message) = match rest {
-        _ if tag.is_empty() => return false,
-        [b':', b' ', message @ ..] => (tag, &[][..], message),
-        [b'[', inside @ ..] => match split_digits(inside) {
+    let untagged_notice = text.starts_with(BSD_NOTICE).then_some((&[][..], &[][..], text));
+    split_tag(text)
+        .or(untagged_notice)
+        .map(|parts| (line.tag, line.pid, line.message) = parts)
+        .is_some()
+}
+
+/// Gives tag, pid and message.
+#[inline(always)]
+fn split_tag(text: &[u8]) -> Option<(&[u8], &[u8], &[u8])> {
+    match text.split_at(length_before(text, *b"[: ")) {
+        ([], _) => None,
+        (tag, [b':', b' ', message @ ..]) => Some((tag, &[], message)),
+        (tag, [b'[', inside @ ..]) => match split_digits(inside) {
             (pid, [b']', b':', b' ', message @ ..] | [b']', b':' | b' ', message @ ..]) => {
-                (tag, pid, message)
+                Some((tag, pid, message))
             }
-            _ => return false,
+            _ => None,
         },
-        _ if text.starts_with(BSD_NOTICE) => (&[][..], &[][..], text),
-        _ => return false,
-    };
-    true
+        _ => None,
+    }
 }
 
 /// `HOST TAG PID MSGID DATA MESSAGE`. NetBSD leaves out the priority and version before it.
@@ -158,7 +186,16 @@ fn after_structured_data(text: &[u8]) -> Option<&[u8]> {
 
 /// Drops what syslog daemons put before a message: rsyslog's second space, RFC 5424's byte-order
 /// mark and Solaris's `[ID 800047 auth.info] `.
+#[inline(always)]
 pub fn without_preamble(message: &[u8]) -> &[u8] {
+    if matches!(message.first(), Some(0xef | b' ' | b'[')) {
+        strip_preamble(message)
+    } else {
+        message
+    }
+}
+
+fn strip_preamble(message: &[u8]) -> &[u8] {
     let message = message.strip_prefix(b"\xef\xbb\xbf").unwrap_or(message);
     let message = message.strip_prefix(b" ").unwrap_or(message);
     let after_solaris_id = || {

@@ -9,12 +9,16 @@ pub mod stamp;
 pub mod timeline;
 
 /// Splits off the digits at the start of `text`.
+#[inline]
 pub fn split_digits(text: &[u8]) -> (&[u8], &[u8]) {
-    text.split_at(text.iter().position(|byte| !byte.is_ascii_digit()).unwrap_or(text.len()))
+    text.split_at(crate::bytes::count_digits(text))
 }
 
-/// The value of some digits, or the largest value if they do not fit.
+/// The value of some digits, or the largest value if they are more than nine.
+#[inline]
 pub fn saturating_number(digits: &[u8]) -> u32 {
-    let add = |sum: u32, digit: &u8| sum.saturating_mul(10).saturating_add(u32::from(digit & 15));
-    digits.iter().fold(0, add)
+    if digits.len() > 9 {
+        return u32::MAX;
+    }
+    digits.iter().fold(0, |sum, digit| sum * 10 + u32::from(digit & 15))
 }

@@ -20,6 +20,7 @@ fn split_count(text: &[u8]) -> Option<(u32, &[u8])> {
 }
 
 /// `last message repeated 3 times`: how many more times the line before it was logged.
+#[inline(always)]
 pub fn of_previous_line(line: &Line<'_>) -> Option<u32> {
     let (count, rest) = split_count(line.message.strip_prefix(BSD_NOTICE)?)?;
     let from_syslogd = matches!(line.tag, b"" | b"syslogd" | b"rsyslogd" | b"syslog");
@@ -27,6 +28,7 @@ pub fn of_previous_line(line: &Line<'_>) -> Option<u32> {
 }
 
 /// `message repeated 3 times: [ text]`: replaces the message with the text, and gives the count.
+#[inline(always)]
 pub fn unfold(line: &mut Line<'_>) -> Option<u32> {
     let (count, rest) = split_count(line.message.strip_prefix(b"message repeated ")?)?;
     let quoted = rest.strip_prefix(b": [")?;

@@ -32,6 +32,26 @@ pub struct Stamp {
     pub is_syslog_form: bool,
 }
 
+/// The length of a stamp in one of syslog's two common forms, told without reading its numbers.
+#[inline(always)]
+pub fn common_length(text: &[u8]) -> Option<usize> {
+    match text {
+        [b'A'..=b'Z', _, _, b' ', _, b'0'..=b'9', b' ', _, _, b':', _, _, b':', _, _, b' ', next, ..]
+            if !next.is_ascii_digit() =>
+        {
+            Some(15)
+        }
+        [b'1' | b'2', _, _, _, b'-', _, _, b'-', _, _, b'T', _, _, b':', _, _, b':', _, _, b'.', _, _, _, _, _, _, b'+' | b'-', _, _, b':', _, _, b' ', ..] => {
+            Some(32)
+        }
+        _ => None,
+    }
+}
+
+pub fn length(text: &[u8]) -> Option<usize> {
+    parse(text).map(|(_, length)| length)
+}
+
 /// Reads a stamp at the start of `text`; gives it with its length.
 pub fn parse(text: &[u8]) -> Option<(Stamp, usize)> {
     let forms: [fn(&mut Cursor<'_>) -> Option<Stamp>; 4] =

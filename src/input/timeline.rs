@@ -1,6 +1,7 @@
 //! The clock of a replay: turns each line's stamp, which may lack a year and a zone, into a moment.
 
 use super::stamp::{self, Stamp};
+use crate::bytes::are_equal;
 use crate::calendar::{is_leap, Date};
 use crate::sys;
 use crate::time::{Millis, DAY, MINUTE, SECOND};
@@ -29,16 +30,21 @@ impl Timeline {
     }
 
     /// The moment of a line. One without a readable stamp shares that of the line before.
+    #[inline]
     pub fn advance(&mut self, text: &[u8]) -> Millis {
-        if text != self.latest_text {
-            text.clone_into(&mut self.latest_text);
-            if let Some((stamp, _)) = stamp::parse(text) {
-                let moment = self.moment(&stamp);
-                let is_disorder = |latest: &Millis| (0..=DISORDER).contains(&(latest - moment));
-                self.latest = self.latest.filter(is_disorder).or(Some(moment));
-            }
+        if !are_equal(text, &self.latest_text) {
+            self.read(text);
         }
         self.latest.unwrap_or(self.started)
+    }
+
+    fn read(&mut self, text: &[u8]) {
+        text.clone_into(&mut self.latest_text);
+        if let Some((stamp, _)) = stamp::parse(text) {
+            let moment = self.moment(&stamp);
+            let is_disorder = |latest: &Millis| (0..=DISORDER).contains(&(latest - moment));
+            self.latest = self.latest.filter(is_disorder).or(Some(moment));
+        }
     }
 
     fn moment(&mut self, stamp: &Stamp) -> Millis {

@@ -1,15 +1,13 @@
 //! Ties the lines of one connection together, so that each attempt counts once.
 
+use super::generations::Generations;
 use crate::hash::Key;
 use crate::input::repeat::COUNT_LIMIT;
 use crate::network::words;
 use crate::rules::{Event, Link, Meaning};
 use crate::time::{Millis, MINUTE};
-use lru::LruCache;
 use std::net::IpAddr;
-use std::num::NonZeroUsize;
 
-const CAPACITY: NonZeroUsize = NonZeroUsize::MIN.saturating_add(8191);
 /// A process that has been silent this long is taken to be another with the same pid. sshd gives a
 /// client two minutes to log in.
 pub const LOGIN_TIME: Millis = 5 * MINUTE;
@@ -61,7 +59,7 @@ impl Connection {
             && agree(self.port, event.port)
     }
 
-    #[inline]
+    #[inline(always)]
     fn observe(&mut self, event: &Event, now: Millis) -> Verdict {
         if !self.continues_with(event, now) {
             *self = Self::default();
@@ -116,21 +114,22 @@ impl Connection {
     }
 }
 
+#[derive(Default)]
 pub struct Connections {
-    table: LruCache<u64, Connection, Key>,
+    table: Generations<Connection>,
     key: Key,
 }
 
 impl Connections {
-    pub fn new(key: Key) -> Self {
-        Self { table: LruCache::with_hasher(CAPACITY, key), key }
-    }
-
     #[inline]
     pub fn observe(&mut self, event: &Event, now: Millis) -> Verdict {
         match (event.link, event.address) {
             (Link::Process(id) | Link::Session(id), _) => {
-                self.table.get_or_insert_mut(id, Connection::default).observe(event, now)
+                let verdict = self.table.entry(id).observe(event, now);
+                if event.kind.closes {
+                    self.table.remove_latest(id);
+                }
+                verdict
             }
             (Link::Endpoint, Some(address)) => self.observe_without_pid(event, address, now),
             _ => Connection::default().observe(event, now),
@@ -143,14 +142,14 @@ impl Connections {
         let (key, (high, low)) = (self.key, words(address));
         let latest_id = key.pair(key.pair(event.origin, high), low);
         let id_of = |port: u16| key.pair(latest_id, u64::from(port));
-        let latest = self.table.get(&latest_id).copied();
-        let by_port = event.port.and_then(|port| self.table.get(&id_of(port)).copied());
+        let latest = *self.table.entry(latest_id);
+        let by_port = event.port.map(|port| *self.table.entry(id_of(port)));
         let mut connection =
-            by_port.filter(|known| known.continues_with(event, now)).or(latest).unwrap_or_default();
+            by_port.filter(|known| known.continues_with(event, now)).unwrap_or(latest);
         let verdict = connection.observe(event, now);
-        self.table.put(latest_id, connection);
+        *self.table.entry(latest_id) = connection;
         if let Some(port) = connection.port {
-            self.table.put(id_of(port), connection);
+            *self.table.entry(id_of(port)) = connection;
         }
         verdict
     }

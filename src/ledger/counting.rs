@@ -16,16 +16,17 @@ impl Ledger {
     pub fn record(&mut self, event: &Event, now: Millis) -> Charge {
         let mut verdict = self.connections.observe(event, now);
         self.echoes.discount(event, &mut verdict, now);
-        let failures = match verdict.address {
-            Some(address) if event.kind.meaning == Meaning::Login => {
-                -i64::from(self.forgive(address, verdict.account, now))
-            }
+        let nothing = Charge { address: verdict.address, failures: 0, is_first: false };
+        match verdict.address {
+            Some(address) if event.kind.meaning == Meaning::Login => Charge {
+                failures: -i64::from(self.forgive(address, verdict.account, now)),
+                ..nothing
+            },
             Some(address) if verdict.failures > 0 || verdict.amends.is_some() => {
-                i64::from(self.charge(address, &verdict, event, now))
+                self.charge(address, &verdict, event, now)
             }
-            _ => 0,
-        };
-        Charge { address: verdict.address, failures }
+            _ => nothing,
+        }
     }
 
     fn fingerprint(&self, address: IpAddr, account: Option<u64>) -> u32 {
@@ -47,7 +48,7 @@ impl Ledger {
     }
 
     #[inline]
-    fn charge(&mut self, address: IpAddr, verdict: &Verdict, event: &Event, now: Millis) -> u32 {
+    fn charge(&mut self, address: IpAddr, verdict: &Verdict, event: &Event, now: Millis) -> Charge {
         let kind = &event.kind;
         let network = self.policy.network_of(address);
         let previous = self.blocks.get(&network).copied();
@@ -95,6 +96,7 @@ impl Ledger {
                 room,
             );
         }
+        let is_first = window.hits.len() == 1;
         offender.rule = kind.name;
         self.is_unsaved = true;
         let reached = self.policy.reached_limit(window, kind.group, kind.threshold, now);
@@ -114,6 +116,6 @@ impl Ledger {
             ),
             _ => {}
         }
-        failures
+        Charge { address: Some(address), failures: failures.into(), is_first }
     }
 }

@@ -1,14 +1,11 @@
 //! Counts once a failure that both a daemon and PAM log. Either line may come first, or alone.
 
 use super::connections::{Amendment, Verdict, LOGIN_TIME};
+use super::generations::Generations;
 use crate::hash::Key;
-use crate::network::Network;
+use crate::network::words;
 use crate::rules::{Event, Meaning, Witness};
 use crate::time::Millis;
-use lru::LruCache;
-use std::num::NonZeroUsize;
-
-const CAPACITY: NonZeroUsize = NonZeroUsize::MIN.saturating_add(4095);
 
 /// Failures of one address that only one side has told of so far.
 #[derive(Clone, Copy, Default)]
@@ -22,10 +19,14 @@ struct Unmatched {
 }
 
 #[derive(Default)]
-pub struct Echoes(Option<LruCache<Network, Unmatched, Key>>);
+pub struct Echoes {
+    table: Generations<Unmatched>,
+    key: Key,
+}
 
 impl Echoes {
     /// Takes out of the verdict what the other side has been charged for.
+    #[inline]
     pub fn discount(&mut self, event: &Event, verdict: &mut Verdict, now: Millis) {
         let (is_echo, sets) = match event.witness {
             Witness::Sole => return,
@@ -36,8 +37,8 @@ impl Echoes {
         let Some(address) = verdict.address.filter(|_| verdict.failures > 0 || is_login) else {
             return;
         };
-        let table = self.0.get_or_insert_with(|| LruCache::with_hasher(CAPACITY, Key::random()));
-        let known = table.get_or_insert_mut(Network::host(address), Unmatched::default);
+        let (high, low) = words(address);
+        let known = self.table.entry(self.key.pair(high, low));
         if known.sets & sets == 0
             || (now - known.seen).abs() > LOGIN_TIME
             || (is_login && known.are_echoes)

@@ -5,6 +5,7 @@ pub mod blocks;
 mod connections;
 mod counting;
 mod echoes;
+mod generations;
 pub mod listing;
 pub mod memory;
 pub mod offenders;
@@ -74,6 +75,8 @@ pub enum Change {
 pub struct Charge {
     pub address: Option<IpAddr>,
     pub failures: i64,
+    /// Nothing else is known against the address.
+    pub is_first: bool,
 }
 
 pub struct Ledger {
@@ -101,7 +104,7 @@ impl Ledger {
             blocks: Blocks::default(),
             changes: Vec::new(),
             is_unsaved: false,
-            connections: Connections::new(Key::random()),
+            connections: Connections::default(),
             echoes: Echoes::default(),
             horizon: policy.horizon(),
             idle_limit: policy.idle_limit(),

@@ -6,6 +6,7 @@ use crate::network::Network;
 use crate::rules::RuleName;
 use crate::time::Millis;
 use lru::LruCache;
+use std::num::NonZeroUsize;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Offender {
@@ -15,28 +16,25 @@ pub struct Offender {
 }
 
 pub struct Offenders {
-    /// Unbounded to the library, which would otherwise allocate for a full table at start.
     table: LruCache<Network, Offender, Key>,
-    capacity: usize,
     pub evictions: u64,
 }
 
 impl Offenders {
     pub fn new(capacity: usize) -> Self {
-        Self { table: LruCache::unbounded_with_hasher(Key::random()), capacity, evictions: 0 }
+        // Made unbounded first, or the library would allocate for a full table at start.
+        let mut table = LruCache::unbounded_with_hasher(Key::random());
+        table.resize(NonZeroUsize::new(capacity).unwrap_or(NonZeroUsize::MIN));
+        Self { table, evictions: 0 }
     }
 
     #[inline]
     pub fn entry(&mut self, network: Network) -> &mut Offender {
-        let mut recycled = Offender::default();
-        if self.table.len() >= self.capacity && !self.table.contains(&network) {
-            if let Some((_, evicted)) = self.table.pop_lru() {
-                self.evictions += 1;
-                recycled = evicted;
-                recycled.window.hits.clear();
-            }
-        }
-        self.table.get_or_insert_mut(network, || recycled)
+        let is_full = self.table.len() == self.table.cap().get();
+        self.table.get_or_insert_mut(network, || {
+            self.evictions += u64::from(is_full);
+            Offender::default()
+        })
     }
 
     pub fn peek_mut(&mut self, network: &Network) -> Option<&mut Offender> {

@@ -71,6 +71,9 @@ impl Window {
 
     #[inline]
     fn trim(&mut self, like: &Hit, keep: usize) {
+        if self.hits.len() <= keep {
+            return;
+        }
         let alike = |hit: &Hit| hit.room() == like.room();
         for _ in keep..self.hits.iter().filter(|hit| alike(hit)).count() {
             if let Some(oldest) = self.hits.iter().position(alike) {
@@ -110,7 +113,8 @@ impl Window {
                 && hit.counts(limit.ban.is_some(), now)
                 && now - hit.at < limit.window
         };
-        self.hits.iter().filter(counts).count() >= usize::from(limit.count)
+        self.hits.len() >= limit.count.into()
+            && self.hits.iter().filter(counts).count() >= limit.count.into()
     }
 
     /// How many hits younger than `horizon` have not led to a block yet.

@@ -2,7 +2,7 @@
 //! read its socket, so a reader that logged could wait for ever.
 
 use super::lockout_log::{self, LogFile};
-use super::syslog::{Outlets, Priority};
+use super::syslog::{Outlets, Priority, STALL_LIMIT};
 use crate::sync::{lock, wait_until};
 use crate::text::counted;
 use std::collections::VecDeque;
@@ -15,8 +15,6 @@ const QUEUE_LIMIT: usize = 1 << 18;
 /// A fault is logged at most this often, and so many kinds of fault in that time.
 const FAULT_GAP: Duration = Duration::from_secs(60);
 const FAULT_KINDS: usize = 8;
-/// At exit, how long to wait for a syslog that has stopped taking messages.
-const STALL_LIMIT: Duration = Duration::from_secs(2);
 
 enum Message {
     Syslog(Priority, String),

@@ -9,4 +9,4 @@ pub mod summary;
 mod syslog;
 pub mod tally;
 
-pub use syslog::report_fatal;
+pub use syslog::{remark, report_fatal};

@@ -5,6 +5,7 @@ use std::io::{self, Write};
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixDatagram;
 use std::path::PathBuf;
+use std::sync::mpsc;
 use std::time::Duration;
 
 /// Decisions go to auth, with the logins that they answer. All that can happen at start goes to
@@ -29,6 +30,9 @@ impl Priority {
         }
     }
 }
+
+/// At exit, how long to wait for a syslog that has stopped taking messages.
+pub const STALL_LIMIT: Duration = Duration::from_secs(2);
 
 pub struct Outlets {
     /// Stands in for syslog(3), for a chroot or a test.
@@ -69,11 +73,20 @@ impl Outlets {
     }
 }
 
-/// Says why the program stops.
-pub fn report_fatal(message: &str, to_syslog: bool) {
-    if to_syslog {
-        Outlets::new().send(Priority::Fatal, message);
-    } else {
-        Outlets::new().write_stderr(message);
+/// For the user alone: a dry run leaves syslog untouched.
+pub fn remark(message: &str) {
+    Outlets::new().write_stderr(message);
+}
+
+/// Says why the program stops, in syslog too if that takes it in time.
+pub fn report_fatal(message: &str) {
+    let ((sent, is_sent), text) = (mpsc::channel(), message.to_owned());
+    let send = move || {
+        Outlets::new().send(Priority::Fatal, &text);
+        sent.send(())
+    };
+    match std::thread::Builder::new().spawn(send) {
+        Ok(_) => drop(is_sent.recv_timeout(STALL_LIMIT)),
+        Err(_) => Outlets::new().send(Priority::Fatal, message),
     }
 }

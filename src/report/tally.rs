@@ -8,7 +8,7 @@ use crate::time::{Millis, HOUR};
 use std::collections::{BTreeMap, HashMap};
 
 const HOUR_LIMIT: usize = 24 * 400;
-const RANKING_LIMIT: usize = 4096;
+const RANKING_LIMIT: usize = 3500;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Tally {
@@ -77,7 +77,10 @@ impl Tally {
     }
 
     pub fn add_to_hour(&mut self, hour: i64, failures: u64) {
-        let count = self.by_hour.entry(hour).or_default();
+        let count = match self.by_hour.last_entry() {
+            Some(latest) if *latest.key() == hour => latest.into_mut(),
+            _ => self.by_hour.entry(hour).or_default(),
+        };
         *count = count.saturating_add(failures);
         if self.by_hour.len() > HOUR_LIMIT {
             self.by_hour.pop_first();
@@ -99,8 +102,10 @@ impl Ranking {
         let count = self.counts.entry(network).or_default();
         *count = count.saturating_add_signed(failures);
         if self.counts.len() > RANKING_LIMIT {
-            let heavier = self.worst(RANKING_LIMIT / 2);
-            self.counts.clear();
+            let mut counts: Vec<u64> = self.counts.values().copied().collect();
+            let median = *counts.select_nth_unstable(RANKING_LIMIT / 2).1;
+            let heavier: Vec<(Network, u64)> =
+                self.counts.drain().filter(|&(_, count)| count > median).collect();
             self.counts.extend(heavier);
             self.has_forgotten = true;
         }

@@ -1,10 +1,11 @@
 //! Runs a compiled pattern on a message, by backtracking that remembers its dead ends.
 
 use super::pattern::{Pattern, Role, Span, Step, Token, SPAN_LIMIT};
-use crate::input::{saturating_number, split_digits, stamp};
+use crate::bytes::{count_digits, find_last, has_prefix, length_before};
+use crate::input::{saturating_number, stamp};
 use crate::network::{leading_ipv4, parse_address};
-use memchr::{memchr, memchr2};
 use std::net::IpAddr;
+use std::ops::Range;
 
 /// Each text place tries each position about once, so only a pattern with very many alternatives
 /// can come near this.
@@ -12,215 +13,287 @@ const WORK_LIMIT: u32 = 1 << 20;
 /// The longest IPv6 address.
 const ADDRESS_LENGTH: usize = 45;
 
-#[derive(Debug, Default)]
-pub struct Captures<'a> {
+/// Where in the message a place matched. The default is nowhere.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Extent {
+    start: u16,
+    past_end: u16,
+}
+
+impl Extent {
+    fn new(start: usize, end: usize) -> Self {
+        Self { start: start as u16, past_end: end as u16 + 1 }
+    }
+
+    #[inline]
+    pub fn of(self, message: &[u8]) -> Option<&[u8]> {
+        message.get(usize::from(self.start)..usize::from(self.past_end.checked_sub(1)?))
+    }
+
+    #[inline]
+    pub fn number(self, message: &[u8]) -> Option<u32> {
+        self.of(message).map(saturating_number)
+    }
+}
+
+/// Small, since it is saved wherever the matcher may have to come back to.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Captures {
+    /// Of several addresses in one pattern, the last.
     pub address: Option<IpAddr>,
     pub address_ends_message: bool,
     pub port: Option<u16>,
-    pub count: Option<u32>,
-    pub user: Option<&'a [u8]>,
-    pub id: Option<&'a [u8]>,
-    pub service: Option<&'a [u8]>,
-    pub stamp: &'a [u8],
+    pub count: Extent,
+    pub user: Extent,
+    pub id: Extent,
+    pub service: Extent,
+    pub stamp: Extent,
     /// The match ended in free text, so it did not rely on where the message ends.
     open_ended: bool,
+    took_all_it_could: bool,
     /// The address was the last of its kind, and a cut may have taken the true last one.
     counted_from_end: bool,
 }
 
-impl Captures<'_> {
+impl Captures {
     /// Whether the whole message would have given the same, had this one been cut.
     pub fn survives_a_cut(&self) -> bool {
         self.open_ended && !self.counted_from_end
     }
 }
 
-/// Matches all of `message`, which is no longer than a line may be. `captures` changes only if it does.
-pub fn matches<'a>(pattern: &Pattern, message: &'a [u8], captures: &mut Captures<'a>) -> bool {
-    let (step, at) = match pattern.steps.first() {
-        Some(Step::Literal(text)) if !has_prefix(message, text) => return false,
-        Some(Step::Literal(text)) => (1, text.len()),
-        _ => (0, 0),
-    };
-    Matcher { pattern, message, captures, dead_ends: [(0, 0); SPAN_LIMIT], work: 0 }.from(step, at)
-}
-
-/// `starts_with`, without the call to memcmp that would cost more than these short comparisons.
-#[inline]
-fn has_prefix(text: &[u8], prefix: &[u8]) -> bool {
-    let Some(text) = text.get(..prefix.len()) else {
-        return false;
-    };
-    match prefix.len() {
-        0..4 => text.iter().zip(prefix).all(|(a, b)| a == b),
-        4..8 => {
-            text.first_chunk::<4>() == prefix.first_chunk()
-                && text.last_chunk::<4>() == prefix.last_chunk()
-        }
-        _ => {
-            text.last_chunk::<8>() == prefix.last_chunk()
-                && text.chunks_exact(8).zip(prefix.chunks_exact(8)).all(|(a, b)| a == b)
-        }
-    }
-}
-
-/// Places are captured on the way back from a successful match, so a failed try leaves no trace.
-struct Matcher<'p, 'a> {
-    pattern: &'p Pattern,
+pub struct Matcher<'a> {
+    /// No longer than a line may be, so a position fits 16 bits.
     message: &'a [u8],
-    captures: &'p mut Captures<'a>,
+    /// Those of the latest match.
+    pub captures: Captures,
     /// For each span, a range of positions at which it is known that it cannot end.
     dead_ends: [(u16, u16); SPAN_LIMIT],
     work: u32,
 }
 
-impl<'a> Matcher<'_, 'a> {
-    fn from(&mut self, mut step: usize, mut at: usize) -> bool {
-        self.work += 1;
-        let (pattern, message) = (self.pattern, self.message);
-        while self.work < WORK_LIMIT {
-            match &pattern.steps[step] {
-                Step::Literal(text) if has_prefix(&message[at..], text) => {
-                    (step, at) = (step + 1, at + text.len())
-                }
-                Step::Literal(_) => return false,
-                Step::Choice(_) if self.goes_on(step + 1, at) => return true,
-                Step::Choice(other) | Step::Jump(other) => step = *other,
-                Step::Token(token) => return self.token(*token, step + 1, at),
-                Step::Span(span) => return self.span(span, step + 1, at),
-                Step::End => return at == message.len(),
-            }
-        }
-        false
-    }
-
+impl<'a> Matcher<'a> {
     #[inline]
-    fn goes_on(&mut self, step: usize, at: usize) -> bool {
-        self.pattern.starts[step].admits(self.message.get(at)) && self.from(step, at)
+    pub fn new(message: &'a [u8]) -> Self {
+        Self { message, captures: Captures::default(), dead_ends: [(0, 0); SPAN_LIMIT], work: 0 }
     }
 
-    fn token(&mut self, token: Token, next: usize, at: usize) -> bool {
-        let rest = &self.message[at..];
-        let length = match token {
-            Token::Address => return self.address(next, at),
-            Token::Host => {
-                let is_part = |byte: &&u8| byte.is_ascii_alphanumeric() || b".-_:%".contains(byte);
-                let word = &rest[..rest.iter().take(256).take_while(is_part).count()];
-                word.strip_suffix(b":").filter(|_| !word.ends_with(b"::")).unwrap_or(word).len()
-            }
-            Token::Time => stamp::parse(rest).map_or(0, |(_, length)| length),
-            Token::Port | Token::Count | Token::Number => split_digits(rest).0.len(),
-        };
-        let text = &rest[..length];
-        let port = if token == Token::Port {
-            u16::try_from(saturating_number(text)).ok()
-        } else {
-            Some(0)
-        };
-        if length == 0 || port.is_none() || !self.goes_on(next, at + length) {
+    /// Whether the pattern matches all of the message.
+    #[inline]
+    pub fn matches(&mut self, pattern: &Pattern) -> bool {
+        if !pattern.may_match(self.message) {
             return false;
         }
-        match token {
-            Token::Host => self.keep_address(parse_address(text), at + length),
-            Token::Port => self.captures.port = port,
-            Token::Count => self.captures.count = Some(saturating_number(text)),
-            Token::Time => self.captures.stamp = text,
-            Token::Address | Token::Number => {}
+        if self.work > 0 {
+            *self = Self::new(self.message);
         }
-        true
+        self.run(pattern, 0, 0)
     }
 
-    fn address(&mut self, next: usize, at: usize) -> bool {
-        let rest = &self.message[at..];
-        if let Some((address, length)) = leading_ipv4(rest) {
-            return self.goes_on_after(address, next, at + length);
-        }
-        let is_part = |byte: &&u8| byte.is_ascii_hexdigit() || matches!(byte, b':' | b'.');
-        let run = rest.iter().take(ADDRESS_LENGTH + 1).take_while(is_part).count();
-        if !rest[..run].contains(&b':') {
+    /// Goes on from a step for as long as there is only one way, and calls itself where there are more.
+    fn run(&mut self, pattern: &Pattern, mut step: usize, mut at: usize) -> bool {
+        self.work += 1;
+        if self.work > WORK_LIMIT {
             return false;
         }
-        // A colon or a dot may belong to what follows, as in `2001:db8::1:22`. Longest first.
-        let lengths =
-            (2..=run).rev().filter(|&length| length == run || !rest[length].is_ascii_hexdigit());
-        for length in lengths {
-            let is_zone = |byte: &&u8| byte.is_ascii_alphanumeric() || b"._-".contains(byte);
-            let zone = match &rest[length..] {
-                [b'%', name @ ..] => 1 + name.iter().take(64).take_while(is_zone).count(),
-                _ => 0,
+        loop {
+            let rest = &self.message[at..];
+            let length = match &pattern.steps[step] {
+                Step::Literal(text) if has_prefix(rest, text) => text.len(),
+                Step::Literal(_) => return false,
+                Step::Jump(target) => {
+                    step = *target;
+                    continue;
+                }
+                &Step::Choice(other) => {
+                    step = match self.may_go_on(pattern, step + 1, at) {
+                        true if !pattern.starts[other].admits(rest.first()) => step + 1,
+                        true if self.try_from(pattern, step + 1, at, |_| ()) => return true,
+                        _ => other,
+                    };
+                    continue;
+                }
+                Step::Token(Token::Address) => match leading_ipv4(rest) {
+                    Some((address, length)) => {
+                        self.captures.keep_address(Some(address), length == rest.len());
+                        length
+                    }
+                    None => return self.ipv6(pattern, step + 1, at),
+                },
+                &Step::Token(token) => match self.token(token, at) {
+                    0 => return false,
+                    length => length,
+                },
+                Step::Span(span) => return self.span(pattern, span, step + 1, at),
+                Step::End => return rest.is_empty(),
             };
-            if parse_address(&rest[..length])
-                .is_some_and(|it| self.goes_on_after(it, next, at + length + zone))
-            {
-                return true;
-            }
+            (step, at) = (step + 1, at + length);
         }
-        false
     }
 
-    fn goes_on_after(&mut self, address: IpAddr, next: usize, end: usize) -> bool {
-        let matched = self.goes_on(next, end);
-        if matched {
-            self.keep_address(Some(address), end);
+    /// A cheap test that spares most calls which would fail at once.
+    #[inline(always)]
+    fn may_go_on(&self, pattern: &Pattern, step: usize, at: usize) -> bool {
+        match &pattern.steps[step] {
+            Step::Literal(text) => {
+                has_prefix(&self.message[at..], text)
+                    && pattern.starts[step + 1].admits(self.message.get(at + text.len()))
+            }
+            _ => pattern.starts[step].admits(self.message.get(at)),
+        }
+    }
+
+    /// Tries one of several ways, for which `may_go_on` holds. If it fails, it leaves no trace.
+    #[inline(always)]
+    fn try_from(
+        &mut self,
+        pattern: &Pattern,
+        step: usize,
+        at: usize,
+        capture: impl FnOnce(&mut Captures),
+    ) -> bool {
+        let saved = self.captures;
+        capture(&mut self.captures);
+        let matched = match &pattern.steps[step] {
+            Step::Literal(text) => self.run(pattern, step + 1, at + text.len()),
+            _ => self.run(pattern, step, at),
+        };
+        if !matched {
+            self.captures = saved;
         }
         matched
     }
 
-    /// Of several addresses in one pattern, the last one counts.
-    fn keep_address(&mut self, address: Option<IpAddr>, end: usize) {
-        if self.captures.address.is_none() {
-            self.captures.address = address;
-            self.captures.address_ends_message = end == self.message.len();
+    /// Gives its length, which is 0 if it is not there.
+    #[inline(always)]
+    fn token(&mut self, token: Token, at: usize) -> usize {
+        let rest = &self.message[at..];
+        let length = match token {
+            Token::Host => host_length(rest),
+            Token::Time => stamp::length(rest).unwrap_or(0),
+            _ => count_digits(rest),
+        };
+        let captures = &mut self.captures;
+        match token {
+            Token::Host => {
+                captures.keep_address(parse_address(&rest[..length]), length == rest.len())
+            }
+            Token::Port => match u16::try_from(saturating_number(&rest[..length])) {
+                Ok(port) => captures.port = Some(port),
+                Err(_) => return 0,
+            },
+            Token::Count => captures.count = Extent::new(at, at + length),
+            Token::Time => captures.stamp = Extent::new(at, at + length),
+            Token::Address | Token::Number => {}
         }
+        length
     }
 
-    fn span(&mut self, span: &Span, next: usize, at: usize) -> bool {
+    /// A colon or a dot may belong to what follows, as in `2001:db8::1:22`. Longest first.
+    #[inline(never)]
+    fn ipv6(&mut self, pattern: &Pattern, next: usize, at: usize) -> bool {
         let rest = &self.message[at..];
+        let is_part = |byte: &&u8| byte.is_ascii_hexdigit() || matches!(byte, b':' | b'.');
+        let run = rest.iter().take(ADDRESS_LENGTH + 1).take_while(is_part).count();
+        let is_boundary = |&length: &usize| length == run || !rest[length].is_ascii_hexdigit();
+        (2..=run).rev().filter(is_boundary).any(|length| {
+            let is_zone = |byte: &&u8| byte.is_ascii_alphanumeric() || b"._-".contains(byte);
+            let with_zone = match &rest[length..] {
+                [b'%', name @ ..] => length + 1 + name.iter().take(64).take_while(is_zone).count(),
+                _ => length,
+            };
+            let address = self
+                .may_go_on(pattern, next, at + with_zone)
+                .then(|| parse_address(&rest[..length]))
+                .flatten();
+            address.is_some()
+                && self.try_from(pattern, next, at + with_zone, |it| {
+                    it.keep_address(address, with_zone == rest.len())
+                })
+        })
+    }
+
+    #[inline(never)]
+    fn span(&mut self, pattern: &Pattern, span: &Span, next: usize, at: usize) -> bool {
+        let message = self.message;
         let (dead_from, dead_to) = self.dead_ends[span.index];
         let (dead_from, dead_to) = (usize::from(dead_from), usize::from(dead_to));
         let first = at + span.least_length();
         if (dead_from..dead_to).contains(&at) && first < dead_to {
             return false;
         }
-        let stop = match span.excluded[..] {
-            [] => None,
-            [a] => memchr(a, rest),
-            [a, b] => memchr2(a, b, rest),
-            _ => rest.iter().position(|byte| span.excluded.contains(byte)),
-        };
-        let past_last = at + stop.unwrap_or(rest.len()) + 1;
-        let mut ends = first..if dead_to == past_last { dead_from } else { past_last };
-        let found = if span.shortest {
-            ends.find(|&end| self.goes_on(next, end))
-        } else {
-            ends.rfind(|&end| self.goes_on(next, end))
-        };
-        let Some(end) = found else {
-            self.dead_ends[span.index] = (first as u16, past_last as u16);
-            return false;
-        };
-        let text = &self.message[at..end];
+        let last = at + span.longest(&message[at..]);
+        let mut ends = first..if dead_to == last + 1 { dead_from } else { last + 1 };
+        if span.ends_only_at_its_longest {
+            ends.start = ends.start.max(last);
+        }
+        while let Some(end) = next_end(span, message, &mut ends) {
+            if self.may_go_on(pattern, next, end)
+                && self.try_from(pattern, next, end, |it| {
+                    it.keep_span(span, Extent::new(at, end), end == message.len())
+                })
+            {
+                return true;
+            }
+        }
+        self.dead_ends[span.index] = (first as u16, last as u16 + 1);
+        false
+    }
+}
+
+impl Captures {
+    #[inline(always)]
+    fn keep_address(&mut self, address: Option<IpAddr>, ends_message: bool) {
+        if address.is_some() {
+            (self.address, self.address_ends_message) = (address, ends_message);
+            self.counted_from_end = self.took_all_it_could;
+        }
+    }
+
+    #[inline(always)]
+    fn keep_span(&mut self, span: &Span, extent: Extent, ends_message: bool) {
+        self.took_all_it_could |= !span.shortest && span.excluded.is_empty();
         match span.role {
-            Role::User => self.captures.user = Some(text),
-            Role::Id => self.captures.id = Some(text),
-            Role::Text => self.captures.open_ended |= end == self.message.len(),
-            Role::Service => self.captures.service = Some(text),
+            Role::User => self.user = extent,
+            Role::Id => self.id = extent,
+            Role::Service => self.service = extent,
+            Role::Text => self.open_ended |= ends_message,
             Role::Word => {}
         }
-        let is_unbounded = !span.shortest && span.excluded.is_empty();
-        self.captures.counted_from_end |= is_unbounded && self.captures.address.is_some();
-        true
     }
+}
+
+/// Takes from `ends` the next that is worth a try, in the span's order.
+#[inline(always)]
+fn next_end(span: &Span, message: &[u8], ends: &mut Range<usize>) -> Option<usize> {
+    if let Some((offset, byte)) = span.signpost.filter(|_| ends.len() > 1) {
+        let signs = message.get(ends.start + offset..message.len().min(ends.end + offset))?;
+        if span.shortest {
+            ends.start += length_before(signs, [byte]);
+        } else {
+            ends.end = ends.start + find_last(signs, byte)? + 1;
+        }
+    }
+    if span.shortest {
+        ends.next()
+    } else {
+        ends.next_back()
+    }
+}
+
+fn host_length(text: &[u8]) -> usize {
+    let is_part = |byte: &&u8| byte.is_ascii_alphanumeric() || b".-_:%".contains(byte);
+    let word = &text[..text.iter().take(256).take_while(is_part).count()];
+    word.strip_suffix(b":").filter(|_| !word.ends_with(b"::")).unwrap_or(word).len()
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    fn run<'a>(pattern: &str, message: &'a str) -> Option<Captures<'a>> {
-        let mut captures = Captures::default();
-        matches(&Pattern::compile(pattern).unwrap(), message.as_bytes(), &mut captures)
-            .then_some(captures)
+    fn run(pattern: &str, message: &str) -> Option<Captures> {
+        let mut matcher = Matcher::new(message.as_bytes());
+        matcher.matches(&Pattern::compile(pattern).unwrap()).then_some(matcher.captures)
     }
 
     #[test]

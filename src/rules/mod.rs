@@ -1,6 +1,7 @@
 //! Lines into events. Nothing here knows any daemon: that is all in the data files under `sets/`.
 
 pub mod builtin;
+mod compiler;
 mod matcher;
 mod pattern;
 mod prefilter;

@@ -3,11 +3,15 @@
 //! A pattern matches a whole message. It is not a regex because places are typed, and because
 //! a regex engine takes longer to capture them than a line may cost in all.
 
-use crate::text::unknown;
+use super::compiler;
+use crate::bytes::length_before;
+use memchr::{memchr, memchr2};
 
-/// Bounds on one pattern, and so on the matcher's stack and work.
 pub const SPAN_LIMIT: usize = 24;
-const STEP_LIMIT: usize = 256;
+/// With more ways to begin than this, a pattern's first byte has to do.
+const OPENING_LIMIT: usize = 8;
+/// The commonest bytes of log messages, from the commonest down.
+const COMMON_BYTES: &[u8] = b" 120.e3ra54tos6nui789dplhc:";
 
 /// A place whose form tells where it ends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,7 +35,7 @@ pub enum Role {
     Service,
 }
 
-const TOKENS: [(&str, Token); 6] = [
+pub const TOKENS: [(&str, Token); 6] = [
     ("addr", Token::Address),
     ("host", Token::Host),
     ("port", Token::Port),
@@ -39,7 +43,7 @@ const TOKENS: [(&str, Token); 6] = [
     ("number", Token::Number),
     ("time", Token::Time),
 ];
-const ROLES: [(&str, Role); 5] = [
+pub const ROLES: [(&str, Role); 5] = [
     ("text", Role::Text),
     ("user", Role::User),
     ("word", Role::Word),
@@ -92,9 +96,26 @@ pub struct Span {
     pub excluded: Vec<u8>,
     /// Its number among the pattern's spans.
     pub index: usize,
+    /// The rarest byte of the literal that follows, with its offset there.
+    pub signpost: Option<(usize, u8)>,
+    /// What follows can start only with a byte that it never holds.
+    pub ends_only_at_its_longest: bool,
 }
 
 impl Span {
+    /// The most that it can take of `text`.
+    #[inline]
+    pub fn longest(&self, text: &[u8]) -> usize {
+        match self.excluded[..] {
+            [] => text.len(),
+            [b' '] => length_before(text, [b' ']),
+            [a, b' '] => length_before(text, [a, b' ']),
+            [a] => memchr(a, text).unwrap_or(text.len()),
+            [a, b] => memchr2(a, b, text).unwrap_or(text.len()),
+            _ => text.iter().take_while(|byte| !self.excluded.contains(byte)).count(),
+        }
+    }
+
     pub fn least_length(&self) -> usize {
         usize::from(!matches!(self.role, Role::Text | Role::User))
     }
@@ -118,21 +139,29 @@ pub struct Pattern {
     pub starts: Vec<Starts>,
     /// The longest text that is in every match.
     pub landmark: Vec<u8>,
+    /// Every match begins with one of these texts of up to 16 bytes, each with a mask of its length.
+    openings: Vec<(u128, u128)>,
 }
 
 impl Pattern {
     pub fn compile(source: &str) -> Result<Self, String> {
-        let mut compiler =
-            Compiler { rest: source.as_bytes(), steps: Vec::new(), spans: 0, landmark: Vec::new() };
-        compiler.sequence(true)?;
-        if let Some(&stray) = compiler.rest.first() {
-            return Err(format!("a {0} outside {{...}} is written \\{0}", char::from(stray)));
+        let (mut steps, landmark) = compiler::compile(source)?;
+        let starts = starts_of(&steps);
+        look_ahead(&mut steps, &starts);
+        let mut openings = Vec::new();
+        if !collect_openings(&steps, 0, &mut openings) {
+            openings = vec![(0, 0)];
         }
-        compiler.steps.push(Step::End);
-        let starts = starts_of(&compiler.steps);
-        let pattern = Self { steps: compiler.steps, starts, landmark: compiler.landmark };
+        let pattern = Self { steps, starts, landmark, openings };
         pattern.check_addresses_are_delimited()?;
         Ok(pattern)
+    }
+
+    /// False for most messages that do not match.
+    #[inline]
+    pub fn may_match(&self, message: &[u8]) -> bool {
+        let start = message.first_chunk().map(|bytes| u128::from_le_bytes(*bytes));
+        start.is_none_or(|start| self.openings.iter().any(|&(text, mask)| start & mask == text))
     }
 
     pub fn has_token(&self, token: Token) -> bool {
@@ -168,6 +197,46 @@ impl Pattern {
     }
 }
 
+/// False if the pattern can begin with something other than a few literals.
+fn collect_openings(steps: &[Step], from: usize, openings: &mut Vec<(u128, u128)>) -> bool {
+    match &steps[from] {
+        Step::Literal(text) => {
+            let bytes = text.iter().take(16).rev();
+            openings.push(bytes.fold((0, 0), |(text, mask), &byte| {
+                (text << 8 | u128::from(byte), mask << 8 | 0xff)
+            }));
+            openings.len() <= OPENING_LIMIT
+        }
+        Step::Choice(other) => {
+            collect_openings(steps, from + 1, openings) && collect_openings(steps, *other, openings)
+        }
+        Step::Jump(target) => collect_openings(steps, *target, openings),
+        Step::Token(_) | Step::Span(_) | Step::End => false,
+    }
+}
+
+/// Tells each span what follows it, so that the matcher need not try every end.
+fn look_ahead(steps: &mut [Step], starts: &[Starts]) {
+    for index in 1..steps.len() {
+        let mut following = &steps[index];
+        while let Step::Jump(target) = following {
+            following = &steps[*target];
+        }
+        let rarity = |(_, byte): &(usize, u8)| {
+            COMMON_BYTES.iter().position(|common| common == byte).unwrap_or(usize::MAX)
+        };
+        let signpost = match following {
+            Step::Literal(text) => text.iter().copied().enumerate().max_by_key(rarity),
+            _ => None,
+        };
+        if let Step::Span(span) = &mut steps[index - 1] {
+            let ends = Starts::of(span.excluded.iter().copied());
+            (span.signpost, span.ends_only_at_its_longest) =
+                (signpost, starts[index].or(ends).bits == ends.bits);
+        }
+    }
+}
+
 /// Every jump goes forward, so one pass from the end is enough.
 fn starts_of(steps: &[Step]) -> Vec<Starts> {
     let mut starts = vec![Starts::default(); steps.len()];
@@ -185,113 +254,6 @@ fn starts_of(steps: &[Step]) -> Vec<Starts> {
         };
     }
     starts
-}
-
-struct Compiler<'a> {
-    rest: &'a [u8],
-    steps: Vec<Step>,
-    spans: usize,
-    landmark: Vec<u8>,
-}
-
-impl Compiler<'_> {
-    fn take(&mut self, byte: u8) -> bool {
-        self.rest.strip_prefix(&[byte]).inspect(|rest| self.rest = rest).is_some()
-    }
-
-    /// Reads up to the first of `ends` that has no backslash before it.
-    fn text_until(&mut self, ends: &[u8]) -> Result<Vec<u8>, String> {
-        let mut text = Vec::new();
-        loop {
-            let (byte, rest) = match self.rest {
-                [b'\\', b't', rest @ ..] => (b'\t', rest),
-                [b'\\', byte, rest @ ..] if byte.is_ascii_punctuation() => (*byte, rest),
-                [b'\\', ..] => {
-                    return Err("a backslash is written \\\\; a pattern is not a regex".to_owned())
-                }
-                [byte, rest @ ..] if !ends.contains(byte) => (*byte, rest),
-                _ => return Ok(text),
-            };
-            text.push(byte);
-            self.rest = rest;
-        }
-    }
-
-    fn push(&mut self, step: Step) -> Result<usize, String> {
-        if self.steps.len() == STEP_LIMIT {
-            return Err(format!("the pattern has more than the limit of {STEP_LIMIT} parts"));
-        }
-        self.steps.push(step);
-        Ok(self.steps.len() - 1)
-    }
-
-    fn sequence(&mut self, outermost: bool) -> Result<(), String> {
-        loop {
-            let literal = self.text_until(b"<{|}")?;
-            if outermost && literal.len() > self.landmark.len() {
-                self.landmark.clone_from(&literal);
-            }
-            if !literal.is_empty() {
-                self.push(Step::Literal(literal))?;
-            }
-            if self.take(b'<') {
-                self.place()?;
-            } else if self.take(b'{') {
-                self.alternatives()?;
-            } else {
-                return Ok(());
-            }
-        }
-    }
-
-    fn alternatives(&mut self) -> Result<(), String> {
-        let mut exits = Vec::new();
-        loop {
-            let choice = self.push(Step::End)?;
-            self.sequence(false)?;
-            if self.take(b'}') {
-                self.steps[choice] = Step::Jump(choice + 1);
-                break;
-            }
-            if !self.take(b'|') {
-                return Err("a { is never closed; a literal one is written \\{".to_owned());
-            }
-            exits.push(self.push(Step::End)?);
-            self.steps[choice] = Step::Choice(self.steps.len());
-        }
-        for exit in exits {
-            self.steps[exit] = Step::Jump(self.steps.len());
-        }
-        Ok(())
-    }
-
-    fn place(&mut self) -> Result<(), String> {
-        let name = String::from_utf8_lossy(&self.text_until(b"?^>")?).to_ascii_lowercase();
-        let shortest = self.take(b'?');
-        let mut excluded = if self.take(b'^') { self.text_until(b">")? } else { Vec::new() };
-        if !self.take(b'>') {
-            return Err("a < is never closed; a literal one is written \\<".to_owned());
-        }
-        if let Some(&(_, token)) = TOKENS.iter().find(|(known, _)| *known == name) {
-            if shortest || !excluded.is_empty() {
-                return Err(format!("<{name}> takes no ? or ^"));
-            }
-            return self.push(Step::Token(token)).map(drop);
-        }
-        let Some(&(_, role)) = ROLES.iter().find(|(known, _)| *known == name) else {
-            return Err(unknown("place", &name, place_names()));
-        };
-        if self.spans == SPAN_LIMIT {
-            return Err(format!(
-                "the pattern has more than the limit of {SPAN_LIMIT} places for text"
-            ));
-        }
-        if !matches!(role, Role::Text | Role::User) {
-            excluded.push(b' ');
-        }
-        self.spans += 1;
-        self.push(Step::Span(Span { role, shortest, excluded, index: self.spans - 1 })).map(drop)
-    }
 }
 
 #[cfg(test)]

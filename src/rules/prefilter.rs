@@ -1,54 +1,118 @@
 //! Finds the next line that any rule could match, by searching a whole block for landmarks.
 
-use super::programs;
-use super::set::RuleSet;
 use crate::input::repeat;
-use aho_corasick::{packed, AhoCorasick};
-use memchr::memmem;
+use aho_corasick::{packed, AhoCorasick, MatchKind};
+use memchr::{memmem, memrchr2};
 
 /// Shorter landmarks are in so many lines that searching for them saves nothing.
 const SHORTEST_USEFUL: usize = 3;
+/// With more, the vectorised search stops at so many look-alikes that a second pass is faster.
+const LANDMARKS_IN_A_PASS: usize = 30;
+/// More would take longer than reading each line's header.
+const PASS_LIMIT: usize = 4;
+/// How far before a landmark the end of a tag is looked for.
+const LOOK_BACK: usize = 128;
 
-pub enum Prefilter {
+enum Searcher {
     /// Asked for by name: left to itself, the library would stop at every `s` for the default set.
     Vectorised(packed::Searcher),
-    /// For other processors, and for very many landmarks.
+    /// For other processors.
     Automaton(AhoCorasick),
 }
 
-/// Texts of which every line that the set matches holds one: its tags, or else its patterns' words.
-pub fn landmarks(set: &RuleSet) -> Vec<&[u8]> {
-    if set.reads_every_program() {
-        set.rules.iter().map(|rule| &rule.pattern.landmark[..]).collect()
-    } else {
-        programs::globs(set).map(programs::landmark).collect()
+#[derive(Clone)]
+pub struct Landmark {
+    pub text: Vec<u8>,
+    /// It means nothing in a message, as when a user has a daemon's name.
+    pub is_of_a_tag: bool,
+}
+
+impl Landmark {
+    pub fn anywhere(text: &[u8]) -> Self {
+        Self { text: text.to_vec(), is_of_a_tag: false }
+    }
+
+    fn covers(&self, other: &Self) -> bool {
+        (other.is_of_a_tag || !self.is_of_a_tag) && memmem::find(&other.text, &self.text).is_some()
     }
 }
 
+struct Pass {
+    searcher: Searcher,
+    landmarks: Vec<Landmark>,
+    /// How far from the block's end its next landmark is, if that is known.
+    next_from_end: usize,
+}
+
+impl Pass {
+    /// Of two landmarks in one place the first listed is found, which must be the less choosy.
+    fn new(landmarks: &[Landmark], vectorised: bool) -> Option<Self> {
+        let mut landmarks = landmarks.to_vec();
+        landmarks.sort_by_key(|landmark| landmark.is_of_a_tag);
+        let texts = landmarks.iter().map(|landmark| &landmark.text);
+        let searcher = match vectorised {
+            true => Searcher::Vectorised(packed::Searcher::new(texts)?),
+            false => Searcher::Automaton(
+                AhoCorasick::builder().match_kind(MatchKind::LeftmostFirst).build(texts).ok()?,
+            ),
+        };
+        Some(Self { searcher, landmarks, next_from_end: usize::MAX })
+    }
+
+    fn find(&self, text: &[u8]) -> Option<usize> {
+        let mut from = 0;
+        loop {
+            let found = match &self.searcher {
+                Searcher::Vectorised(searcher) => searcher.find(&text[from..]),
+                Searcher::Automaton(automaton) => automaton.find(&text[from..]),
+            }?;
+            let at = from + found.start();
+            let is_past_the_tag = || {
+                memrchr2(b'\n', b']', &text[at.saturating_sub(LOOK_BACK)..at]).is_some_and(|back| {
+                    text[at.saturating_sub(LOOK_BACK) + back..].starts_with(b"]: ")
+                })
+            };
+            if !(self.landmarks[found.pattern().as_usize()].is_of_a_tag && is_past_the_tag()) {
+                return Some(at);
+            }
+            from = at + 1;
+        }
+    }
+}
+
+pub struct Prefilter(Vec<Pass>);
+
 impl Prefilter {
-    /// None if some rule has no landmark, so that every line must be tried.
-    pub fn new(mut landmarks: Vec<&[u8]>) -> Option<Self> {
-        landmarks.push(repeat::LANDMARK);
-        landmarks.sort_by_key(|landmark| landmark.len());
-        let mut needed: Vec<&[u8]> = Vec::new();
+    /// None if every line is better tried.
+    pub fn new(mut landmarks: Vec<Landmark>) -> Option<Self> {
+        landmarks.push(Landmark::anywhere(repeat::LANDMARK));
+        landmarks.sort_by_key(|landmark| landmark.text.len());
+        let mut needed: Vec<Landmark> = Vec::new();
         for landmark in landmarks {
-            if landmark.len() < SHORTEST_USEFUL {
+            if landmark.text.len() < SHORTEST_USEFUL
+                || needed.len() > PASS_LIMIT * LANDMARKS_IN_A_PASS
+            {
                 return None;
             }
-            if !needed.iter().any(|shorter| memmem::find(landmark, shorter).is_some()) {
+            if !needed.iter().any(|shorter| shorter.covers(&landmark)) {
                 needed.push(landmark);
             }
         }
-        packed::Searcher::new(&needed)
-            .map(Self::Vectorised)
-            .or_else(|| AhoCorasick::new(&needed).ok().map(Self::Automaton))
+        let share = needed.len().div_ceil(needed.len().div_ceil(LANDMARKS_IN_A_PASS));
+        let vectorised: Option<Vec<Pass>> =
+            needed.chunks(share).map(|some| Pass::new(some, true)).collect();
+        vectorised.or_else(|| Some(vec![Pass::new(&needed, false)?])).map(Self)
     }
 
-    pub fn find(&self, block: &[u8]) -> Option<usize> {
-        let found = match self {
-            Self::Vectorised(searcher) => searcher.find(block),
-            Self::Automaton(automaton) => automaton.find(block),
-        };
-        found.map(|found| found.start())
+    pub fn start_block(&mut self) {
+        self.0.iter_mut().for_each(|pass| pass.next_from_end = usize::MAX);
+    }
+
+    /// Where the first landmark is in what is left of the block, or else its length.
+    pub fn find(&mut self, rest: &[u8]) -> usize {
+        for pass in self.0.iter_mut().filter(|pass| pass.next_from_end > rest.len()) {
+            pass.next_from_end = pass.find(rest).map_or(0, |at| rest.len() - at);
+        }
+        rest.len() - self.0.iter().map(|pass| pass.next_from_end).max().unwrap_or(0)
     }
 }

@@ -1,11 +1,12 @@
 //! Which rule sets read which program's lines.
 
 use super::set::RuleSet;
+use crate::bytes::{are_equal, as_number};
 use memchr::memmem;
 
 /// Our own tag. Only a set that names it in full reads these lines, so we never feed ourselves.
 pub const OWN_TAG: &[u8] = b"rlockout";
-const CACHE_SLOTS: usize = 32;
+const CACHE_SLOTS: usize = 256;
 
 /// Rule sets, one to a bit.
 #[derive(Clone, Copy, Debug, Default)]
@@ -25,7 +26,7 @@ impl Readers {
 pub struct Programs {
     /// Each pattern for a tag, with the number of its set.
     globs: Vec<(Vec<u8>, usize)>,
-    cache: Vec<(Vec<u8>, Readers)>,
+    cache: Box<[(Vec<u8>, Readers); CACHE_SLOTS]>,
 }
 
 /// A set also reads lines tagged with its own name, which is what `-tag` is given.
@@ -39,17 +40,18 @@ impl Programs {
             .iter()
             .enumerate()
             .flat_map(|(number, set)| globs(set).map(move |glob| (glob.to_vec(), number)));
-        Self { globs: numbered.collect(), cache: vec![Default::default(); CACHE_SLOTS] }
+        Self {
+            globs: numbered.collect(),
+            cache: Box::new(std::array::from_fn(|_| Default::default())),
+        }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn readers(&mut self, tag: &[u8]) -> Readers {
-        let (Some(&first), Some(&last)) = (tag.first(), tag.last()) else {
-            return Readers::default();
-        };
-        let (cached, readers) = &mut self.cache
-            [(tag.len() + usize::from(first) * 7 + usize::from(last) * 3) % CACHE_SLOTS];
-        if !cached.iter().eq(tag) {
+        let ending = as_number(&tag[tag.len().saturating_sub(8)..]) ^ tag.len() as u64;
+        let (cached, readers) =
+            &mut self.cache[(ending.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 56) as usize];
+        if !are_equal(cached, tag) {
             tag.clone_into(cached);
             *readers = look_up(&self.globs, tag);
         }
@@ -57,11 +59,12 @@ impl Programs {
     }
 }
 
+#[inline(never)]
 fn look_up(globs: &[(Vec<u8>, usize)], tag: &[u8]) -> Readers {
     let mut readers = Readers::default();
     for (glob, number) in globs {
         match &glob[..] {
-            _ if tag == OWN_TAG && glob != OWN_TAG => {}
+            _ if tag.is_empty() || (tag == OWN_TAG && glob != OWN_TAG) => {}
             b"*" => readers.by_wildcard |= 1 << number,
             _ if glob_matches(glob, tag) => readers.by_name |= 1 << number,
             _ => {}
@@ -83,9 +86,15 @@ fn glob_matches(glob: &[u8], tag: &[u8]) -> bool {
     rest.is_some_and(|rest| rest.ends_with(last))
 }
 
-/// The longest text that every tag which matches `glob` holds.
-pub fn landmark(glob: &[u8]) -> &[u8] {
-    glob.split(|&byte| byte == b'*').max_by_key(|part| part.len()).unwrap_or_default()
+/// Texts of which every line with a tag that matches `glob` holds one.
+pub fn landmarks(glob: &[u8]) -> Vec<Vec<u8>> {
+    let longest =
+        glob.split(|&byte| byte == b'*').max_by_key(|part| part.len()).unwrap_or_default();
+    // The search tells four bytes apart much better than three.
+    if longest.len() < 4 && glob.ends_with(longest) {
+        return b"[: ".iter().map(|after| [longest, &[*after]].concat()).collect();
+    }
+    vec![longest.to_vec()]
 }
 
 #[cfg(test)]

@@ -1,7 +1,8 @@
 //! Tries the selected rule sets on one line, and makes an event of the first rule that matches.
 
-use super::matcher::{self, Captures};
-use super::prefilter;
+use super::matcher::{Captures, Matcher};
+use super::prefilter::Landmark;
+use super::programs;
 use super::set::{Rule, RuleSet};
 use super::{Event, Kind, Link, Meaning, Witness};
 use crate::hash::Key;
@@ -12,6 +13,9 @@ struct Selected {
     set: RuleSet,
     /// For each first byte of a message, the rules that it can start, one to a bit.
     rules_by_first_byte: Box<[u64; 256]>,
+    /// Rules that are not tried until another has matched, one to a bit. They give no address, so
+    /// they mean nothing before that, and in a set that reads every program they match many lines.
+    dormant: u64,
     service: u64,
     witness: Witness,
     tracks_connections: bool,
@@ -20,6 +24,7 @@ struct Selected {
 pub struct Recogniser {
     sets: Vec<Selected>,
     key: Key,
+    has_woken: bool,
 }
 
 /// The numbers of the bits that are set, from the lowest.
@@ -40,50 +45,92 @@ impl Recogniser {
                     *rules |= u64::from(rule.pattern.starts[0].has(byte)) << number;
                 }
             }
+            let only_follows = |rule: &Rule| {
+                set.reads_every_program()
+                    && rule.kind.meaning == Meaning::Login
+                    && !rule.gives_address()
+            };
+            let dormant = set
+                .rules
+                .iter()
+                .rev()
+                .fold(0, |word, rule| word << 1 | u64::from(only_follows(rule)));
             let service = key.bytes(0, set.extends.as_ref().unwrap_or(&set.name).as_bytes());
             let tracks_connections = set.tracks_connections();
             let witness =
                 if set.echoed.is_empty() { Witness::Sole } else { Witness::Daemon(1 << position) };
-            Selected { set, rules_by_first_byte, service, witness, tracks_connections }
+            Selected { set, rules_by_first_byte, dormant, service, witness, tracks_connections }
         };
-        Self { sets: sets.into_iter().enumerate().map(select).collect(), key }
+        Self { sets: sets.into_iter().enumerate().map(select).collect(), key, has_woken: false }
     }
 
-    pub fn landmarks(&self) -> Vec<&[u8]> {
-        self.sets.iter().flat_map(|selected| prefilter::landmarks(&selected.set)).collect()
+    /// Texts of which every line that is tried holds one: a set's tags, or else its patterns' words.
+    pub fn landmarks(&self) -> Vec<Landmark> {
+        let of_set = |selected: &Selected| -> Vec<Landmark> {
+            if !selected.set.reads_every_program() {
+                let texts = programs::globs(&selected.set).flat_map(programs::landmarks);
+                return texts.map(|text| Landmark { text, is_of_a_tag: true }).collect();
+            }
+            let awake = selected
+                .set
+                .rules
+                .iter()
+                .enumerate()
+                .filter(|(number, _)| selected.dormant >> number & 1 == 0);
+            awake.map(|(_, rule)| Landmark::anywhere(&rule.pattern.landmark)).collect()
+        };
+        self.sets.iter().flat_map(of_set).collect()
     }
 
-    /// Tries the sets whose bits are given. A time that the message holds fills in for a missing
-    /// one in `line`. If the line is `unfinished`, an address at its very end may be incomplete.
+    /// Whether there are new landmarks since the last call.
     #[inline]
-    pub fn recognise(&self, line: &mut Line<'_>, sets: u64, unfinished: bool) -> Option<Event> {
+    pub fn has_woken(&mut self) -> bool {
+        std::mem::take(&mut self.has_woken)
+    }
+
+    /// Tries the sets whose bits are given, and fills in `event` if one matches. A time that the message holds fills in for a missing
+    /// one in `line`. If the line is `unfinished`, an address at its very end may be incomplete.
+    #[inline(always)]
+    pub fn recognise(
+        &mut self,
+        line: &mut Line<'_>,
+        sets: u64,
+        unfinished: bool,
+        event: &mut Event,
+    ) -> bool {
         let message = line.message.trim_ascii_end();
-        let first_byte = usize::from(*message.first()?);
-        let mut captures = Captures::default();
-        for selected in bits(sets).map(|number| &self.sets[number]) {
-            let mut candidates = bits(selected.rules_by_first_byte[first_byte])
-                .map(|number| &selected.set.rules[number]);
-            let Some(rule) =
-                candidates.find(|rule| matcher::matches(&rule.pattern, message, &mut captures))
-            else {
-                continue;
-            };
-            if rule.kind.meaning == Meaning::Skip {
-                captures = Captures::default();
+        let Some(&first_byte) = message.first() else {
+            return false;
+        };
+        for number in bits(sets) {
+            let selected = &self.sets[number];
+            let candidates =
+                selected.rules_by_first_byte[usize::from(first_byte)] & !selected.dormant;
+            if candidates == 0 {
                 continue;
             }
+            let mut matcher = Matcher::new(message);
+            let found = bits(candidates)
+                .map(|number| &selected.set.rules[number])
+                .find(|rule| matcher.matches(&rule.pattern));
+            let Some(rule) = found.filter(|rule| rule.kind.meaning != Meaning::Skip) else {
+                continue;
+            };
+            let captures = &mut matcher.captures;
             if line.stamp.is_empty() {
-                line.stamp = captures.stamp;
+                line.stamp = captures.stamp.of(message).unwrap_or_default();
             }
             let may_be_cut = line.cut || line.message.len() >= selected.set.cut;
             if (may_be_cut && !captures.survives_a_cut())
                 || (unfinished && captures.address_ends_message)
             {
-                captures = Captures::default();
+                *captures = Captures::default();
             }
-            return Some(self.event(selected, rule, line, &captures));
+            *event = self.event(selected, rule, line, captures);
+            self.has_woken |= std::mem::take(&mut self.sets[number].dormant) != 0;
+            return true;
         }
-        None
+        false
     }
 
     /// The selected sets whose failures this PAM service echoes, and the likeliest of them.
@@ -101,19 +148,21 @@ impl Recogniser {
         Some((likeliest, Witness::Echo(daemons)))
     }
 
+    #[inline(always)]
     fn event(
         &self,
         selected: &Selected,
         rule: &Rule,
         line: &Line<'_>,
-        captures: &Captures<'_>,
+        captures: &Captures,
     ) -> Event {
         // An echo counts as the daemon's own line would: under its limits, and forgiven by its logins.
-        let echo = captures.service.and_then(|service| self.daemons_behind(service));
+        let echo =
+            captures.service.of(line.message).and_then(|service| self.daemons_behind(service));
         let (owner, witness) = echo.unwrap_or((selected, selected.witness));
         let group = owner.set.rules.first().map_or(rule.kind.group, |first| first.kind.group);
         let origin = self.key.bytes(owner.service, line.host);
-        let link = match captures.id {
+        let link = match captures.id.of(line.message) {
             _ if !selected.tracks_connections || echo.is_some() => Link::None,
             Some(id) => Link::Session(self.key.bytes(origin, id)),
             None if line.pid.is_empty() => Link::Endpoint,
@@ -125,9 +174,9 @@ impl Recogniser {
             address: captures.address,
             port: captures.port,
             origin,
-            account: captures.user.map(|user| self.key.bytes(origin, user)),
+            account: captures.user.of(line.message).map(|user| self.key.bytes(origin, user)),
             link,
-            count: captures.count.unwrap_or(1).min(COUNT_LIMIT),
+            count: captures.count.number(line.message).unwrap_or(1).min(COUNT_LIMIT),
             copies: 1,
         }
     }

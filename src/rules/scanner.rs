@@ -1,12 +1,13 @@
 //! Walks blocks of lines, skipping those that no rule could match, and gives their events.
 
-use super::prefilter::Prefilter;
+use super::prefilter::{Landmark, Prefilter};
 use super::programs::{Programs, OWN_TAG};
 use super::quirks::Quirks;
 use super::recogniser::Recogniser;
 use super::regex_rule::RegexRule;
 use super::set::{RuleSet, DEFAULT_CUT};
-use super::{Event, Meaning};
+use super::{Event, Kind, Meaning};
+use crate::bytes::are_equal;
 use crate::hash::Key;
 use crate::input::header::{self, Line};
 use crate::input::repeat;
@@ -40,8 +41,9 @@ pub struct Scanner {
     /// Set after a line of a program that we know, since the next is then likely to be one too.
     in_a_run: bool,
     /// The latest event with its line's number and host, for a repeat notice to refer to.
-    previous: Option<(u64, Event)>,
-    previous_host: Vec<u8>,
+    event: Event,
+    event_line: Option<u64>,
+    event_host: Vec<u8>,
     pub lines: u64,
     /// Whether any line had a header that we know, or was recognised without one.
     pub understood: bool,
@@ -53,25 +55,35 @@ impl Scanner {
         let bare_readers = selection.tag.map(|tag| programs.readers(tag.as_bytes()).all());
         let quirks = Quirks::new(&selection.sets);
         let recogniser = Recogniser::new(selection.sets, key);
-        let mut landmarks = recogniser.landmarks();
-        landmarks.extend(
-            selection.regex_rules.iter().flat_map(|rule| &rule.landmarks).map(Vec::as_slice),
-        );
-        let prefilter = if bare_readers.is_some() { None } else { Prefilter::new(landmarks) };
-        Self {
+        let mut scanner = Self {
             recogniser,
             regex_rules: selection.regex_rules,
             unfolded: Vec::new(),
             programs,
             quirks,
-            prefilter,
+            prefilter: None,
             bare_readers,
             in_a_run: false,
-            previous: None,
-            previous_host: Vec::new(),
+            event: Event::bare(Kind::new("", Meaning::Skip), None),
+            event_line: None,
+            event_host: Vec::new(),
             lines: 0,
             understood: false,
-        }
+        };
+        scanner.gather_landmarks();
+        scanner
+    }
+
+    /// A line without a header has no tag to search for.
+    fn gather_landmarks(&mut self) {
+        let mut landmarks = self.recogniser.landmarks();
+        landmarks.extend(
+            self.regex_rules
+                .iter()
+                .flat_map(|rule| &rule.landmarks)
+                .map(|text| Landmark::anywhere(text)),
+        );
+        self.prefilter = if self.bare_readers.is_some() { None } else { Prefilter::new(landmarks) };
     }
 
     /// Whether the rules need headers, and no line has had one.
@@ -86,11 +98,12 @@ impl Scanner {
         may_be_unfinished: bool,
         mut deliver: impl FnMut(Found<'_>),
     ) {
+        self.prefilter.iter_mut().for_each(Prefilter::start_block);
         while !block.is_empty() {
             if let Some(prefilter) =
-                self.prefilter.as_ref().filter(|_| self.understood && !self.in_a_run)
+                self.prefilter.as_mut().filter(|_| self.understood && !self.in_a_run)
             {
-                let hit = prefilter.find(block).unwrap_or(block.len());
+                let hit = prefilter.find(block);
                 let (skipped, rest) =
                     block.split_at(memrchr(b'\n', &block[..hit]).map_or(0, |at| at + 1));
                 self.lines += memchr_iter(b'\n', skipped).count() as u64;
@@ -110,41 +123,55 @@ impl Scanner {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn scan_line(&mut self, text: &[u8], unfinished: bool, deliver: &mut impl FnMut(Found<'_>)) {
         let text = without_debris(text);
-        self.in_a_run = false;
         let (mut line, readers) = self.split(text);
-        let event = if let Some(copies) = repeat::of_previous_line(&line) {
-            let is_adjacent = |&(number, _): &(u64, Event)| {
-                number + 1 == self.lines && line.host == self.previous_host
-            };
-            self.previous.filter(is_adjacent).map(|(_, event)| Event { copies, ..event })
-        } else {
-            let header = &text[..text.len() - line.message.len()];
-            if self.quirks.is_later_piece(&line, readers) {
+        if let Some(copies) = repeat::of_previous_line(&line) {
+            if self.event_line != Some(self.lines - 1) || line.host != self.event_host {
                 return;
             }
-            let folded = repeat::unfold(&mut line);
-            let event = self.recogniser.recognise(&mut line, readers, unfinished);
-            let is_counted = event.is_some_and(|event| event.kind.meaning != Meaning::Note);
-            let event = match self.regex_rules.is_empty() || is_counted || line.tag == OWN_TAG {
-                true => event,
-                false => self.try_regex_rules(header, &line, unfinished).or(event),
-            };
-            event.map(|event| Event {
-                copies: self.quirks.without_twins(&line, readers, folded.unwrap_or(1)),
-                ..event
-            })
-        };
-        if let Some(event) = event {
-            self.understood = true;
-            self.previous = Some((self.lines, event));
-            if !self.previous_host.iter().eq(line.host) {
-                line.host.clone_into(&mut self.previous_host);
-            }
-            deliver(Found { line_number: self.lines, stamp: line.stamp, event: &event });
+            self.event.copies = copies;
+        } else if !self.recognise(text, &mut line, readers, unfinished) {
+            return;
         }
+        (self.understood, self.event_line) = (true, Some(self.lines));
+        if !are_equal(&self.event_host, line.host) {
+            line.host.clone_into(&mut self.event_host);
+        }
+        deliver(Found { line_number: self.lines, stamp: line.stamp, event: &self.event });
+    }
+
+    /// True if the line has made a new event.
+    #[inline(always)]
+    fn recognise(
+        &mut self,
+        text: &[u8],
+        line: &mut Line<'_>,
+        readers: u64,
+        unfinished: bool,
+    ) -> bool {
+        if self.quirks.is_later_piece(line, readers) {
+            return false;
+        }
+        let header = &text[..text.len() - line.message.len()];
+        let copies = repeat::unfold(line).unwrap_or(1);
+        let mut is_known = self.recogniser.recognise(line, readers, unfinished, &mut self.event);
+        if !self.regex_rules.is_empty()
+            && line.tag != OWN_TAG
+            && !(is_known && self.event.kind.meaning != Meaning::Note)
+        {
+            if let Some(event) = self.try_regex_rules(header, line, unfinished) {
+                (self.event, is_known) = (event, true);
+            }
+        }
+        if self.recogniser.has_woken() {
+            self.gather_landmarks();
+        }
+        if is_known {
+            self.event.copies = self.quirks.without_twins(line, readers, copies);
+        }
+        is_known
     }
 
     /// The first rule that gives an address counts, and only that one.
@@ -172,8 +199,9 @@ impl Scanner {
     }
 
     /// The parts of a line, and the sets that read it.
-    #[inline]
+    #[inline(always)]
     fn split<'a>(&mut self, text: &'a [u8]) -> (Line<'a>, u64) {
+        self.in_a_run = false;
         if let Some(line) = header::parse(text) {
             let readers = self.programs.readers(line.tag);
             self.in_a_run = readers.by_name != 0;
@@ -187,9 +215,9 @@ impl Scanner {
 }
 
 /// Drops a CR, an editor's byte-order mark, and the NULs that a crash or a truncation leaves in a file.
-#[inline]
+#[inline(always)]
 fn without_debris(text: &[u8]) -> &[u8] {
-    let mut text = text.strip_suffix(b"\r").unwrap_or(text);
+    let mut text = if let [text @ .., b'\r'] = text { text } else { text };
     while let [0, rest @ ..] | [0xef, 0xbb, 0xbf, rest @ ..] = text {
         text = rest;
     }

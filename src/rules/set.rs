@@ -32,6 +32,12 @@ pub struct Rule {
     pub pattern: Pattern,
 }
 
+impl Rule {
+    pub fn gives_address(&self) -> bool {
+        self.pattern.has_token(Token::Address) || self.pattern.has_token(Token::Host)
+    }
+}
+
 #[derive(Clone, Debug, Default)]
 pub struct RuleSet {
     pub name: String,
@@ -96,10 +102,7 @@ impl RuleSet {
 
     /// Checks what can be judged only once the whole set is read.
     pub fn check(&self) -> Result<(), String> {
-        let gives_address = |rule: &Rule| {
-            rule.pattern.has_token(Token::Address) || rule.pattern.has_token(Token::Host)
-        };
-        if !self.rules.iter().any(gives_address) {
+        if !self.rules.iter().any(Rule::gives_address) {
             return Err(format!(
                 "no rule of the set {} has an <addr>, so it could block nobody",
                 self.name
