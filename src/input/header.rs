@@ -3,7 +3,7 @@
 
 use super::repeat::BSD_NOTICE;
 use super::{split_digits, stamp};
-use crate::bytes::length_before;
+use crate::bytes::{are_equal, length_before};
 
 /// BusyBox's syslogd reads this much of a datagram, of which priority and time take 20 bytes.
 const BUSYBOX_LIMIT: usize = 255 - 20;
@@ -21,7 +21,6 @@ pub struct Line<'a> {
     pub doubtful: bool,
 }
 
-#[inline(always)]
 pub fn parse(text: &[u8]) -> Option<Line<'_>> {
     parse_commonest(text).or_else(|| parse_any(text))
 }
@@ -44,6 +43,52 @@ fn parse_commonest(text: &[u8]) -> Option<Line<'_>> {
         cut: false,
         doubtful: false,
     })
+}
+
+/// The start of an earlier line, up to the end of its tag. Under attack, most lines share it.
+#[derive(Default)]
+pub struct Precedent {
+    text: Vec<u8>,
+    stamp_end: usize,
+    host_end: usize,
+}
+
+impl Precedent {
+    /// Gives what `parse` would, if the line starts the same way.
+    #[inline(always)]
+    pub fn follow<'a>(&self, text: &'a [u8]) -> Option<Line<'a>> {
+        let (start, rest) = text
+            .split_at_checked(self.text.len())
+            .filter(|(start, _)| are_equal(start, &self.text))?;
+        let (stamp, host, tag) = (
+            start.get(..self.stamp_end)?,
+            start.get(self.stamp_end + 1..self.host_end)?,
+            start.get(self.host_end + 1..)?,
+        );
+        let (pid, message) = after_tag(rest)?;
+        Some(Line {
+            stamp,
+            host,
+            tag,
+            pid,
+            message: without_preamble(message),
+            cut: false,
+            doubtful: false,
+        })
+    }
+
+    /// Parses a line, and makes it the precedent if it can be one.
+    #[inline(always)]
+    pub fn set<'a>(&mut self, text: &'a [u8]) -> Option<Line<'a>> {
+        self.text.clear();
+        let Some(line) = parse_commonest(text) else {
+            return parse_any(text);
+        };
+        (self.stamp_end, self.host_end) =
+            (line.stamp.len(), line.stamp.len() + 1 + line.host.len());
+        self.text.extend_from_slice(&text[..self.host_end + 1 + line.tag.len()]);
+        Some(line)
+    }
 }
 
 #[inline(never)]
@@ -134,15 +179,21 @@ fn read_tagged<'a>(text: &'a [u8], line: &mut Line<'a>) -> bool {
 /// Gives tag, pid and message.
 #[inline(always)]
 fn split_tag(text: &[u8]) -> Option<(&[u8], &[u8], &[u8])> {
-    match text.split_at(length_before(text, *b"[: ")) {
-        ([], _) => None,
-        (tag, [b':', b' ', message @ ..]) => Some((tag, &[], message)),
-        (tag, [b'[', inside @ ..]) => match split_digits(inside) {
+    let (tag, rest) = text.split_at(length_before(text, *b"[: "));
+    after_tag(rest).filter(|_| !tag.is_empty()).map(|(pid, message)| (tag, pid, message))
+}
+
+/// Gives pid and message.
+#[inline(always)]
+fn after_tag(text: &[u8]) -> Option<(&[u8], &[u8])> {
+    match text {
+        [b'[', inside @ ..] => match split_digits(inside) {
             (pid, [b']', b':', b' ', message @ ..] | [b']', b':' | b' ', message @ ..]) => {
-                Some((tag, pid, message))
+                Some((pid, message))
             }
             _ => None,
         },
+        [b':', b' ', message @ ..] => Some((&[], message)),
         _ => None,
     }
 }
@@ -258,6 +309,27 @@ mod tests {
             ("last message repeated 2 times", "|||last message repeated 2 times"),
         ] {
             assert_eq!(parts(&format!("Mar  5 01:02:03 {rest}")).as_deref(), Some(expected));
+        }
+    }
+
+    #[test]
+    fn a_precedent_changes_no_result() {
+        let rests = [
+            "gate sshd[1]: a",
+            "gate sshd[22]: b",
+            "gate sshd: c",
+            "gate sshd2[1]: d",
+            "gate sshd e",
+            "sshd[1]: f",
+            "<4.6> gate sshd: g",
+        ];
+        let lines = rests.map(|rest| format!("Mar  5 01:02:03 {rest}").into_bytes());
+        for (first, second) in
+            lines.iter().flat_map(|first| lines.iter().map(move |second| (first, second)))
+        {
+            let mut precedent = Precedent::default();
+            assert_eq!(precedent.set(first), parse(first));
+            assert_eq!(precedent.follow(second).or_else(|| precedent.set(second)), parse(second));
         }
     }
 

@@ -4,13 +4,15 @@ use super::{Action, Order};
 use crate::hash::Key;
 use crate::network::Network;
 use crate::rules::RuleName;
-use crate::time::{Millis, DAY, SECOND};
+use crate::time::{Millis, DAY, MINUTE, SECOND};
 use std::collections::{BTreeSet, HashMap};
 
 /// As many as pf holds by default.
 pub const BLOCK_LIMIT: usize = 200_000;
 /// A ban is given to the firewall again this often, since ipset's timeouts end at 24.8 days.
 const RENEWAL: Millis = 7 * DAY;
+/// The least time between two additions of an address that has no ban time.
+pub const READD_GAP: Millis = MINUTE;
 /// The least time between two restarts of one ban in the firewall.
 const RESTART_GAP: Millis = 5 * SECOND;
 
@@ -84,6 +86,11 @@ impl Block {
             true => self.changed.max(self.ordered + RESTART_GAP.min(self.length / 4)),
             false => self.ordered + RENEWAL,
         }
+    }
+
+    /// Whether it has no ban time, and it is too soon to add it again.
+    pub fn is_fresh(&self, now: Millis) -> bool {
+        self.phase == Phase::Untimed && (now - self.ordered).abs() < READD_GAP
     }
 
     fn due(&self) -> Millis {

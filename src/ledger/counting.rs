@@ -99,7 +99,13 @@ impl Ledger {
         let is_first = window.hits.len() == 1;
         offender.rule = kind.name;
         self.is_unsaved = true;
-        let reached = self.policy.reached_limit(window, kind.group, kind.threshold, now);
+        let is_settled = ban.is_some()
+            || (previous.is_some_and(|it| it.is_fresh(now)) && !self.policy.has_ban_times());
+        let reached = if is_settled {
+            None
+        } else {
+            self.policy.reached_limit(window, kind.group, kind.threshold, now)
+        };
 
         if self.policy.narrate && failures > 0 && !self.policy.protects(&network) {
             let pending = if ban.is_some() { 0 } else { window.pending(self.horizon, now).max(1) };

@@ -1,6 +1,6 @@
 //! What happens to an address that reaches a limit, fails during its ban, or is let off.
 
-use super::blocks::{Block, Phase};
+use super::blocks::{Block, Phase, READD_GAP};
 use super::memory::ROUNDING;
 use super::policy::Limit;
 use super::window::Standing;
@@ -8,11 +8,9 @@ use super::{Action, Change, Ledger, Order};
 use crate::hash;
 use crate::network::Network;
 use crate::rules::RuleName;
-use crate::time::{Millis, HOUR, MINUTE, SECOND};
+use crate::time::{Millis, HOUR, SECOND};
 use std::net::IpAddr;
 
-/// The least time between two additions of an address that has no ban time.
-const READD_GAP: Millis = MINUTE;
 /// How long an ended ban is kept when there is no ladder to climb: long enough for any other copy
 /// of the program to learn that it is over.
 const AFTERLIFE: Millis = HOUR;
@@ -42,7 +40,7 @@ impl Ledger {
             let length = rung + self.jitter();
             block = Block { phase: Phase::Banned, until: now + length, length, rung, ..block };
         } else if let Some(previous) = previous.filter(|block| block.phase == Phase::Untimed) {
-            if (now - previous.ordered).abs() < READD_GAP {
+            if previous.is_fresh(now) {
                 return;
             }
             if (now - previous.since).abs() < window {

@@ -43,8 +43,12 @@ impl Hit {
     }
 
     /// Tentative and forgiven hits each have their own room, so that logins cannot push failures out.
-    fn room(&self) -> (Group, bool, bool) {
-        (self.group, self.standing == Standing::Tentative, self.standing == Standing::Forgiven)
+    #[inline]
+    fn room(&self) -> (Group, Standing) {
+        match self.standing {
+            Standing::Blocked | Standing::Spent => (self.group, Standing::Counted),
+            other => (self.group, other),
+        }
     }
 }
 
@@ -74,19 +78,21 @@ impl Window {
         if self.hits.len() <= keep {
             return;
         }
-        let alike = |hit: &Hit| hit.room() == like.room();
-        for _ in keep..self.hits.iter().filter(|hit| alike(hit)).count() {
-            if let Some(oldest) = self.hits.iter().position(alike) {
-                self.hits.remove(oldest);
+        let (room, mut kept) = (like.room(), 0);
+        for at in (0..self.hits.len()).rev() {
+            if self.hits[at].room() == room {
+                kept += 1;
+                if kept > keep {
+                    self.hits.remove(at);
+                }
             }
         }
     }
 
     /// Takes out the latest unforgiven hit that has this fingerprint, and is tentative or not as asked.
     pub fn take(&mut self, fingerprint: u32, tentative: bool) -> Option<Hit> {
-        let is_it = |hit: &Hit| {
-            hit.fingerprint == fingerprint && hit.room() == (hit.group, tentative, false)
-        };
+        let wanted = if tentative { Standing::Tentative } else { Standing::Counted };
+        let is_it = |hit: &Hit| hit.fingerprint == fingerprint && hit.room().1 == wanted;
         self.hits.iter().rposition(is_it).map(|at| self.hits.remove(at))
     }
 

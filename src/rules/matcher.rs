@@ -1,7 +1,7 @@
 //! Runs a compiled pattern on a message, by backtracking that remembers its dead ends.
 
 use super::pattern::{Pattern, Role, Span, Step, Token, SPAN_LIMIT};
-use crate::bytes::{count_digits, find_last, has_prefix, length_before};
+use crate::bytes::{are_equal, count_digits, find_last, has_prefix, length_before};
 use crate::input::{saturating_number, stamp};
 use crate::network::{leading_ipv4, parse_address};
 use std::net::IpAddr;
@@ -136,8 +136,12 @@ impl<'a> Matcher<'a> {
     fn may_go_on(&self, pattern: &Pattern, step: usize, at: usize) -> bool {
         match &pattern.steps[step] {
             Step::Literal(text) => {
-                has_prefix(&self.message[at..], text)
-                    && pattern.starts[step + 1].admits(self.message.get(at + text.len()))
+                match self.message.get(at..).and_then(|rest| rest.split_at_checked(text.len())) {
+                    Some((start, rest)) => {
+                        are_equal(start, text) && pattern.starts[step + 1].admits(rest.first())
+                    }
+                    None => false,
+                }
             }
             _ => pattern.starts[step].admits(self.message.get(at)),
         }

@@ -147,6 +147,7 @@ impl Pattern {
     pub fn compile(source: &str) -> Result<Self, String> {
         let (mut steps, landmark) = compiler::compile(source)?;
         let starts = starts_of(&steps);
+        shorten_jumps(&mut steps);
         look_ahead(&mut steps, &starts);
         let mut openings = Vec::new();
         if !collect_openings(&steps, 0, &mut openings) {
@@ -215,13 +216,29 @@ fn collect_openings(steps: &[Step], from: usize, openings: &mut Vec<(u128, u128)
     }
 }
 
+/// Makes a step that leads to a jump lead to where that goes.
+fn shorten_jumps(steps: &mut [Step]) {
+    for index in (0..steps.len()).rev() {
+        match steps[index] {
+            Step::Choice(target) => steps[index] = Step::Choice(destination(steps, target)),
+            Step::Jump(target) => steps[index] = Step::Jump(destination(steps, target)),
+            _ => {}
+        }
+    }
+}
+
+fn destination(steps: &[Step], index: usize) -> usize {
+    if let Step::Jump(target) = steps[index] {
+        target
+    } else {
+        index
+    }
+}
+
 /// Tells each span what follows it, so that the matcher need not try every end.
 fn look_ahead(steps: &mut [Step], starts: &[Starts]) {
     for index in 1..steps.len() {
-        let mut following = &steps[index];
-        while let Step::Jump(target) = following {
-            following = &steps[*target];
-        }
+        let following = &steps[destination(steps, index)];
         let rarity = |(_, byte): &(usize, u8)| {
             COMMON_BYTES.iter().position(|common| common == byte).unwrap_or(usize::MAX)
         };

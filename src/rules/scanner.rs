@@ -1,7 +1,7 @@
 //! Walks blocks of lines, skipping those that no rule could match, and gives their events.
 
 use super::prefilter::{Landmark, Prefilter};
-use super::programs::{Programs, OWN_TAG};
+use super::programs::{Programs, Readers, OWN_TAG};
 use super::quirks::Quirks;
 use super::recogniser::Recogniser;
 use super::regex_rule::RegexRule;
@@ -9,7 +9,7 @@ use super::set::{RuleSet, DEFAULT_CUT};
 use super::{Event, Kind, Meaning};
 use crate::bytes::are_equal;
 use crate::hash::Key;
-use crate::input::header::{self, Line};
+use crate::input::header::{Line, Precedent};
 use crate::input::repeat;
 use memchr::{memchr, memchr_iter, memrchr};
 
@@ -35,6 +35,8 @@ pub struct Scanner {
     unfolded: Vec<u8>,
     programs: Programs,
     quirks: Quirks,
+    /// With the sets that read its program.
+    precedent: (Precedent, Readers),
     prefilter: Option<Prefilter>,
     /// The sets that read lines without a header, if `-tag` was given.
     bare_readers: Option<u64>,
@@ -61,6 +63,7 @@ impl Scanner {
             unfolded: Vec::new(),
             programs,
             quirks,
+            precedent: Default::default(),
             prefilter: None,
             bare_readers,
             in_a_run: false,
@@ -201,9 +204,14 @@ impl Scanner {
     /// The parts of a line, and the sets that read it.
     #[inline(always)]
     fn split<'a>(&mut self, text: &'a [u8]) -> (Line<'a>, u64) {
+        let (precedent, readers) = &mut self.precedent;
+        if let Some(line) = precedent.follow(text) {
+            self.in_a_run = readers.by_name != 0;
+            return (line, readers.all());
+        }
         self.in_a_run = false;
-        if let Some(line) = header::parse(text) {
-            let readers = self.programs.readers(line.tag);
+        if let Some(line) = precedent.set(text) {
+            *readers = self.programs.readers(line.tag);
             self.in_a_run = readers.by_name != 0;
             if self.in_a_run || !line.doubtful || self.bare_readers.is_none() {
                 self.understood = true;

@@ -80,3 +80,12 @@ fn a_syslog_that_stops_reading_does_not_hold_up_the_exit() {
     assert_eq!(filter.finish(), 0);
     assert!(site.operate("-status").contains(&format!("Blocked: {}\n", OFFENDERS + 1)));
 }
+
+#[test]
+fn nor_does_it_hold_up_an_exit_with_a_complaint() {
+    let site = Site::new("-ban 1h");
+    let (mut filter, _syslog) = stall(&site);
+    site.pf.lay("refuse", "203.0.113.77\n");
+    filter.feed(&attacks(&["203.0.113.77"]));
+    assert_eq!(filter.finish(), 69);
+}
