@@ -6,7 +6,7 @@ use crate::hash::Key;
 use crate::input::lines::Lines;
 use crate::input::source::{Arrival, Source};
 use crate::input::timeline::Timeline;
-use crate::input::{foreign, header};
+use crate::input::{foreign, header, without_debris};
 use crate::ledger::{Change, Ledger};
 use crate::report::tally::{Ranking, Tally};
 use crate::report::{messages, remark, rows, summary};
@@ -118,7 +118,7 @@ impl Run {
     fn pass_time_to(&mut self, line: &[u8], arrival: Millis) {
         if !self.mode.on_own_stamps {
             self.ledger.advance(arrival);
-        } else if let Some(line) = header::parse(line) {
+        } else if let Some(line) = header::parse(without_debris(line)) {
             self.ledger.advance(self.timeline.advance(line.stamp));
             self.first_moment = self.first_moment.or(self.timeline.latest());
         }

@@ -22,3 +22,13 @@ pub fn saturating_number(digits: &[u8]) -> u32 {
     }
     digits.iter().fold(0, |sum, digit| sum * 10 + u32::from(digit & 15))
 }
+
+/// Drops a CR, an editor's byte-order mark, and the NULs that a crash or a truncation leaves in a file.
+#[inline(always)]
+pub fn without_debris(text: &[u8]) -> &[u8] {
+    let mut text = if let [text @ .., b'\r'] = text { text } else { text };
+    while let [0, rest @ ..] | [0xef, 0xbb, 0xbf, rest @ ..] = text {
+        text = rest;
+    }
+    text
+}

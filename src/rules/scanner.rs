@@ -10,7 +10,7 @@ use super::{Event, Kind, Meaning};
 use crate::bytes::are_equal;
 use crate::hash::Key;
 use crate::input::header::{Line, Precedent};
-use crate::input::repeat;
+use crate::input::{repeat, without_debris};
 use memchr::{memchr, memchr_iter, memrchr};
 
 /// What the scanner needs from the settings.
@@ -220,14 +220,4 @@ impl Scanner {
         }
         (Line { message: text, ..Line::default() }, self.bare_readers.unwrap_or(0))
     }
-}
-
-/// Drops a CR, an editor's byte-order mark, and the NULs that a crash or a truncation leaves in a file.
-#[inline(always)]
-fn without_debris(text: &[u8]) -> &[u8] {
-    let mut text = if let [text @ .., b'\r'] = text { text } else { text };
-    while let [0, rest @ ..] | [0xef, 0xbb, 0xbf, rest @ ..] = text {
-        text = rest;
-    }
-    text
 }

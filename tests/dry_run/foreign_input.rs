@@ -31,13 +31,16 @@ fn a_log_with_no_known_header_is_remarked_on() {
 
 #[test]
 fn ordinary_debris_changes_nothing() {
-    let log = failures("203.0.113.5", 0..5);
+    let log =
+        failures("203.0.113.5", 0..5).replace("2026-01-01T", "Mar  5 ").replace("Z gate", " gate");
+    let clean = run("-replay", &log).columns(&[0, 2]);
+    assert_eq!(clean.len(), 1);
     for form in [
         format!("\u{feff}{log}"),
         format!("\0\0\0\0{log}"),
         log.replace('\n', " \r\n\r\n"),
         log.trim_end().to_owned(),
     ] {
-        assert_eq!(run("-replay", form).columns(&[2]), ["203.0.113.5"]);
+        assert_eq!(run("-replay", form).columns(&[0, 2]), clean);
     }
 }
