@@ -63,7 +63,8 @@ fn dispatch(arguments: &[OsString]) -> Result<(), Error> {
     match command {
         Command::Filter => commands::filter::run(settings),
         Command::DryRun(mode) => commands::dry_run::run(mode, settings),
-        Command::Status => commands::status::run(settings),
+        Command::Check => commands::check::run(&settings),
+        Command::Status(form) => commands::status::run(form, settings),
         Command::Unblock(network) => commands::ending::unblock(network, &settings),
         Command::Expire => commands::ending::expire(&settings),
         Command::ListServices => commands::services::run(),

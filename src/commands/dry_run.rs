@@ -8,13 +8,14 @@ use crate::input::source::{Arrival, Source};
 use crate::input::timeline::Timeline;
 use crate::input::{foreign, header, without_debris};
 use crate::ledger::{Change, Ledger};
+use crate::report::progress::Progress;
 use crate::report::tally::{Ranking, Tally};
 use crate::report::{messages, remark, rows, summary};
 use crate::rules::scanner::{Found, Scanner};
 use crate::settings::{DryRun, Settings};
 use crate::time::{Clock, Millis};
 use memchr::memrchr;
-use std::io::{self, Write};
+use std::io::{self, IsTerminal, Write};
 
 struct Run {
     mode: DryRun,
@@ -46,7 +47,12 @@ pub fn run(mode: DryRun, settings: Settings) -> Result<(), Error> {
         ranking: Ranking::default(),
         rows: Vec::new(),
     };
+    let mut progress = Progress::new(mode.on_own_stamps && !settings.verbose, source.size());
+    if io::stdin().is_terminal() {
+        remark("reading log lines from the terminal; for a file, add < FILE");
+    }
     loop {
+        progress.show(source.lines().bytes_read, scanner.lines, run.tally.blocks);
         let patience =
             run.ledger.next_due().filter(|_| !mode.on_own_stamps).map(|due| due - clock.now());
         let (block, is_last) = match source.next(patience)? {
@@ -58,6 +64,9 @@ pub fn run(mode: DryRun, settings: Settings) -> Result<(), Error> {
             .refresh(&mut run.ledger.policy, clock.now())
             .inspect(|warning| remark(warning));
         run.read(&mut scanner, block);
+        if is_last || (!run.rows.is_empty() && io::stdout().is_terminal()) {
+            progress.clear();
+        }
         let outcome = io::stdout().write_all(&run.rows).and_then(|()| io::stdout().flush());
         run.rows.clear();
         if outcome.is_err() {

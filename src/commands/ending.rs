@@ -4,6 +4,7 @@ use crate::error::{Error, Status};
 use crate::firewall::courier::Courier;
 use crate::firewall::target::Target;
 use crate::guard::Guard;
+use crate::ledger::ON_REQUEST;
 use crate::network::Network;
 use crate::settings::Settings;
 use crate::sys;
@@ -20,7 +21,7 @@ pub fn unblock(network: Network, settings: &Settings) -> Result<(), Error> {
     guard.with_books(|books, now| {
         let ledger = &mut books.ledger;
         ledger.policy.own_addresses = sys::own_addresses().unwrap_or_default();
-        let mut freed = ledger.release(network, now);
+        let mut freed = ledger.release(network, ON_REQUEST, now);
         if freed.is_empty() {
             let counted_as = if network.is_host() {
                 ledger.policy.network_of(network.address())
@@ -35,7 +36,9 @@ pub fn unblock(network: Network, settings: &Settings) -> Result<(), Error> {
             ledger.release_unrecorded(network, false, now);
         }
     });
-    guard.close(guard.start_worker(&firewall, Courier::prepare)?)?;
+    guard.close(guard.start_worker(&firewall, |courier| {
+        courier.prepare();
+    })?)?;
     told.map_err(|cause| {
         Error::new(
             Status::Unavailable,

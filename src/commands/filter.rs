@@ -2,15 +2,21 @@
 
 use super::own_addresses::OwnAddresses;
 use crate::error::Error;
-use crate::firewall::courier::Courier;
-use crate::guard::{Books, Guard};
+use crate::firewall::inspection::{Grade, Inspection};
+use crate::firewall::target::Firewall;
+use crate::guard::{spawn, Books, Guard};
 use crate::input::source::{Arrival, Source};
 use crate::ledger::Change;
+use crate::report::log::Log;
 use crate::report::{lockout_log, messages};
 use crate::rules::scanner::Scanner;
 use crate::settings::Settings;
 use crate::sys::Signal;
 use crate::time::Millis;
+use std::sync::mpsc;
+
+/// So many lines without one header are no accident.
+const MANY_LINES: u64 = 50;
 
 struct Reader<'a> {
     guard: &'a Guard,
@@ -26,10 +32,31 @@ pub fn run(settings: Settings) -> Result<(), Error> {
     let scanner = Scanner::new(settings.selection, guard.with_books(|books, _| books.ledger.key));
     let mut reader = Reader { guard: &guard, scanner, own_addresses: OwnAddresses::default() };
     guard.with_books(|books, now| reader.resume(books, now));
-    let worker = guard.start_worker(&firewall, Courier::prepare)?;
+    let (prepared, is_prepared) = mpsc::channel();
+    let worker = guard.start_worker(&firewall, move |courier| {
+        let _ = prepared.send(courier.prepare());
+    })?;
+    let log = guard.log.clone();
+    // On a thread of its own, so that neither lines nor blocks wait for it.
+    let inspector = spawn(move || {
+        if is_prepared.recv() == Ok(true) {
+            warn_if_useless(&firewall, &log)
+        }
+    })?;
     guard.listen()?;
     let outcome = reader.read_all(&mut source);
-    outcome.and(guard.close(worker))
+    let closed = guard.close(worker);
+    let _ = inspector.join();
+    guard.log.flush();
+    outcome.and(closed)
+}
+
+fn warn_if_useless(firewall: &Firewall, log: &Log) {
+    let findings = Inspection::of(&*firewall.backend()).findings;
+    findings
+        .into_iter()
+        .filter(|it| it.grade == Grade::Failure)
+        .for_each(|it| log.warning(format!("not protecting: {}", it.text)));
 }
 
 impl Reader<'_> {
@@ -85,6 +112,12 @@ impl Reader<'_> {
                 );
             });
             recent.lines += self.scanner.lines - lines_before;
+            if self.scanner.lacks_headers()
+                && lines_before < MANY_LINES
+                && self.scanner.lines >= MANY_LINES
+            {
+                self.guard.log.warning(format!("not protecting: {}", messages::NO_HEADERS));
+            }
             ledger.next_due().map(|due| due - now)
         })
     }

@@ -1,5 +1,6 @@
 //! One file for each thing that the program can be asked to do.
 
+pub mod check;
 pub mod dry_run;
 pub mod ending;
 pub mod filter;

@@ -3,17 +3,23 @@
 use crate::error::{Error, Status as Exit};
 use crate::hash::Key;
 use crate::ledger::Ledger;
+use crate::report::export;
 use crate::report::status::Status;
 use crate::report::tally::Tally;
-use crate::settings::Settings;
+use crate::settings::{Form, Settings};
 use crate::state::control::{self, Request};
 use crate::state::store::Store;
 use crate::sys;
 use crate::time::Clock;
 use std::path::PathBuf;
 
-pub fn run(settings: Settings) -> Result<(), Error> {
-    super::print(&gather(settings)?.text())
+pub fn run(form: Form, settings: Settings) -> Result<(), Error> {
+    let status = gather(settings)?;
+    super::print(&match form {
+        Form::Text => status.text(),
+        Form::Json => export::json(&status),
+        Form::Prometheus => export::prometheus(&status),
+    })
 }
 
 /// With no flag to go by, the only state file there is must be the one meant.

@@ -14,6 +14,7 @@ use std::sync::Arc;
 /// After this many refusals in a row it is the firewall that is at fault, not an entry, and the
 /// rest waits. Halving the largest batch down to one entry takes 17.
 const PATIENCE: u32 = 24;
+const GENERAL_ADVICE: &str = "run the same command line with -check";
 const KILL_QUEUE_LIMIT: usize = 10_000;
 
 /// Whoever keeps the books.
@@ -66,26 +67,27 @@ impl Courier {
         }
     }
 
-    pub fn prepare(&mut self) {
-        self.set_up();
+    /// False if that failed.
+    pub fn prepare(&mut self) -> bool {
+        self.set_up().is_some()
     }
 
     /// Like `prepare`, for one who has not ordered the live bans again.
     pub fn prepare_and_restore(&mut self) {
-        if self.set_up() {
+        if self.set_up() == Some(true) {
             self.restore();
         }
     }
 
-    fn set_up(&mut self) -> bool {
-        self.backend.prepare().unwrap_or_else(|refusal| {
+    fn set_up(&mut self) -> Option<bool> {
+        let outcome = self.backend.prepare().inspect_err(|refusal| {
             self.principal.refused();
             self.log.warning(format!(
                 "cannot set up the firewall: {}",
-                explain(&*self.backend, &refusal)
+                explain(&*self.backend, refusal, GENERAL_ADVICE)
             ));
-            false
-        })
+        });
+        outcome.ok()
     }
 
     fn restore(&mut self) {
@@ -259,7 +261,8 @@ impl Courier {
             .split(' ')
             .filter(|word| !word.contains(|c: char| c.is_ascii_digit()))
             .collect();
-        self.log.fault(&gist, format!("{what}: {}", explain(&*self.backend, refusal)));
+        self.log
+            .fault(&gist, format!("{what}: {}", explain(&*self.backend, refusal, GENERAL_ADVICE)));
     }
 }
 

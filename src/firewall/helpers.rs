@@ -1,5 +1,6 @@
 //! lockout's helper programs, which take addresses as arguments.
 
+use super::inspection::{Finding, Grade, Inspection};
 use super::tool::Tool;
 use super::{Backend, Entry, Outcome, Refusal};
 use crate::network::Network;
@@ -40,6 +41,16 @@ impl Backend for Helpers {
         let missing =
             || Refusal { words: "there is no UNBLOCK helper".to_owned(), is_general: true };
         call(self.unblock.as_ref().ok_or_else(missing)?, networks.iter().copied())
+    }
+
+    /// That they are there and executable was checked with the configuration.
+    fn inspect(&self, found: &mut Inspection) -> Outcome {
+        let text = format!(
+            "cannot tell what {} does to the firewall; try it by hand",
+            self.block.program.display()
+        );
+        found.findings.push(Finding::new(Grade::Warning, text));
+        Ok(())
     }
 
     fn fixes(&self) -> &'static [(&'static str, &'static str)] {

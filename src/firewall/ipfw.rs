@@ -1,6 +1,7 @@
 //! ipfw: a table, or one rule for each address. FreeBSD and DragonFly read a list of addresses
 //! differently, so each call has one.
 
+use super::inspection::{is_found, Expiry, Inspection};
 use super::target::TableName;
 use super::tool::Tool;
 use super::{tolerate, Backend, Entry, Outcome, Refusal};
@@ -8,6 +9,30 @@ use crate::network::Network;
 
 const NOT_LOADED: (&str, &str) =
     ("protocol not available", "load ipfw, with rules that let you in: kldload ipfw");
+
+/// Gives the rules. ipfw lists them only if it is loaded, but it can be loaded and switched off.
+fn inspect_firewall(tool: &Tool, found: &mut Inspection) -> Outcome<String> {
+    let rules = tool.run(&["list"], "")?;
+    found.tool_works(tool);
+    let switch = Tool::named("sysctl").run(&["-n", "net.inet.ip.fw.enable"], "");
+    found.judge(
+        !switch.is_ok_and(|value| value.trim() == "0"),
+        "ipfw is on",
+        "ipfw is off; run sysctl net.inet.ip.fw.enable=1",
+    );
+    Ok(rules)
+}
+
+/// FreeBSD writes `table(0)`, DragonFly `<0>`.
+fn denies(rule: &str, table: &str) -> bool {
+    let words = || rule.split_whitespace();
+    let spellings = [format!("table({table})"), format!("<{table}>")];
+    let mut sources = words()
+        .zip(words().skip(1))
+        .filter(|(before, _)| ["from", "src-ip", "{", "or"].contains(before));
+    words().any(|word| ["deny", "drop", "reject", "reset", "unreach"].contains(&word))
+        && sources.any(|(_, source)| spellings.iter().any(|it| it == source))
+}
 
 pub struct IpfwTable {
     pub tool: Tool,
@@ -34,6 +59,29 @@ impl Backend for IpfwTable {
         networks.iter().try_for_each(|&network| {
             tolerate(self.change("delete", network), &["record not found"])
         })
+    }
+
+    fn inspect(&self, found: &mut Inspection) -> Outcome {
+        let table = self.table.as_str();
+        found.expiry = Expiry::Cron {
+            word: table.to_owned(),
+            command: format!("ipfw -fq table {table} flush"),
+        };
+        let rules = inspect_firewall(&self.tool, found)?;
+        let shows = |command: &str| is_found(self.tool.run(&["table", table, command], ""));
+        found.judge(
+            shows("list")? || shows("print")?,
+            format!("the table {table} exists"),
+            format!("there is no table {table}; run ipfw table {table} create"),
+        );
+        let source =
+            if crate::sys::IS_DRAGONFLY { format!("<{table}>") } else { format!("table({table})") };
+        found.judge(
+            rules.lines().any(|rule| denies(rule, table)),
+            format!("a rule denies the table {table}"),
+            format!("no rule denies the table {table}; run ipfw add 50 deny tcp from '{source}' to me 22 setup"),
+        );
+        Ok(())
     }
 
     fn fixes(&self) -> &'static [(&'static str, &'static str)] {
@@ -66,6 +114,14 @@ impl Backend for IpfwRule {
             words: "ipfw deletes all rules of a number together".to_owned(),
             is_general: true,
         })
+    }
+
+    fn inspect(&self, found: &mut Inspection) -> Outcome {
+        found.expiry = Expiry::Cron {
+            word: self.number.to_string(),
+            command: format!("ipfw -q delete {}", self.number),
+        };
+        inspect_firewall(&self.tool, found).map(drop)
     }
 
     fn fixes(&self) -> &'static [(&'static str, &'static str)] {

@@ -1,5 +1,7 @@
 //! Two ipsets, `NAME` and `NAME6`.
 
+use super::inspection::{Expiry, Finding, Grade, Inspection};
+use super::netfilter;
 use super::target::TableName;
 use super::tool::Tool;
 use super::{tolerate, Backend, Entry, Outcome, Refusal};
@@ -61,13 +63,24 @@ impl Ipset {
     }
 }
 
+fn option<'a>(header: &'a str, name: &str) -> Option<&'a str> {
+    header
+        .lines()
+        .find_map(|line| line.strip_prefix("Header:"))?
+        .split(' ')
+        .skip_while(|word| *word != name)
+        .nth(1)
+}
+
 fn shape_of(header: &str) -> Shape {
-    let options = header.lines().find_map(|line| line.strip_prefix("Header:")).unwrap_or_default();
-    let value = |option: &str| options.split(' ').skip_while(|word| *word != option).nth(1);
     Shape {
-        has_timeouts: value("timeout").is_some(),
-        masks_to: value("netmask").and_then(|bits| bits.parse().ok()),
+        has_timeouts: option(header, "timeout").is_some(),
+        masks_to: option(header, "netmask").and_then(|bits| bits.parse().ok()),
     }
+}
+
+fn creation(name: &str, family: &str) -> String {
+    format!("create {name} hash:net family {family} maxelem {BLOCK_LIMIT} timeout 86400")
 }
 
 impl Backend for Ipset {
@@ -77,9 +90,7 @@ impl Backend for Ipset {
             let name = &self.sets[index].0;
             let header = self.header(name)?;
             if header.is_none() {
-                script += &format!(
-                    "create {name} hash:net family {family} maxelem {BLOCK_LIMIT} timeout 86400\n"
-                );
+                script += &(creation(name, family) + "\n");
             }
             self.sets[index].1 = header.map_or(OUR_SHAPE, |header| shape_of(&header));
         }
@@ -106,6 +117,42 @@ impl Backend for Ipset {
 
     fn takes_only_hosts(&self, refusal: &Refusal) -> bool {
         refusal.mentions(&["plain ip address"])
+    }
+
+    fn inspect(&self, found: &mut Inspection) -> Outcome {
+        let headers = [self.header(&self.sets[0].0)?, self.header(&self.sets[1].0)?];
+        found.tool_works(&self.tool);
+        found.expiry = Expiry::Kernel("the sets' timeout");
+        for (((name, _), header), (family, iptables)) in
+            self.sets.iter().zip(headers).zip([("inet", "iptables"), ("inet6", "ip6tables")])
+        {
+            let fault = if family == "inet" || netfilter::has_public_ipv6() {
+                Grade::Failure
+            } else {
+                Grade::Warning
+            };
+            let rule =
+                format!("{iptables} -I INPUT -p tcp --syn -m set --match-set {name} src -j DROP");
+            let Some(header) = header else {
+                found.findings.push(Finding::new(
+                    fault,
+                    format!("there is no set {name}; run ipset {}; {rule}", creation(name, family)),
+                ));
+                continue;
+            };
+            found.findings.push(Finding::new(Grade::Ok, format!("the set {name} exists")));
+            let is_used = !header.contains("References: 0\n")
+                && netfilter::may_drop(iptables, &format!("--match-set {name} src"));
+            found.findings.push(match is_used {
+                true => Finding::new(Grade::Ok, format!("a rule uses the set {name}")),
+                false => Finding::new(fault, format!("no rule drops the set {name}; run {rule}")),
+            });
+            if option(&header, "timeout").is_none_or(|seconds| seconds == "0") {
+                found.expiry =
+                    Expiry::Cron { word: name.clone(), command: format!("ipset flush {name}") };
+            }
+        }
+        Ok(())
     }
 
     fn fixes(&self) -> &'static [(&'static str, &'static str)] {

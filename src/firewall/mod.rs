@@ -1,7 +1,9 @@
 //! The firewalls: one small file for each, and a worker that drives whichever was chosen.
 
+mod absent;
 pub mod courier;
 pub mod helpers;
+pub mod inspection;
 mod ipfw;
 mod ipset;
 mod netfilter;
@@ -15,6 +17,7 @@ pub mod tool;
 pub mod worker;
 
 use crate::network::Network;
+use inspection::Inspection;
 
 /// What to put into the firewall.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -77,6 +80,9 @@ pub trait Backend: Send {
         false
     }
 
+    /// Notes whether blocking would really keep anyone out. It changes nothing.
+    fn inspect(&self, inspection: &mut Inspection) -> Outcome;
+
     /// Phrases of refusals, in lower case, each with the likely fix.
     fn fixes(&self) -> &'static [(&'static str, &'static str)];
 }
@@ -95,12 +101,8 @@ const GENERAL_FIXES: [(&str, &str); 8] = [
 ];
 
 /// The refusal's words and the likely fix.
-pub fn explain(backend: &dyn Backend, refusal: &Refusal) -> String {
+pub fn explain(backend: &dyn Backend, refusal: &Refusal, failing_that: &str) -> String {
     let mut fixes = GENERAL_FIXES.iter().chain(backend.fixes());
     let fix = fixes.find(|(phrase, _)| refusal.mentions(&[phrase]));
-    format!(
-        "{}; {}",
-        refusal.words,
-        fix.map_or("run the same command line with -check", |(_, fix)| fix)
-    )
+    format!("{}; {}", refusal.words, fix.map_or(failing_that, |(_, fix)| fix))
 }

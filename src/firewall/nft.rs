@@ -3,6 +3,7 @@
 //! One set with `flags interval` could hold them all, but nft reads all of such a set for every
 //! change, takes quadratic time to refresh its elements, and refuses those that overlap.
 
+use super::inspection::{Expiry, Inspection};
 use super::target::TableName;
 use super::tool::Tool;
 use super::{tolerate, Backend, Entry, Outcome};
@@ -37,6 +38,26 @@ fn set_name(network: Network) -> String {
     } else {
         format!("net{version}_{}", network.length())
     }
+}
+
+/// The body of a set in a table's listing.
+fn definition<'a>(listing: &'a str, set: &str) -> Option<&'a str> {
+    listing.split_once(&format!("set {set} {{"))?.1.split('}').next()
+}
+
+/// Whether a rule drops from the set, in a chain that has a hook or that another jumps to.
+fn drops(listing: &str, set: &str) -> bool {
+    let reference = format!("@{set}");
+    let is_dropping = |rule: &str| {
+        let has = |wanted: &[&str]| rule.split_whitespace().any(|word| wanted.contains(&word));
+        has(&[&reference]) && has(&["saddr"]) && has(&["drop", "reject", "jump", "goto"])
+    };
+    listing.split("\tchain ").skip(1).any(|chain| {
+        let name = chain.split(' ').next().unwrap_or_default();
+        let is_reached = chain.contains(" hook ")
+            || ["jump", "goto"].iter().any(|verb| listing.contains(&format!("{verb} {name}")));
+        is_reached && chain.lines().any(is_dropping)
+    })
 }
 
 impl Nft {
@@ -113,8 +134,7 @@ impl Nft {
 impl Backend for Nft {
     fn prepare(&mut self) -> Outcome<bool> {
         let listing = self.listing()?;
-        let is_missing =
-            |mask: &&Network| !listing.contains(&format!("set {} {{", set_name(**mask)));
+        let is_missing = |mask: &&Network| definition(&listing, &set_name(**mask)).is_none();
         let sets: String =
             self.masks.iter().filter(is_missing).map(|&mask| self.creation(mask)).collect();
         if sets.is_empty() {
@@ -138,6 +158,48 @@ impl Backend for Nft {
     fn remove(&mut self, networks: &[Network]) -> Outcome {
         self.note_masks(networks.iter().copied());
         self.apply(&self.removal(networks.iter().copied()))
+    }
+
+    fn inspect(&self, found: &mut Inspection) -> Outcome {
+        let (table, listing) = (self.table.as_str(), self.listing()?);
+        found.tool_works(&self.tool);
+        found.expiry = Expiry::Kernel("the sets' timeout");
+        found.judge(
+            !listing.contains("flags dormant"),
+            "nftables is on",
+            format!("the table inet {table} is dormant; run nft add table inet {table}"),
+        );
+        let sets: Vec<String> = self.masks.iter().map(|&mask| set_name(mask)).collect();
+        let missing: Vec<&str> = sets
+            .iter()
+            .map(String::as_str)
+            .filter(|set| definition(&listing, set).is_none())
+            .collect();
+        found.judge(
+            missing.is_empty(),
+            format!("the table inet {table} has its sets"),
+            format!("the table inet {table} has no set {}; the filter makes them when it starts: run it with < /dev/null", missing.join(", ")),
+        );
+        let unused: Vec<&str> =
+            sets.iter().map(String::as_str).filter(|set| !drops(&listing, set)).collect();
+        if missing.is_empty() {
+            found.judge(
+                unused.is_empty(),
+                "rules drop from them",
+                format!("no rule drops from {0}; add one such as `saddr @{1} drop` to an input chain, or delete the set and restart the filter", unused.join(", "), unused.first().unwrap_or(&"")),
+            );
+        }
+        let has_no_timeout =
+            |body: &str| !body.lines().any(|line| line.trim_start().starts_with("timeout "));
+        if let Some(set) =
+            sets.iter().find(|set| definition(&listing, set).is_some_and(has_no_timeout))
+        {
+            found.expiry = Expiry::Cron {
+                word: set.clone(),
+                command: format!("nft flush set inet {table} {set}"),
+            };
+        }
+        Ok(())
     }
 
     fn fixes(&self) -> &'static [(&'static str, &'static str)] {

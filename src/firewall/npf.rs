@@ -1,5 +1,6 @@
 //! An NPF table, through npfctl, which silently ignores every address after the first.
 
+use super::inspection::{is_found, keeps_out, Expiry, Inspection};
 use super::target::TableName;
 use super::tool::Tool;
 use super::{tolerate, Backend, Entry, Outcome, Refusal};
@@ -35,6 +36,28 @@ impl Backend for Npf {
 
     fn takes_only_hosts(&self, refusal: &Refusal) -> bool {
         refusal.mentions(&["invalid"])
+    }
+
+    fn inspect(&self, found: &mut Inspection) -> Outcome {
+        let table = self.table.as_str();
+        found.expiry =
+            Expiry::Cron { word: table.to_owned(), command: format!("npfctl table {table} flush") };
+        let rules = self.tool.run(&["show"], "")?;
+        found.tool_works(&self.tool);
+        let is_off =
+            rules.lines().any(|line| line.contains("iltering:") && line.contains("inactive"));
+        found.judge(!is_off, "NPF is on", "NPF is off; run npfctl start, and enable it at boot");
+        found.judge(
+            is_found(self.tool.run(&["table", table, "list"], ""))?,
+            format!("the table <{table}> exists"),
+            format!("there is no table <{table}>; add to npf.conf: table <{table}> type lpm"),
+        );
+        found.judge(
+            keeps_out(&rules, table),
+            format!("a rule blocks <{table}>"),
+            format!("no rule blocks <{table}>; add to npf.conf: block in final from <{table}>"),
+        );
+        Ok(())
     }
 
     fn fixes(&self) -> &'static [(&'static str, &'static str)] {

@@ -1,5 +1,6 @@
 //! A pf table, through pfctl.
 
+use super::inspection::{is_found, keeps_out, Expiry, Inspection};
 use super::target::TableName;
 use super::tool::Tool;
 use super::{tolerate, Backend, Entry, Outcome};
@@ -33,6 +34,36 @@ impl Backend for Pf {
 
     fn kill(&mut self, network: Network) -> Outcome {
         self.tool.run(&["-k", &network.to_string()], "").map(drop)
+    }
+
+    fn inspect(&self, found: &mut Inspection) -> Outcome {
+        let table = self.table.as_str();
+        found.expiry = Expiry::Cron {
+            word: table.to_owned(),
+            command: format!("pfctl -q -t {table} -T expire 86400"),
+        };
+        let info = self.tool.run(&["-s", "info"], "")?;
+        found.tool_works(&self.tool);
+        found.judge(
+            info.contains("Status: Enabled"),
+            "pf is on",
+            "pf is off; run pfctl -e, and enable it at boot",
+        );
+        found.judge(
+            is_found(self.tool.run(&["-t", table, "-T", "show"], ""))?,
+            format!("the table <{table}> exists"),
+            format!("there is no table <{table}>; add to pf.conf: table <{table}> persist"),
+        );
+        let mut rules = self.tool.run(&["-s", "rules"], "")?;
+        if !keeps_out(&rules, table) && rules.contains("anchor") {
+            rules += &self.tool.run(&["-a", "*", "-s", "rules"], "").unwrap_or_default();
+        }
+        found.judge(
+            keeps_out(&rules, table),
+            format!("a rule blocks <{table}>"),
+            format!("no rule blocks <{table}>; add to pf.conf: block in quick proto tcp from <{table}> to any port 22"),
+        );
+        Ok(())
     }
 
     fn fixes(&self) -> &'static [(&'static str, &'static str)] {

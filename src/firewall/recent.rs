@@ -1,5 +1,7 @@
 //! An xt_recent list, through its file. It needs no tool and no CAP_NET_ADMIN.
 
+use super::inspection::{Expiry, Inspection};
+use super::netfilter;
 use super::target::TableName;
 use super::{Backend, Entry, Outcome, Refusal};
 use crate::network::Network;
@@ -34,6 +36,29 @@ impl Backend for Recent {
 
     fn remove(&mut self, networks: &[Network]) -> Outcome {
         networks.iter().try_for_each(|&network| self.write('-', network))
+    }
+
+    fn inspect(&self, found: &mut Inspection) -> Outcome {
+        let list = self.path.rsplit('/').next().unwrap_or_default();
+        let (named, opened) =
+            (format!("--name {list}"), OpenOptions::new().write(true).open(&self.path));
+        let exists = !opened.as_ref().is_err_and(|cause| cause.kind() == ErrorKind::NotFound);
+        found.judge(
+            exists && netfilter::may_drop("iptables", &named),
+            format!("the list {list} exists, and a rule uses it"),
+            format!("no rule drops the list {list}; run iptables -I INPUT -p tcp --syn -m recent {named} --rcheck --seconds 86400 -j DROP"),
+        );
+        if exists {
+            found.judge(
+                opened.is_ok(),
+                "it can be written",
+                format!("{} cannot be written; run as root", self.path),
+            );
+        }
+        if netfilter::rules_with("iptables", &named).iter().any(|rule| rule.contains("--seconds")) {
+            found.expiry = Expiry::Kernel("the rule's --seconds");
+        }
+        Ok(())
     }
 
     fn fixes(&self) -> &'static [(&'static str, &'static str)] {

@@ -1,5 +1,6 @@
 //! Which firewall and table were chosen, as checked values.
 
+use super::absent::Absent;
 use super::helpers::Helpers;
 use super::ipfw::{IpfwRule, IpfwTable};
 use super::ipset::Ipset;
@@ -44,6 +45,8 @@ pub enum Target {
     Nft(TableName),
     Recent(TableName),
     Helpers(Helpers),
+    /// A collector needs none.
+    Absent,
 }
 
 /// The flags that each choose a firewall.
@@ -87,7 +90,7 @@ impl Target {
 
     pub fn can_kill(&self) -> bool {
         match self {
-            Self::IpfwRule(_) | Self::IpfwTable(_) | Self::Npf(_) => false,
+            Self::IpfwRule(_) | Self::IpfwTable(_) | Self::Npf(_) | Self::Absent => false,
             Self::Helpers(_) => crate::sys::IS_LINUX,
             Self::Pf(_) | Self::Ipset(_) | Self::Nft(_) | Self::Recent(_) => true,
         }
@@ -96,6 +99,7 @@ impl Target {
     /// The name of its state file, unless another is given.
     pub fn state_name(&self) -> String {
         let (kind, name) = match self {
+            Self::Absent => return "collector.state".to_owned(),
             Self::Pf(table) => ("pf", table.0.clone()),
             Self::IpfwRule(number) => ("ipfw", number.to_string()),
             Self::IpfwTable(table) => ("ipfwtbl", table.0.clone()),
@@ -135,6 +139,7 @@ impl Firewall {
             Target::IpfwRule(number) => Box::new(IpfwRule { tool: tool("ipfw"), number }),
             Target::IpfwTable(table) => Box::new(IpfwTable { tool: tool("ipfw"), table }),
             Target::Npf(table) => Box::new(Npf { tool: tool("npfctl"), table }),
+            Target::Absent => Box::new(Absent),
             Target::Recent(list) => Box::new(Recent::new(&list)),
             Target::Helpers(helpers) => Box::new(helpers),
             Target::Ipset(name) => Box::new(Ipset::new(tool("ipset"), &name)),

@@ -77,6 +77,7 @@ impl Tool {
                 self.refusal("no answer from its earlier runs, which cannot be killed", true)
             );
         }
+        drop(unreaped);
         let mut command = Command::new(path);
         command.args(&self.arguments).args(arguments).env("LC_ALL", "C").process_group(0);
         command.stdin(if input.is_empty() { Stdio::null() } else { Stdio::piped() });
@@ -98,7 +99,7 @@ impl Tool {
             Err(cause) => {
                 sys::kill_group(&child);
                 if wait_briefly(&mut child, Instant::now() + Duration::from_secs(1)).is_err() {
-                    unreaped.push(child);
+                    lock(&UNREAPED).push(child);
                 }
                 let timed_out = format!("no answer in {} seconds", allowed.as_secs());
                 Err(self.refusal(

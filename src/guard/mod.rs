@@ -42,6 +42,7 @@ pub struct Guard {
     books: Mutex<Books>,
     inbox: Inbox,
     verbose: bool,
+    is_collector: bool,
     state: Option<PathBuf>,
     saves: Schedule,
     /// Ours, if we listen on one.
@@ -51,7 +52,7 @@ pub struct Guard {
 
 pub struct Worker(JoinHandle<usize>);
 
-fn spawn<T: Send + 'static>(
+pub fn spawn<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
 ) -> Result<JoinHandle<T>, Error> {
     std::thread::Builder::new().spawn(work).map_err(Error::system)
@@ -67,6 +68,7 @@ impl Guard {
             books: Mutex::new(Books { ledger, recent: Tally::default(), totals: Tally::default() }),
             inbox: Inbox::default(),
             verbose: settings.verbose,
+            is_collector: settings.is_collector,
             state: settings.state.clone(),
             saves: Schedule::default(),
             socket: OnceLock::new(),
@@ -119,7 +121,7 @@ impl Guard {
     pub fn start_worker(
         self: &Arc<Self>,
         firewall: &Firewall,
-        at_start: fn(&mut Courier),
+        at_start: impl FnOnce(&mut Courier) + Send + 'static,
     ) -> Result<Worker, Error> {
         let mut courier = Courier::new(
             firewall.backend(),
@@ -179,6 +181,10 @@ impl Principal for Guard {
             self.log.to_file(|| Some(lockout_log::decision(order)));
             self.saves.save_within(SOON);
         }
+        let renewals = orders.iter().filter(|order| self.is_collector && !order.announce);
+        renewals
+            .filter_map(|order| messages::renewal(order, self.clock.now()))
+            .for_each(|message| self.log.decision(message));
     }
 
     fn refused(&self) {

@@ -3,7 +3,7 @@
 use super::keeping::DISK_PATIENCE;
 use super::{spawn, Guard};
 use crate::error::Error;
-use crate::ledger::Change;
+use crate::ledger::{Change, ON_REQUEST};
 use crate::network::Network;
 use crate::state::control::{self, Request};
 use crate::state::format::{self, Moment};
@@ -104,7 +104,7 @@ impl Guard {
                 .blocks
                 .iter()
                 .any(|(blocked, block)| block.owed && blocked.overlaps(&network));
-            books.ledger.release(network, now);
+            books.ledger.release(network, ON_REQUEST, now);
             books.ledger.changes.retain_mut(|change| {
                 if let Change::Order(order) = change {
                     order.announce = false;

@@ -65,6 +65,11 @@ impl Source {
         Ok(Self { input, signals, lines: Lines::default(), stop_after_byte: None, ended: false })
     }
 
+    /// Its length, if it is a file.
+    pub fn size(&self) -> Option<u64> {
+        self.input.metadata().ok().filter(|facts| facts.is_file()).map(|facts| facts.len())
+    }
+
     pub fn lines(&self) -> &Lines {
         &self.lines
     }

@@ -90,7 +90,7 @@ impl Connection {
                     ..Verdict::default()
                 };
             }
-            Meaning::Note | Meaning::Skip => {}
+            Meaning::Note | Meaning::Skip | Meaning::Decree(_) => {}
         }
         let is_firm = kind.closes || (kind.meaning != Meaning::Note && !kind.tentative);
         self.tentative = !is_firm && (before.tentative || (kind.tentative && before.earned == 0));

@@ -14,6 +14,10 @@ impl Ledger {
     /// Call `advance` with the same time first.
     #[inline]
     pub fn record(&mut self, event: &Event, now: Millis) -> Charge {
+        if let Meaning::Decree(decree) = event.kind.meaning {
+            self.obey(decree, event, now);
+            return Charge { address: event.address, failures: 0, is_first: false };
+        }
         let mut verdict = self.connections.observe(event, now);
         self.echoes.discount(event, &mut verdict, now);
         let nothing = Charge { address: verdict.address, failures: 0, is_first: false };

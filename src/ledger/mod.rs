@@ -10,6 +10,7 @@ pub mod listing;
 pub mod memory;
 pub mod offenders;
 pub mod policy;
+pub mod relayed;
 mod sentencing;
 mod timers;
 pub mod window;
@@ -24,6 +25,9 @@ use echoes::Echoes;
 use offenders::Offenders;
 use policy::Policy;
 use std::net::IpAddr;
+
+/// In place of a rule's name, for a block that `-unblock` ended.
+pub const ON_REQUEST: RuleName = "-unblock";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Action {

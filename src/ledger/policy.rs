@@ -19,6 +19,9 @@ pub struct Limit {
 pub const DEFAULT_LIMIT: Limit = Limit { count: 5, window: HOUR, ban: None };
 
 pub const TRACKED_LIMIT: usize = 1 << 24;
+/// Wider networks than these are never blocked.
+pub const SHORTEST_PREFIX4: u8 = 8;
+pub const SHORTEST_PREFIX6: u8 = 16;
 const LIMITS_LIMIT: usize = 16;
 
 /// Failures add up within a group. A service with limits of its own is a group of its own.
@@ -207,6 +210,11 @@ impl Policy {
 
     pub fn has_ban_times(&self) -> bool {
         !self.ladder.is_empty() || self.all_limits().any(|limit| limit.ban.is_some())
+    }
+
+    pub fn times_every_block(&self) -> bool {
+        !self.ladder.is_empty()
+            || (self.thresholds.is_empty() && self.all_limits().all(|limit| limit.ban.is_some()))
     }
 
     /// The longer of a limit's own ban and the ladder's next rung above the previous ban.

@@ -4,7 +4,7 @@ use super::blocks::{Block, Phase, READD_GAP};
 use super::memory::ROUNDING;
 use super::policy::Limit;
 use super::window::Standing;
-use super::{Action, Change, Ledger, Order};
+use super::{Action, Change, Ledger, Order, ON_REQUEST};
 use crate::hash;
 use crate::network::Network;
 use crate::rules::RuleName;
@@ -51,7 +51,7 @@ impl Ledger {
     }
 
     /// The one way into the firewall for a new block, so the one place that asks who is protected.
-    fn impose(&mut self, order: Order, block: Block) {
+    pub(super) fn impose(&mut self, order: Order, block: Block) {
         if self.policy.protects(&order.network) {
             return;
         }
@@ -106,7 +106,7 @@ impl Ledger {
 
     /// Frees whatever overlaps `wanted`, and forgets its failures and its rung. Gives the networks
     /// that were known to be blocked.
-    pub fn release(&mut self, wanted: Network, now: Millis) -> Vec<Network> {
+    pub fn release(&mut self, wanted: Network, rule: RuleName, now: Millis) -> Vec<Network> {
         let overlapping = self.blocks.iter().filter(|(network, _)| network.overlaps(&wanted));
         let records: Vec<(Network, Block)> =
             overlapping.map(|(&network, &block)| (network, block)).collect();
@@ -117,7 +117,7 @@ impl Ledger {
             } else {
                 self.end(
                     network,
-                    Block { rung: 0, ..block },
+                    Block { rung: 0, rule, ..block },
                     now.max(block.changed + 2 * ROUNDING),
                 );
                 freed.push(network);
@@ -135,7 +135,7 @@ impl Ledger {
     /// The firewall may hold a block that we no longer remember, or never made.
     pub fn release_unrecorded(&mut self, network: Network, announce: bool, now: Millis) {
         let over =
-            Block { phase: Phase::Over, until: now + AFTERLIFE, ..Block::new("unblock", now) };
+            Block { phase: Phase::Over, until: now + AFTERLIFE, ..Block::new(ON_REQUEST, now) };
         self.blocks.put(network, over);
         self.changes.push(Change::Order(over.order(network, announce)));
     }

@@ -1,8 +1,10 @@
 //! All that the program says: to syslog and stderr, and as rows and summaries.
 
+pub mod export;
 pub mod lockout_log;
 pub mod log;
 pub mod messages;
+pub mod progress;
 pub mod rows;
 pub mod status;
 pub mod summary;

@@ -25,7 +25,7 @@ pub const SETS: &[Builtin] = sets! {
         "ftpd" "proftpd" "pure-ftpd" "vsftpd"
         "nginx" "apache" "gitea" "proxmox" "pfsense" "opnsense"
         "openvpn" "mysql" "postgresql" "mssql" "asterisk";
-    others: "sshd-probes" "postfix-probes" "http-probes" "named" "netfilter";
+    others: "sshd-probes" "postfix-probes" "http-probes" "named" "netfilter" "rlockout";
 };
 
 pub fn find(name: &str) -> Option<&'static Builtin> {

@@ -44,6 +44,8 @@ pub struct Captures {
     pub address_ends_message: bool,
     pub port: Option<u16>,
     pub count: Extent,
+    pub prefix: Extent,
+    pub seconds: Extent,
     pub user: Extent,
     pub id: Extent,
     pub service: Extent,
@@ -187,6 +189,8 @@ impl<'a> Matcher<'a> {
                 Err(_) => return 0,
             },
             Token::Count => captures.count = Extent::new(at, at + length),
+            Token::Prefix => captures.prefix = Extent::new(at, at + length),
+            Token::Seconds => captures.seconds = Extent::new(at, at + length),
             Token::Time => captures.stamp = Extent::new(at, at + length),
             Token::Address | Token::Number => {}
         }

@@ -39,6 +39,17 @@ pub enum Meaning {
     Note,
     /// Keeps a line from the rules below.
     Skip,
+    Decree(Decree),
+}
+
+/// A decision that was made elsewhere.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Decree {
+    Impose,
+    /// Ends what was imposed.
+    Lift,
+    /// Ends any block, as `-unblock` does.
+    Pardon,
 }
 
 /// What a rule says about the lines that it matches.
@@ -102,6 +113,9 @@ pub struct Event {
     pub kind: Kind,
     pub address: Option<IpAddr>,
     pub port: Option<u16>,
+    /// A decree's prefix length and ban time.
+    pub prefix: Option<u8>,
+    pub seconds: Option<u32>,
     /// A hash of the host and the service.
     pub origin: u64,
     /// A hash of the origin and the user's name.
@@ -120,6 +134,8 @@ impl Event {
             kind,
             address,
             port: None,
+            prefix: None,
+            seconds: None,
             origin: 0,
             account: None,
             link: Link::None,

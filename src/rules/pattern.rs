@@ -21,6 +21,8 @@ pub enum Token {
     Host,
     Port,
     Count,
+    Prefix,
+    Seconds,
     Number,
     Time,
 }
@@ -35,11 +37,13 @@ pub enum Role {
     Service,
 }
 
-pub const TOKENS: [(&str, Token); 6] = [
+pub const TOKENS: [(&str, Token); 8] = [
     ("addr", Token::Address),
     ("host", Token::Host),
     ("port", Token::Port),
     ("count", Token::Count),
+    ("prefix", Token::Prefix),
+    ("seconds", Token::Seconds),
     ("number", Token::Number),
     ("time", Token::Time),
 ];
@@ -262,9 +266,10 @@ fn starts_of(steps: &[Step]) -> Vec<Starts> {
         starts[index] = match step {
             Step::Literal(text) => Starts::of(text.first().copied()),
             Step::Token(Token::Address) => Starts::of(*b"0123456789abcdefABCDEF:"),
-            Step::Token(Token::Port | Token::Count | Token::Number) => Starts::of(b'0'..=b'9'),
+
             Step::Span(span) if span.least_length() == 0 => anything.or(starts[index + 1]),
             Step::Token(Token::Host | Token::Time) | Step::Span(_) => anything,
+            Step::Token(_) => Starts::of(b'0'..=b'9'),
             Step::Choice(other) => starts[index + 1].or(starts[*other]),
             Step::Jump(target) => starts[*target],
             Step::End => Starts { empty: true, ..Starts::default() },

@@ -173,6 +173,8 @@ impl Recogniser {
             witness,
             address: captures.address,
             port: captures.port,
+            prefix: captures.prefix.number(line.message).and_then(|length| length.try_into().ok()),
+            seconds: captures.seconds.number(line.message),
             origin,
             account: captures.user.of(line.message).map(|user| self.key.bytes(origin, user)),
             link,

@@ -46,6 +46,8 @@ pub struct Scanner {
     event: Event,
     event_line: Option<u64>,
     event_host: Vec<u8>,
+    /// This process's host and pid, as its own lines would give them.
+    identity: (Vec<u8>, String),
     pub lines: u64,
     /// Whether any line had a header that we know, or was recognised without one.
     pub understood: bool,
@@ -70,6 +72,7 @@ impl Scanner {
             event: Event::bare(Kind::new("", Meaning::Skip), None),
             event_line: None,
             event_host: Vec::new(),
+            identity: (crate::sys::host_name(), std::process::id().to_string()),
             lines: 0,
             understood: false,
         };
@@ -154,7 +157,9 @@ impl Scanner {
         readers: u64,
         unfinished: bool,
     ) -> bool {
-        if self.quirks.is_later_piece(line, readers) {
+        if self.quirks.is_later_piece(line, readers)
+            || (line.tag == OWN_TAG && self.is_our_own(line))
+        {
             return false;
         }
         let header = &text[..text.len() - line.message.len()];
@@ -175,6 +180,13 @@ impl Scanner {
             self.event.copies = self.quirks.without_twins(line, readers, copies);
         }
         is_known
+    }
+
+    /// A set may read the lines of another rlockout, but none reads ours.
+    fn is_our_own(&self, line: &Line<'_>) -> bool {
+        let (host, pid) = &self.identity;
+        line.pid == pid.as_bytes()
+            && (line.host.is_empty() || line.host.split(|&byte| byte == b'.').next() == Some(host))
     }
 
     /// The first rule that gives an address counts, and only that one.

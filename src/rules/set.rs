@@ -2,7 +2,7 @@
 
 use super::pattern::{place_names, Pattern, Role, Token};
 use super::quirks::Quirk;
-use super::{is_valid_name, Kind, Meaning};
+use super::{is_valid_name, Decree, Kind, Meaning};
 use crate::directive::{Directive, LINE_LIMIT};
 use crate::text::{shown, unknown};
 
@@ -12,12 +12,15 @@ pub const SET_LIMIT: usize = 64;
 /// A message this long may have been cut by a syslog daemon that passes 1024 bytes with the header.
 pub const DEFAULT_CUT: usize = 900;
 
-const MEANINGS: [(&str, Meaning); 5] = [
+const MEANINGS: [(&str, Meaning); 8] = [
     ("FAILURE", Meaning::Failure),
     ("ATTEMPT", Meaning::Attempt),
     ("LOGIN", Meaning::Login),
     ("NOTE", Meaning::Note),
     ("SKIP", Meaning::Skip),
+    ("IMPOSE", Meaning::Decree(Decree::Impose)),
+    ("LIFT", Meaning::Decree(Decree::Lift)),
+    ("PARDON", Meaning::Decree(Decree::Pardon)),
 ];
 const PROPERTIES: [&str; 9] =
     ["PROGRAM", "QUIRK", "ECHOED", "COUNTS", "NEEDS", "CAUTION", "CUT", "EXTENDS", "DEFINE"];
@@ -118,6 +121,10 @@ impl RuleSet {
 
     pub fn reads_every_program(&self) -> bool {
         self.programs.iter().any(|glob| glob == "*")
+    }
+
+    pub fn imposes_bans(&self) -> bool {
+        self.rules.iter().any(|rule| rule.kind.meaning == Meaning::Decree(Decree::Impose))
     }
 
     /// Whether a line can mean anything for a later one.

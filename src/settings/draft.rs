@@ -4,8 +4,11 @@ use super::lockout::Lockout;
 use super::{services, Conflict, Settings};
 use crate::firewall::target::{Firewall, Target};
 use crate::firewall::tool::Tool;
-use crate::ledger::policy::{add_limit, Limit, Policy, GENERAL, TRACKED_LIMIT};
+use crate::ledger::policy::{
+    add_limit, Limit, Policy, GENERAL, SHORTEST_PREFIX4, SHORTEST_PREFIX6, TRACKED_LIMIT,
+};
 use crate::network::Network;
+use crate::rules::set::RuleSet;
 use crate::sys;
 use crate::text::shown;
 use crate::time::{parse_positive_length, Millis, DAY};
@@ -24,6 +27,7 @@ pub struct Draft {
     tool: Option<Tool>,
     kills: bool,
     verbose: bool,
+    is_collector: bool,
     policy: Policy,
     prefix6: Option<u8>,
     limits: Vec<Limit>,
@@ -68,13 +72,14 @@ impl Draft {
         match name {
             "tool" => self.tool = Some(Tool::parse(value)?),
             "kill" => self.kills = switch(value)?,
+            "collector" => self.is_collector = switch(value)?,
             "v" => self.verbose = switch(value)?,
             "limit" => add_limit(&mut self.limits, value.parse()?)?,
             "ban" => self.policy.ladder = ladder(value)?,
             "forget" => self.policy.forget = parse_positive_length(value)?,
             "ignore" => self.ignore([value.parse()?]),
-            "prefix4" => self.policy.prefix4 = number(value, 8..=32)?,
-            "prefix6" => self.prefix6 = Some(number(value, 16..=128)?),
+            "prefix4" => self.policy.prefix4 = number(value, SHORTEST_PREFIX4..=32)?,
+            "prefix6" => self.prefix6 = Some(number(value, SHORTEST_PREFIX6..=128)?),
             "max" => self.policy.max_tracked = number(value, 1..=TRACKED_LIMIT)?,
             "service" => value.split(',').try_for_each(|name| self.services.select(name.trim()))?,
             "tag" => self.services.set_tag(value)?,
@@ -113,7 +118,11 @@ impl Draft {
         let selection = self.services.finish(&mut policy, &mut warnings)?;
         self.lockout.complete(&mut policy)?;
         let target = match self.target {
-            None => self.lockout.helpers(acts)?.map(Target::Helpers),
+            None => self
+                .lockout
+                .helpers(acts)?
+                .map(Target::Helpers)
+                .or(self.is_collector.then_some(Target::Absent)),
             named => named,
         };
         let takes_networks = !matches!(target, Some(Target::Recent(_)));
@@ -123,7 +132,9 @@ impl Draft {
         let prefixes = (policy.prefix4, policy.prefix6);
         let firewall =
             target.map(|target| Firewall { target, tool: self.tool, kills: self.kills, prefixes });
-        firewall.iter().try_for_each(|firewall| check(firewall, &policy))?;
+        let has_ban_times =
+            policy.has_ban_times() || selection.sets.iter().any(RuleSet::imposes_bans);
+        firewall.iter().try_for_each(|firewall| check(firewall, has_ban_times))?;
         let default_state =
             || Some(Path::new(sys::STATE_DIRECTORY).join(firewall.as_ref()?.target.state_name()));
         let state = self.state.unwrap_or_else(default_state);
@@ -133,6 +144,7 @@ impl Draft {
             policy,
             selection,
             verbose: self.verbose,
+            is_collector: self.is_collector,
             state,
             pipe,
             log_file,
@@ -141,13 +153,13 @@ impl Draft {
     }
 }
 
-fn check(firewall: &Firewall, policy: &Policy) -> Result<(), Conflict> {
+fn check(firewall: &Firewall, has_ban_times: bool) -> Result<(), Conflict> {
     let (settings, cause): (&[&str], &str) = match &firewall.target {
-        Target::IpfwRule(_) if policy.has_ban_times() => (
+        Target::IpfwRule(_) if has_ban_times => (
             &["ipfw", "ban", "lockout_min", "limit"],
             "a ban time cannot work with -ipfw RULE, since ipfw deletes all rules of a number together: use -ipfwtbl",
         ),
-        Target::Helpers(helpers) if helpers.unblock.is_none() && policy.has_ban_times() => {
+        Target::Helpers(helpers) if helpers.unblock.is_none() && has_ban_times => {
             (&["block"], "a ban time cannot work without an UNBLOCK helper to end it")
         }
         target if firewall.kills && !target.can_kill() => (

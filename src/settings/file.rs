@@ -16,8 +16,8 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 const SIZE_LIMIT: u64 = 1 << 20;
-/// Those that are no flag's, lockout's or a rule set's.
-const OTHER_KEYWORDS: [&str; 4] = ["VERBOSE", "FORGET", "RULE", "RULESET"];
+/// Beside the flags that take a value, lockout's and a rule set's.
+const OTHER_KEYWORDS: [&str; 6] = ["KILL", "COLLECTOR", "VERBOSE", "FORGET", "RULE", "RULESET"];
 
 /// Where each setting was made.
 pub struct Places {
@@ -146,10 +146,10 @@ fn apply(
         return Err("the value is not text in UTF-8".to_owned());
     }
     match keyword {
-        "KILL" | "VERBOSE" | "V" => {
+        "KILL" | "COLLECTOR" | "VERBOSE" | "V" => {
             let value =
                 if directive.values.is_empty() { "yes" } else { directive.single_value()? };
-            draft.set(if keyword == "KILL" { "kill" } else { "v" }, value)
+            draft.set(if keyword == "VERBOSE" { "v" } else { setting }, value)
         }
         "IGNORE" => directive
             .list()?

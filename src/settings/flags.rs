@@ -1,7 +1,7 @@
 //! The command line.
 
 use super::draft::Draft;
-use super::{Command, DryRun};
+use super::{Command, DryRun, Form};
 use crate::firewall::target;
 use crate::text::{nearest, shown};
 use getopts::{Fail, HasArg, Matches, Occur, Options};
@@ -11,7 +11,7 @@ use std::path::PathBuf;
 pub const USAGE: &str = "\
 usage: rlockout FIREWALL [OPTION...]            block by the log lines on stdin
        rlockout -n|-replay|-explain [OPTION...]  only print what it would do
-       rlockout FIREWALL [OPTION...] -status|-unblock ADDR|-expire
+       rlockout FIREWALL [OPTION...] -check|-status|-unblock ADDR|-expire
 
 Firewalls
   -pf TABLE, -npf TABLE     a pf or NPF table
@@ -20,6 +20,7 @@ Firewalls
   -ipset SET                the ipsets SET and SET6, created if missing
   -nft TABLE                the table inet TABLE, created if missing
   -recent LIST              an xt_recent list
+  -collector                log decisions for other hosts; needs no firewall
   -tool \"COMMAND\"           run this in place of the firewall's program
   -kill                     a block also ends open connections
 
@@ -43,7 +44,8 @@ Trying it out
   -explain                  print what each recognised line counts for
 
 Operating, with the filter's own flags
-  -status                   who is pending and blocked, why and until when
+  -check                    whether this installation really protects
+  -status [-json|-prometheus]  who is pending and blocked, why and until when
   -unblock ADDR             free an address
   -expire                   end the bans that are over, if no filter is running
 
@@ -55,10 +57,10 @@ Times are whole numbers with s, m, h, d or w. See rlockout(8).
 /// The flags that are settings, beside the firewalls. Those of `LISTS` add up when repeated.
 pub const VALUES: [&str; 7] = ["tool", "ban", "prefix4", "prefix6", "tag", "max", "state"];
 const LISTS: [&str; 3] = ["limit", "ignore", "service"];
-const SWITCHES: [&str; 2] = ["kill", "v"];
+const SWITCHES: [&str; 3] = ["kill", "collector", "v"];
 const DRY_RUNS: [&str; 3] = ["n", "replay", "explain"];
-const OPERATIONS: [&str; 3] = ["status", "expire", "unblock"];
-const OTHERS: [&str; 5] = ["h", "help", "V", "version", "c"];
+const OPERATIONS: [&str; 4] = ["check", "status", "expire", "unblock"];
+const OTHERS: [&str; 7] = ["h", "help", "V", "version", "c", "json", "prometheus"];
 
 /// The settings that take a value.
 pub fn settings() -> impl Iterator<Item = &'static str> {
@@ -73,7 +75,10 @@ fn all_flags() -> impl Iterator<Item = &'static str> {
 pub fn may_use_syslog(arguments: &[OsString]) -> bool {
     let mut flags = arguments.iter().filter_map(|argument| argument.to_str()?.strip_prefix('-'));
     !flags.any(|flag| {
-        DRY_RUNS.iter().chain(&["status"]).any(|quiet| *quiet == flag.trim_start_matches('-'))
+        DRY_RUNS
+            .iter()
+            .chain(&["check", "status"])
+            .any(|quiet| *quiet == flag.trim_start_matches('-'))
     })
 }
 
@@ -137,14 +142,25 @@ impl Flags {
         {
             return Err(format!("-{first} and -{second} cannot be combined"));
         }
+        let form = match (self.has("status"), self.has("json"), self.has("prometheus")) {
+            (_, false, false) => Form::Text,
+            (true, true, false) => Form::Json,
+            (true, false, true) => Form::Prometheus,
+            _ => {
+                return Err("-json and -prometheus are forms of -status: give it, with one of them"
+                    .to_owned())
+            }
+        };
         Ok(if self.has("h") || self.has("help") {
             Command::Help
         } else if self.has("V") || self.has("version") {
             Command::Version
         } else if self.0.opt_strs("service").iter().any(|name| name.eq_ignore_ascii_case("list")) {
             Command::ListServices
+        } else if self.has("check") {
+            Command::Check
         } else if self.has("status") {
-            Command::Status
+            Command::Status(form)
         } else if self.has("expire") {
             Command::Expire
         } else if let Some(address) = self.0.opt_str("unblock") {

@@ -25,10 +25,18 @@ pub struct DryRun {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Form {
+    Text,
+    Json,
+    Prometheus,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Command {
     Filter,
     DryRun(DryRun),
-    Status,
+    Check,
+    Status(Form),
     Unblock(Network),
     Expire,
     ListServices,
@@ -42,6 +50,8 @@ pub struct Settings {
     pub policy: Policy,
     pub selection: Selection,
     pub verbose: bool,
+    /// Other hosts follow our log, so it must tell of renewals too.
+    pub is_collector: bool,
     pub state: Option<PathBuf>,
     /// A named pipe to read in place of stdin.
     pub pipe: Option<PathBuf>,
@@ -76,7 +86,7 @@ pub fn load(arguments: &[OsString]) -> Result<(Command, Settings), Error> {
     if matches!(command, Command::Help | Command::Version | Command::ListServices) {
         return Ok((command, Settings::default()));
     }
-    let acts = !matches!(command, Command::DryRun(_) | Command::Status);
+    let acts = !matches!(command, Command::DryRun(_) | Command::Status(_));
     let mut draft = Draft::default();
     let file =
         flags.configuration_file().map(|path| file::read(&path, acts, &mut draft)).transpose();

@@ -4,11 +4,20 @@ use crate::time::Millis;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 pub const IS_LINUX: bool = cfg!(target_os = "linux");
+pub const IS_DRAGONFLY: bool = cfg!(target_os = "dragonfly");
 pub const STATE_DIRECTORY: &str = if IS_LINUX { "/var/lib/rlockout" } else { "/var/db/rlockout" };
 
 pub fn user_id() -> u32 {
     // SAFETY: the call takes nothing and cannot fail.
     unsafe { libc::geteuid() }
+}
+
+/// Up to its first dot.
+pub fn host_name() -> Vec<u8> {
+    let mut name = [0u8; 256];
+    // SAFETY: the call writes no more than the length that it is given.
+    unsafe { libc::gethostname(name.as_mut_ptr().cast(), name.len() - 1) };
+    name.into_iter().take_while(|byte| !matches!(byte, 0 | b'.')).collect()
 }
 
 /// A word that differs at each boot, where the system has one.

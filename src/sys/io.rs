@@ -62,6 +62,13 @@ pub fn make_private_fifo(path: &Path) -> io::Result<()> {
     checked(unsafe { libc::mkfifo(path.as_ptr(), 0o600) })
 }
 
+/// Whether files can be made in a directory.
+pub fn can_write(directory: &Path) -> bool {
+    // SAFETY: the path ends in a NUL.
+    CString::new(directory.as_os_str().as_bytes())
+        .is_ok_and(|path| unsafe { libc::access(path.as_ptr(), libc::W_OK | libc::X_OK) } == 0)
+}
+
 /// A socket's path holds only about 100 bytes. Linux can reach a deeper one through its directory.
 pub fn with_short_path<T>(path: &Path, act: impl FnOnce(&Path) -> io::Result<T>) -> io::Result<T> {
     match path.parent().zip(path.file_name()) {

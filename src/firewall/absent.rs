@@ -1,0 +1,25 @@
+//! No firewall at all, for a collector whose decisions are carried out on other hosts.
+
+use super::inspection::Inspection;
+use super::{Backend, Entry, Outcome};
+use crate::network::Network;
+
+pub struct Absent;
+
+impl Backend for Absent {
+    fn add(&mut self, _entries: &[Entry]) -> Outcome {
+        Ok(())
+    }
+
+    fn remove(&mut self, _networks: &[Network]) -> Outcome {
+        Ok(())
+    }
+
+    fn inspect(&self, _inspection: &mut Inspection) -> Outcome {
+        Ok(())
+    }
+
+    fn fixes(&self) -> &'static [(&'static str, &'static str)] {
+        &[]
+    }
+}

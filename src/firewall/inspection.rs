@@ -1,0 +1,118 @@
+//! What a look at a firewall finds, without changing it.
+
+use super::{explain, Backend, Outcome};
+use crate::firewall::tool::Tool;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Grade {
+    Ok,
+    Warning,
+    Failure,
+}
+
+#[derive(Clone, Debug)]
+pub struct Finding {
+    pub grade: Grade,
+    /// Unless all is well, this ends with the fix.
+    pub text: String,
+}
+
+impl Finding {
+    pub fn new(grade: Grade, text: impl Into<String>) -> Self {
+        Self { grade, text: text.into() }
+    }
+
+    pub fn judge(holds: bool, good: impl Into<String>, bad: impl Into<String>) -> Self {
+        if holds {
+            Self::new(Grade::Ok, good)
+        } else {
+            Self::new(Grade::Failure, bad)
+        }
+    }
+}
+
+/// What takes out a block that has no ban time.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum Expiry {
+    /// The kernel, by this setting.
+    Kernel(&'static str),
+    /// A cron job would have this word in it, and could be this command.
+    Cron { word: String, command: String },
+    #[default]
+    Unknown,
+}
+
+#[derive(Default)]
+pub struct Inspection {
+    pub findings: Vec<Finding>,
+    pub expiry: Expiry,
+}
+
+impl Inspection {
+    pub fn judge(&mut self, holds: bool, good: impl Into<String>, bad: impl Into<String>) {
+        self.findings.push(Finding::judge(holds, good, bad));
+    }
+
+    pub fn tool_works(&mut self, tool: &Tool) {
+        self.findings.push(Finding::new(
+            Grade::Ok,
+            format!("{} runs, with enough privilege", tool.program.display()),
+        ));
+    }
+
+    /// Stops at the first question that the tool refuses to answer.
+    pub fn of(backend: &dyn Backend) -> Self {
+        let mut inspection = Self::default();
+        if let Err(refusal) = backend.inspect(&mut inspection) {
+            let text = format!(
+                "cannot ask the firewall: {}",
+                explain(backend, &refusal, "run the tool by hand to see why")
+            );
+            inspection.findings.push(Finding::new(Grade::Failure, text));
+        }
+        inspection
+    }
+}
+
+/// Whether the tool found what it was asked to show. It has already answered another question, so a
+/// refusal is about this one.
+pub fn is_found(outcome: Outcome<String>) -> Outcome<bool> {
+    match outcome {
+        Err(refusal) if refusal.is_general => Err(refusal),
+        outcome => Ok(outcome.is_ok()),
+    }
+}
+
+/// Whether rules as pf and NPF print them keep out a table: by blocking it, or by passing all others.
+pub fn keeps_out(rules: &str, table: &str) -> bool {
+    rules.lines().map(str::trim_start).any(|rule| {
+        let source = rule
+            .split_once(" from ")
+            .map_or("", |(_, rest)| rest.split(" to ").next().unwrap_or(rest));
+        let is_negated =
+            source.contains(&format!("! <{table}>")) || source.contains(&format!("!<{table}>"));
+        source.contains(&format!("<{table}>"))
+            && rule.starts_with(if is_negated { "pass" } else { "block" })
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn naming_a_table_is_not_keeping_it_out() {
+        for (rule, expected) in [
+            ("block drop in quick proto tcp from <lockout> to any port = ssh", true),
+            ("\tblock in final from <lockout> # id=\"1\"", true),
+            ("pass in proto tcp from ! <lockout> to any port = ssh", true),
+            ("block drop in from <lockout2> to any", false),
+            ("block drop out from any to <lockout>", false),
+            ("block drop in from ! <lockout> to any", false),
+            ("pass in from <lockout> to any", false),
+            ("pass in from any to any keep state (overload <lockout> flush)", false),
+        ] {
+            assert_eq!(keeps_out(rule, "lockout"), expected, "{rule}");
+        }
+    }
+}

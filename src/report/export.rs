@@ -1,0 +1,121 @@
+//! `-status` for programs: JSON, and Prometheus's text format.
+//!
+//! Rule names were checked to hold only printable ASCII without quotes or backslashes, so neither
+//! form has to escape them.
+
+use super::status::Status;
+use super::tally::Tally;
+use crate::calendar::iso;
+use crate::ledger::blocks::{Block, Phase};
+use crate::ledger::listing::Pending;
+use crate::network::Network;
+use crate::time::{whole_seconds, HOUR};
+
+fn counters(totals: &Tally) -> [(&'static str, u64, &'static str); 6] {
+    [
+        ("lines", totals.lines, "Log lines read."),
+        ("forgiven", totals.forgiven, "Failures forgiven by a login."),
+        ("blocks", totals.blocks, "Blocks that the firewall took."),
+        ("unblocks", totals.unblocks, "Blocks that rlockout ended."),
+        ("firewall_errors", totals.firewall_errors, "Refusals by the firewall."),
+        ("evictions", totals.evictions, "Addresses whose counts were dropped for lack of room."),
+    ]
+}
+
+fn enclosed(open: char, items: impl Iterator<Item = String>, close: char) -> String {
+    let items: Vec<String> = items.map(|item| format!("\n    {item}")).collect();
+    format!("{open}{}{}{close}", items.join(","), if items.is_empty() { "" } else { "\n  " })
+}
+
+fn blocked_json((network, block): &(Network, Block)) -> String {
+    let (until, seconds) = match block.phase {
+        Phase::Untimed => ("null".to_owned(), "null".to_owned()),
+        Phase::Banned => {
+            (format!("\"{}\"", iso(block.until)), whole_seconds(block.length).to_string())
+        }
+        Phase::Over => {
+            (format!("\"{}\"", iso(block.changed)), whole_seconds(block.length).to_string())
+        }
+    };
+    let (rule, failures, since) = (block.rule, block.failures, iso(block.since));
+    let in_firewall = block.owed == (block.phase == Phase::Over);
+    format!(
+        r#"{{"address": "{network}", "rule": "{rule}", "failures": {failures}, "since": "{since}", "until": {until}, "ban_seconds": {seconds}, "in_firewall": {in_firewall}}}"#
+    )
+}
+
+fn pending_json(pending: &Pending) -> String {
+    let Pending { network, rule, failures, .. } = pending;
+    let (seen, until) = (iso(pending.last_seen), iso(pending.until));
+    format!(
+        r#"{{"address": "{network}", "rule": "{rule}", "failures": {failures}, "last_seen": "{seen}", "until": "{until}"}}"#
+    )
+}
+
+pub fn json(status: &Status) -> String {
+    let totals = &status.totals;
+    let sums = counters(totals)
+        .map(|(name, count, _)| (name, count))
+        .into_iter()
+        .chain([("failures", totals.failures())]);
+    let members = [
+        ("time", format!("\"{}\"", iso(status.now))),
+        ("running", status.running.to_string()),
+        ("totals", enclosed('{', sums.map(|(name, count)| format!("\"{name}\": {count}")), '}')),
+        (
+            "failures_by_rule",
+            enclosed(
+                '{',
+                totals.by_rule.iter().map(|(rule, count)| format!("\"{rule}\": {count}")),
+                '}',
+            ),
+        ),
+        (
+            "failures_by_hour",
+            enclosed(
+                '{',
+                totals
+                    .by_hour
+                    .iter()
+                    .map(|(hour, count)| format!("\"{}\": {count}", iso(hour * HOUR))),
+                '}',
+            ),
+        ),
+        ("blocked", enclosed('[', status.listing.blocked.iter().map(blocked_json), ']')),
+        ("pending", enclosed('[', status.listing.pending.iter().map(pending_json), ']')),
+    ];
+    format!(
+        "{{\n{}\n}}\n",
+        members.map(|(name, value)| format!("  \"{name}\": {value}")).join(",\n")
+    )
+}
+
+pub fn prometheus(status: &Status) -> String {
+    let heading = |name: &str, kind: &str, help: &str| {
+        format!("# HELP rlockout_{name} {help}\n# TYPE rlockout_{name} {kind}\n")
+    };
+    let mut text = heading("failures_total", "counter", "Failures counted.");
+    for (rule, count) in &status.totals.by_rule {
+        text += &format!("rlockout_failures_total{{rule=\"{rule}\"}} {count}\n");
+    }
+    for (name, count, help) in counters(&status.totals) {
+        text += &format!(
+            "{}rlockout_{name}_total {count}\n",
+            heading(&format!("{name}_total"), "counter", help)
+        );
+    }
+    let listing = &status.listing;
+    for (name, count, help) in [
+        ("running", status.running, "Filters that are running."),
+        ("blocked", listing.blocked.len(), "Addresses that are blocked."),
+        ("pending", listing.pending.len(), "Addresses that have failed, but not often enough."),
+        (
+            "unapplied",
+            listing.blocked.iter().filter(|(_, block)| block.owed).count(),
+            "Changes that the firewall has yet to take.",
+        ),
+    ] {
+        text += &format!("{}rlockout_{name} {count}\n", heading(name, "gauge", help));
+    }
+    text
+}
