@@ -117,5 +117,5 @@ pub fn state(data: &[u8]) {
         totals: saved.totals,
         now: NOW,
     }
-    .text();
+    .text(20);
 }

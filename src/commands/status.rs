@@ -11,12 +11,19 @@ use crate::state::control::{self, Request};
 use crate::state::store::Store;
 use crate::sys;
 use crate::time::Clock;
+use std::io::IsTerminal;
 use std::path::PathBuf;
+
+const ROWS_ON_A_TERMINAL: usize = 20;
 
 pub fn run(form: Form, settings: Settings) -> Result<(), Error> {
     let status = gather(settings)?;
     super::print(&match form {
-        Form::Text => status.text(),
+        Form::Text => status.text(if std::io::stdout().is_terminal() {
+            ROWS_ON_A_TERMINAL
+        } else {
+            usize::MAX
+        }),
         Form::Json => export::json(&status),
         Form::Prometheus => export::prometheus(&status),
     })

@@ -81,21 +81,40 @@ impl Nft {
         }
     }
 
-    /// `create` fails the whole script if another copy got there first, so no rule is added twice.
-    fn creation(&self, mask: Network) -> String {
+    /// What is lacking of a set and its rules. A set that is not beside our chain is someone's own,
+    /// and gets none.
+    fn completion(&self, mask: Network, listing: &str) -> String {
         let (table, set) = (self.table.as_str(), set_name(mask));
-        let (family, kind) =
-            if mask.is_ipv6() { ("ip6", "ipv6_addr") } else { ("ip", "ipv4_addr") };
+        let kind = if mask.is_ipv6() { "ipv6_addr" } else { "ipv4_addr" };
+        match definition(listing, &set) {
+            // `create` fails the whole script if another copy got there first, so no rule is added twice.
+            None => format!(
+                "create set inet {table} {set} {{ type {kind}; flags timeout; timeout 1d; }}\n{}",
+                self.rules(mask)
+            ),
+            Some(_)
+                if listing.contains("chain rlockout {")
+                    && !listing.contains(&format!("@{set} ")) =>
+            {
+                self.rules(mask)
+            }
+            Some(_) => String::new(),
+        }
+    }
+
+    fn rules(&self, mask: Network) -> String {
+        let family = if mask.is_ipv6() { "ip6" } else { "ip" };
         let masked = if mask.is_host() { String::new() } else { format!(" & {}", mask.address()) };
-        let rule = format!("add rule inet {table} rlockout {family} saddr{masked} @{set}");
+        let rule = format!(
+            "add rule inet {} rlockout {family} saddr{masked} @{}",
+            self.table.as_str(),
+            set_name(mask)
+        );
         // A connection older than the table looks new to conntrack, but it sends no SYN.
-        let rules = match self.kills {
+        match self.kills {
             true => format!("{rule} ct state new,invalid drop\n"),
             false => format!("{rule} tcp flags & (syn | ack) == syn drop\n{rule} meta l4proto {{ udp, sctp }} ct state new drop\n"),
-        };
-        format!(
-            "create set inet {table} {set} {{ type {kind}; flags timeout; timeout 1d; }}\n{rules}"
-        )
+        }
     }
 
     fn statements(&self, verb: &str, entries: impl Iterator<Item = Entry>) -> String {
@@ -134,9 +153,7 @@ impl Nft {
 impl Backend for Nft {
     fn prepare(&mut self) -> Outcome<bool> {
         let listing = self.listing()?;
-        let is_missing = |mask: &&Network| definition(&listing, &set_name(**mask)).is_none();
-        let sets: String =
-            self.masks.iter().filter(is_missing).map(|&mask| self.creation(mask)).collect();
+        let sets: String = self.masks.iter().map(|&mask| self.completion(mask, &listing)).collect();
         if sets.is_empty() {
             return Ok(false);
         }
@@ -178,7 +195,7 @@ impl Backend for Nft {
         found.judge(
             missing.is_empty(),
             format!("the table inet {table} has its sets"),
-            format!("the table inet {table} has no set {}; the filter makes them when it starts: run it with < /dev/null", missing.join(", ")),
+            format!("the table inet {table} has no set {}; start the filter once: rlockout -nft {table} < /dev/null", missing.join(", ")),
         );
         let unused: Vec<&str> =
             sets.iter().map(String::as_str).filter(|set| !drops(&listing, set)).collect();
@@ -186,7 +203,7 @@ impl Backend for Nft {
             found.judge(
                 unused.is_empty(),
                 "rules drop from them",
-                format!("no rule drops from {0}; add one such as `saddr @{1} drop` to an input chain, or delete the set and restart the filter", unused.join(", "), unused.first().unwrap_or(&"")),
+                format!("no rule drops from {0}; have the filter add its own: nft add chain inet {table} rlockout '{{ type filter hook input priority -10; }}'; rlockout -nft {table} < /dev/null", unused.join(", ")),
             );
         }
         let has_no_timeout =

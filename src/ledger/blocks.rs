@@ -10,7 +10,7 @@ use std::collections::{BTreeSet, HashMap};
 /// As many as pf holds by default.
 pub const BLOCK_LIMIT: usize = 200_000;
 /// A ban is given to the firewall again this often, since ipset's timeouts end at 24.8 days.
-const RENEWAL: Millis = 7 * DAY;
+pub const RENEWAL: Millis = 7 * DAY;
 /// The least time between two additions of an address that has no ban time.
 pub const READD_GAP: Millis = MINUTE;
 /// The least time between two restarts of one ban in the firewall.

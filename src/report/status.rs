@@ -17,7 +17,8 @@ pub struct Status {
 }
 
 impl Status {
-    pub fn text(&self) -> String {
+    /// Each list is cut to `most_rows`.
+    pub fn text(&self, most_rows: usize) -> String {
         let running = match self.running {
             0 => "No filter is running".to_owned(),
             count => format!("{} running", counted(count, "filter")),
@@ -48,8 +49,8 @@ impl Status {
                 self.state.display(),
                 summary::totals(&self.totals)
             ),
-            table("Blocked", blocked.collect()),
-            table("Pending", pending.collect()),
+            table("Blocked", blocked.collect(), most_rows),
+            table("Pending", pending.collect(), most_rows),
             summary::tables(&self.totals, &ranking),
         ]
         .concat()
@@ -73,8 +74,13 @@ impl Status {
     }
 }
 
-fn table(title: &str, mut rows: Vec<[String; 4]>) -> String {
+fn table(title: &str, mut rows: Vec<[String; 4]>, most_rows: usize) -> String {
     let heading = format!("\n{title}: {}\n", rows.len());
+    let footing = match rows.len().saturating_sub(most_rows) {
+        0 => String::new(),
+        more => format!("  and {more} more; all are listed when the output is not a terminal\n"),
+    };
+    rows.truncate(most_rows);
     if !rows.is_empty() {
         rows.insert(0, ["ADDRESS", "FAILURES", "RULE", "UNTIL"].map(str::to_owned));
     }
@@ -83,5 +89,5 @@ fn table(title: &str, mut rows: Vec<[String; 4]>) -> String {
     let line = |[address, failures, rule, until]: &[String; 4]| {
         format!("  {address:address_width$}  {failures:>8}  {rule:rule_width$}  {until}\n")
     };
-    heading + &rows.iter().map(line).collect::<String>()
+    heading + &rows.iter().map(line).collect::<String>() + &footing
 }

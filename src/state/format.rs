@@ -1,7 +1,7 @@
 //! The text of the state file. rlockout(8) describes it, and every later release must read it.
 
 use crate::hash::Key;
-use crate::ledger::blocks::{Block, Phase, BLOCK_LIMIT};
+use crate::ledger::blocks::{Block, Phase, BLOCK_LIMIT, RENEWAL};
 use crate::ledger::memory::Memory;
 use crate::ledger::offenders::Offender;
 use crate::ledger::policy::TRACKED_LIMIT;
@@ -12,7 +12,7 @@ use crate::report::tally::Tally;
 use crate::rules::{is_valid_title, RuleName};
 use crate::sync::lock;
 use crate::sys;
-use crate::time::{self, Clock, Millis, DAY, HOUR, LONGEST};
+use crate::time::{self, Clock, Millis, DAY, HOUR, LONGEST, SECOND};
 use std::collections::BTreeSet;
 use std::fmt::Write;
 use std::io::{BufRead, Read};
@@ -165,8 +165,12 @@ pub fn read_latest(
         buffer.clear();
         (&mut input).take(LINE_LIMIT).read_until(b'\n', &mut buffer).map_err(Unreadable::Io)?;
         let text = buffer.strip_suffix(b"\n").and_then(|text| std::str::from_utf8(text).ok());
-        let mut fields =
-            Fields { rest: text.ok_or(Unreadable::Damaged { line })?, separator: ' ', shift };
+        let mut fields = Fields {
+            rest: text.ok_or(Unreadable::Damaged { line })?,
+            separator: ' ',
+            shift,
+            now: moment.now,
+        };
         if line == 1 {
             match fields
                 .rest
@@ -218,7 +222,7 @@ fn read_record(record: &str, fields: &mut Fields<'_>, saved: &mut Saved) -> Opti
         }
         "count" if memory.offenders.len() < TRACKED_LIMIT => {
             let network: Network = fields.value()?;
-            let hit = |rest| Fields { rest, separator: ':', shift: fields.shift }.hit();
+            let hit = |rest| Fields { rest, separator: ':', ..*fields }.hit();
             let (hits, rest) = fields.rest.split_once(' ')?;
             let hits = hits
                 .split(',')
@@ -240,6 +244,7 @@ struct Fields<'a> {
     separator: char,
     /// From the file's times to ours.
     shift: Millis,
+    now: Millis,
 }
 
 impl<'a> Fields<'a> {
@@ -262,11 +267,15 @@ impl<'a> Fields<'a> {
         self.value().filter(|number| (0..=limit).contains(number))
     }
 
-    /// Negative only if the wall clock was near 1970.
-    fn time(&mut self) -> Option<Millis> {
-        self.value::<Millis>()
-            .filter(|at| (-TIME_LIMIT..=TIME_LIMIT).contains(at))
-            .map(|at| at + self.shift)
+    /// Brought within `ahead` of now, whatever the file says, so that all sums and timers stay sane.
+    fn time(&mut self, ahead: Millis) -> Option<Millis> {
+        let written =
+            self.value::<Millis>().filter(|at| (-TIME_LIMIT..=TIME_LIMIT).contains(at))?;
+        Some((written + self.shift).clamp(self.now - 2 * LONGEST, self.now + ahead))
+    }
+
+    fn past_time(&mut self) -> Option<Millis> {
+        self.time(SECOND)
     }
 
     fn moment(&mut self) -> Option<Moment> {
@@ -275,26 +284,28 @@ impl<'a> Fields<'a> {
     }
 
     fn block(&mut self) -> Option<Block> {
-        let block = Block {
+        let mut block = Block {
             phase: self.one_of(&PHASES)?,
-            since: self.time()?,
-            until: self.time()?,
-            changed: self.time()?,
-            ordered: self.time()?,
+            since: self.past_time()?,
+            until: self.time(2 * LONGEST)?,
+            changed: self.past_time()?,
+            ordered: self.past_time()?,
             length: self.number(2 * LONGEST)?,
             rung: self.number(LONGEST)?,
             failures: self.value()?,
             owed: self.one_of(&[("0", false), ("1", true)])?,
             rule: self.rule()?,
         };
-        // Renewals step from the last order to the end, which must not take for ever.
-        (block.phase != Phase::Banned || block.until - block.ordered <= 4 * LONGEST)
-            .then_some(block)
+        // Renewals are caught up one by one, and one is enough.
+        if block.phase == Phase::Banned {
+            block.ordered = block.ordered.max(self.now - RENEWAL);
+        }
+        Some(block)
     }
 
     fn hit(&mut self) -> Option<Hit> {
         let hit = Hit {
-            at: self.time()?,
+            at: self.past_time()?,
             id: self.value()?,
             fingerprint: self.value()?,
             group: self.value()?,
@@ -319,6 +330,18 @@ impl<'a> Fields<'a> {
 mod tests {
     use super::*;
     use crate::time::MINUTE;
+
+    #[test]
+    fn a_record_from_the_far_future_is_brought_to_the_present() {
+        let far = TIME_LIMIT - 1;
+        let text = format!("{TITLE}1\nsaved 9 9 -\nkey 1 2\nblock 203.0.113.1 banned {far} {far} {far} {far} 1000 0 5 0 a\nend\n");
+        let now = 20_000 * DAY;
+        let (_, block) = read(text.as_bytes(), &Moment { now, wall: now, uptime: 9, boot: None })
+            .unwrap()
+            .memory
+            .blocks[0];
+        assert_eq!([block.since, block.changed, block.ordered], [now + SECOND; 3]);
+    }
 
     #[test]
     fn a_step_of_the_wall_clock_is_not_taken_for_time_that_passed() {

@@ -5,6 +5,9 @@
 mod common;
 
 mod bans;
+mod checking;
+mod exporting;
+mod following;
 mod lockout;
 mod operating;
 mod state;

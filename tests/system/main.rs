@@ -11,6 +11,7 @@ mod lab;
 
 mod blocking;
 mod burst;
+mod check;
 mod crowds;
 mod escalation;
 mod faults;

@@ -1,0 +1,72 @@
+//! A host that follows a collector, with the test in place of the syslog daemons between them.
+
+use crate::common::log_socket::LogSocket;
+use crate::common::process::Process;
+use crate::common::site::{Running, Site, CLIENT};
+use crate::common::sshd_log::{attacks, wrong_passwords};
+use crate::common::RLOCKOUT;
+use std::process::{Command, Stdio};
+
+fn relayed(message: &str) -> String {
+    format!("Mar  5 01:02:03 collector rlockout[7]: {message}\n")
+}
+
+fn all_relayed(log: &LogSocket) -> String {
+    log.messages().iter().map(|message| relayed(&message.text)).collect()
+}
+
+#[test]
+fn what_a_collector_logs_a_host_carries_out_and_does_not_pass_on() {
+    let log = LogSocket::new();
+    let mut command = Command::new(RLOCKOUT);
+    command
+        .args("-collector -ban 1h -state none".split(' '))
+        .env("RLOCKOUT_LOG_SOCKET", log.path());
+    let mut collector =
+        Running(Process::spawn(command.stdin(Stdio::piped()).stderr(Stdio::null())));
+    collector.feed(&attacks(&["2001:db8::1", CLIENT]));
+    log.wait_for("blocked 2001:db8::/64 for 3600 seconds");
+    collector.feed(&wrong_passwords("2001:db8::1", 1));
+    log.wait_for("still blocking 2001:db8::/64 for ");
+
+    let [host, next] = [(); 2].map(|()| Site::new("-service sshd,rlockout -ignore 203.0.113.5"));
+    host.filter(&all_relayed(&log));
+    assert_eq!(host.table(), ["2001:db8::/64"]);
+    assert_eq!(
+        host.messages_with("following the collector: blocked 2001:db8::/64 for 3600 seconds"),
+        1
+    );
+    next.filter(&all_relayed(&host.log));
+    assert!(next.table().is_empty());
+}
+
+#[test]
+fn the_end_of_a_collectors_ban_leaves_a_hosts_own_but_a_request_does_not() {
+    let host = Site::new("-service sshd,rlockout -ban 1d");
+    let bans = relayed("blocked 203.0.113.5 for 60 seconds by x")
+        + &relayed("blocked 203.0.113.6 for 60 seconds by x");
+    host.filter(&(attacks(&[CLIENT]) + &bans));
+    assert_eq!(host.table(), [CLIENT, "203.0.113.6"]);
+    host.filter(&(relayed("unblocked 203.0.113.5") + &relayed("unblocked 203.0.113.6")));
+    assert_eq!(host.table(), [CLIENT]);
+    host.filter(&relayed("unblocked 203.0.113.5 on request"));
+    assert!(host.table().is_empty());
+}
+
+#[test]
+fn a_relayed_ban_ends_by_itself() {
+    let host = Site::new("-service rlockout");
+    let mut filter = host.start();
+    filter.feed(&relayed("blocked 203.0.113.5 for 1 seconds by x"));
+    host.log.wait_for("following the collector: unblocked 203.0.113.5");
+    assert!(host.table().is_empty());
+}
+
+#[test]
+fn neither_all_nor_a_network_that_is_too_wide_is_followed() {
+    for (flags, network) in [("-service all", CLIENT), ("-service rlockout", "128.0.0.0/1")] {
+        let host = Site::new(flags);
+        host.filter(&relayed(&format!("blocked {network} for 60 seconds by x")));
+        assert!(host.table().is_empty());
+    }
+}
