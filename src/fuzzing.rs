@@ -6,10 +6,11 @@ use crate::input::timeline::Timeline;
 use crate::input::{header, stamp};
 use crate::ledger::policy::Policy;
 use crate::ledger::Ledger;
+use crate::report::tally::Tally;
 use crate::rules::builtin::SETS;
 use crate::rules::scanner::{Scanner, Selection};
 use crate::rules::set::RuleSet;
-use crate::state::format::{self, Moment};
+use crate::state::format::{self, Moment, Saved};
 use crate::time::{Millis, DAY, HOUR};
 use crate::{calendar, settings};
 use std::sync::LazyLock;
@@ -28,6 +29,13 @@ pub(crate) fn every_set() -> Vec<RuleSet> {
 
 pub(crate) fn moment() -> Moment {
     Moment { now: NOW, wall: NOW, uptime: HOUR, boot: None }
+}
+
+pub(crate) fn state_text(ledger: &Ledger, totals: &Tally) -> String {
+    let (mut text, saved) =
+        (Vec::new(), Saved { key: ledger.key, totals: totals.clone(), memory: ledger.memory() });
+    format::write(&mut text, &saved, &moment()).expect("writing to memory");
+    String::from_utf8(text).expect("text")
 }
 
 /// Runs a log through scanner and ledger as `-replay` does.
@@ -108,8 +116,7 @@ pub fn state(data: &[u8]) {
     ledger.merge(saved.memory, NOW);
     ledger.catch_up(NOW);
     let listing = ledger.listing(NOW);
-    format::read(format::write(&ledger, &saved.totals, &moment()).as_bytes(), &moment())
-        .expect("our own text");
+    format::read(state_text(&ledger, &saved.totals).as_bytes(), &moment()).expect("our own text");
     crate::report::status::Status {
         state: "state".into(),
         running: 0,

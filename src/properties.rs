@@ -1,6 +1,6 @@
 //! Seeded property tests across modules.
 
-use crate::fuzzing::{self, every_set, moment};
+use crate::fuzzing::{self, every_set, moment, state_text};
 use crate::hash::Key;
 use crate::input::lines::Lines;
 use crate::ledger::policy::{Limit, Policy, GENERAL};
@@ -108,7 +108,7 @@ fn the_ledger_agrees_with_a_naive_model() {
 fn state_round_trips_and_merging_it_again_changes_nothing() {
     let sorted = |ledger: &Ledger, totals: &Tally| {
         let mut lines: Vec<String> =
-            format::write(ledger, totals, &moment()).lines().map(str::to_owned).collect();
+            state_text(ledger, totals).lines().map(str::to_owned).collect();
         lines.sort();
         lines
     };
@@ -123,8 +123,7 @@ fn state_round_trips_and_merging_it_again_changes_nothing() {
             ledger.advance(now);
             totals.count(event.kind.name, ledger.record(&event, now).failures, now);
         }
-        let saved =
-            format::read(format::write(&ledger, &totals, &moment()).as_bytes(), &moment()).unwrap();
+        let saved = format::read(state_text(&ledger, &totals).as_bytes(), &moment()).unwrap();
         let mut restored = Ledger::new(policy, saved.key);
         for _ in 0..2 {
             restored.merge(saved.memory.clone(), moment().now);

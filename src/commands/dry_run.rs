@@ -78,6 +78,9 @@ pub fn run(mode: DryRun, settings: Settings) -> Result<(), Error> {
     }
     judge_input(source.lines(), &scanner)?;
     if mode.on_own_stamps {
+        if run.timeline.latest().is_none() && run.tally.failures() > 0 {
+            remark("no line has a time stamp, so all were taken to come at once");
+        }
         let _ = io::stderr().write_all(run.summary(scanner.lines).as_bytes());
     }
     Ok(())

@@ -4,7 +4,7 @@ use super::{spawn, Books, Guard};
 use crate::error::Error;
 use crate::ledger::memory::Memory;
 use crate::report::tally::Tally;
-use crate::state::format::{self, Moment, Unreadable};
+use crate::state::format::{Saved, Unreadable};
 use crate::state::schedule::LONGEST_DELAY;
 use crate::state::store::Store;
 use crate::sync::lock;
@@ -26,12 +26,12 @@ struct Keeper {
 }
 
 impl Books {
-    pub(super) fn totals_so_far(&self) -> Tally {
+    pub(super) fn snapshot(&self) -> Saved {
         let mut totals = self.totals.clone();
         totals.add(&self.recent);
         totals.evictions = totals.evictions.saturating_add(self.ledger.offenders.evictions);
         totals.keep_last_day(time::wall_clock());
-        totals
+        Saved { key: self.ledger.key, totals, memory: self.ledger.memory() }
     }
 
     /// What does not fit was counted as evicted, if at all, by the copy that saw it.
@@ -97,13 +97,13 @@ impl Keeper {
         if !std::mem::take(&mut books.ledger.is_unsaved) {
             return Ok(false);
         }
-        books.totals = books.totals_so_far();
+        let saved = books.snapshot();
+        books.totals = saved.totals.clone();
         (books.recent, books.ledger.offenders.evictions) = (Tally::default(), 0);
-        let text = format::write(&books.ledger, &books.totals, &Moment::read(self.guard.clock));
         drop(books);
         let written = self
             .store
-            .write(&text)
+            .write(&saved)
             .inspect_err(|_| lock(&self.guard.books).ledger.is_unsaved = true);
         written.map(|()| true).map_err(unsaved)
     }

@@ -9,7 +9,7 @@ use crate::state::control::{self, Request};
 use crate::state::format::{self, Moment};
 use crate::sync::lock;
 use crate::sys::{self, Signal};
-use std::io;
+use std::io::{self, BufWriter, Write};
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -25,7 +25,11 @@ impl Guard {
             Ok((listener, path)) => {
                 let _ = self.socket.set(path);
                 let guard = self.clone();
-                spawn(move || control::serve_for_ever(&listener, |request| guard.answer(request)))?;
+                spawn(move || {
+                    control::serve_for_ever(&listener, |request, caller| {
+                        guard.answer(request, caller)
+                    })
+                })?;
                 let guard = self.clone();
                 spawn(move || guard.hear_from_others())?;
             }
@@ -79,21 +83,21 @@ impl Guard {
         self.ask(Request::Inherit).for_each(drop);
     }
 
-    fn answer(&self, request: Request) -> String {
+    fn answer(&self, request: Request, caller: &UnixStream) -> io::Result<()> {
         if let Request::Release(network) = request {
             self.release_quietly(network);
         }
         self.save(DISK_PATIENCE);
-        self.with_books(|books, now| match request {
+        match request {
             Request::Tell => {
-                format::write(&books.ledger, &books.totals_so_far(), &Moment::read(self.clock))
+                let (saved, mut out) = (lock(&self.books).snapshot(), BufWriter::new(caller));
+                return format::write(&mut out, &saved, &Moment::read(self.clock))
+                    .and_then(|()| out.flush());
             }
-            Request::Inherit => {
-                books.ledger.reorder_owed(now);
-                String::new()
-            }
-            Request::Release(_) => String::new(),
-        })
+            Request::Inherit => self.with_books(|books, now| books.ledger.reorder_owed(now)),
+            Request::Release(_) => {}
+        }
+        Ok(())
     }
 
     /// The caller takes it out of the firewall and says so. We only cancel a block that is on its way.

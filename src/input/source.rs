@@ -11,9 +11,11 @@ use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
 use std::path::Path;
 use std::time::Duration;
 
+/// The most that Linux grants by default.
+const PIPE_SIZE: libc::c_int = 1 << 20;
 /// After SIGTERM, what is already in the pipe is read, but a writer that never pauses cannot keep
-/// us alive. Linux lets a pipe grow to this size.
-const DRAIN_LIMIT: u64 = 1 << 20;
+/// us alive.
+const DRAIN_LIMIT: u64 = PIPE_SIZE as u64;
 
 pub enum Arrival<'a> {
     /// Whole lines; none if only the deadline has passed.
@@ -61,6 +63,7 @@ impl Source {
     }
 
     fn new(input: File) -> Result<Self, Error> {
+        sys::widen_pipe(input.as_fd(), PIPE_SIZE);
         let signals = Signals::catch().map_err(Error::system)?;
         Ok(Self { input, signals, lines: Lines::default(), stop_after_byte: None, ended: false })
     }

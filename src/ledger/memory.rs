@@ -22,6 +22,18 @@ pub struct Memory {
 }
 
 impl Ledger {
+    /// A copy takes far less time than writing it out, which can then be done beside the reading.
+    pub fn memory(&self) -> Memory {
+        Memory {
+            blocks: self.blocks.iter().map(|(&network, &block)| (network, block)).collect(),
+            offenders: self
+                .offenders
+                .iter()
+                .map(|(&network, offender)| (network, offender.clone()))
+                .collect(),
+        }
+    }
+
     pub fn merge(&mut self, memory: Memory, now: Millis) {
         for network in self.merge_without_judging(memory, now) {
             self.review(network, now);

@@ -55,12 +55,15 @@ pub fn listen(state: &Path) -> io::Result<(UnixListener, PathBuf)> {
     Ok((listener, path))
 }
 
-pub fn serve_for_ever(listener: &UnixListener, mut answer: impl FnMut(Request) -> String) {
-    let mut serve = |mut stream: UnixStream| {
+pub fn serve_for_ever(
+    listener: &UnixListener,
+    mut answer: impl FnMut(Request, &UnixStream) -> io::Result<()>,
+) {
+    let mut serve = |stream: UnixStream| {
         set_patience(&stream)?;
         let mut line = String::new();
         BufReader::new((&stream).take(128)).read_line(&mut line)?;
-        Request::parse(&line).map_or(Ok(()), |request| stream.write_all(answer(request).as_bytes()))
+        Request::parse(&line).map_or(Ok(()), |request| answer(request, &stream))
     };
     for stream in listener.incoming() {
         match stream {

@@ -6,7 +6,6 @@ use crate::ledger::memory::Memory;
 use crate::ledger::offenders::Offender;
 use crate::ledger::policy::TRACKED_LIMIT;
 use crate::ledger::window::{Hit, Standing, Window, HIT_LIMIT};
-use crate::ledger::Ledger;
 use crate::network::Network;
 use crate::report::tally::Tally;
 use crate::rules::{is_valid_title, RuleName};
@@ -14,8 +13,7 @@ use crate::sync::lock;
 use crate::sys;
 use crate::time::{self, Clock, Millis, DAY, HOUR, LONGEST, SECOND};
 use std::collections::BTreeSet;
-use std::fmt::Write;
-use std::io::{BufRead, Read};
+use std::io::{self, BufRead, Read, Write};
 use std::str::FromStr;
 use std::sync::Mutex;
 
@@ -83,26 +81,15 @@ pub struct Saved {
 pub enum Unreadable {
     Damaged { line: usize },
     Newer { version: u32 },
-    Io(std::io::Error),
+    Io(io::Error),
 }
 
 fn word_for<T: PartialEq>(table: &[(&'static str, T)], value: T) -> &'static str {
     table.iter().find(|(_, known)| *known == value).map_or("", |(word, _)| word)
 }
 
-pub fn write(ledger: &Ledger, totals: &Tally, moment: &Moment) -> String {
-    let mut text = String::new();
-    // Writing to a string cannot fail.
-    let _ = write_to(&mut text, ledger, totals, moment);
-    text
-}
-
-fn write_to(
-    out: &mut String,
-    ledger: &Ledger,
-    totals: &Tally,
-    moment: &Moment,
-) -> std::fmt::Result {
+pub fn write(out: &mut impl Write, saved: &Saved, moment: &Moment) -> io::Result<()> {
+    let Saved { key, totals, memory } = saved;
     let wall = |at: Millis| at + moment.wall - moment.now;
     writeln!(out, "{TITLE}{VERSION}")?;
     writeln!(
@@ -112,7 +99,7 @@ fn write_to(
         moment.uptime,
         moment.boot.as_deref().unwrap_or("-")
     )?;
-    writeln!(out, "key {} {}", ledger.key.0, ledger.key.1)?;
+    writeln!(out, "key {} {}", key.0, key.1)?;
     let Tally { lines, forgiven, blocks, unblocks, evictions, firewall_errors, .. } = totals;
     writeln!(out, "totals {lines} {forgiven} {blocks} {unblocks} {evictions} {firewall_errors}")?;
     for (rule, failures) in &totals.by_rule {
@@ -121,14 +108,14 @@ fn write_to(
     for (hour, failures) in &totals.by_hour {
         writeln!(out, "hour {} {failures}", hour * HOUR)?;
     }
-    for (network, block) in ledger.blocks.iter() {
+    for (network, block) in &memory.blocks {
         let Block { length, rung, failures, rule, .. } = block;
         let [since, until, changed, ordered] =
             [block.since, block.until, block.changed, block.ordered].map(wall);
         let (phase, owed) = (word_for(&PHASES, block.phase), u8::from(block.owed));
         writeln!(out, "block {network} {phase} {since} {until} {changed} {ordered} {length} {rung} {failures} {owed} {rule}")?;
     }
-    for (network, offender) in ledger.offenders.iter().filter(|(_, it)| !it.window.hits.is_empty())
+    for (network, offender) in memory.offenders.iter().filter(|(_, it)| !it.window.hits.is_empty())
     {
         write!(out, "count {network}")?;
         for (index, hit) in offender.window.hits.iter().enumerate() {

@@ -6,7 +6,7 @@ use crate::ledger::policy::TRACKED_LIMIT;
 use crate::sys;
 use crate::time::Clock;
 use std::fs::{self, DirBuilder, File, Metadata, OpenOptions};
-use std::io::{self, BufReader, ErrorKind, Write};
+use std::io::{self, BufReader, BufWriter, ErrorKind};
 use std::os::fd::AsFd;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
@@ -38,10 +38,29 @@ impl Store {
         Self { path, counts_wanted: TRACKED_LIMIT, clock, known: None }
     }
 
+    /// The directory's owner. On OpenBSD that is syslogd's user, and root only visits.
+    fn keeper(&self) -> u32 {
+        fs::metadata(directory_of(&self.path)).map_or(0, |facts| facts.uid())
+    }
+
+    fn create(&self, path: &Path) -> io::Result<File> {
+        let file = private_file().write(true).create_new(true).open(path)?;
+        if let (0, keeper @ 1..) = (sys::user_id(), self.keeper()) {
+            std::os::unix::fs::fchown(&file, Some(keeper), None)?;
+        }
+        Ok(file)
+    }
+
     /// Keeps other copies from writing until the result is dropped.
     pub fn lock(&self) -> io::Result<File> {
         make_directory_for(&self.path)?;
-        let lock = private_file().write(true).create(true).open(beside(&self.path, ".lock"))?;
+        let path = beside(&self.path, ".lock");
+        let lock = match self.create(&path) {
+            Err(cause) if cause.kind() == ErrorKind::AlreadyExists => {
+                private_file().write(true).open(&path)
+            }
+            created => created,
+        }?;
         let deadline = Instant::now() + LOCK_PATIENCE;
         while !sys::try_lock(lock.as_fd())? {
             if Instant::now() >= deadline {
@@ -70,7 +89,7 @@ impl Store {
         if !facts.is_file() {
             return Err(Unreadable::Io(io::Error::other("it is not a regular file")));
         }
-        if facts.mode() & 0o002 != 0 || ![0, sys::user_id()].contains(&facts.uid()) {
+        if facts.mode() & 0o002 != 0 || ![0, sys::user_id(), self.keeper()].contains(&facts.uid()) {
             return Err(Unreadable::Io(io::Error::other("another user can write it")));
         }
         let saved = format::read_latest(
@@ -89,17 +108,18 @@ impl Store {
     }
 
     /// Call it with the lock held.
-    pub fn write(&mut self, text: &str) -> io::Result<()> {
+    pub fn write(&mut self, saved: &Saved) -> io::Result<()> {
         let fresh = beside(&self.path, ".new");
         let _ = fs::remove_file(&fresh);
-        let written =
-            private_file().write(true).create_new(true).open(&fresh).and_then(|mut file| {
-                file.write_all(text.as_bytes())?;
-                file.sync_data()?;
-                fs::rename(&fresh, &self.path)?;
-                self.known = file.metadata().ok().map(|facts| (file, facts));
-                Ok(())
-            });
+        let written = self.create(&fresh).and_then(|file| {
+            let mut out = BufWriter::with_capacity(1 << 16, file);
+            format::write(&mut out, saved, &Moment::read(self.clock))?;
+            let file = out.into_inner()?;
+            file.sync_data()?;
+            fs::rename(&fresh, &self.path)?;
+            self.known = file.metadata().ok().map(|facts| (file, facts));
+            Ok(())
+        });
         written.inspect_err(|_| drop(fs::remove_file(&fresh)))
     }
 

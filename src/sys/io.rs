@@ -47,6 +47,17 @@ pub fn set_nonblocking(fd: BorrowedFd<'_>) -> io::Result<()> {
     checked(result)
 }
 
+/// Gives a pipe room for a burst of lines, where the system allows that. Empty room costs nothing.
+pub fn widen_pipe(pipe: BorrowedFd<'_>, bytes: libc::c_int) {
+    #[cfg(target_os = "linux")]
+    // SAFETY: the call takes only integers. On anything but a pipe it fails, and changes nothing.
+    unsafe {
+        libc::fcntl(pipe.as_raw_fd(), libc::F_SETPIPE_SZ, bytes);
+    }
+    #[cfg(not(target_os = "linux"))]
+    let _ = (pipe, bytes);
+}
+
 /// False if someone else holds the lock. It lasts until the file is closed.
 pub fn try_lock(file: BorrowedFd<'_>) -> io::Result<bool> {
     // SAFETY: the call takes only integers, and the descriptor is open.

@@ -26,6 +26,7 @@ fn a_log_with_no_known_header_is_remarked_on() {
     let bare = "Failed password for root from 203.0.113.5 port 1 ssh2\n";
     assert!(run("-explain", bare).stderr.contains("no line has a syslog header"));
     assert_eq!(run("-explain -tag sshd", bare).stderr, "");
+    assert!(run("-replay -tag sshd", bare).stderr.contains("no line has a time stamp"));
     assert_eq!(run("-explain", "").stderr, "");
 }
 

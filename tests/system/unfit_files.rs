@@ -70,3 +70,18 @@ fn root_refuses_a_configuration_that_others_can_write() {
     assert!(run_after("chmod go-w").status.success());
     assert!(Firewall::Nft.listing(&server).contains("table inet lockout"));
 }
+
+#[test]
+#[ignore = "needs root"]
+fn root_can_operate_on_the_state_of_a_filter_that_is_not_root() {
+    let lab = Lab::new();
+    let host = lab.host("server");
+    let flags = "-pf lockout -tool true -state /var/lib/guard/state";
+    let guess = format!("echo 'Mar  5 01:02:03 gate sshd[1]: Invalid user a from 203.0.113.5' | setpriv --reuid nobody rlockout {flags}");
+    host.sh(&format!(
+        "install -d -o nobody /var/lib/guard; rlockout {flags} -unblock 203.0.113.9; {guess}"
+    ));
+    host.sh(&format!("rlockout {flags} -unblock 203.0.113.9; {guess}"));
+    assert!(host.sh(&format!("rlockout {flags} -status")).contains("2 lines, 2 failures"));
+    assert_eq!(host.sh("stat -c %U:%a /var/lib/guard/state").trim(), "nobody:600");
+}
