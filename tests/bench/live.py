@@ -1,5 +1,6 @@
 """The running filter against real ipset and nft: size, start, latency and a burst."""
 
+import fcntl
 import os
 import re
 import socket
@@ -14,6 +15,9 @@ from workloads import address, failure, stamped
 
 SAMPLES = 200
 BURST = 50_000
+BSD_PIPE = 32 * 1024
+# Twenty thousand lines a second.
+OFFENDERS_IN_A_WRITE, PAUSE = 4, 0.001
 LISTINGS = {
     "-ipset": ["ipset", "save"],
     "-nft": ["nft", "list", "table", "inet", "bench"],
@@ -86,7 +90,9 @@ def latency(rlockout: Path, flags: list[str], scratch: Path) -> None:
             time.sleep(0.02)
             ours.append(milliseconds(lambda it=fifth: guard.feed(it, 1)))
     mine, floor = statistics.median(ours), statistics.median(alone)
-    print(f"fifth line to entry {flags}: {mine:.2f} ms, {mine / floor:.1f}x ipset add's {floor:.2f}")
+    print(
+        f"fifth line to entry {flags}: {mine:.2f} ms, {mine / floor:.1f}x ipset add's {floor:.2f}"
+    )
 
 
 def burst(rlockout: Path, firewall: str, flags: list[str], scratch: Path) -> None:
@@ -99,9 +105,31 @@ def burst(rlockout: Path, firewall: str, flags: list[str], scratch: Path) -> Non
     print(f"{BURST} offenders {firewall} {flags}: {held} blocked in {seconds:.2f} s")
 
 
+def under_syslogd(rlockout: Path, flags: list[str], scratch: Path) -> None:
+    """BSD syslogd does not wait: what does not fit into its small pipe is lost."""
+    offenders = [guesses(address(number), 5) for number in range(BURST)]
+    lost = 0
+    with running(rlockout, ["-ipset", "bench", *flags], scratch) as guard:
+        assert guard.process.stdin
+        pipe = guard.process.stdin.fileno()
+        fcntl.fcntl(pipe, fcntl.F_SETPIPE_SZ, BSD_PIPE)
+        os.set_blocking(pipe, False)
+        for first in range(0, BURST, OFFENDERS_IN_A_WRITE):
+            due = time.perf_counter() + PAUSE
+            try:
+                os.write(pipe, b"".join(offenders[first : first + OFFENDERS_IN_A_WRITE]))
+            except BlockingIOError:
+                lost += OFFENDERS_IN_A_WRITE
+            while time.perf_counter() < due:
+                pass
+        guard.feed(b"", BURST - lost)
+    print(f"{BURST} offenders through a 32 KiB non-blocking pipe {flags}: {lost * 5} lines lost")
+
+
 def measure(rlockout: Path, scratch: Path) -> None:
     footprint(rlockout, scratch)
     for flags in ([], ["-ban", "1h"]):
         latency(rlockout, flags, scratch)
+        under_syslogd(rlockout, flags, scratch)
         for firewall in LISTINGS:
             burst(rlockout, firewall, flags, scratch)
