@@ -1,0 +1,17 @@
+//! The ways to install the program: make, cargo, the FreeBSD port and the Debian package.
+//!
+//! Most of these need root, a git checkout or the packages that `.ci/run` installs:
+//! `cargo test --test packaging -- --ignored`. They install nothing on the machine itself.
+
+#![cfg(target_os = "linux")]
+
+#[path = "../common/mod.rs"]
+mod common;
+mod machine;
+mod trial;
+
+mod cargo;
+mod debian;
+mod makefile;
+mod port;
+mod service;
