@@ -27,7 +27,7 @@ fn git_and_the_crate_each_give_a_working_program() {
     let scratch = Scratch::new();
     // The name is needed because the fuzz targets are a second package in the repository.
     run(cargo("install")
-        .args(["--debug", "--git", &format!("file://{PROJECT}"), "rlockout", "--root"])
+        .args(["--debug", "--git", &format!("file://{PROJECT}"), "--root"])
         .arg(scratch.path("from-git")));
     assert_finds_a_guesser(&scratch.path("from-git/bin/rlockout"));
 
