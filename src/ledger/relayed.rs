@@ -58,7 +58,7 @@ impl Ledger {
                 self.is_unsaved = true;
             }
             (Some(ban), _) if ban.phase == Phase::Banned => {}
-            (Some(block), None) if block.phase == Phase::Untimed && now - block.since < HOUR => {
+            (Some(block), _) if block.phase == Phase::Untimed && stands(&block, length, now) => {
                 self.changes
                     .push(Change::Order(Block { ordered: now, ..block }.order(network, false)));
             }
@@ -71,5 +71,14 @@ impl Ledger {
                 self.impose(block.order(network, true), block);
             }
         }
+    }
+}
+
+/// Whether a block without a ban time stays as it is when the collector orders one of `length`.
+fn stands(block: &Block, length: Option<Millis>, now: Millis) -> bool {
+    match length {
+        None => now - block.since < HOUR,
+        // The collector sees the same failures, and must not shorten what this host decided on.
+        Some(length) => !is_relayed(block.rule) && now + length <= block.until,
     }
 }

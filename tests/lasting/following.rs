@@ -70,3 +70,14 @@ fn neither_all_nor_a_network_that_is_too_wide_is_followed() {
         assert!(host.table().is_empty());
     }
 }
+
+#[test]
+fn a_collectors_ban_does_not_shorten_a_hosts_own_block_without_a_ban_time() {
+    let host = Site::new("-service sshd,rlockout");
+    host.filter(&(attacks(&[CLIENT]) + &relayed("blocked 203.0.113.5 for 60 seconds by x")));
+    host.filter(&relayed("unblocked 203.0.113.5"));
+    assert_eq!(host.table(), [CLIENT]);
+
+    host.filter(&relayed("blocked 203.0.113.5 for 604800 seconds by x"));
+    assert_eq!(host.messages_with("following the collector: blocked 203.0.113.5 for 604800"), 1);
+}
