@@ -53,7 +53,8 @@ fn sshlockouts_command_lines_work_unchanged() {
 fn the_example_set_up_blocks_the_sample_logs_guessers() {
     let example = |name| std::fs::read_to_string(format!("{PROJECT}/examples/{name}")).unwrap();
     let configuration = example("bsd/syslog.conf");
-    let (_, flags) = configuration.trim_end().rsplit_once("|exec /usr/sbin/rlockout ").unwrap();
+    let (_, flags) =
+        configuration.trim_end().rsplit_once("|exec /usr/local/sbin/rlockout ").unwrap();
     let firewall = StandIn::pf();
     let mut syslogd = syslogd(&firewall, flags);
     syslogd.send(&example("auth.log"));
