@@ -70,7 +70,9 @@ fn the_fifth_wrong_password_over_smtp_and_imap_shuts_both_doors() {
     let [server, guesser, bystander] =
         ["server", "guesser", "bystander"].map(|name| lab.host(name));
     let snippet = Firewall::Nft.rsyslog_snippet("-service all");
-    rsyslog::start(&server, &snippet.replace("auth,authpriv.info", "auth,authpriv,mail.info"));
+    let senders = format!(r#"["0", "{}"]"#, server.sh("id -u postfix").trim());
+    let snippet = snippet.replace("auth,authpriv.info", "auth,authpriv,mail.info");
+    rsyslog::start(&server, &snippet.replace(r#"["0"]"#, &senders));
     start_servers(&server);
     let door = server.address(Family::V4);
 

@@ -2,9 +2,12 @@
 
 pub mod filter;
 pub mod firewall;
+pub mod fleet;
 mod host;
 pub mod rsyslog;
+pub mod sender;
 pub mod ssh;
+pub mod syslog_ng;
 pub mod ulogd;
 
 pub use host::{Family, Host, Knock};

@@ -1,5 +1,6 @@
 //! Debian's rsyslog, with its stock configuration, on a lab host.
 
+use super::sender::Sender;
 use super::{example, Host};
 use crate::common::wait::wait_until;
 
@@ -17,8 +18,26 @@ pub fn example_with_flags(name: &str, more_flags: &str) -> String {
 pub fn start(host: &Host, snippet: &str) {
     host.write("/etc/rsyslog.d/rlockout.conf", snippet);
     // The kernel's log has no namespaces: it is the machine's.
-    host.sh("sed -i /imklog/d /etc/rsyslog.conf; rsyslogd -N1; rsyslogd >/dev/null 2>&1");
+    host.sh("sed -i /imklog/d /etc/rsyslog.conf");
+    // The change that the snippet's own comment asks for.
+    let mut comments = snippet.lines().filter_map(|line| line.strip_prefix('#')).map(str::trim);
+    if let Some(line) = comments.find(|line| line.starts_with(r#"module(load="imuxsock""#)) {
+        host.sh(&format!(r#"sed -i 's/^module(load="imuxsock".*/{line}/' /etc/rsyslog.conf"#));
+    }
+    resume(host);
+}
+
+/// Starts it with the configuration that is in place.
+pub fn resume(host: &Host) {
+    host.sh("rsyslogd -N1; rsyslogd >/dev/null 2>&1");
     wait_until("rsyslog's socket", || host.succeeds("test -S /dev/log"));
+}
+
+pub fn stop(host: &Host) {
+    let pid = host.read("/run/rsyslogd.pid");
+    host.sh(&format!("kill {pid}"));
+    wait_until("rsyslog to exit", || !host.succeeds(&format!("ps -o state= {pid} | grep -v Z")));
+    host.sh("rm -f /dev/log /run/rsyslogd.pid");
 }
 
 #[track_caller]
@@ -37,10 +56,6 @@ pub fn wait_for_unblock(host: &Host, network: &str) {
 pub fn wait_for_filter(host: &Host) {
     let blocks = host.read(AUTH_LOG).matches("blocked ").count();
     let absent = format!("203.0.113.{}", blocks + 1);
-    host.sh(&format!(
-        "for n in 1 2 3 4 5; do
-             logger -p auth.info -t sshd[9000$n] Failed password for root from {absent} port 4000$n ssh2
-         done"
-    ));
+    Sender::Root.logs_guesses(host, &absent, 5);
     wait_for_block(host, &absent);
 }
