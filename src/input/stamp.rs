@@ -1,6 +1,8 @@
 //! Reads the time stamps of syslog daemons, and of daemons that write their own files.
 
 use super::{saturating_number, split_digits};
+use crate::calendar::Date;
+use crate::time::{Millis, SECOND};
 use std::ops::RangeInclusive;
 
 /// How each month's name starts, in English and the languages that journalctl is most often set to.
@@ -50,6 +52,24 @@ pub fn common_length(text: &[u8]) -> Option<usize> {
 
 pub fn length(text: &[u8]) -> Option<usize> {
     parse(text).map(|(_, length)| length)
+}
+
+/// The moment of a stamp in RFC 3339's form, which alone leaves nothing to guess.
+pub fn exact(text: &[u8]) -> Option<Millis> {
+    let (stamp, _) = parse(text).filter(|(stamp, _)| stamp.is_syslog_form)?;
+    let date = Date {
+        year: stamp.year?,
+        month: stamp.month?,
+        day: stamp.day,
+        second_of_day: stamp.second_of_day,
+    };
+    let fraction = text.get(19..)?.strip_prefix(b".").map_or(&[][..], |rest| split_digits(rest).0);
+    let thousandths = fraction
+        .iter()
+        .chain(b"000")
+        .take(3)
+        .fold(0, |sum, digit| sum * 10 + Millis::from(digit & 15));
+    Some((date.seconds() - stamp.zone?) * SECOND + thousandths)
 }
 
 /// Reads a stamp at the start of `text`; gives it with its length.

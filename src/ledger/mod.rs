@@ -22,6 +22,7 @@ use crate::time::Millis;
 use blocks::Blocks;
 use connections::Connections;
 use echoes::Echoes;
+use generations::Generations;
 use offenders::Offenders;
 use policy::Policy;
 use std::net::IpAddr;
@@ -94,6 +95,8 @@ pub struct Ledger {
     pub is_unsaved: bool,
     connections: Connections,
     echoes: Echoes,
+    /// When the latest decree about each network was issued.
+    decrees: Generations<Millis>,
     /// The policy's, worked out once.
     horizon: Millis,
     idle_limit: Millis,
@@ -110,6 +113,7 @@ impl Ledger {
             is_unsaved: false,
             connections: Connections::default(),
             echoes: Echoes::default(),
+            decrees: Generations::default(),
             horizon: policy.horizon(),
             idle_limit: policy.idle_limit(),
             next_hit_id: hash::random() as u32,

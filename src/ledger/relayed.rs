@@ -6,6 +6,7 @@ use super::{Change, Ledger};
 use crate::network::Network;
 use crate::rules::{Decree, Event, RuleName};
 use crate::time::{Millis, HOUR, LONGEST, SECOND};
+use std::hash::BuildHasher;
 
 /// Whether a block came this way. Its messages are worded so that they are not relayed again.
 pub fn is_relayed(rule: RuleName) -> bool {
@@ -20,6 +21,14 @@ impl Ledger {
         let network = Network::new(address, event.prefix.unwrap_or(u8::MAX));
         if network.length() < if network.is_ipv6() { SHORTEST_PREFIX6 } else { SHORTEST_PREFIX4 } {
             return;
+        }
+        // A syslog daemon's queue can deliver a block after its own end.
+        if let Some(issued) = event.issued {
+            let latest = self.decrees.entry(self.key.hash_one(network));
+            if issued < *latest {
+                return;
+            }
+            *latest = issued;
         }
         let (rule, live) = (
             event.kind.name,

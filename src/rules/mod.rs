@@ -13,6 +13,7 @@ pub mod scanner;
 pub mod set;
 
 use crate::ledger::policy::{Group, GENERAL};
+use crate::time::Millis;
 use std::net::IpAddr;
 
 /// `set.rule`, or a `RULE`'s title: checked when it was read, so fit for any output.
@@ -113,9 +114,10 @@ pub struct Event {
     pub kind: Kind,
     pub address: Option<IpAddr>,
     pub port: Option<u16>,
-    /// A decree's prefix length and ban time.
+    /// A decree's prefix length and ban time, and when it was issued.
     pub prefix: Option<u8>,
     pub seconds: Option<u32>,
+    pub issued: Option<Millis>,
     /// A hash of the host and the service.
     pub origin: u64,
     /// A hash of the origin and the user's name.
@@ -136,6 +138,7 @@ impl Event {
             port: None,
             prefix: None,
             seconds: None,
+            issued: None,
             origin: 0,
             account: None,
             link: Link::None,

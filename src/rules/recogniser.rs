@@ -8,6 +8,7 @@ use super::{Event, Kind, Link, Meaning, Witness};
 use crate::hash::Key;
 use crate::input::header::Line;
 use crate::input::repeat::COUNT_LIMIT;
+use crate::input::stamp;
 
 struct Selected {
     set: RuleSet,
@@ -175,6 +176,11 @@ impl Recogniser {
             port: captures.port,
             prefix: captures.prefix.number(line.message).and_then(|length| length.try_into().ok()),
             seconds: captures.seconds.number(line.message),
+            issued: if matches!(rule.kind.meaning, Meaning::Decree(_)) {
+                stamp::exact(line.stamp)
+            } else {
+                None
+            },
             origin,
             account: captures.user.of(line.message).map(|user| self.key.bytes(origin, user)),
             link,

@@ -81,3 +81,20 @@ fn a_collectors_ban_does_not_shorten_a_hosts_own_block_without_a_ban_time() {
     host.filter(&relayed("blocked 203.0.113.5 for 604800 seconds by x"));
     assert_eq!(host.messages_with("following the collector: blocked 203.0.113.5 for 604800"), 1);
 }
+
+#[test]
+fn a_decision_that_a_later_one_has_overtaken_is_dropped() {
+    let host = Site::new("-service rlockout");
+    let issued =
+        |time: &str, message: &str| format!("2026-03-05T{time} collector rlockout[7]: {message}\n");
+    host.filter(
+        &[
+            issued("01:02:03.25Z", "unblocked 203.0.113.5 on request"),
+            issued("02:02:03.200000+01:00", "blocked 203.0.113.5 for 60 seconds by x"),
+            issued("01:02:02Z", "blocked 203.0.113.6 for 60 seconds by x"),
+            issued("01:02:01Z", "unblocked 203.0.113.6"),
+        ]
+        .concat(),
+    );
+    assert_eq!(host.table(), ["203.0.113.6"]);
+}

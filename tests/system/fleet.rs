@@ -102,8 +102,8 @@ fn a_host_that_was_cut_off_learns_of_unblocks_too() {
     let fleet = Fleet::start(&lab, [""; 3]);
     let [first, second, cut_off] = &fleet.hosts;
     lab.on_switch("ip link set port3 nomaster");
-    // rsyslog moves the message that it fails on to the end, so that is one whose place does not matter.
-    for address in [OFFENDER, INNOCENT] {
+    // rsyslog moves the first message that it fails on to the end, so this block comes after its unblock.
+    for address in [INNOCENT, OFFENDER] {
         Sender::Root.logs_guesses(first, address, 3);
         Sender::Root.logs_guesses(second, address, 2);
         wait_until_held(first, address);

@@ -74,3 +74,16 @@ fn syslog_ng() {
     syslog_ng::start(&server, &example("syslog-ng/rlockout.conf"));
     only_sshds_own_lines_block(&lab, &server);
 }
+
+#[test]
+#[ignore = "needs root"]
+fn rsyslog_protects_even_if_its_socket_was_left_as_it_came() {
+    let lab = Lab::new();
+    let server = lab.host("server");
+    let snippet = Firewall::Nft.rsyslog_snippet("");
+    let without_advice: Vec<&str> = snippet.lines().filter(|line| !line.starts_with('#')).collect();
+    rsyslog::start(&server, &without_advice.join("\n"));
+    assert!(!server.read("/etc/rsyslog.conf").contains("Annotate"));
+    Sender::Root.logs_guesses(&server, "203.0.113.5", 5);
+    rsyslog::wait_for_block(&server, "203.0.113.5");
+}
