@@ -69,8 +69,8 @@ fn no_block_is_lost_in_a_minute_of_refusals() {
         std::thread::sleep(Duration::from_secs(1));
     }
     // Once a minute.
-    wait_until("a second complaint", || site.messages_with("Device busy") >= 2);
-    assert_eq!(site.messages_with("Device busy"), 2);
+    wait_until("a second complaint", || site.messages_with("cannot block") >= 2);
+    assert_eq!(site.messages_with("cannot block"), 2);
     assert!(site.log.blocked().is_empty());
     site.pf.lift("down");
     recovers(&site, filter, offenders);
