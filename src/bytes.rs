@@ -5,6 +5,12 @@
 const ONES: u64 = u64::from_le_bytes([1; 8]);
 const TOPS: u64 = ONES << 7;
 
+/// Higher for a byte that log messages hold less often, and so is better to search for.
+pub fn rarity(byte: &u8) -> usize {
+    const FROM_THE_COMMONEST: &[u8] = b" 120.e3ta54oin6srl789dcu:mphgf";
+    FROM_THE_COMMONEST.iter().position(|common| common == byte).unwrap_or(40)
+}
+
 /// Sets the top bit of each byte that equals `byte`.
 #[inline(always)]
 fn equal_to(word: u64, byte: u8) -> u64 {

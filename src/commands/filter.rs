@@ -17,11 +17,14 @@ use std::sync::mpsc;
 
 /// So many lines without one header are no accident.
 const MANY_LINES: u64 = 50;
+const BACKLOG_LIMIT: usize = 4 << 20;
 
 struct Reader<'a> {
     guard: &'a Guard,
     scanner: Scanner,
     own_addresses: OwnAddresses,
+    /// Lines that came while the books were busy. BSD's pipe holds only a few milliseconds of a flood.
+    backlog: Vec<u8>,
 }
 
 pub fn run(settings: Settings) -> Result<(), Error> {
@@ -30,7 +33,12 @@ pub fn run(settings: Settings) -> Result<(), Error> {
     let guard = Guard::open(&settings)?;
     settings.warnings.into_iter().for_each(|warning| guard.log.warning(warning));
     let scanner = Scanner::new(settings.selection, guard.with_books(|books, _| books.ledger.key));
-    let mut reader = Reader { guard: &guard, scanner, own_addresses: OwnAddresses::default() };
+    let mut reader = Reader {
+        guard: &guard,
+        scanner,
+        own_addresses: OwnAddresses::default(),
+        backlog: Vec::new(),
+    };
     guard.with_books(|books, now| reader.resume(books, now));
     let (prepared, is_prepared) = mpsc::channel();
     let worker = guard.start_worker(&firewall, move |courier| {
@@ -79,6 +87,12 @@ impl Reader<'_> {
         let (mut patience, mut dropped) = (Some(0), 0);
         loop {
             match source.next(patience)? {
+                Arrival::Lines(block)
+                    if self.backlog.len() < BACKLOG_LIMIT && self.guard.is_busy() =>
+                {
+                    self.backlog.extend_from_slice(block);
+                    patience = Some(1);
+                }
                 Arrival::Lines(block) => patience = self.read(block),
                 Arrival::Signals(signals) => {
                     signals.into_iter().for_each(|signal| self.obey(signal));
@@ -104,13 +118,15 @@ impl Reader<'_> {
             let Books { ledger, recent, .. } = books;
             let (lines_before, wall_clock) = (self.scanner.lines, now + self.guard.clock.drift());
             ledger.advance(now);
-            self.scanner.scan(block, true, |found| {
-                recent.count(
-                    found.event.kind.name,
-                    ledger.record(found.event, now).failures,
-                    wall_clock,
-                );
-            });
+            for lines in [&std::mem::take(&mut self.backlog), block] {
+                self.scanner.scan(lines, true, |found| {
+                    recent.count(
+                        found.event.kind.name,
+                        ledger.record(found.event, now).failures,
+                        wall_clock,
+                    );
+                });
+            }
             recent.lines += self.scanner.lines - lines_before;
             if self.scanner.lacks_headers()
                 && lines_before < MANY_LINES

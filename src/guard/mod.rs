@@ -78,6 +78,11 @@ impl Guard {
         Ok(guard)
     }
 
+    /// Whether another thread has the books just now, as while it copies them for saving.
+    pub fn is_busy(&self) -> bool {
+        self.books.try_lock().is_err()
+    }
+
     /// Works on the books at the present time, and passes on whatever that decides.
     pub fn with_books<T>(&self, work: impl FnOnce(&mut Books, Millis) -> T) -> T {
         let mut books = lock(&self.books);

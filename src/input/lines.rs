@@ -6,7 +6,7 @@ use std::io::{self, Read};
 /// The longest line that is read. syslogd passes 8 KiB and a header.
 pub const LINE_LIMIT: usize = 16 * 1024;
 const HEAD_SIZE: usize = 1024;
-const BUFFER_SIZE: usize = 128 * 1024;
+const BUFFER_SIZE: usize = 256 * 1024;
 
 pub struct Lines {
     buffer: Vec<u8>,

@@ -4,14 +4,12 @@
 //! a regex engine takes longer to capture them than a line may cost in all.
 
 use super::compiler;
-use crate::bytes::length_before;
+use crate::bytes::{length_before, rarity};
 use memchr::{memchr, memchr2};
 
 pub const SPAN_LIMIT: usize = 24;
 /// With more ways to begin than this, a pattern's first byte has to do.
 const OPENING_LIMIT: usize = 8;
-/// The commonest bytes of log messages, from the commonest down.
-const COMMON_BYTES: &[u8] = b" 120.e3ra54tos6nui789dplhc:";
 
 /// A place whose form tells where it ends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -243,11 +241,10 @@ fn destination(steps: &[Step], index: usize) -> usize {
 fn look_ahead(steps: &mut [Step], starts: &[Starts]) {
     for index in 1..steps.len() {
         let following = &steps[destination(steps, index)];
-        let rarity = |(_, byte): &(usize, u8)| {
-            COMMON_BYTES.iter().position(|common| common == byte).unwrap_or(usize::MAX)
-        };
         let signpost = match following {
-            Step::Literal(text) => text.iter().copied().enumerate().max_by_key(rarity),
+            Step::Literal(text) => {
+                text.iter().copied().enumerate().max_by_key(|(_, byte)| rarity(byte))
+            }
             _ => None,
         };
         if let Step::Span(span) = &mut steps[index - 1] {

@@ -1,5 +1,6 @@
 //! Finds the next line that any rule could match, by searching a whole block for landmarks.
 
+use crate::bytes::rarity;
 use crate::input::repeat;
 use aho_corasick::{packed, AhoCorasick, MatchKind};
 use memchr::{memmem, memrchr2};
@@ -30,6 +31,16 @@ pub struct Landmark {
 impl Landmark {
     pub fn anywhere(text: &[u8]) -> Self {
         Self { text: text.to_vec(), is_of_a_tag: false }
+    }
+
+    /// The vectorised search stops wherever the first four bytes might be.
+    fn start_at_rarest(&mut self) {
+        let rarest = self
+            .text
+            .windows(4)
+            .enumerate()
+            .max_by_key(|(_, bytes)| bytes.iter().map(rarity).sum::<usize>());
+        self.text.drain(..rarest.map_or(0, |(offset, _)| offset));
     }
 
     fn covers(&self, other: &Self) -> bool {
@@ -98,6 +109,7 @@ impl Prefilter {
                 needed.push(landmark);
             }
         }
+        needed.iter_mut().for_each(Landmark::start_at_rarest);
         let share = needed.len().div_ceil(needed.len().div_ceil(LANDMARKS_IN_A_PASS));
         let vectorised: Option<Vec<Pass>> =
             needed.chunks(share).map(|some| Pass::new(some, true)).collect();
