@@ -31,8 +31,10 @@ pub fn unblock(network: Network, settings: &Settings) -> Result<(), Error> {
             ledger.release_unrecorded(counted_as, true, now);
             freed.push(counted_as);
         }
-        // A table that takes no networks was given the address itself.
-        if network.is_host() && !freed.contains(&network) && ledger.policy.repeats_orders {
+        // A table that takes no networks was given the address itself. A helper never was, and
+        // might refuse an address that it does not hold.
+        let is_helper = matches!(firewall.target, Target::Helpers(_));
+        if network.is_host() && !freed.contains(&network) && !is_helper {
             ledger.release_unrecorded(network, false, now);
         }
     });

@@ -1,5 +1,6 @@
 //! Loggers whose lines cannot be judged one by one.
 
+use super::bits::bits_where;
 use crate::hash::Key;
 use crate::input::header::Line;
 use std::collections::VecDeque;
@@ -38,11 +39,7 @@ fn remember(hashes: &mut VecDeque<u64>, hash: u64) {
 
 impl Quirks {
     pub fn new(sets: &[super::set::RuleSet]) -> Self {
-        let having = |quirk| {
-            sets.iter()
-                .rev()
-                .fold(0, |word, set| word << 1 | u64::from(set.quirks.contains(&quirk)))
-        };
+        let having = |quirk| bits_where(sets, |set| set.quirks.contains(&quirk));
         let shortest_piece =
             sets.iter().filter(|set| set.quirks.contains(&Quirk::Splits)).map(|set| set.cut).min();
         Self {

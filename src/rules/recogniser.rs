@@ -1,5 +1,6 @@
 //! Tries the selected rule sets on one line, and makes an event of the first rule that matches.
 
+use super::bits::{bits, bits_where};
 use super::matcher::{Captures, Matcher};
 use super::prefilter::Landmark;
 use super::programs;
@@ -28,15 +29,6 @@ pub struct Recogniser {
     has_woken: bool,
 }
 
-/// The numbers of the bits that are set, from the lowest.
-fn bits(mut word: u64) -> impl Iterator<Item = usize> {
-    std::iter::from_fn(move || {
-        let lowest = (word != 0).then(|| word.trailing_zeros() as usize)?;
-        word &= word - 1;
-        Some(lowest)
-    })
-}
-
 impl Recogniser {
     pub fn new(sets: Vec<RuleSet>, key: Key) -> Self {
         let select = |(position, set): (usize, RuleSet)| {
@@ -51,11 +43,7 @@ impl Recogniser {
                     && rule.kind.meaning == Meaning::Login
                     && !rule.gives_address()
             };
-            let dormant = set
-                .rules
-                .iter()
-                .rev()
-                .fold(0, |word, rule| word << 1 | u64::from(only_follows(rule)));
+            let dormant = bits_where(&set.rules, only_follows);
             let service = key.bytes(0, set.extends.as_ref().unwrap_or(&set.name).as_bytes());
             let tracks_connections = set.tracks_connections();
             let witness =
@@ -89,8 +77,9 @@ impl Recogniser {
         std::mem::take(&mut self.has_woken)
     }
 
-    /// Tries the sets whose bits are given, and fills in `event` if one matches. A time that the message holds fills in for a missing
-    /// one in `line`. If the line is `unfinished`, an address at its very end may be incomplete.
+    /// Tries the sets whose bits are given, and fills in `event` if one matches. A time that the
+    /// message holds fills in for a missing one in `line`. If the line is `unfinished`, an address
+    /// at its very end may be incomplete.
     #[inline(always)]
     pub fn recognise(
         &mut self,
@@ -138,11 +127,7 @@ impl Recogniser {
     fn daemons_behind(&self, service: &[u8]) -> Option<(&Selected, Witness)> {
         let is_echoed =
             |selected: &Selected| selected.set.echoed.iter().any(|name| name.as_bytes() == service);
-        let daemons = self
-            .sets
-            .iter()
-            .rev()
-            .fold(0, |word, selected| word << 1 | u64::from(is_echoed(selected)));
+        let daemons = bits_where(&self.sets, is_echoed);
         let likeliest = bits(daemons)
             .map(|number| &self.sets[number])
             .min_by_key(|it| it.set.name.as_bytes() != service)?;

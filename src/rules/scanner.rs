@@ -80,8 +80,11 @@ impl Scanner {
         scanner
     }
 
-    /// A line without a header has no tag to search for.
     fn gather_landmarks(&mut self) {
+        // A line without a header has no tag to search for.
+        if self.bare_readers.is_some() {
+            return;
+        }
         let mut landmarks = self.recogniser.landmarks();
         landmarks.extend(
             self.regex_rules
@@ -89,7 +92,7 @@ impl Scanner {
                 .flat_map(|rule| &rule.landmarks)
                 .map(|text| Landmark::anywhere(text)),
         );
-        self.prefilter = if self.bare_readers.is_some() { None } else { Prefilter::new(landmarks) };
+        self.prefilter = Prefilter::new(landmarks);
     }
 
     /// Whether the rules need headers, and no line has had one.
