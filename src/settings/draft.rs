@@ -33,6 +33,7 @@ pub struct Draft {
     limits: Vec<Limit>,
     /// The inner None is `-state none`.
     state: Option<Option<PathBuf>>,
+    user: Option<sys::User>,
 }
 
 pub fn number<T: FromStr + PartialOrd + Display>(
@@ -66,6 +67,16 @@ fn ladder(text: &str) -> Result<Vec<Millis>, String> {
     Ok(rungs)
 }
 
+pub fn unprivileged_user(name: &str) -> Result<sys::User, String> {
+    match sys::find_user(name) {
+        None => Err(format!("there is no user {}", shown(name))),
+        Some(user) if user.uid == 0 => {
+            Err(format!("{} has user id 0: name a user without privileges", shown(name)))
+        }
+        Some(user) => Ok(user),
+    }
+}
+
 impl Draft {
     /// `name` is the flag's.
     pub fn set(&mut self, name: &str, value: &str) -> Result<(), String> {
@@ -83,6 +94,7 @@ impl Draft {
             "max" => self.policy.max_tracked = number(value, 1..=TRACKED_LIMIT)?,
             "service" => value.split(',').try_for_each(|name| self.services.select(name.trim()))?,
             "tag" => self.services.set_tag(value)?,
+            "user" => self.user = Some(unprivileged_user(value)?),
             "state" if value.is_empty() => return Err("give a file, or none".to_owned()),
             "state" => {
                 self.state = Some((!value.eq_ignore_ascii_case("none")).then(|| value.into()))
@@ -146,6 +158,7 @@ impl Draft {
             verbose: self.verbose,
             is_collector: self.is_collector,
             state,
+            user: self.user,
             pipe,
             log_file,
             warnings,

@@ -37,6 +37,7 @@ Counting
 Files
   -c FILE                   configuration file; a flag overrides it
   -state FILE|none          where counts and bans outlive a restart
+  -user NAME                who reads the log (_rlockout, or else nobody)
 
 Trying it out
   -n                        print decisions and touch nothing
@@ -55,7 +56,7 @@ Times are whole numbers with s, m, h, d or w. See rlockout(8).
 ";
 
 /// The flags that are settings, beside the firewalls. Those of `LISTS` add up when repeated.
-pub const VALUES: [&str; 7] = ["tool", "ban", "prefix4", "prefix6", "tag", "max", "state"];
+pub const VALUES: [&str; 8] = ["tool", "ban", "prefix4", "prefix6", "tag", "max", "state", "user"];
 const LISTS: [&str; 3] = ["limit", "ignore", "service"];
 const SWITCHES: [&str; 3] = ["kill", "collector", "v"];
 const DRY_RUNS: [&str; 3] = ["n", "replay", "explain"];

@@ -11,11 +11,17 @@ use crate::firewall::target::Firewall;
 use crate::ledger::policy::Policy;
 use crate::network::Network;
 use crate::rules::scanner::Selection;
+use crate::sys;
 use draft::Draft;
 use std::ffi::OsString;
 use std::path::PathBuf;
 
 pub use flags::{may_use_syslog, USAGE};
+
+/// Who reads the log if no user is named: the first of these that exists.
+const DEFAULT_USERS: [&str; 2] = ["_rlockout", "nobody"];
+/// The usual ids of `nobody`, for a system without that account.
+const NOBODY: sys::User = sys::User { uid: 65534, gid: 65534 };
 
 /// How to read without acting.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -53,6 +59,8 @@ pub struct Settings {
     /// Other hosts follow our log, so it must tell of renewals too.
     pub is_collector: bool,
     pub state: Option<PathBuf>,
+    /// The user that was named, if any. See `reader_user`.
+    pub user: Option<sys::User>,
     /// A named pipe to read in place of stdin.
     pub pipe: Option<PathBuf>,
     pub log_file: Option<PathBuf>,
@@ -64,6 +72,13 @@ impl Settings {
     pub fn firewall(&self) -> Result<&Firewall, Error> {
         let advice = "no firewall is named: give one such as -pf TABLE or -nft TABLE, or -n to touch none (-h lists them)";
         self.firewall.as_ref().ok_or_else(|| Error::usage(advice))
+    }
+
+    /// Who reads the log when we are root. Each call looks the default up anew.
+    #[allow(dead_code)]
+    pub fn reader_user(&self) -> sys::User {
+        let default = || DEFAULT_USERS.iter().find_map(|name| draft::unprivileged_user(name).ok());
+        self.user.or_else(default).unwrap_or(NOBODY)
     }
 }
 

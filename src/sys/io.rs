@@ -111,7 +111,7 @@ pub fn syslog(priority: libc::c_int, message: &str) {
     }
 }
 
-fn checked(result: libc::c_int) -> io::Result<()> {
+pub(super) fn checked(result: libc::c_int) -> io::Result<()> {
     if result < 0 {
         Err(io::Error::last_os_error())
     } else {

@@ -35,7 +35,7 @@ extern "C" fn handle(number: libc::c_int) {
     });
 }
 
-fn set_action(number: libc::c_int, handler: libc::sighandler_t) {
+pub(super) fn set_action(number: libc::c_int, handler: libc::sighandler_t) {
     // SAFETY: all zeroes is a valid sigaction, and our handler calls only write(2).
     unsafe {
         let mut action: libc::sigaction = std::mem::zeroed();
