@@ -10,8 +10,8 @@ use crate::report::tally::Tally;
 use crate::rules::builtin::SETS;
 use crate::rules::scanner::{Scanner, Selection};
 use crate::rules::set::RuleSet;
-use crate::state::format::{self, Moment, Saved};
-use crate::time::{Millis, DAY, HOUR};
+use crate::state::format::{self, State, Summary};
+use crate::time::{Millis, Moment, DAY, HOUR};
 use crate::{calendar, settings};
 use std::sync::LazyLock;
 
@@ -32,29 +32,33 @@ pub(crate) fn moment() -> Moment {
 }
 
 pub(crate) fn state_text(ledger: &Ledger, totals: &Tally) -> String {
-    let (mut text, saved) =
-        (Vec::new(), Saved { key: ledger.key, totals: totals.clone(), memory: ledger.memory() });
-    format::write(&mut text, &saved, &moment()).expect("writing to memory");
+    let (mut text, summary) =
+        (Vec::new(), Summary { totals: totals.clone(), ..Summary::default() });
+    format::begin(&mut text, ledger.key())
+        .and_then(|()| {
+            format::append(&mut text, &moment(), (&Summary::default(), &summary), ledger.records())
+        })
+        .expect("writing to memory");
     String::from_utf8(text).expect("text")
 }
 
 /// Runs a log through scanner and ledger as `-replay` does.
 fn replay(scanner: &mut Scanner, policy: Policy, mut log: &[u8]) {
     let (mut lines, mut timeline, mut ledger) =
-        (Lines::default(), Timeline::new(NOW), Ledger::new(policy, Key(1, 2)));
+        (Lines::default(), Timeline::new(NOW), Ledger::for_dry_run(&policy, Key(1, 2)));
     while let Ok(Some(block)) = lines.read(&mut log) {
         scanner.scan(block, false, |found| {
             let now = timeline.advance(found.stamp);
             ledger.advance(now);
-            let charge = ledger.record(found.event, now);
+            let charge = ledger.record(found.event, &policy, now);
             assert!(
                 charge.address.is_some() || charge.failures == 0,
                 "a charge with no one to bear it"
             );
         });
     }
-    for (network, _) in ledger.blocks.iter() {
-        assert!(!ledger.policy.protects(network), "{network} is protected");
+    for (network, _) in ledger.blocks() {
+        assert!(!ledger.exempt().protects(&network), "{network} is protected");
     }
 }
 
@@ -109,20 +113,14 @@ pub fn configuration(data: &[u8]) {
 
 /// Whatever opens can be worked on, and what is then written opens too.
 pub fn state(data: &[u8]) {
-    let Ok(saved) = format::read(data, &moment()) else {
+    let policy = Policy::default();
+    let Ok(mut state) = format::read(data, &policy) else {
         return;
     };
-    let mut ledger = Ledger::new(Policy { awaits_firewall: true, ..Policy::default() }, saved.key);
-    ledger.merge(saved.memory, NOW);
-    ledger.catch_up(NOW);
-    let listing = ledger.listing(NOW);
-    format::read(state_text(&ledger, &saved.totals).as_bytes(), &moment()).expect("our own text");
-    crate::report::status::Status {
-        state: "state".into(),
-        running: 0,
-        listing,
-        totals: saved.totals,
-        now: NOW,
-    }
-    .text(20);
+    let State { ledger, summary, saved, .. } = &mut state;
+    ledger.advance(saved.as_ref().map_or(NOW, |saved| saved.now + HOUR));
+    let again = format::read(state_text(ledger, &summary.totals).as_bytes(), &policy)
+        .expect("our own text");
+    assert_eq!((again.damaged_line, again.ledger.size()), (None, ledger.size()));
+    crate::commands::status::describe("state".into(), 0, state, &policy).text(20);
 }

@@ -3,14 +3,17 @@
 //! Data flows one way, and each stage knows only what it takes and what it gives:
 //!
 //! ```text
-//! bytes --input--> Line --rules--> Event --ledger--> Change --> firewall, state, report
+//! reader: bytes --input--> Line --rules--> Event
+//! owner:  Event --ledger--> wanted blocks --> firewall, state, report
 //! ```
 //!
-//! `settings` turns flags and the configuration file into one checked value, and each file of
-//! `commands` wires the stages together for one job; those that act on a firewall do it
-//! through `guard`. No text from the log gets past `rules`: an
-//! event holds parsed addresses and keyed hashes. Every `unsafe` block is in `sys`.
+//! The `reader` is a process without privileges, and no text from the log gets past it: an event
+//! holds parsed addresses and keyed hashes. The `owner` is the one process that has a state file's
+//! ledger; other filters and commands send it what they have. `settings` turns flags and the
+//! configuration file into one checked value, and each file of `commands` wires the stages together
+//! for one job. Every `unsafe` block is in `sys`.
 
+mod background;
 mod bytes;
 mod calendar;
 mod commands;
@@ -19,13 +22,15 @@ mod error;
 mod firewall;
 #[cfg(any(test, fuzzing))]
 pub mod fuzzing;
-mod guard;
 mod hash;
 mod input;
 mod ledger;
 mod network;
+mod own_addresses;
+mod owner;
 #[cfg(test)]
 mod properties;
+mod reader;
 mod report;
 mod rules;
 mod settings;

@@ -3,13 +3,14 @@
 use crate::fuzzing::{self, every_set, moment, state_text};
 use crate::hash::Key;
 use crate::input::lines::Lines;
+use crate::ledger::blocks::{Delivery, Phase};
 use crate::ledger::policy::{Limit, Policy, GENERAL};
-use crate::ledger::{Action, Change, Ledger};
+use crate::ledger::{Change, Ledger};
 use crate::report::tally::Tally;
 use crate::rules::scanner::{Scanner, Selection};
 use crate::rules::set::RuleSet;
 use crate::rules::{builtin, Event, Kind, Meaning};
-use crate::state::format;
+use crate::state::format::{self, Summary};
 use crate::time::{Millis, SECOND};
 use std::collections::HashMap;
 use std::io::Read;
@@ -79,24 +80,24 @@ fn the_ledger_agrees_with_a_naive_model() {
     let mut bans = 0;
     for seed in 0..300 {
         let dice = &mut Dice::new(seed);
-        let mut ledger = Ledger::new(random_policy(dice), Key(dice.roll(), dice.roll()));
+        let policy = random_policy(dice);
+        let mut ledger = Ledger::for_dry_run(&policy, Key(dice.roll(), dice.roll()));
         let mut model: HashMap<Option<IpAddr>, NaiveClient> = HashMap::new();
         let mut now = moment().now;
         for step in 0..300 {
             now += dice.below(8) as Millis * 500;
             let event = random_event(dice);
             ledger.advance(now);
-            ledger.record(&event, now);
-            let decided = ledger.changes.drain(..).find_map(|change| match change {
-                Change::Order(crate::ledger::Order {
-                    action: Action::Ban { length, .. },
-                    announce: true,
-                    ..
-                }) => Some(length),
+            ledger.record(&event, &policy, now);
+            let decided = ledger.take_changes().into_iter().find_map(|change| match change {
+                Change::Block { block, .. }
+                    if (block.phase, block.delivery) == (Phase::Banned, Delivery::New) =>
+                {
+                    Some(block.length)
+                }
                 _ => None,
             });
-            let expected =
-                model.entry(event.address).or_default().observe(&event, &ledger.policy, now);
+            let expected = model.entry(event.address).or_default().observe(&event, &policy, now);
             assert_eq!(decided, expected, "seed {seed}, step {step}");
             bans += usize::from(decided.is_some());
         }
@@ -105,29 +106,48 @@ fn the_ledger_agrees_with_a_naive_model() {
 }
 
 #[test]
-fn state_round_trips_and_merging_it_again_changes_nothing() {
-    let sorted = |ledger: &Ledger, totals: &Tally| {
-        let mut lines: Vec<String> =
-            state_text(ledger, totals).lines().map(str::to_owned).collect();
-        lines.sort();
-        lines
+fn a_snapshot_and_a_journal_each_give_back_the_ledger() {
+    // A journal may give back failures that the ledger had no more room for, which change no count.
+    let known = |ledger: &Ledger| {
+        let listing = ledger.listing(moment().now, 0);
+        let mut blocks: Vec<String> = ledger.blocks().map(|it| format!("{it:?}")).collect();
+        blocks.sort();
+        (
+            blocks,
+            listing
+                .pending
+                .iter()
+                .map(|it| (it.network, it.failures, it.last_seen))
+                .collect::<Vec<_>>(),
+        )
     };
     for seed in 0..100 {
         let dice = &mut Dice::new(seed);
         let mut policy = Policy { pending_max: Some(1000 * SECOND), ..random_policy(dice) };
         policy.ladder.truncate(dice.below(3));
         let (mut ledger, mut totals) =
-            (Ledger::new(policy.clone(), Key(dice.roll(), dice.roll())), Tally::default());
+            (Ledger::new(&policy, Key(dice.roll(), dice.roll())), Tally::default());
+        let (mut journal, mut written) =
+            (state_text(&ledger, &totals).into_bytes(), Summary::default());
         for ago in (0..dice.below(60) as Millis).rev() {
             let (event, now) = (random_event(dice), moment().now - ago * SECOND);
             ledger.advance(now);
-            totals.count(event.kind.name, ledger.record(&event, now).failures, now);
+            totals.count(event.kind.name, ledger.record(&event, &policy, now).failures, now);
+            if ago == 0 || dice.below(3) > 0 {
+                let summary = Summary { totals: totals.clone(), ..Summary::default() };
+                let records = ledger.take_unsaved().unwrap().into_iter();
+                format::append(&mut journal, &moment(), (&written, &summary), records).unwrap();
+                written = summary;
+            }
         }
-        let saved = format::read(state_text(&ledger, &totals).as_bytes(), &moment()).unwrap();
-        let mut restored = Ledger::new(policy, saved.key);
-        for _ in 0..2 {
-            restored.merge(saved.memory.clone(), moment().now);
-            assert_eq!(sorted(&restored, &saved.totals), sorted(&ledger, &totals), "seed {seed}");
+        for text in [state_text(&ledger, &totals).into_bytes(), journal] {
+            let state = format::read(&text[..], &policy).unwrap();
+            assert_eq!(
+                (state.ledger.key(), &state.summary.totals),
+                (ledger.key(), &totals),
+                "seed {seed}"
+            );
+            assert_eq!(known(&state.ledger), known(&ledger), "seed {seed}");
         }
     }
 }

@@ -13,6 +13,9 @@ pub const DAY: Millis = 24 * HOUR;
 /// Ten years. The bound keeps every sum of times far from overflow.
 pub const LONGEST: Millis = 3650 * DAY;
 
+/// Across a reboot, a wall clock that says more than this has passed is taken to be wrong.
+const LONGEST_ABSENCE: Millis = 366 * DAY;
+
 const UNITS: [(char, Millis); 5] =
     [('w', 7 * DAY), ('d', DAY), ('h', HOUR), ('m', MINUTE), ('s', SECOND)];
 
@@ -71,15 +74,56 @@ pub fn wall_clock() -> Millis {
     Millis::try_from(since_1970.as_millis()).unwrap_or(0)
 }
 
+/// One reading of all the clocks.
+#[derive(Clone, Debug)]
+pub struct Moment {
+    /// On the ledger's clock.
+    pub now: Millis,
+    pub wall: Millis,
+    pub uptime: Millis,
+    pub boot: Option<String>,
+}
+
+impl Moment {
+    pub fn is_from_an_earlier_boot(&self) -> bool {
+        sys::boot_id().map_or(sys::uptime() < self.uptime, |boot| self.boot != Some(boot))
+    }
+
+    /// Within one boot the wall clock is not asked at all. Otherwise it is believed if it can be
+    /// right, and if not, only the time that has surely passed is counted.
+    fn elapsed_since(&self, saved: &Self) -> Millis {
+        let by_uptime = self.uptime - saved.uptime;
+        let least = if by_uptime >= 0 { by_uptime } else { self.uptime };
+        match self.wall - saved.wall {
+            _ if self.boot.is_some() && self.boot == saved.boot && by_uptime >= 0 => by_uptime,
+            by_wall @ 0..=LONGEST_ABSENCE => by_wall,
+            _ => least,
+        }
+    }
+}
+
 /// Starts at the wall clock's time and then runs steadily, whatever happens to the wall clock.
 #[derive(Clone, Copy, Debug)]
 pub struct Clock {
-    pub booted_at: Millis,
+    booted_at: Millis,
 }
 
 impl Clock {
     pub fn start() -> Self {
         Self { booted_at: wall_clock() - sys::uptime() }
+    }
+
+    /// Goes on from an earlier run's clock, so that the times which it saved need no conversion.
+    pub fn resume(saved: Option<&Moment>) -> Self {
+        saved.map_or_else(Self::start, |saved| {
+            let present = Self::start().read();
+            Self { booted_at: saved.now + present.elapsed_since(saved) - present.uptime }
+        })
+    }
+
+    pub fn read(&self) -> Moment {
+        let uptime = sys::uptime();
+        Moment { now: self.booted_at + uptime, wall: wall_clock(), uptime, boot: sys::boot_id() }
     }
 
     pub fn now(&self) -> Millis {
@@ -105,6 +149,29 @@ mod tests {
         }
         for text in ["", "h", "1.5h", "-1", "+1", "1y", "1h30m", "3651d", "99999999999999999999w"] {
             assert!(parse_length(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_step_of_the_wall_clock_is_not_taken_for_time_that_passed() {
+        let at = |wall, uptime, boot: Option<&str>| Moment {
+            now: 0,
+            wall,
+            uptime,
+            boot: boot.map(str::to_owned),
+        };
+        let (then, year) = (20_000 * DAY, 365 * DAY);
+        let saved = at(then, HOUR, Some("a"));
+        for (later, elapsed) in [
+            (at(then + 30 * DAY, HOUR + MINUTE, Some("a")), MINUTE),
+            (at(then - year, HOUR + MINUTE, Some("a")), MINUTE),
+            (at(then + DAY, MINUTE, Some("b")), DAY),
+            (at(then + 10 * year, MINUTE, Some("b")), MINUTE),
+            (at(0, MINUTE, Some("b")), MINUTE),
+            (at(then + DAY, 2 * HOUR, None), DAY),
+            (at(then - year, 2 * HOUR, None), HOUR),
+        ] {
+            assert_eq!(later.elapsed_since(&saved), elapsed, "{later:?}");
         }
     }
 

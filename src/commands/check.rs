@@ -2,13 +2,13 @@
 
 use crate::error::{Error, Status};
 use crate::firewall::inspection::{Expiry, Finding, Grade, Inspection};
+use crate::ledger::exempt::Exempt;
 use crate::ledger::policy::Policy;
 use crate::network::{parse_address, Network};
 use crate::settings::Settings;
-use crate::state::format::Unreadable;
-use crate::state::store::Store;
+use crate::state::format::{State, Unreadable};
+use crate::state::journal;
 use crate::text::counted;
-use crate::time::Clock;
 use crate::{state, sys};
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -40,7 +40,7 @@ pub fn run(settings: &Settings) -> Result<(), Error> {
     findings.extend(settings.warnings.iter().map(|warning| Finding::new(Grade::Warning, warning)));
     findings.extend(inspection.findings);
     findings.push(ending(&settings.policy, &inspection.expiry));
-    findings.push(memory(settings.state.as_deref()));
+    findings.push(memory(settings.state.as_deref(), &settings.policy));
     findings.extend(own_connection(&settings.policy));
 
     let label = |grade: Grade| match grade {
@@ -110,7 +110,7 @@ fn is_expiry_job(line: &str, table: &str) -> bool {
         && words().any(|word| ["expire", "flush", "delete"].contains(&word))
 }
 
-fn memory(state: Option<&Path>) -> Finding {
+fn memory(state: Option<&Path>, policy: &Policy) -> Finding {
     let Some(state) = state else {
         return Finding::new(Grade::Warning, "with -state none, a restart forgets counts and bans");
     };
@@ -125,16 +125,17 @@ fn memory(state: Option<&Path>) -> Finding {
             format!("the state directory {shown} is not writable; {fix}"),
         );
     }
-    let mut store = Store::new(state.to_owned(), Clock::start());
-    match store.read_if_changed() {
-        Ok(_) => Finding::new(Grade::Ok, format!("the state directory {shown} is writable")),
+    let damage = |state: State| state.damaged_line.map(|line| Unreadable::Damaged { line });
+    match journal::read(state, policy).and_then(|state| state.and_then(damage).map_or(Ok(()), Err))
+    {
+        Ok(()) => Finding::new(Grade::Ok, format!("the state directory {shown} is writable")),
         Err(fault @ Unreadable::Damaged { .. }) => Finding::new(
             Grade::Warning,
-            format!("{}; the filter will set it aside", store.explain(&fault)),
+            format!("{}; the filter will set it aside", journal::explain(state, &fault)),
         ),
         Err(fault) => Finding::new(
             Grade::Failure,
-            format!("{}; move it away, or give another -state", store.explain(&fault)),
+            format!("{}; move it away, or give another -state", journal::explain(state, &fault)),
         ),
     }
 }
@@ -142,9 +143,9 @@ fn memory(state: Option<&Path>) -> Finding {
 fn own_connection(policy: &Policy) -> Option<Finding> {
     let address =
         parse_address(std::env::var("SSH_CONNECTION").ok()?.split(' ').next()?.as_bytes())?;
-    let policy =
-        Policy { own_addresses: sys::own_addresses().unwrap_or_default(), ..policy.clone() };
-    Some(match policy.protects(&Network::host(address)) {
+    let own_addresses = sys::own_addresses().unwrap_or_default();
+    let exempt = Exempt { ignored: policy.ignored.clone(), own_addresses };
+    Some(match exempt.protects(&Network::host(address)) {
         true => Finding::new(Grade::Ok, format!("your own address, {address}, is ignored")),
         false => Finding::new(
             Grade::Warning,

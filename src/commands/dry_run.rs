@@ -1,25 +1,31 @@
 //! `-n`, `-replay` and `-explain`: the same scanner and ledger as the filter's, with rows for a firewall.
 
-use super::own_addresses::OwnAddresses;
 use crate::error::{Error, Status};
 use crate::hash::Key;
 use crate::input::lines::Lines;
-use crate::input::source::{Arrival, Source};
+use crate::input::source::{self, DRAIN_LIMIT};
 use crate::input::timeline::Timeline;
 use crate::input::{foreign, header, without_debris};
+use crate::ledger::blocks::Delivery;
+use crate::ledger::exempt::Exempt;
+use crate::ledger::policy::Policy;
 use crate::ledger::{Change, Ledger};
+use crate::own_addresses::OwnAddresses;
 use crate::report::progress::Progress;
 use crate::report::tally::{Ranking, Tally};
 use crate::report::{messages, remark, rows, summary};
 use crate::rules::scanner::{Found, Scanner};
 use crate::settings::{DryRun, Settings};
+use crate::sys::{Interest, Poll, Signal, Signals};
 use crate::time::{Clock, Millis};
 use memchr::memrchr;
 use std::io::{self, IsTerminal, Write};
+use std::os::fd::AsFd;
 
 struct Run {
     mode: DryRun,
     verbose: bool,
+    policy: Policy,
     ledger: Ledger,
     clock: Clock,
     timeline: Timeline,
@@ -33,13 +39,15 @@ struct Run {
 pub fn run(mode: DryRun, settings: Settings) -> Result<(), Error> {
     settings.warnings.iter().for_each(|warning| remark(warning));
     let (key, clock) = (Key::random(), Clock::start());
-    let mut source = Source::stdin()?;
+    let (mut input, mut lines) = (source::stdin()?, Lines::default());
+    let mut signals = Signals::catch().map_err(Error::system)?;
     let mut scanner = Scanner::new(settings.selection, key);
     let mut own_addresses = OwnAddresses::default();
     let mut run = Run {
         mode,
         verbose: settings.verbose,
-        ledger: Ledger::new(settings.policy, key),
+        ledger: Ledger::for_dry_run(&settings.policy, key),
+        policy: settings.policy,
         clock,
         timeline: Timeline::new(clock.now()),
         first_moment: None,
@@ -47,22 +55,45 @@ pub fn run(mode: DryRun, settings: Settings) -> Result<(), Error> {
         ranking: Ranking::default(),
         rows: Vec::new(),
     };
-    let mut progress = Progress::new(mode.on_own_stamps && !settings.verbose, source.size());
+    let size = input.metadata().ok().filter(|facts| facts.is_file()).map(|facts| facts.len());
+    let mut progress = Progress::new(mode.on_own_stamps && !settings.verbose, size);
     if io::stdin().is_terminal() {
         remark("reading log lines from the terminal; for a file, add < FILE");
     }
+    let mut stop_after_byte: Option<u64> = None;
     loop {
-        progress.show(source.lines().bytes_read, scanner.lines, run.tally.blocks);
-        let patience =
+        progress.show(lines.bytes_read, scanner.lines, run.tally.blocks);
+        let mut poll = Poll::default();
+        [input.as_fd(), signals.as_fd()].into_iter().for_each(|fd| poll.add(Interest::Read(fd)));
+        let due =
             run.ledger.next_due().filter(|_| !mode.on_own_stamps).map(|due| due - clock.now());
-        let (block, is_last) = match source.next(patience)? {
-            Arrival::Signals(_) => continue,
-            Arrival::Lines(block) => (block, false),
-            Arrival::End(rest) => (rest, true),
+        stop_after_byte.map(|_| 0).or(due).into_iter().for_each(|wait| poll.wake_in(wait));
+        poll.wait();
+        if poll.is_ready(signals.as_fd()) && signals.take().contains(&Signal::Stop) {
+            stop_after_byte.get_or_insert(lines.bytes_read + DRAIN_LIMIT);
+        }
+        let is_readable = poll.is_ready(input.as_fd());
+        let is_stopped =
+            stop_after_byte.is_some_and(|last| !is_readable || lines.bytes_read > last);
+        let (block, is_last) = match (is_readable && !is_stopped)
+            .then(|| lines.read(&mut input).map(|it| it.is_some()))
+        {
+            Some(Ok(true)) => (lines.complete(), false),
+            Some(Ok(false)) => (lines.take_unfinished(), true),
+            Some(Err(cause)) if !source::is_transient(&cause) => {
+                return Err(source::unreadable(&cause))
+            }
+            _ => (&[][..], is_stopped),
         };
-        own_addresses
-            .refresh(&mut run.ledger.policy, clock.now())
-            .inspect(|warning| remark(warning));
+        match own_addresses.refresh(clock.now()) {
+            Ok(true) => {
+                let (ignored, own_addresses) =
+                    (run.policy.ignored.clone(), own_addresses.addresses.clone());
+                run.ledger.assume_exempt(Exempt { ignored, own_addresses })
+            }
+            Ok(false) => {}
+            Err(warning) => remark(&warning),
+        }
         run.read(&mut scanner, block);
         if is_last || (!run.rows.is_empty() && io::stdout().is_terminal()) {
             progress.clear();
@@ -76,7 +107,7 @@ pub fn run(mode: DryRun, settings: Settings) -> Result<(), Error> {
             break;
         }
     }
-    judge_input(source.lines(), &scanner)?;
+    judge_input(&lines, &scanner)?;
     if mode.on_own_stamps {
         if run.timeline.latest().is_none() && run.tally.failures() > 0 {
             remark("no line has a time stamp, so all were taken to come at once");
@@ -140,36 +171,37 @@ impl Run {
     #[inline]
     fn record(&mut self, found: &Found<'_>, now: Millis) {
         let rule = found.event.kind.name;
-        let charge = self.ledger.record(found.event, now);
+        let charge = self.ledger.record(found.event, &self.policy, now);
         if let Some(address) =
             charge.address.filter(|_| charge.failures != 0 && self.mode.on_own_stamps)
         {
             self.tally.count(rule, charge.failures, now);
             // Among very many addresses, one that has failed once is not worth a look-up.
             if !(charge.is_first && self.ranking.has_forgotten) {
-                self.ranking.count(self.ledger.policy.network_of(address), charge.failures);
+                self.ranking
+                    .count(self.policy.network_of(address, self.ledger.exempt()), charge.failures);
             }
         }
         if self.mode.explains {
             // Writing to memory cannot fail.
             let _ = rows::explanation(&mut self.rows, found.line_number, &charge, rule);
         }
-        if !self.ledger.changes.is_empty() {
+        if self.ledger.has_changes() {
             self.report_changes();
         }
     }
 
     fn report_changes(&mut self) {
-        for change in self.ledger.changes.drain(..) {
+        for change in self.ledger.take_changes() {
             match change {
-                Change::Order(order) if order.announce => {
-                    self.tally.count_decision(&order);
+                Change::Block { network, block, .. } if block.delivery == Delivery::New => {
+                    self.tally.count_decision(&block);
                     if !self.mode.explains {
                         let drift = if self.mode.on_own_stamps { 0 } else { self.clock.drift() };
-                        let _ = rows::decision(&mut self.rows, &order, drift);
+                        let _ = rows::decision(&mut self.rows, network, &block, drift);
                     }
                 }
-                Change::Counted { network, rule, failures, pending } if self.verbose => {
+                Change::Counted { network, rule, failures, pending, .. } if self.verbose => {
                     remark(&messages::counted_failures(network, rule, failures, pending));
                 }
                 Change::NoRoom(network) => remark(&messages::no_room(network)),
@@ -179,7 +211,7 @@ impl Run {
     }
 
     fn summary(&mut self, lines: u64) -> String {
-        (self.tally.lines, self.tally.evictions) = (lines, self.ledger.offenders.evictions);
+        (self.tally.lines, self.tally.evictions) = (lines, self.ledger.take_evictions());
         let span = self.first_moment.zip(self.timeline.latest());
         let span = span.map(|(first, last)| {
             format!("{} to {}\n", summary::minute(first), summary::minute(last))

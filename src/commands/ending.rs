@@ -1,63 +1,62 @@
 //! `-unblock` and `-expire`: ending blocks from a terminal or from cron.
 
 use crate::error::{Error, Status};
-use crate::firewall::courier::Courier;
 use crate::firewall::target::Target;
-use crate::guard::Guard;
-use crate::ledger::ON_REQUEST;
 use crate::network::Network;
+use crate::owner::client::{self, Claim};
+use crate::owner::protocol::Request;
+use crate::owner::{Occasion, Owner};
 use crate::settings::Settings;
-use crate::sys;
+use crate::sys::Signals;
 
 pub fn unblock(network: Network, settings: &Settings) -> Result<(), Error> {
-    let firewall = settings.firewall()?.without_flush();
-    if matches!(&firewall.target, Target::IpfwRule(_)) {
-        return Err(Error::usage("-unblock cannot work with -ipfw RULE, since ipfw deletes all rules of a number together"));
+    match &settings.firewall()?.target {
+        Target::IpfwRule(_) => Err(Error::usage("-unblock cannot work with -ipfw RULE, since ipfw deletes all rules of a number together")),
+        Target::Helpers(helpers) if helpers.unblock.is_none() => {
+            Err(Error::new(Status::Unavailable, format!("cannot unblock {network}: there is no UNBLOCK helper")))
+        }
+        _ => ask_the_owner(settings, Occasion::Unblock, &[Request::Unblock(network)]),
     }
-    let guard = Guard::open(settings)?;
-    guard.hear_from_others();
-    // First, so that no filter puts it back after we take it out.
-    let told = guard.release_elsewhere(network);
-    guard.with_books(|books, now| {
-        let ledger = &mut books.ledger;
-        ledger.policy.own_addresses = sys::own_addresses().unwrap_or_default();
-        let mut freed = ledger.release(network, ON_REQUEST, now);
-        if freed.is_empty() {
-            let counted_as = if network.is_host() {
-                ledger.policy.network_of(network.address())
-            } else {
-                network
-            };
-            ledger.release_unrecorded(counted_as, true, now);
-            freed.push(counted_as);
-        }
-        // A table that takes no networks was given the address itself. A helper never was, and
-        // might refuse an address that it does not hold.
-        let is_helper = matches!(firewall.target, Target::Helpers(_));
-        if network.is_host() && !freed.contains(&network) && !is_helper {
-            ledger.release_unrecorded(network, false, now);
-        }
-    });
-    guard.close(guard.start_worker(&firewall, |courier| {
-        courier.prepare();
-    })?)?;
-    told.map_err(|cause| {
-        Error::new(
-            Status::Unavailable,
-            format!("a running filter does not answer, and may block it again: {cause}"),
-        )
-    })
 }
 
+/// Any owner ends the bans that are over, so it is enough that there is one for a moment.
 pub fn expire(settings: &Settings) -> Result<(), Error> {
-    let firewall = settings.firewall()?.without_flush();
+    settings.firewall()?;
     if settings.state.is_none() {
         return Err(Error::usage("-expire needs the state file, which holds the bans"));
     }
-    let guard = Guard::open(settings)?;
-    // A running filter ends its bans itself.
-    if guard.hear_from_others() == 0 {
-        guard.with_books(|books, now| books.ledger.catch_up(now));
-    }
-    guard.close(guard.start_worker(&firewall, Courier::prepare_and_restore)?)
+    ask_the_owner(settings, Occasion::Expire, &[])
+}
+
+/// If there is no owner, this process is the owner until the requests are carried out.
+fn ask_the_owner(
+    settings: &Settings,
+    occasion: Occasion,
+    requests: &[Request],
+) -> Result<(), Error> {
+    let setup = super::setup(settings)?;
+    let outcome = loop {
+        match client::claim(setup.state.as_deref()) {
+            Claim::Owner(lock) => {
+                let mut signals = Signals::catch().map_err(Error::system)?;
+                let mut owner = Owner::start(&setup, lock, occasion)?;
+                requests.iter().for_each(|request| owner.request(request.clone()));
+                break owner.close(&mut signals);
+            }
+            Claim::Peer(mut channel) => {
+                // A command's -ignore and limits are no running filter's, so they must change nothing.
+                for request in requests {
+                    channel.send(|out| request.encode(out));
+                }
+                if let Some(outcome) = client::finish(&mut channel, &setup) {
+                    break outcome;
+                }
+            }
+            Claim::Unreachable => {
+                break Err(Error::new(Status::Unavailable, client::silent(setup.state.as_deref())))
+            }
+        }
+    };
+    setup.log.flush();
+    outcome
 }

@@ -1,152 +1,152 @@
-//! The filter itself: reads lines until the end of input, and has the guard act on them.
+//! The filter itself: starts a reader, and takes its events to the ledger until the log ends.
 
-use super::own_addresses::OwnAddresses;
 use crate::error::Error;
-use crate::firewall::inspection::{Grade, Inspection};
-use crate::firewall::target::Firewall;
-use crate::guard::{spawn, Books, Guard};
-use crate::input::source::{Arrival, Source};
-use crate::ledger::Change;
-use crate::report::log::Log;
-use crate::report::{lockout_log, messages};
-use crate::rules::scanner::Scanner;
+use crate::input::source;
+use crate::owner::client::{self, Claim, Follower, Unanswered};
+use crate::owner::protocol::Request;
+use crate::owner::{Occasion, Owner, Setup};
+use crate::reader::{Input, Reader};
 use crate::settings::Settings;
-use crate::sys::Signal;
-use crate::time::Millis;
-use std::sync::mpsc;
+use crate::state::journal;
+use crate::sys::{Interest, Poll, Signal, Signals};
 
-/// So many lines without one header are no accident.
-const MANY_LINES: u64 = 50;
-const BACKLOG_LIMIT: usize = 4 << 20;
-
-struct Reader<'a> {
-    guard: &'a Guard,
-    scanner: Scanner,
-    own_addresses: OwnAddresses,
-    /// Lines that came while the books were busy. BSD's pipe holds only a few milliseconds of a flood.
-    backlog: Vec<u8>,
+enum Role {
+    Owner(Box<Owner>),
+    Follower(Follower),
 }
 
 pub fn run(settings: Settings) -> Result<(), Error> {
-    let firewall = settings.firewall()?.clone();
-    let mut source = settings.pipe.as_deref().map_or_else(Source::stdin, Source::named_pipe)?;
-    let guard = Guard::open(&settings)?;
-    settings.warnings.into_iter().for_each(|warning| guard.log.warning(warning));
-    let scanner = Scanner::new(settings.selection, guard.with_books(|books, _| books.ledger.key));
-    let mut reader = Reader {
-        guard: &guard,
-        scanner,
-        own_addresses: OwnAddresses::default(),
-        backlog: Vec::new(),
-    };
-    guard.with_books(|books, now| reader.resume(books, now));
-    let (prepared, is_prepared) = mpsc::channel();
-    let worker = guard.start_worker(&firewall, move |courier| {
-        let _ = prepared.send(courier.prepare());
-    })?;
-    let log = guard.log.clone();
-    // On a thread of its own, so that neither lines nor blocks wait for it.
-    let inspector = spawn(move || {
-        if is_prepared.recv() == Ok(true) {
-            warn_if_useless(&firewall, &log)
+    let mut setup = super::setup(&settings)?;
+    let mut signals = Signals::catch().map_err(Error::system)?;
+    let input = settings.pipe.as_deref().map_or_else(source::stdin, source::named_pipe)?;
+    settings.warnings.iter().for_each(|warning| setup.log.warning(warning.clone()));
+    let outcome = Role::start(&mut setup).and_then(|role| {
+        let user = settings.reader_user();
+        let reader = Reader::start(input, settings.selection, setup.key, user, setup.log.clone())?;
+        serve(role, reader, &setup, &mut signals)
+    });
+    setup.log.flush();
+    outcome
+}
+
+fn serve(
+    mut role: Role,
+    mut reader: Reader,
+    setup: &Setup,
+    signals: &mut Signals,
+) -> Result<(), Error> {
+    let mut poll = Poll::default();
+    let outcome = loop {
+        if let Role::Owner(owner) = &mut role {
+            owner.begin_turn();
         }
-    })?;
-    guard.listen()?;
-    let outcome = reader.read_all(&mut source);
-    let closed = guard.close(worker);
-    let _ = inspector.join();
-    guard.log.flush();
+        if poll.is_ready(signals.as_fd()) {
+            signals
+                .take()
+                .into_iter()
+                .for_each(|signal| obey(signal, &mut role, &mut reader, setup));
+        }
+        reader.receive(&poll, |input| match (&mut role, input) {
+            (Role::Owner(owner), Input::Event(event)) => owner.record(event),
+            (Role::Owner(owner), Input::Lines(lines)) => owner.count_lines(lines),
+            (Role::Follower(follower), Input::Event(event)) => follower.record(event),
+            (Role::Follower(follower), Input::Lines(lines)) => follower.count_lines(lines),
+        });
+        role = role.end_turn(&poll, setup)?;
+        if let Some(outcome) = reader.outcome.take() {
+            break outcome;
+        }
+        poll = Poll::default();
+        poll.add(Interest::Read(signals.as_fd()));
+        match &role {
+            Role::Owner(owner) => owner.register(&mut poll),
+            Role::Follower(follower) => follower.register(&mut poll),
+        }
+        if reader.is_stopping || !matches!(&role, Role::Follower(follower) if !follower.has_room())
+        {
+            reader.register(&mut poll);
+        }
+        poll.wait();
+    };
+    let closed = role.close(setup, signals);
     outcome.and(closed)
 }
 
-fn warn_if_useless(firewall: &Firewall, log: &Log) {
-    let findings = Inspection::of(&*firewall.backend()).findings;
-    findings
-        .into_iter()
-        .filter(|it| it.grade == Grade::Failure)
-        .for_each(|it| log.warning(format!("not protecting: {}", it.text)));
+fn obey(signal: Signal, role: &mut Role, reader: &mut Reader, setup: &Setup) {
+    match (signal, role) {
+        (Signal::Stop, _) => reader.stop(),
+        (Signal::Reopen, _) => setup.log.reopen(),
+        (Signal::Dump, Role::Owner(owner)) => owner.request(Request::Dump),
+        (Signal::Dump, Role::Follower(follower)) => follower.request(&Request::Dump),
+        (Signal::Wake, _) => {}
+    }
 }
 
-impl Reader<'_> {
-    /// Puts the live bans back, since a reboot or a reload may have emptied the firewall.
-    fn resume(&mut self, books: &mut Books, now: Millis) {
-        self.refresh_own_addresses(books, now);
-        let ledger = &mut books.ledger;
-        ledger.catch_up(now);
-        let standing = ledger.standing_orders();
-        ledger.changes.extend(standing.into_iter().map(Change::Order));
-    }
-
-    fn refresh_own_addresses(&mut self, books: &mut Books, now: Millis) {
-        if let Some(warning) = self.own_addresses.refresh(&mut books.ledger.policy, now) {
-            self.guard.log.warning(warning);
-        }
-    }
-
-    fn read_all(&mut self, source: &mut Source) -> Result<(), Error> {
-        let (mut patience, mut dropped) = (Some(0), 0);
+impl Role {
+    /// Also sets `setup.key` to the one that the state file's fingerprints were made with.
+    fn start(setup: &mut Setup) -> Result<Self, Error> {
         loop {
-            match source.next(patience)? {
-                Arrival::Lines(block)
-                    if self.backlog.len() < BACKLOG_LIMIT && self.guard.is_busy() =>
-                {
-                    self.backlog.extend_from_slice(block);
-                    patience = Some(1);
+            let lock = match client::claim(setup.state.as_deref()) {
+                Claim::Owner(lock) => lock,
+                Claim::Unreachable => None,
+                Claim::Peer(channel) => {
+                    let mut follower = Follower::join(channel, setup);
+                    let key = match follower.await_key(&setup.log) {
+                        Err(Unanswered::OwnerEnded) => continue,
+                        Err(Unanswered::Silence) => {
+                            let read =
+                                |path| journal::read(path, &setup.profile.policy).ok().flatten();
+                            setup.state.as_deref().and_then(read).map(|state| state.ledger.key())
+                        }
+                        Ok(key) => Some(key),
+                    };
+                    setup.key = key.unwrap_or(setup.key);
+                    return Ok(Self::Follower(follower));
                 }
-                Arrival::Lines(block) => patience = self.read(block),
-                Arrival::Signals(signals) => {
-                    signals.into_iter().for_each(|signal| self.obey(signal));
-                    patience = Some(0);
-                }
-                Arrival::End(rest) => {
-                    self.read(rest);
-                    return Ok(());
-                }
-            }
-            if let more @ 1.. =
-                source.lines().dropped - std::mem::replace(&mut dropped, source.lines().dropped)
-            {
-                self.guard.log.fault("long line", messages::long_lines(more));
-            }
+            };
+            let owner = Owner::start(setup, lock, Occasion::FilterStart)?;
+            setup.key = owner.key();
+            return Ok(Self::Owner(Box::new(owner)));
         }
     }
 
-    /// Gives the time until something next falls due.
-    fn read(&mut self, block: &[u8]) -> Option<Millis> {
-        self.guard.with_books(|books, now| {
-            self.refresh_own_addresses(books, now);
-            let Books { ledger, recent, .. } = books;
-            let (lines_before, wall_clock) = (self.scanner.lines, now + self.guard.clock.drift());
-            ledger.advance(now);
-            for lines in [&std::mem::take(&mut self.backlog), block] {
-                self.scanner.scan(lines, true, |found| {
-                    recent.count(
-                        found.event.kind.name,
-                        ledger.record(found.event, now).failures,
-                        wall_clock,
-                    );
-                });
+    fn end_turn(self, poll: &Poll, setup: &Setup) -> Result<Self, Error> {
+        match self {
+            Self::Owner(mut owner) => {
+                owner.end_turn(poll);
+                Ok(Self::Owner(owner))
             }
-            recent.lines += self.scanner.lines - lines_before;
-            if self.scanner.lacks_headers()
-                && lines_before < MANY_LINES
-                && self.scanner.lines >= MANY_LINES
-            {
-                self.guard.log.warning(format!("not protecting: {}", messages::NO_HEADERS));
-            }
-            ledger.next_due().map(|due| due - now)
-        })
+            Self::Follower(mut follower) => match follower.exchange(poll, setup) {
+                true => Ok(Self::Follower(follower)),
+                false => Self::after_the_owner(follower, setup)?.end_turn(&Poll::default(), setup),
+            },
+        }
     }
 
-    fn obey(&self, signal: Signal) {
-        match signal {
-            Signal::Reopen => self.guard.log.reopen(),
-            Signal::Dump => {
-                let (listing, now) =
-                    self.guard.with_books(|books, now| (books.ledger.listing(now), now));
-                self.guard.log.dump(lockout_log::dump(&listing, now));
+    /// Takes over from an owner that has ended, or follows the filter that was quicker.
+    fn after_the_owner(mut follower: Follower, setup: &Setup) -> Result<Self, Error> {
+        let lock = match client::claim(setup.state.as_deref()) {
+            Claim::Owner(lock) => lock,
+            Claim::Unreachable => None,
+            Claim::Peer(channel) => {
+                follower.rejoin(channel, setup);
+                return Ok(Self::Follower(follower));
             }
-            Signal::Stop | Signal::Wake => {}
+        };
+        follower.take_over(setup, lock).map(|owner| Self::Owner(Box::new(owner)))
+    }
+
+    fn close(mut self, setup: &Setup, signals: &mut Signals) -> Result<(), Error> {
+        loop {
+            self = match self {
+                Self::Owner(owner) => return owner.close(signals),
+                Self::Follower(mut follower) => {
+                    match client::finish(&mut follower.channel, setup) {
+                        Some(outcome) => return outcome,
+                        None => Self::after_the_owner(follower, setup)?,
+                    }
+                }
+            }
         }
     }
 }

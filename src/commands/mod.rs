@@ -4,11 +4,15 @@ pub mod check;
 pub mod dry_run;
 pub mod ending;
 pub mod filter;
-mod own_addresses;
 pub mod services;
 pub mod status;
 
 use crate::error::{Error, Status};
+use crate::hash::Key;
+use crate::owner::profile::Profile;
+use crate::owner::Setup;
+use crate::report::log::Log;
+use crate::settings::Settings;
 use std::io::{self, ErrorKind, Write};
 
 /// A reader that has gone away, as `head` does, is a normal end.
@@ -23,4 +27,16 @@ pub fn written(outcome: io::Result<()>) -> Result<(), Error> {
 
 pub fn print(text: &str) -> Result<(), Error> {
     written(io::stdout().write_all(text.as_bytes()).and_then(|()| io::stdout().flush()))
+}
+
+/// For a command that acts on the firewall. It starts the log.
+fn setup(settings: &Settings) -> Result<Setup, Error> {
+    let firewall = settings.firewall()?.clone();
+    Ok(Setup {
+        state: settings.state.clone(),
+        profile: Profile::new(settings, &firewall),
+        firewall,
+        key: Key::random(),
+        log: Log::start(settings.log_file.clone()).map_err(Error::system)?,
+    })
 }

@@ -1,18 +1,21 @@
-//! `-status`: gathers what the state file and the running filters know.
+//! `-status`: asks the owner of the state file, or reads the file if there is none.
 
 use crate::error::{Error, Status as Exit};
 use crate::hash::Key;
-use crate::ledger::Ledger;
+use crate::ledger::exempt::Exempt;
+use crate::ledger::policy::Policy;
+use crate::owner::channel::Channel;
+use crate::owner::client::{self, Unanswered};
+use crate::owner::protocol::{Reply, Request};
 use crate::report::export;
 use crate::report::status::Status;
-use crate::report::tally::Tally;
 use crate::settings::{Form, Settings};
-use crate::state::control::{self, Request};
-use crate::state::store::Store;
+use crate::state::format::{self, State};
+use crate::state::{journal, lock};
 use crate::sys;
 use crate::time::Clock;
 use std::io::IsTerminal;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 const ROWS_ON_A_TERMINAL: usize = 20;
 
@@ -41,33 +44,54 @@ fn gather(settings: Settings) -> Result<Status, Error> {
     let state =
         settings.state.or_else(|| only_state_file().filter(|_| settings.firewall.is_none()));
     let state = state.ok_or_else(|| Error::usage("-status needs the state file: give the filter's own flags, such as -pf TABLE or -c FILE"))?;
-    let clock = Clock::start();
-    let mut known = Vec::new();
-    for stream in control::ask(&state, None, Request::Tell) {
-        let silent = |cause| {
-            Error::new(
-                Exit::Unavailable,
-                format!("{}: cannot ask the running filter: {cause}", state.display()),
-            )
+    let policy = &settings.policy;
+    let (running, known) = match ask_the_owner(&state)? {
+        Some((running, text)) => (running, format::read(&text[..], policy).map(Some)),
+        None => (0, journal::read(&state, policy)),
+    };
+    let known =
+        known.map_err(|fault| Error::new(Exit::BadInput, journal::explain(&state, &fault)))?;
+    Ok(describe(state, running, known.unwrap_or_else(|| State::new(policy, Key::random())), policy))
+}
+
+/// How many filters run, and the owner's state. None if there is no owner, or it has just ended.
+fn ask_the_owner(state: &Path) -> Result<Option<(usize, Vec<u8>)>, Error> {
+    let unreachable = |cause: std::io::Error| {
+        Error::new(
+            Exit::Unavailable,
+            format!("{}: cannot ask the running filter: {cause}", state.display()),
+        )
+    };
+    // An owner that ends may be followed by another.
+    for _ in 0..3 {
+        let Some(stream) = lock::connect(state).map_err(unreachable)? else {
+            break;
         };
-        known.push(control::read_state(stream, clock).map_err(silent)?);
+        let mut channel = Channel::new(stream).map_err(unreachable)?;
+        channel.send(|out| Request::Status.encode(out));
+        let answer = client::await_reply(&mut channel, |reply| match reply {
+            Reply::State { running, state } => Some((running as usize, state)),
+            _ => None,
+        });
+        match answer {
+            Ok(answer) => return Ok(Some(answer)),
+            Err(Unanswered::Silence) => {
+                return Err(Error::new(Exit::Unavailable, client::silent(Some(state))))
+            }
+            Err(Unanswered::OwnerEnded) => {}
+        }
     }
-    let running = known.len();
-    if running == 0 {
-        let mut store = Store::new(state.clone(), clock);
-        known.extend(
-            store
-                .read_if_changed()
-                .map_err(|fault| Error::new(Exit::BadInput, store.explain(&fault)))?,
-        );
-    }
-    let (mut ledger, mut totals, now) =
-        (Ledger::new(settings.policy, Key::random()), Tally::default(), clock.now());
-    ledger.policy.own_addresses = sys::own_addresses().unwrap_or_default();
-    for saved in known {
-        totals = saved.totals;
-        ledger.merge_without_judging(saved.memory, now);
-    }
-    totals.keep_last_day(now);
-    Ok(Status { state, running, listing: ledger.listing(now), totals, now })
+    Ok(None)
+}
+
+pub fn describe(path: PathBuf, running: usize, state: State, policy: &Policy) -> Status {
+    let State { mut ledger, summary, saved, .. } = state;
+    let clock = Clock::resume(saved.as_ref());
+    let (now, drift, mut totals) = (clock.now(), clock.drift(), summary.totals);
+    ledger.assume_exempt(Exempt {
+        ignored: policy.ignored.clone(),
+        own_addresses: sys::own_addresses().unwrap_or_default(),
+    });
+    totals.keep_last_day(now + drift);
+    Status { state: path, running, listing: ledger.listing(now, drift), totals, now: now + drift }
 }

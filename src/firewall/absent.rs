@@ -1,12 +1,16 @@
 //! No firewall at all, for a collector whose decisions are carried out on other hosts.
 
 use super::inspection::Inspection;
-use super::{Backend, Entry, Outcome};
+use super::{Abilities, Backend, Entry, Outcome};
 use crate::network::Network;
 
 pub struct Absent;
 
 impl Backend for Absent {
+    fn abilities(&self) -> Abilities {
+        Abilities { lists: false, ..Abilities::ALL }
+    }
+
     fn add(&mut self, _entries: &[Entry]) -> Outcome {
         Ok(())
     }

@@ -2,7 +2,7 @@
 
 use super::inspection::{Finding, Grade, Inspection};
 use super::tool::Tool;
-use super::{Backend, Entry, Outcome, Refusal};
+use super::{Abilities, Backend, Entry, Outcome, Refusal, Table};
 use crate::network::Network;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -20,17 +20,15 @@ fn call(tool: &Tool, networks: impl Iterator<Item = Network>) -> Outcome {
 }
 
 impl Backend for Helpers {
-    fn batch_size(&self) -> usize {
-        self.max_arguments
+    /// A helper may add a second rule each time that it is called.
+    fn abilities(&self) -> Abilities {
+        let removes = self.unblock.is_some();
+        Abilities { batch_size: self.max_arguments, lists: false, removes, repeats: false }
     }
 
-    fn prepare(&mut self) -> Outcome<bool> {
-        let Some(flush) = &self.flush else {
-            return Ok(false);
-        };
-        flush.run(&[], "")?;
-        self.flush = None;
-        Ok(true)
+    fn prepare(&mut self) -> Outcome<Table> {
+        self.flush.iter().try_for_each(|flush| flush.run(&[], "").map(drop))?;
+        Ok(Table { was_lost: self.flush.take().is_some(), id: None })
     }
 
     fn add(&mut self, entries: &[Entry]) -> Outcome {

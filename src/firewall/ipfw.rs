@@ -4,7 +4,7 @@
 use super::inspection::{is_found, Expiry, Inspection};
 use super::target::TableName;
 use super::tool::Tool;
-use super::{tolerate, Backend, Entry, Outcome, Refusal};
+use super::{tolerate, Abilities, Backend, Contents, Entry, Outcome, Refusal};
 use crate::network::Network;
 
 const NOT_LOADED: (&str, &str) =
@@ -47,8 +47,14 @@ impl IpfwTable {
 }
 
 impl Backend for IpfwTable {
-    fn batch_size(&self) -> usize {
-        1
+    fn abilities(&self) -> Abilities {
+        Abilities::ONE_AT_A_TIME
+    }
+
+    fn list(&self) -> Outcome<Contents> {
+        // DragonFly's `list` gives the numbers of the tables.
+        let command = if crate::sys::IS_DRAGONFLY { "print" } else { "list" };
+        Ok(Contents::from_lines(&self.tool.list(&["table", self.table.as_str(), command])?))
     }
 
     fn add(&mut self, entries: &[Entry]) -> Outcome {
@@ -98,8 +104,8 @@ pub struct IpfwRule {
 }
 
 impl Backend for IpfwRule {
-    fn batch_size(&self) -> usize {
-        1
+    fn abilities(&self) -> Abilities {
+        Abilities { batch_size: 1, lists: false, removes: false, repeats: false }
     }
 
     fn add(&mut self, entries: &[Entry]) -> Outcome {

@@ -4,7 +4,7 @@ use super::inspection::{Expiry, Finding, Grade, Inspection};
 use super::netfilter;
 use super::target::TableName;
 use super::tool::Tool;
-use super::{tolerate, Backend, Entry, Outcome, Refusal};
+use super::{tolerate, Backend, Contents, Entry, Outcome, Refusal, Table, Timeout};
 use crate::ledger::blocks::BLOCK_LIMIT;
 use crate::network::Network;
 
@@ -13,12 +13,13 @@ const LONGEST_TIMEOUT: i64 = 2_147_483;
 /// What a set can hold. It may be the administrator's own.
 #[derive(Clone, Copy)]
 struct Shape {
-    has_timeouts: bool,
+    /// The default, which is 0 for none. None if no entry can have one.
+    timeout: Option<i64>,
     /// The `netmask` of a `hash:ip` set, which masks each address itself.
     masks_to: Option<u8>,
 }
 
-const OUR_SHAPE: Shape = Shape { has_timeouts: true, masks_to: None };
+const OUR_SHAPE: Shape = Shape { timeout: Some(86_400), masks_to: None };
 
 pub struct Ipset {
     tool: Tool,
@@ -47,14 +48,18 @@ impl Ipset {
         }
     }
 
-    fn line(&self, command: &str, network: Network, seconds: Option<i64>) -> String {
+    fn line(&self, command: &str, network: Network, timeout: Timeout) -> String {
         let (name, shape) = &self.sets[usize::from(network.is_ipv6())];
         let element = if shape.masks_to == Some(network.length()) {
             Network::host(network.address())
         } else {
             network
         };
-        match seconds.filter(|_| shape.has_timeouts) {
+        match timeout
+            .seconds(shape.timeout.filter(|&it| it > 0))
+            .filter(|_| shape.timeout.is_some())
+        {
+            Some(..=0) => String::new(),
             Some(seconds) => {
                 format!("{command} {name} {element} timeout {}\n", seconds.min(LONGEST_TIMEOUT))
             }
@@ -74,9 +79,14 @@ fn option<'a>(header: &'a str, name: &str) -> Option<&'a str> {
 
 fn shape_of(header: &str) -> Shape {
     Shape {
-        has_timeouts: option(header, "timeout").is_some(),
+        timeout: option(header, "timeout").and_then(|seconds| seconds.parse().ok()),
         masks_to: option(header, "netmask").and_then(|bits| bits.parse().ok()),
     }
+}
+
+/// The kernel draws a set's `initval` when it creates it. Before Linux 5.11 it is not shown.
+fn id_of(headers: &[String]) -> String {
+    headers.iter().map(|header| option(header, "initval").unwrap_or("-")).collect()
 }
 
 fn creation(name: &str, family: &str) -> String {
@@ -84,34 +94,40 @@ fn creation(name: &str, family: &str) -> String {
 }
 
 impl Backend for Ipset {
-    fn prepare(&mut self) -> Outcome<bool> {
-        let mut script = String::new();
+    fn prepare(&mut self) -> Outcome<Table> {
+        let (mut headers, mut was_lost) = (Vec::new(), false);
         for (index, family) in ["inet", "inet6"].into_iter().enumerate() {
             let name = &self.sets[index].0;
-            let header = self.header(name)?;
+            let mut header = self.header(name)?;
             if header.is_none() {
-                script += &(creation(name, family) + "\n");
+                self.restore(&(creation(name, family) + "\n"))?;
+                (header, was_lost) = (self.header(name)?, true);
             }
-            self.sets[index].1 = header.map_or(OUR_SHAPE, |header| shape_of(&header));
+            self.sets[index].1 = header.as_deref().map_or(OUR_SHAPE, shape_of);
+            headers.extend(header);
         }
-        if script.is_empty() {
-            return Ok(false);
-        }
-        self.restore(&script).map(|()| true)
+        Ok(Table { was_lost, id: Some(id_of(&headers)) })
+    }
+
+    fn list(&self) -> Outcome<Contents> {
+        let list = |(name, _): &(String, Shape)| self.tool.list(&["list", name]);
+        let listings = self.sets.iter().map(list).collect::<Outcome<Vec<String>>>()?;
+        let entries = listings.iter().flat_map(|listing| Contents::from_lines(listing).entries);
+        Ok(Contents { entries: entries.collect(), id: Some(id_of(&listings)) })
     }
 
     fn add(&mut self, entries: &[Entry]) -> Outcome {
         self.restore(
             &entries
                 .iter()
-                .map(|entry| self.line("add", entry.network, entry.seconds))
+                .map(|entry| self.line("add", entry.network, entry.timeout))
                 .collect::<String>(),
         )
     }
 
     fn remove(&mut self, networks: &[Network]) -> Outcome {
         let script: String =
-            networks.iter().map(|&network| self.line("del", network, None)).collect();
+            networks.iter().map(|&network| self.line("del", network, Timeout::Default)).collect();
         tolerate(self.restore(&script), &["does not exist"])
     }
 

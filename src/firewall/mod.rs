@@ -1,16 +1,16 @@
 //! The firewalls: one small file for each, and a worker that drives whichever was chosen.
 
 mod absent;
-pub mod courier;
 pub mod helpers;
 pub mod inspection;
 mod ipfw;
 mod ipset;
 mod netfilter;
 mod nft;
+mod nft_listing;
 mod npf;
 mod pf;
-mod queue;
+pub mod queue;
 mod recent;
 pub mod target;
 pub mod tool;
@@ -18,13 +18,82 @@ pub mod worker;
 
 use crate::network::Network;
 use inspection::Inspection;
+use std::collections::BTreeSet;
 
 /// What to put into the firewall.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Entry {
     pub network: Network,
-    /// For a firewall whose kernel ends blocks.
-    pub seconds: Option<i64>,
+    pub timeout: Timeout,
+}
+
+/// For a firewall whose kernel ends blocks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Timeout {
+    Seconds(i64),
+    /// The set's own.
+    Default,
+    /// What is left of the set's own, for a block that is put back this many seconds after it began.
+    RestOfDefault(i64),
+}
+
+impl Timeout {
+    /// None if the entry needs none of its own. It is 0 or less if its time is over.
+    fn seconds(self, default: Option<i64>) -> Option<i64> {
+        match self {
+            Self::Seconds(seconds) => Some(seconds),
+            Self::Default => None,
+            Self::RestOfDefault(age) => default.map(|default| default - age),
+        }
+    }
+}
+
+/// What `Backend::prepare` found.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Table {
+    /// It had to be created or given its rules again, or it was emptied.
+    pub was_lost: bool,
+    /// One word that differs for a table that has been made anew within a boot. Only a firewall
+    /// that has one can tell a lost block from one that a person took out.
+    pub id: Option<String>,
+}
+
+/// What a table holds.
+#[derive(Clone, Debug, Default)]
+pub struct Contents {
+    pub entries: BTreeSet<Network>,
+    /// As in `Table`.
+    pub id: Option<String>,
+}
+
+impl Contents {
+    /// For a tool that prints an entry at the start of each line.
+    fn from_lines(listing: &str) -> Self {
+        let entry = |line: &str| line.split_whitespace().next()?.parse().ok();
+        Self { entries: listing.lines().filter_map(entry).collect(), id: None }
+    }
+
+    /// A set of single addresses lists a network as its first address, or as all of them.
+    pub fn holds(&self, network: &Network) -> bool {
+        self.entries.contains(network) || self.entries.contains(&Network::host(network.address()))
+    }
+}
+
+/// What a firewall can do.
+#[derive(Clone, Copy, Debug)]
+pub struct Abilities {
+    /// How many entries one call takes. Those of one call are all of one family.
+    pub batch_size: usize,
+    pub lists: bool,
+    pub removes: bool,
+    /// Whether adding a live ban again is harmless.
+    pub repeats: bool,
+}
+
+impl Abilities {
+    /// With more entries in a call, a new block would wait noticeably behind it.
+    const ALL: Self = Self { batch_size: 1 << 13, lists: true, removes: true, repeats: true };
+    const ONE_AT_A_TIME: Self = Self { batch_size: 1, ..Self::ALL };
 }
 
 /// Why the firewall did not do it.
@@ -37,6 +106,10 @@ pub struct Refusal {
 }
 
 impl Refusal {
+    pub fn timed_out(&self) -> bool {
+        self.is_general && self.mentions(&["no answer in"])
+    }
+
     pub fn mentions(&self, phrases: &[&str]) -> bool {
         let words = self.words.to_ascii_lowercase();
         phrases.iter().any(|phrase| words.contains(phrase))
@@ -53,17 +126,21 @@ fn tolerate<T>(outcome: Outcome<T>, phrases: &[&str]) -> Outcome {
     }
 }
 
-/// Adding what is there and removing what is not must both succeed: two copies of the program can
-/// overlap, and a batch that failed half way is sent again.
+/// Adding what is there and removing what is not must both succeed, since a batch that failed half
+/// way is sent again.
 pub trait Backend: Send {
-    /// How many entries one call takes. Those of one call are all of one family.
-    fn batch_size(&self) -> usize {
-        1 << 16
+    fn abilities(&self) -> Abilities {
+        Abilities::ALL
     }
 
-    /// Runs at start and after a refusal. True if the table is new or was emptied.
-    fn prepare(&mut self) -> Outcome<bool> {
-        Ok(false)
+    /// Creates what is missing of the table, where that is ours to do.
+    fn prepare(&mut self) -> Outcome<Table> {
+        Ok(Table::default())
+    }
+
+    /// Called only if `abilities` has `lists`. A listing that fails is never taken for an empty one.
+    fn list(&self) -> Outcome<Contents> {
+        Err(Refusal { words: "this firewall cannot list its entries".to_owned(), is_general: true })
     }
 
     fn add(&mut self, entries: &[Entry]) -> Outcome;

@@ -4,14 +4,15 @@
 //! change, takes quadratic time to refresh its elements, and refuses those that overlap.
 
 use super::inspection::{Expiry, Inspection};
+use super::nft_listing::{self, definition, drops, mask, set_name};
 use super::target::TableName;
 use super::tool::Tool;
-use super::{tolerate, Backend, Entry, Outcome};
+use super::{tolerate, Backend, Contents, Entry, Outcome, Table};
 use crate::network::Network;
-use std::collections::BTreeSet;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::collections::{BTreeMap, BTreeSet};
 
 const LONGEST_TIMEOUT: i64 = 99_999_999;
+const OUR_CHAIN: &str = "chain rlockout {";
 
 pub struct Nft {
     tool: Tool,
@@ -19,71 +20,35 @@ pub struct Nft {
     kills: bool,
     /// The masks of the sets that we use.
     masks: BTreeSet<Network>,
+    /// The table without its elements, as `prepare` last left it.
+    outline: String,
 }
 
-pub fn mask(is_ipv6: bool, length: u8) -> Network {
-    let ones = if is_ipv6 {
-        IpAddr::from(Ipv6Addr::from_bits(u128::MAX))
-    } else {
-        Ipv4Addr::BROADCAST.into()
-    };
-    Network::new(ones, length)
-}
-
-/// `host4`, `host6`, `net4_24`, `net6_64`.
-fn set_name(network: Network) -> String {
-    let version = if network.is_ipv6() { 6 } else { 4 };
-    if network.is_host() {
-        format!("host{version}")
-    } else {
-        format!("net{version}_{}", network.length())
-    }
-}
-
-/// The body of a set in a table's listing.
-fn definition<'a>(listing: &'a str, set: &str) -> Option<&'a str> {
-    listing.split_once(&format!("set {set} {{"))?.1.split('}').next()
-}
-
-/// Whether a rule drops from the set, in a chain that has a hook or that another jumps to.
-fn drops(listing: &str, set: &str) -> bool {
-    let reference = format!("@{set}");
-    let is_dropping = |rule: &str| {
-        let has = |wanted: &[&str]| rule.split_whitespace().any(|word| wanted.contains(&word));
-        has(&[&reference]) && has(&["saddr"]) && has(&["drop", "reject", "jump", "goto"])
-    };
-    listing.split("\tchain ").skip(1).any(|chain| {
-        let name = chain.split(' ').next().unwrap_or_default();
-        let is_reached = chain.contains(" hook ")
-            || ["jump", "goto"].iter().any(|verb| listing.contains(&format!("{verb} {name}")));
-        is_reached && chain.lines().any(is_dropping)
-    })
+fn mask_of(network: Network) -> Network {
+    mask(network.is_ipv6(), network.length())
 }
 
 impl Nft {
     pub fn new(tool: Tool, table: TableName, prefixes: (u8, u8), kills: bool) -> Self {
         let masks =
             [mask(false, 32), mask(true, 128), mask(false, prefixes.0), mask(true, prefixes.1)];
-        Self { tool, table, kills, masks: masks.into() }
+        Self { tool, table, kills, masks: masks.into(), outline: String::new() }
     }
 
     fn apply(&self, script: &str) -> Outcome {
         self.tool.run(&["-f", "-"], script).map(drop)
     }
 
-    /// The table without its elements; empty if there is none.
-    fn listing(&self) -> Outcome<String> {
-        match self.tool.run(&["-t", "list", "table", "inet", self.table.as_str()], "") {
-            Err(refusal) if !refusal.is_general && refusal.mentions(&["no such file"]) => {
-                Ok(String::new())
-            }
-            outcome => outcome,
-        }
+    /// The table without its elements; empty if there is none. `list table` would read every
+    /// element, even with `-t`.
+    fn read_outline(&self) -> Outcome<String> {
+        let ruleset = self.tool.run(&["-t", "-a", "list", "ruleset", "inet"], "")?;
+        Ok(nft_listing::table(&ruleset, self.table.as_str()).to_owned())
     }
 
     /// What is lacking of a set and its rules. A set that is not beside our chain is someone's own,
     /// and gets none.
-    fn completion(&self, mask: Network, listing: &str) -> String {
+    fn completion(&self, mask: Network, listing: &str, has_our_chain: bool) -> String {
         let (table, set) = (self.table.as_str(), set_name(mask));
         let kind = if mask.is_ipv6() { "ipv6_addr" } else { "ipv4_addr" };
         match definition(listing, &set) {
@@ -92,12 +57,7 @@ impl Nft {
                 "create set inet {table} {set} {{ type {kind}; flags timeout; timeout 1d; }}\n{}",
                 self.rules(mask)
             ),
-            Some(_)
-                if listing.contains("chain rlockout {")
-                    && !listing.contains(&format!("@{set} ")) =>
-            {
-                self.rules(mask)
-            }
+            Some(_) if has_our_chain && !listing.contains(&format!("@{set} ")) => self.rules(mask),
             Some(_) => String::new(),
         }
     }
@@ -117,68 +77,105 @@ impl Nft {
         }
     }
 
-    fn statements(&self, verb: &str, entries: impl Iterator<Item = Entry>) -> String {
-        let mut entries: Vec<Entry> = entries.collect();
-        entries.sort_by_key(|entry| entry.network.length());
-        let element = |entry: &Entry| match entry.seconds {
+    /// Each element comes with its own timeout, if it needs one.
+    fn statements(
+        &self,
+        verb: &str,
+        elements: impl Iterator<Item = (Network, Option<i64>)>,
+    ) -> String {
+        let mut elements: Vec<(Network, Option<i64>)> = elements.collect();
+        elements.sort_by_key(|(network, _)| network.length());
+        let element = |(network, seconds): &(Network, Option<i64>)| match seconds {
             Some(seconds) => {
-                format!("{} timeout {}s", entry.network.address(), seconds.min(LONGEST_TIMEOUT))
+                format!("{} timeout {}s", network.address(), LONGEST_TIMEOUT.min(*seconds))
             }
-            None => entry.network.address().to_string(),
+            None => network.address().to_string(),
         };
-        let statement = |alike: &[Entry]| {
-            let elements: Vec<String> = alike.iter().map(element).collect();
+        let statement = |alike: &[(Network, Option<i64>)]| {
+            let list = alike.iter().map(element).collect::<Vec<String>>().join(",\n");
             format!(
-                "{verb} element inet {} {} {{\n{}\n}}\n",
+                "{verb} element inet {} {} {{\n{list}\n}}\n",
                 self.table.as_str(),
-                set_name(alike[0].network),
-                elements.join(",\n")
+                set_name(alike[0].0)
             )
         };
-        entries.chunk_by(|a, b| a.network.length() == b.network.length()).map(statement).collect()
+        elements.chunk_by(|a, b| a.0.length() == b.0.length()).map(statement).collect()
     }
 
     /// Deleting an absent element is an error, so each is added first.
     fn removal(&self, networks: impl Iterator<Item = Network> + Clone) -> String {
-        let entries = networks.map(|network| Entry { network, seconds: None });
-        self.statements("add", entries.clone()) + &self.statements("delete", entries)
-    }
-
-    /// The next `prepare` makes any set that these need.
-    fn note_masks(&mut self, networks: impl Iterator<Item = Network>) {
-        self.masks.extend(networks.map(|network| mask(network.is_ipv6(), network.length())));
+        let elements = networks.map(|network| (network, None));
+        self.statements("add", elements.clone()) + &self.statements("delete", elements)
     }
 }
 
 impl Backend for Nft {
-    fn prepare(&mut self) -> Outcome<bool> {
-        let listing = self.listing()?;
-        let sets: String = self.masks.iter().map(|&mask| self.completion(mask, &listing)).collect();
-        if sets.is_empty() {
-            return Ok(false);
-        }
-        let table = self.table.as_str();
-        let chain =
-            format!("add chain inet {table} rlockout {{ type filter hook input priority -10; }}");
-        let outcome = self.apply(&format!("add table inet {table}\n{chain}\n{sets}"));
-        tolerate(outcome.clone(), &["file exists"]).map(|()| outcome.is_ok())
+    fn prepare(&mut self) -> Outcome<Table> {
+        let outline = self.read_outline()?;
+        let is_same_table = nft_listing::id(&outline) == nft_listing::id(&self.outline);
+        let has_our_chain =
+            outline.contains(OUR_CHAIN) || (is_same_table && self.outline.contains(OUR_CHAIN));
+        self.masks.extend(nft_listing::masks(&outline));
+        let complete = |&mask: &Network| self.completion(mask, &outline, has_our_chain);
+        // A set for a new prefix length is no loss.
+        let was_lost = outline.is_empty()
+            || nft_listing::masks(&outline).any(|mask| !complete(&mask).is_empty());
+        let sets: String = self.masks.iter().map(complete).collect();
+        self.outline = if sets.is_empty() {
+            outline
+        } else {
+            let table = self.table.as_str();
+            let chain = format!(
+                "add chain inet {table} rlockout {{ type filter hook input priority -10; }}"
+            );
+            tolerate(
+                self.apply(&format!("add table inet {table}\n{chain}\n{sets}")),
+                &["file exists"],
+            )?;
+            self.read_outline()?
+        };
+        Ok(Table { was_lost, id: Some(nft_listing::id(&self.outline)) })
+    }
+
+    fn list(&self) -> Outcome<Contents> {
+        let listing =
+            self.tool.list(&["-a", "-s", "list", "table", "inet", self.table.as_str()])?;
+        let table = nft_listing::table(&listing, self.table.as_str());
+        Ok(Contents { entries: nft_listing::elements(table), id: Some(nft_listing::id(table)) })
     }
 
     fn add(&mut self, entries: &[Entry]) -> Outcome {
-        self.note_masks(entries.iter().map(|entry| entry.network));
+        // If one of these sets is missing, the refusal leads to a `prepare` that makes it.
+        self.masks.extend(entries.iter().map(|entry| mask_of(entry.network)));
+        let default =
+            |&mask: &Network| (mask, nft_listing::default_timeout(&self.outline, &set_name(mask)));
+        let defaults: BTreeMap<Network, Option<i64>> = self.masks.iter().map(default).collect();
+        let elements = entries
+            .iter()
+            .map(|it| {
+                (
+                    it.network,
+                    it.timeout.seconds(defaults.get(&mask_of(it.network)).copied().flatten()),
+                )
+            })
+            .filter(|(_, seconds)| seconds.is_none_or(|seconds| seconds > 0));
         // Adding again does not restart an element's timeout.
-        let timed =
-            entries.iter().filter(|entry| entry.seconds.is_some()).map(|entry| entry.network);
-        self.apply(&(self.removal(timed) + &self.statements("add", entries.iter().copied())))
+        let timed = elements.clone().filter_map(|(network, seconds)| seconds.and(Some(network)));
+        self.apply(&(self.removal(timed) + &self.statements("add", elements)))
     }
 
     fn remove(&mut self, networks: &[Network]) -> Outcome {
-        self.note_masks(networks.iter().copied());
-        self.apply(&self.removal(networks.iter().copied()))
+        if self.outline.is_empty() {
+            self.outline = self.read_outline()?;
+        }
+        let sets: BTreeSet<Network> = nft_listing::masks(&self.outline).collect();
+        self.apply(
+            &self.removal(networks.iter().copied().filter(|&it| sets.contains(&mask_of(it)))),
+        )
     }
 
     fn inspect(&self, found: &mut Inspection) -> Outcome {
-        let (table, listing) = (self.table.as_str(), self.listing()?);
+        let (table, listing) = (self.table.as_str(), self.read_outline()?);
         found.tool_works(&self.tool);
         found.expiry = Expiry::Kernel("the sets' timeout");
         found.judge(
@@ -206,11 +203,11 @@ impl Backend for Nft {
                 format!("no rule drops from {0}; have the filter add its own: nft add chain inet {table} rlockout '{{ type filter hook input priority -10; }}'; rlockout -nft {table} < /dev/null", unused.join(", ")),
             );
         }
-        let has_no_timeout =
-            |body: &str| !body.lines().any(|line| line.trim_start().starts_with("timeout "));
-        if let Some(set) =
-            sets.iter().find(|set| definition(&listing, set).is_some_and(has_no_timeout))
-        {
+        let has_no_timeout = |set: &&String| {
+            definition(&listing, set).is_some()
+                && nft_listing::default_timeout(&listing, set).is_none()
+        };
+        if let Some(set) = sets.iter().find(has_no_timeout) {
             found.expiry = Expiry::Cron {
                 word: set.clone(),
                 command: format!("nft flush set inet {table} {set}"),

@@ -3,7 +3,7 @@
 use super::inspection::{is_found, keeps_out, Expiry, Inspection};
 use super::target::TableName;
 use super::tool::Tool;
-use super::{tolerate, Backend, Entry, Outcome, Refusal};
+use super::{tolerate, Abilities, Backend, Contents, Entry, Outcome, Refusal};
 use crate::network::Network;
 
 pub struct Npf {
@@ -18,8 +18,12 @@ impl Npf {
 }
 
 impl Backend for Npf {
-    fn batch_size(&self) -> usize {
-        1
+    fn abilities(&self) -> Abilities {
+        Abilities::ONE_AT_A_TIME
+    }
+
+    fn list(&self) -> Outcome<Contents> {
+        Ok(Contents::from_lines(&self.tool.list(&["table", self.table.as_str(), "list"])?))
     }
 
     fn add(&mut self, entries: &[Entry]) -> Outcome {

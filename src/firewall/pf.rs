@@ -3,7 +3,7 @@
 use super::inspection::{is_found, keeps_out, Expiry, Inspection};
 use super::target::TableName;
 use super::tool::Tool;
-use super::{tolerate, Backend, Entry, Outcome};
+use super::{tolerate, Backend, Contents, Entry, Outcome};
 use crate::network::Network;
 
 pub struct Pf {
@@ -19,9 +19,11 @@ impl Pf {
 }
 
 impl Backend for Pf {
-    /// FreeBSD limits the size of one request.
-    fn batch_size(&self) -> usize {
-        1 << 14
+    fn list(&self) -> Outcome<Contents> {
+        match self.tool.list(&["-t", self.table.as_str(), "-T", "show"]) {
+            Err(refusal) if refusal.mentions(&["table does not exist"]) => Ok(Contents::default()),
+            listing => Ok(Contents::from_lines(&listing?)),
+        }
     }
 
     fn add(&mut self, entries: &[Entry]) -> Outcome {

@@ -1,51 +1,78 @@
-//! Orders that wait for the firewall: the latest for each network, oldest first, bounded.
+//! The networks about which the firewall has yet to be told: each once, in lanes by urgency.
 
 use crate::hash::Key;
-use crate::ledger::blocks::BLOCK_LIMIT;
-use crate::ledger::{Action, Order};
+use crate::network::Network;
 use lru::LruCache;
 
-pub struct Queue(LruCache<crate::network::Network, Order, Key>);
+/// The most urgent first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lane {
+    New,
+    /// The rest of a refused batch, which goes again in smaller ones.
+    Split,
+    /// Blocks that end, or get a later timeout.
+    Changed,
+    /// What the firewall has lost or has refused before.
+    Restore,
+    /// These wait for the next try.
+    Refused,
+}
+
+pub const READY_LANES: [Lane; 4] = [Lane::New, Lane::Split, Lane::Changed, Lane::Restore];
+
+type Fifo = LruCache<Network, (), Key>;
+
+fn empty_lane() -> Fifo {
+    LruCache::unbounded_with_hasher(Key::random())
+}
+
+pub struct Queue([Fifo; 5]);
 
 impl Default for Queue {
     fn default() -> Self {
-        Self(LruCache::unbounded_with_hasher(Key::random()))
+        Self(std::array::from_fn(|_| empty_lane()))
     }
 }
 
 impl Queue {
-    /// False if there is no room.
-    pub fn push(&mut self, order: Order) -> bool {
-        let order = self.supersede(order);
-        let has_room = self.0.len() < BLOCK_LIMIT;
-        if has_room {
-            self.0.put(order.network, order);
+    /// Moves it, if it waits in another lane.
+    pub fn push(&mut self, lane: Lane, network: Network) {
+        if !self.0[lane as usize].contains(&network) {
+            self.remove(&network);
+            self.0[lane as usize].put(network, ());
         }
-        has_room
     }
 
-    /// Takes out any older order for the same network. A block that it had yet to announce is
-    /// announced by the newer one, unless that ends it.
-    pub fn supersede(&mut self, mut order: Order) -> Order {
-        let older = self.0.pop(&order.network);
-        if older.is_some_and(|older| older.announce && older.action != Action::Unblock) {
-            order.announce = order.action != Action::Unblock;
+    pub fn push_front(&mut self, lane: Lane, network: Network) {
+        self.push(lane, network);
+        self.0[lane as usize].demote(&network);
+    }
+
+    pub fn pop(&mut self, lane: Lane) -> Option<Network> {
+        let fifo = &mut self.0[lane as usize];
+        let first = fifo.pop_lru().map(|(network, ())| network);
+        if first.is_some() && fifo.is_empty() {
+            // Gives back the memory of a burst.
+            *fifo = empty_lane();
         }
-        order
+        first
     }
 
-    pub fn take_all(&mut self) -> Vec<Order> {
-        let orders = std::iter::from_fn(|| self.0.pop_lru()).map(|(_, order)| order).collect();
-        // Gives back the memory of a burst.
-        *self = Self::default();
-        orders
+    pub fn remove(&mut self, network: &Network) {
+        for fifo in &mut self.0 {
+            fifo.pop(network);
+        }
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+    pub fn contains(&self, network: &Network) -> bool {
+        self.0.iter().any(|fifo| fifo.contains(network))
     }
 
-    pub fn len(&self) -> usize {
-        self.0.len()
+    pub fn is_in(&self, lane: Lane, network: &Network) -> bool {
+        self.0[lane as usize].contains(network)
+    }
+
+    pub fn len(&self, lane: Lane) -> usize {
+        self.0[lane as usize].len()
     }
 }

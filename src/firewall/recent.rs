@@ -3,7 +3,7 @@
 use super::inspection::{Expiry, Inspection};
 use super::netfilter;
 use super::target::TableName;
-use super::{Backend, Entry, Outcome, Refusal};
+use super::{Backend, Contents, Entry, Outcome, Refusal};
 use crate::network::Network;
 use std::fs::OpenOptions;
 use std::io::{ErrorKind, Write};
@@ -22,14 +22,23 @@ impl Recent {
         let file = OpenOptions::new().write(true).open(&self.path);
         match file.and_then(|mut file| file.write_all(format!("{sign}{network}\n").as_bytes())) {
             Err(cause) if !(sign == '-' && cause.kind() == ErrorKind::NotFound) => {
-                Err(Refusal { words: format!("{}: {cause}", self.path), is_general: false })
+                Err(self.refusal(&cause))
             }
             _ => Ok(()),
         }
     }
+
+    fn refusal(&self, cause: &std::io::Error) -> Refusal {
+        Refusal { words: format!("{}: {cause}", self.path), is_general: false }
+    }
 }
 
 impl Backend for Recent {
+    fn list(&self) -> Outcome<Contents> {
+        let listing = std::fs::read_to_string(&self.path).map_err(|cause| self.refusal(&cause))?;
+        Ok(Contents::from_lines(&listing.replace("src=", "")))
+    }
+
     fn add(&mut self, entries: &[Entry]) -> Outcome {
         entries.iter().try_for_each(|entry| self.write('+', entry.network))
     }

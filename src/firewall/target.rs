@@ -96,10 +96,10 @@ impl Target {
         }
     }
 
-    /// The name of its state file, unless another is given.
-    pub fn state_name(&self) -> String {
+    /// Such as `lockout.pf`. Its state file is named after it, unless another is given.
+    pub fn name(&self) -> String {
         let (kind, name) = match self {
-            Self::Absent => return "collector.state".to_owned(),
+            Self::Absent => return "collector".to_owned(),
             Self::Pf(table) => ("pf", table.0.clone()),
             Self::IpfwRule(number) => ("ipfw", number.to_string()),
             Self::IpfwTable(table) => ("ipfwtbl", table.0.clone()),
@@ -118,7 +118,7 @@ impl Target {
                     .into_owned(),
             ),
         };
-        format!("{name}.{kind}.state")
+        format!("{name}.{kind}")
     }
 }
 

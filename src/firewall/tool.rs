@@ -18,7 +18,9 @@ const DIRECTORIES: [&str; 7] =
 const DEADLINE: Duration = Duration::from_secs(10);
 /// A script may start a program for each address that it is given.
 const TIME_FOR_EACH_ARGUMENT: Duration = Duration::from_millis(50);
-const OUTPUT_LIMIT: usize = 4 << 20;
+/// nft takes seconds to list a large table.
+const LISTING_DEADLINE: Duration = Duration::from_secs(40);
+const OUTPUT_LIMIT: usize = 32 << 20;
 /// A pipe takes this much whole or not at all: the least `PIPE_BUF` that POSIX allows.
 const ATOMIC_WRITE: usize = 512;
 const UNREAPED_LIMIT: usize = 16;
@@ -64,6 +66,19 @@ impl Tool {
 
     /// Gives what it printed on stdout.
     pub fn run(&self, arguments: &[&str], input: &str) -> Outcome<String> {
+        self.run_within(
+            DEADLINE + TIME_FOR_EACH_ARGUMENT * arguments.len() as u32,
+            arguments,
+            input,
+        )
+    }
+
+    /// Like `run`, for a command that prints a whole table.
+    pub fn list(&self, arguments: &[&str]) -> Outcome<String> {
+        self.run_within(LISTING_DEADLINE, arguments, "")
+    }
+
+    fn run_within(&self, allowed: Duration, arguments: &[&str], input: &str) -> Outcome<String> {
         let Some(path) = self.path() else {
             return Err(Refusal {
                 words: format!("{} is not installed", self.program.display()),
@@ -85,7 +100,6 @@ impl Tool {
         let mut child =
             spawned.map_err(|cause| self.refusal(&format!("cannot run it: {cause}"), true))?;
 
-        let allowed = DEADLINE + TIME_FOR_EACH_ARGUMENT * arguments.len() as u32;
         let (mut stdout, mut stderr) = (Vec::new(), Vec::new());
         match converse(
             &mut child,
@@ -161,6 +175,10 @@ fn converse(
         }
         drain(&mut out, stdout);
         drain(&mut err, stderr);
+        // Part of a listing must not pass for all of it.
+        if stdout.len() == OUTPUT_LIMIT {
+            return Err(io::Error::other(format!("it prints more than {OUTPUT_LIMIT} bytes")));
+        }
         if let Some(status) = ended {
             return Ok(status);
         }

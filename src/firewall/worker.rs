@@ -1,103 +1,54 @@
-//! The thread that talks to the firewall, so that the reader never waits for it.
+//! The jobs that the firewall's thread does. It keeps no list of its own: each job is made from the
+//! ledger at the moment that it starts, so none can be out of date.
 
-use super::courier::Courier;
-use super::queue::Queue;
-use crate::ledger::Order;
-use crate::sync::{lock, wait_until};
-use std::sync::{Condvar, Mutex};
-use std::time::{Duration, Instant};
+use super::{explain, Backend, Entry, Outcome, Refusal, Table};
+use crate::network::Network;
 
-/// The pause before each try while the firewall keeps refusing: seconds at first, then half a minute.
-fn pause_before(attempt: u32) -> Duration {
-    Duration::from_secs(match attempt {
-        0 => 1,
-        1 => 2,
-        2..40 => 4,
-        _ => 30,
-    })
+pub enum Job {
+    Prepare,
+    Add(Vec<Entry>),
+    Remove(Vec<Network>),
+    Kill(Network),
 }
 
-/// At the end of input. rsyslog waits five seconds for its child.
-const LAST_PAUSES: [Duration; 4] = [
-    Duration::from_millis(200),
-    Duration::from_millis(400),
-    Duration::from_millis(800),
-    Duration::from_millis(1600),
-];
-
-#[derive(Default)]
-struct Tray {
-    orders: Queue,
-    closed: bool,
+pub struct Failure {
+    pub refusal: Refusal,
+    /// The refusal's words and the likely fix.
+    pub explanation: String,
+    pub takes_only_hosts: bool,
 }
 
-#[derive(Default)]
-pub struct Inbox {
-    tray: Mutex<Tray>,
-    changed: Condvar,
+pub struct Done {
+    /// Set if the table was looked at on the way.
+    pub table: Option<Table>,
+    pub failure: Option<Failure>,
 }
 
-impl Inbox {
-    /// Gives how many found no room.
-    pub fn submit(&self, orders: impl IntoIterator<Item = Order>) -> usize {
-        let mut tray = lock(&self.tray);
-        let dropped = orders.into_iter().filter(|&order| !tray.orders.push(order)).count();
-        if !tray.orders.is_empty() {
-            self.changed.notify_one();
-        }
-        dropped
+fn run(backend: &mut dyn Backend, job: &Job) -> Outcome<Option<Table>> {
+    match job {
+        Job::Prepare => return backend.prepare().map(Some),
+        Job::Add(entries) => backend.add(entries),
+        Job::Remove(networks) => backend.remove(networks),
+        Job::Kill(network) => backend.kill(*network),
     }
-
-    pub fn close(&self) {
-        lock(&self.tray).closed = true;
-        self.changed.notify_one();
-    }
-
-    /// Serves until the inbox is closed and empty. Gives how many orders the firewall never took.
-    pub fn serve(&self, mut courier: Courier) -> usize {
-        courier.prepare();
-        let (mut retry_at, mut attempts) = (None::<Instant>, 0u32);
-        loop {
-            let until_retry = retry_at.map(|at| at.saturating_duration_since(Instant::now()));
-            let limit = if courier.has_kills() { Some(Duration::ZERO) } else { until_retry };
-            let mut tray = wait_until(&self.changed, lock(&self.tray), limit, |tray| {
-                tray.closed || !tray.orders.is_empty()
-            });
-            let (orders, closed) = (tray.orders.take_all(), tray.closed);
-            drop(tray);
-            if !orders.is_empty() {
-                courier.deliver(orders);
-            } else if courier.has_kills() {
-                courier.kill_one();
-            } else if closed {
-                return finish(courier);
-            }
-            if retry_at.is_some_and(|at| at <= Instant::now()) && !closed {
-                courier.retry();
-                (retry_at, attempts) = (None, attempts.saturating_add(1));
-            }
-            match courier.owed() {
-                0 => (retry_at, attempts) = (None, 0),
-                _ => retry_at = retry_at.or_else(|| Some(Instant::now() + pause_before(attempts))),
-            }
-        }
-    }
+    .map(|()| None)
 }
 
-/// Makes a few last tries. Gives how many orders the firewall never took.
-pub fn finish(mut courier: Courier) -> usize {
-    for pause in LAST_PAUSES {
-        if courier.owed() == 0 {
-            break;
-        }
-        std::thread::sleep(pause);
-        courier.retry();
-        if courier.is_stuck {
-            break;
+/// If it `may_repair`, a refused change is tried once more after the table has been seen to.
+pub fn work(backend: &mut dyn Backend, job: &Job, may_repair: bool) -> Done {
+    let (mut outcome, mut table) = (run(backend, job), None);
+    if may_repair && outcome.as_ref().is_err_and(|refusal| !refusal.is_general) {
+        table = backend.prepare().ok().filter(|table| table.was_lost || table.id.is_some());
+        if table.is_some() {
+            outcome = run(backend, job);
         }
     }
-    while courier.has_kills() {
-        courier.kill_one();
+    match outcome {
+        Ok(prepared) => Done { table: prepared.or(table), failure: None },
+        Err(refusal) => {
+            let explanation = explain(backend, &refusal, "run the same command line with -check");
+            let takes_only_hosts = backend.takes_only_hosts(&refusal);
+            Done { table, failure: Some(Failure { refusal, explanation, takes_only_hosts }) }
+        }
     }
-    courier.owed()
 }

@@ -12,6 +12,7 @@ pub struct Lines {
     buffer: Vec<u8>,
     /// The start of a line whose end has not arrived.
     unfinished: std::ops::Range<usize>,
+    complete: std::ops::Range<usize>,
     discarding: bool,
     /// Lines dropped for their length.
     pub dropped: u64,
@@ -25,6 +26,7 @@ impl Default for Lines {
         Self {
             buffer: vec![0; BUFFER_SIZE],
             unfinished: 0..0,
+            complete: 0..0,
             discarding: false,
             dropped: 0,
             bytes_read: 0,
@@ -34,6 +36,21 @@ impl Default for Lines {
 }
 
 impl Lines {
+    /// For an input whose next byte may not be the first of a line. The end of a line may be a
+    /// client's text, and must never pass for a whole one.
+    pub fn starting_mid_line() -> Self {
+        Self { discarding: true, ..Self::default() }
+    }
+
+    pub fn is_mid_line(&self) -> bool {
+        self.discarding || !self.unfinished.is_empty()
+    }
+
+    /// What `read` last gave.
+    pub fn complete(&self) -> &[u8] {
+        &self.buffer[self.complete.clone()]
+    }
+
     /// Reads once and gives the lines that are now complete, or `None` at the end of input. A
     /// line that is too long is given as a blank one, so that line numbers stay right.
     pub fn read(&mut self, input: &mut impl Read) -> io::Result<Option<&[u8]>> {
@@ -57,6 +74,7 @@ impl Lines {
         if let Some(at) = memchr(b'\n', &self.buffer[..complete]).filter(|_| self.discarding) {
             (start, self.discarding) = (at, false);
         }
+        self.complete = start..complete;
         let block = &mut self.buffer[start..complete];
         self.dropped += blank_long_lines(block);
         Ok(Some(block))

@@ -1,6 +1,6 @@
 //! Who is blocked, who was, and what falls due next.
 
-use super::{Action, Order};
+use super::policy::FilterId;
 use crate::hash::Key;
 use crate::network::Network;
 use crate::rules::RuleName;
@@ -13,6 +13,10 @@ pub const BLOCK_LIMIT: usize = 200_000;
 pub const RENEWAL: Millis = 7 * DAY;
 /// The least time between two additions of an address that has no ban time.
 pub const READD_GAP: Millis = MINUTE;
+/// How long a block without a ban time lasts in the sets that we create, and is remembered.
+pub const UNTIMED_LENGTH: Millis = DAY;
+/// How long the end of a block is tried again while the firewall refuses it.
+const REFUSED_END_MEMORY: Millis = 365 * DAY;
 /// The least time between two restarts of one ban in the firewall.
 const RESTART_GAP: Millis = 5 * SECOND;
 
@@ -25,79 +29,98 @@ pub enum Phase {
     Over,
 }
 
+/// How far the firewall agrees with a record.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Delivery {
+    /// It has yet to take the block, or its end. That will be announced.
+    New,
+    /// The same, with nothing to announce.
+    Missing,
+    /// It has taken the block, but is to be given it again, as for a later timeout.
+    Stale,
+    Done,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Block {
     pub phase: Phase,
+    pub delivery: Delivery,
     pub rule: RuleName,
-    /// When it was announced.
+    /// Whose line or request led to it. This is not saved.
+    pub filter: FilterId,
     pub since: Millis,
     /// When a ban ends. In the other phases, when the record is forgotten.
     pub until: Millis,
     /// The ban's length, and the same without its jitter.
     pub length: Millis,
     pub rung: Millis,
+    /// How long after the ban its rung is remembered.
+    pub forget: Millis,
     pub failures: u32,
-    /// When the record last changed, and when the firewall was last told.
+    /// When the record last changed, and when the firewall was last to be told.
     pub changed: Millis,
-    pub ordered: Millis,
-    /// The firewall has not yet taken the block, or its end.
-    pub owed: bool,
+    pub sent: Millis,
 }
 
 impl Block {
-    /// A block without a ban time, which the firewall has yet to take.
-    pub fn new(rule: RuleName, now: Millis) -> Self {
+    /// A new block without a ban time. It keeps the rung of the previous record.
+    pub fn after(previous: Option<Self>, rule: RuleName, filter: FilterId, now: Millis) -> Self {
         Self {
             phase: Phase::Untimed,
+            delivery: Delivery::New,
             rule,
+            filter,
             since: now,
             until: now,
             length: 0,
-            rung: 0,
+            rung: previous.filter(|block| block.until > now).map_or(0, |block| block.rung),
+            forget: 0,
             failures: 0,
             changed: now,
-            ordered: now,
-            owed: true,
+            sent: now,
         }
     }
 
-    pub fn order(&self, network: Network, announce: bool) -> Order {
-        let action = match self.phase {
-            Phase::Untimed => Action::Block,
-            Phase::Banned => Action::Ban { until: self.until, length: self.length },
-            Phase::Over => Action::Unblock,
-        };
-        Order {
-            network,
-            client: None,
-            action,
-            rule: self.rule,
-            announce,
-            since: self.since,
-            at: self.ordered,
-        }
+    pub fn is_delivered(&self) -> bool {
+        matches!(self.delivery, Delivery::Stale | Delivery::Done)
     }
 
-    /// When a ban must go to the firewall again. The gap is short enough for that to happen before
-    /// the kernel's own timeout.
-    pub fn next_order(&self) -> Millis {
-        match self.changed > self.ordered {
-            true if self.ordered == self.since => self.changed,
-            true => self.changed.max(self.ordered + RESTART_GAP.min(self.length / 4)),
-            false => self.ordered + RENEWAL,
+    /// The ban's time as it is announced: longer than `length` if it replaced a longer block.
+    pub fn announced_length(&self) -> Millis {
+        if self.changed == self.since {
+            self.until - self.since
+        } else {
+            self.length
         }
     }
 
     /// Whether it has no ban time, and it is too soon to add it again.
     pub fn is_fresh(&self, now: Millis) -> bool {
-        self.phase == Phase::Untimed && (now - self.ordered).abs() < READD_GAP
+        self.phase == Phase::Untimed && (now - self.sent).abs() < READD_GAP
+    }
+
+    /// When a ban must go to the firewall again. The gap is short enough for that to happen before
+    /// the kernel's own timeout.
+    fn next_sending(&self) -> Millis {
+        match self.changed > self.sent {
+            true if self.sent == self.since => self.changed,
+            true => self.changed.max(self.sent + RESTART_GAP.min(self.length / 4)),
+            false => self.sent + RENEWAL,
+        }
+    }
+
+    /// Without such a record, an entry might stay in the firewall for ever.
+    fn must_be_kept(&self) -> bool {
+        self.phase == Phase::Banned || (self.phase == Phase::Over && !self.is_delivered())
     }
 
     fn due(&self) -> Millis {
-        if self.phase == Phase::Banned {
-            self.until.min(self.next_order())
-        } else {
-            self.until
+        match self.phase {
+            Phase::Banned => self.until.min(self.next_sending()),
+            Phase::Over if !self.is_delivered() => {
+                self.until.max(self.changed + REFUSED_END_MEMORY)
+            }
+            Phase::Over | Phase::Untimed => self.until,
         }
     }
 }
@@ -105,8 +128,8 @@ impl Block {
 #[derive(Default)]
 pub struct Blocks {
     records: HashMap<Network, Block, Key>,
-    /// Every record by the time it falls due: bans, and those that may make room for one.
-    bans: BTreeSet<(Millis, Network)>,
+    /// Every record by the time it falls due: those that must be kept, and those that may make room.
+    kept: BTreeSet<(Millis, Network)>,
     others: BTreeSet<(Millis, Network)>,
 }
 
@@ -120,9 +143,13 @@ impl Blocks {
         self.records.iter()
     }
 
+    pub fn len(&self) -> usize {
+        self.records.len()
+    }
+
     fn schedule_of(&mut self, block: &Block) -> &mut BTreeSet<(Millis, Network)> {
-        if block.phase == Phase::Banned {
-            &mut self.bans
+        if block.must_be_kept() {
+            &mut self.kept
         } else {
             &mut self.others
         }
@@ -137,7 +164,7 @@ impl Blocks {
             self.remove(&oldest);
         }
         if let Some(old) = self.records.insert(network, block) {
-            if (old.phase, old.due()) == (block.phase, block.due()) {
+            if (old.must_be_kept(), old.due()) == (block.must_be_kept(), block.due()) {
                 return true;
             }
             self.schedule_of(&old).remove(&(old.due(), network));
@@ -153,6 +180,6 @@ impl Blocks {
     }
 
     pub fn first_due(&self) -> Option<(Millis, Network)> {
-        self.bans.first().into_iter().chain(self.others.first()).min().copied()
+        self.kept.first().into_iter().chain(self.others.first()).min().copied()
     }
 }

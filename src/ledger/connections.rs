@@ -15,6 +15,7 @@ pub const LOGIN_TIME: Millis = 5 * MINUTE;
 #[derive(Clone, Copy, Debug, Default)]
 struct Connection {
     is_open: bool,
+    opened: Millis,
     seen: Millis,
     address: Option<IpAddr>,
     port: Option<u16>,
@@ -35,6 +36,8 @@ pub struct Verdict {
     pub account: Option<u64>,
     pub failures: u32,
     pub tentative: bool,
+    /// When the connection's first line came, if these are its first failures.
+    pub opened: Option<Millis>,
     /// The one failure charged before is now firm, or has found its user.
     pub amends: Option<Amendment>,
 }
@@ -62,7 +65,7 @@ impl Connection {
     #[inline(always)]
     fn observe(&mut self, event: &Event, now: Millis) -> Verdict {
         if !self.continues_with(event, now) {
-            *self = Self::default();
+            *self = Self { opened: now, ..Self::default() };
         }
         let (before, kind) = (*self, event.kind);
         (self.is_open, self.seen) = (!kind.closes, now);
@@ -106,6 +109,7 @@ impl Connection {
             account: self.account,
             failures: (self.charged - before.charged).min(COUNT_LIMIT),
             tentative: self.tentative,
+            opened: (before.charged == 0).then_some(self.opened),
             amends: is_amended.then_some(Amendment {
                 old_account: before.account,
                 was_tentative: before.tentative,

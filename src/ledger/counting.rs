@@ -1,36 +1,57 @@
 //! Puts each event's failures into its address's window, or takes them out again.
 
-use super::blocks::Phase;
+use super::blocking::LimitReached;
+use super::blocks::{Block, Phase};
 use super::connections::Verdict;
-use super::sentencing::Offence;
+use super::policy::Policy;
 use super::window::{Hit, Standing};
 use super::{Change, Charge, Ledger};
-use crate::network::words;
-use crate::rules::{Event, Meaning};
-use crate::time::Millis;
+use crate::network::{words, Network};
+use crate::rules::{Event, Link, Meaning};
+use crate::time::{Millis, MINUTE, SECOND};
 use std::net::IpAddr;
+
+/// A connection that was open before a block may log its first line this much later.
+pub const FIRST_LINE_DELAY: Millis = 5 * SECOND;
+/// Where lines do not tell their connection, one may go on logging this long.
+const UNTRACKED_DELAY: Millis = 2 * MINUTE;
 
 impl Ledger {
     /// Call `advance` with the same time first.
     #[inline]
-    pub fn record(&mut self, event: &Event, now: Millis) -> Charge {
+    pub fn record(&mut self, event: &Event, policy: &Policy, now: Millis) -> Charge {
         if let Meaning::Decree(decree) = event.kind.meaning {
-            self.obey(decree, event, now);
+            self.obey(decree, event, policy, now);
             return Charge { address: event.address, failures: 0, is_first: false };
         }
-        let mut verdict = self.connections.observe(event, now);
-        self.echoes.discount(event, &mut verdict, now);
+        let verdict = self.observe(event, policy, now);
         let nothing = Charge { address: verdict.address, failures: 0, is_first: false };
         match verdict.address {
             Some(address) if event.kind.meaning == Meaning::Login => Charge {
-                failures: -i64::from(self.forgive(address, verdict.account, now)),
+                failures: -i64::from(self.forgive(address, verdict.account, policy, now)),
                 ..nothing
             },
             Some(address) if verdict.failures > 0 || verdict.amends.is_some() => {
-                self.charge(address, &verdict, event, now)
+                self.charge(address, &verdict, event, policy, now)
             }
             _ => nothing,
         }
+    }
+
+    /// For an event that an earlier owner of the ledger has counted: notes only what it means for
+    /// the lines to come.
+    pub fn recall(&mut self, event: &Event, policy: &Policy, now: Millis) {
+        match event.kind.meaning {
+            Meaning::Decree(_) => drop(self.accept_relayed(event)),
+            _ => drop(self.observe(event, policy, now)),
+        }
+    }
+
+    #[inline(always)]
+    fn observe(&mut self, event: &Event, policy: &Policy, now: Millis) -> Verdict {
+        let mut verdict = self.connections.observe(event, now);
+        self.echoes.discount(event, &mut verdict, policy.filter, now);
+        verdict
     }
 
     fn fingerprint(&self, address: IpAddr, account: Option<u64>) -> u32 {
@@ -40,21 +61,35 @@ impl Ledger {
         (hash >> 32) as u32 & !1 | u32::from(account.is_some())
     }
 
-    fn forgive(&mut self, address: IpAddr, account: Option<u64>, now: Millis) -> u32 {
-        let fingerprint = self.fingerprint(address, account);
-        let offender =
-            self.offenders.peek_mut(&self.policy.network_of(address)).filter(|_| account.is_some());
-        let since = now - self.horizon;
-        let forgiven =
-            offender.map_or(0, |it| it.window.forgive(|hit| hit.fingerprint == fingerprint, since));
-        self.is_unsaved |= forgiven > 0;
+    fn forgive(
+        &mut self,
+        address: IpAddr,
+        account: Option<u64>,
+        policy: &Policy,
+        now: Millis,
+    ) -> u32 {
+        let (network, fingerprint) =
+            (policy.network_of(address, &self.exempt), self.fingerprint(address, account));
+        let offender = self.offenders.peek_mut(&network).filter(|_| account.is_some());
+        let since = now - self.retention.horizon;
+        let forgiven = offender.map_or(0, |it| it.window.forgive(fingerprint, since));
+        if forgiven > 0 {
+            self.note_count(network, false);
+        }
         forgiven
     }
 
     #[inline]
-    fn charge(&mut self, address: IpAddr, verdict: &Verdict, event: &Event, now: Millis) -> Charge {
+    fn charge(
+        &mut self,
+        address: IpAddr,
+        verdict: &Verdict,
+        event: &Event,
+        policy: &Policy,
+        now: Millis,
+    ) -> Charge {
         let kind = &event.kind;
-        let network = self.policy.network_of(address);
+        let network = policy.network_of(address, &self.exempt);
         let previous = self.blocks.get(&network).copied();
         let ban = previous.filter(|block| block.phase == Phase::Banned);
         let standing = match ban {
@@ -64,7 +99,6 @@ impl Ledger {
         };
         let hit = Hit {
             at: now,
-            id: 0,
             fingerprint: self.fingerprint(address, verdict.account),
             group: kind.group,
             standing,
@@ -77,55 +111,72 @@ impl Ledger {
         };
         let amended =
             verdict.amends.map(|it| (self.fingerprint(address, it.old_account), it.was_tentative));
-        let room = self.policy.room(kind.group);
+        let room = self.retention.room(kind.group);
 
         let offender = self.offenders.entry(network);
         let window = &mut offender.window;
-        if window.last_seen().is_some_and(|seen| (now - seen).abs() >= self.idle_limit) {
+        if window.last_seen().is_some_and(|seen| (now - seen).abs() >= self.retention.idle_limit) {
             window.hits.clear();
         }
         let mut failures = verdict.failures;
         if let Some((old_fingerprint, was_tentative)) = amended {
             match window.take(old_fingerprint, was_tentative) {
-                Some(old) => window
-                    .add(Hit { id: old.id, standing: standing.max(old.standing), ..hit }, room),
+                Some(old) => window.add(Hit { standing: standing.max(old.standing), ..hit }, room),
                 // A login on another connection forgave it, but this one has failed since.
                 None => failures += u32::from(was_tentative),
             }
         }
         for remaining in (0..failures.min(room.into())).rev() {
-            self.next_hit_id = self.next_hit_id.wrapping_add(1);
-            window.add(
-                Hit { id: self.next_hit_id, ..if remaining > 0 { earlier } else { hit } },
-                room,
-            );
+            window.add(if remaining > 0 { earlier } else { hit }, room);
         }
         let is_first = window.hits.len() == 1;
         offender.rule = kind.name;
-        self.is_unsaved = true;
         let is_settled = ban.is_some()
-            || (previous.is_some_and(|it| it.is_fresh(now)) && !self.policy.has_ban_times());
+            || (previous.is_some_and(|it| it.is_fresh(now)) && !policy.has_ban_times());
         let reached = if is_settled {
             None
         } else {
-            self.policy.reached_limit(window, kind.group, kind.threshold, now)
+            policy.reached_limit(window, kind.group, kind.threshold, now)
         };
 
-        if self.policy.narrate && failures > 0 && !self.policy.protects(&network) {
-            let pending = if ban.is_some() { 0 } else { window.pending(self.horizon, now).max(1) };
-            self.changes.push(Change::Counted { network, rule: kind.name, failures, pending });
+        if policy.narrate && failures > 0 && !self.exempt.protects(&network) {
+            let pending =
+                if ban.is_some() { 0 } else { window.pending(self.retention.horizon, now).max(1) };
+            let (filter, rule) = (policy.filter, kind.name);
+            self.changes.push(Change::Counted { filter, network, rule, failures, pending });
+        }
+        self.add_to_index(network);
+        self.note_count(network, failures == 1 && amended.is_none() && !is_first);
+        if let Some(block) = previous.filter(|_| failures > 0 && !self.is_dry_run()) {
+            self.note_failure_while_blocked(network, &block, verdict, event);
         }
         match (ban, reached) {
             (Some(ban), _) if failures > 0 && !verdict.tentative => {
-                self.restart(network, ban, failures, now)
+                let restarted = Block { failures: ban.failures.saturating_add(failures), ..ban };
+                self.extend(network, restarted, now + ban.length, now)
             }
-            (None, Some(limit)) => self.block(
-                &Offence { network, client: Some(address), rule: kind.name, limit },
-                previous,
+            (None, Some(limit)) => self.block_for(
+                &LimitReached { network, client: address, rule: kind.name, limit },
+                policy,
                 now,
             ),
             _ => {}
         }
         Charge { address: Some(address), failures: failures.into(), is_first }
+    }
+
+    fn note_failure_while_blocked(
+        &mut self,
+        network: Network,
+        block: &Block,
+        verdict: &Verdict,
+        event: &Event,
+    ) {
+        if block.phase != Phase::Over && block.is_delivered() {
+            let delay = if event.link == Link::None { UNTRACKED_DELAY } else { FIRST_LINE_DELAY };
+            let is_new_connection =
+                verdict.opened.is_some_and(|opened| opened > block.since + delay);
+            self.changes.push(Change::FailedWhileBlocked { network, is_new_connection });
+        }
     }
 }

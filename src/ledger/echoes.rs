@@ -2,6 +2,7 @@
 
 use super::connections::{Amendment, Verdict, LOGIN_TIME};
 use super::generations::Generations;
+use super::policy::FilterId;
 use crate::hash::Key;
 use crate::network::words;
 use crate::rules::{Event, Meaning, Witness};
@@ -25,9 +26,16 @@ pub struct Echoes {
 }
 
 impl Echoes {
-    /// Takes out of the verdict what the other side has been charged for.
+    /// Takes out of the verdict what the other side has been charged for. Each filter numbers its
+    /// rule sets in its own way, so both sides must come through the same one.
     #[inline]
-    pub fn discount(&mut self, event: &Event, verdict: &mut Verdict, now: Millis) {
+    pub fn discount(
+        &mut self,
+        event: &Event,
+        verdict: &mut Verdict,
+        filter: FilterId,
+        now: Millis,
+    ) {
         let (is_echo, sets) = match event.witness {
             Witness::Sole => return,
             Witness::Daemon(set) => (false, set),
@@ -38,7 +46,7 @@ impl Echoes {
             return;
         };
         let (high, low) = words(address);
-        let known = self.table.entry(self.key.pair(high, low));
+        let known = self.table.entry(self.key.pair(self.key.pair(high, low), filter.into()));
         if known.sets & sets == 0
             || (now - known.seen).abs() > LOGIN_TIME
             || (is_login && known.are_echoes)

@@ -24,15 +24,17 @@ pub struct Listing {
 }
 
 impl Ledger {
-    pub fn listing(&self, now: Millis) -> Listing {
+    /// `drift` is added to every moment in it.
+    pub fn listing(&self, now: Millis, drift: Millis) -> Listing {
         let mut pending = Vec::new();
         for (&network, offender) in self.offenders.iter() {
             let (failures, last_seen) = (
-                offender.window.pending(self.horizon, now),
+                offender.window.pending(self.retention.horizon, now),
                 offender.window.last_seen().unwrap_or(0),
             );
-            let until = last_seen + self.idle_limit;
-            if failures > 0 && until > now && !self.policy.protects(&network) {
+            let until = last_seen + self.retention.idle_limit;
+            if failures > 0 && until > now && !self.exempt.protects(&network) {
+                let (last_seen, until) = (last_seen + drift, until + drift);
                 pending.push(Pending { network, rule: offender.rule, failures, last_seen, until });
             }
         }
@@ -40,13 +42,17 @@ impl Ledger {
         let is_blocked = |block: &Block| match block.phase {
             Phase::Banned => true,
             Phase::Untimed => block.until > now,
-            Phase::Over => block.owed,
+            Phase::Over => !block.is_delivered(),
         };
         let mut blocked: Vec<(Network, Block)> = self
             .blocks
             .iter()
             .filter(|(_, block)| is_blocked(block))
-            .map(|(&network, &block)| (network, block))
+            .map(|(&network, &block)| {
+                let [since, until, changed] =
+                    [block.since, block.until, block.changed].map(|at| at + drift);
+                (network, Block { since, until, changed, ..block })
+            })
             .collect();
         blocked.sort_by_key(|(network, block)| (Reverse(block.since), *network));
         Listing { pending, blocked }

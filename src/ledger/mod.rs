@@ -1,76 +1,56 @@
-//! Events into changes: counts failures and decides on blocks. It touches nothing, and time is
-//! an argument.
+//! Events into wanted blocks: counts failures and decides who is blocked. It touches nothing, and
+//! time is an argument.
 
+mod blocking;
 pub mod blocks;
 mod connections;
 mod counting;
 mod echoes;
+pub mod exempt;
 mod generations;
 pub mod listing;
-pub mod memory;
 pub mod offenders;
 pub mod policy;
+pub mod records;
 pub mod relayed;
-mod sentencing;
 mod timers;
+mod unblocking;
 pub mod window;
 
-use crate::hash::{self, Key};
+use crate::hash::Key;
 use crate::network::Network;
 use crate::rules::RuleName;
 use crate::time::Millis;
-use blocks::Blocks;
+use blocks::{Block, Blocks};
 use connections::Connections;
 use echoes::Echoes;
+use exempt::Exempt;
 use generations::Generations;
 use offenders::Offenders;
-use policy::Policy;
+use policy::{FilterId, Policy, Retention};
+use records::Unsaved;
+use std::collections::BTreeSet;
 use std::net::IpAddr;
+
+pub use connections::LOGIN_TIME;
+pub use counting::FIRST_LINE_DELAY;
 
 /// In place of a rule's name, for a block that `-unblock` ended.
 pub const ON_REQUEST: RuleName = "-unblock";
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Action {
-    /// Until something else takes it out.
-    Block,
-    Ban {
-        until: Millis,
-        length: Millis,
-    },
-    Unblock,
-}
-
-/// Work for the firewall.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Order {
-    pub network: Network,
-    /// The address in the network that failed last, for a table that takes no networks.
-    pub client: Option<IpAddr>,
-    pub action: Action,
-    pub rule: RuleName,
-    /// False if it only repeats what the firewall was told before.
-    pub announce: bool,
-    /// When the block began, and when this was ordered.
-    pub since: Millis,
-    pub at: Millis,
-}
-
+/// What the ledger's user must act on or may report.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Change {
-    Order(Order),
+    /// The firewall must be told about this network. `client` is the address in it that failed last.
+    Block { network: Network, client: Option<IpAddr>, block: Block },
     /// Only if the policy narrates. `pending` is 0 for an address that is already blocked.
-    Counted {
-        network: Network,
-        rule: RuleName,
-        failures: u32,
-        pending: usize,
-    },
-    /// Only if the policy narrates: an address went quiet before it reached a limit.
-    Lapsed {
-        network: Network,
-        after: Millis,
-    },
+    Counted { filter: FilterId, network: Network, rule: RuleName, failures: u32, pending: usize },
+    /// Only if a policy narrates: an address went quiet before it reached a limit.
+    Lapsed { network: Network, after: Millis },
+    /// The firewall should have kept this failure out, if its connection is newer than the block.
+    FailedWhileBlocked { network: Network, is_new_connection: bool },
+    /// The firewall never took this block, and its time is over.
+    Abandoned(Network),
     /// The table is full of live bans.
     NoRoom(Network),
 }
@@ -85,41 +65,85 @@ pub struct Charge {
 }
 
 pub struct Ledger {
-    pub policy: Policy,
-    pub key: Key,
-    pub offenders: Offenders,
-    pub blocks: Blocks,
-    /// What has been decided since the caller last emptied this.
-    pub changes: Vec<Change>,
-    /// Set whenever something changes that should be saved.
-    pub is_unsaved: bool,
+    key: Key,
+    offenders: Offenders,
+    blocks: Blocks,
+    exempt: Exempt,
+    retention: Retention,
     connections: Connections,
     echoes: Echoes,
-    /// When the latest decree about each network was issued.
-    decrees: Generations<Millis>,
-    /// The policy's, worked out once.
-    horizon: Millis,
-    idle_limit: Millis,
-    next_hit_id: u32,
+    /// When the latest relayed decision about each network was issued.
+    relayed: Generations<Millis>,
+    /// Every network of `offenders` and `blocks`, and some that have left them, in order. It is
+    /// built by the first search for the networks inside another, which most ledgers never see.
+    index: Option<BTreeSet<Network>>,
+    changes: Vec<Change>,
+    /// None in a dry run, where nothing is saved and no firewall confirms a change.
+    unsaved: Option<Unsaved>,
     swept: Millis,
 }
 
 impl Ledger {
-    pub fn new(policy: Policy, key: Key) -> Self {
-        Self {
+    pub fn for_dry_run(policy: &Policy, key: Key) -> Self {
+        let mut ledger = Self {
+            key,
             offenders: Offenders::new(policy.max_tracked),
             blocks: Blocks::default(),
-            changes: Vec::new(),
-            is_unsaved: false,
+            exempt: Exempt { ignored: policy.ignored.clone(), own_addresses: Vec::new() },
+            retention: Retention::default(),
             connections: Connections::default(),
             echoes: Echoes::default(),
-            decrees: Generations::default(),
-            horizon: policy.horizon(),
-            idle_limit: policy.idle_limit(),
-            next_hit_id: hash::random() as u32,
+            relayed: Generations::default(),
+            index: None,
+            changes: Vec::new(),
+            unsaved: None,
             swept: 0,
-            policy,
-            key,
-        }
+        };
+        ledger.make_room_for(policy);
+        ledger
+    }
+
+    pub fn new(policy: &Policy, key: Key) -> Self {
+        Self { unsaved: Some(Unsaved::default()), ..Self::for_dry_run(policy, key) }
+    }
+
+    /// From now on, keeps as many failures for as long as this policy's limits need too.
+    pub fn make_room_for(&mut self, policy: &Policy) {
+        self.retention.widen(policy);
+        self.offenders.widen(policy.max_tracked);
+    }
+
+    pub fn key(&self) -> Key {
+        self.key
+    }
+
+    pub fn exempt(&self) -> &Exempt {
+        &self.exempt
+    }
+
+    pub fn block(&self, network: &Network) -> Option<&Block> {
+        self.blocks.get(network)
+    }
+
+    pub fn blocks(&self) -> impl Iterator<Item = (Network, &Block)> {
+        self.blocks.iter().map(|(&network, block)| (network, block))
+    }
+
+    #[inline]
+    pub fn has_changes(&self) -> bool {
+        !self.changes.is_empty()
+    }
+
+    pub fn take_changes(&mut self) -> Vec<Change> {
+        std::mem::take(&mut self.changes)
+    }
+
+    /// How many addresses have lost their counts for lack of room since the last call.
+    pub fn take_evictions(&mut self) -> u64 {
+        std::mem::take(&mut self.offenders.evictions)
+    }
+
+    fn is_dry_run(&self) -> bool {
+        self.unsaved.is_none()
     }
 }

@@ -28,6 +28,16 @@ impl Offenders {
         Self { table, evictions: 0 }
     }
 
+    pub fn widen(&mut self, capacity: usize) {
+        if let Some(capacity) = NonZeroUsize::new(capacity).filter(|&it| it > self.table.cap()) {
+            self.table.resize(capacity);
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.table.len()
+    }
+
     #[inline]
     pub fn entry(&mut self, network: Network) -> &mut Offender {
         let is_full = self.table.len() == self.table.cap().get();
@@ -46,8 +56,12 @@ impl Offenders {
         self.table.iter().rev()
     }
 
-    pub fn iter_mut(&mut self) -> impl Iterator<Item = (&Network, &mut Offender)> {
-        self.table.iter_mut()
+    pub fn peek(&self, network: &Network) -> Option<&Offender> {
+        self.table.peek(network)
+    }
+
+    pub fn remove(&mut self, network: &Network) {
+        self.table.pop(network);
     }
 
     /// When the least recently seen address last failed.

@@ -1,10 +1,12 @@
-//! The counting rules that the administrator chose: limits, ban times, and who is never blocked.
+//! The counting rules that the administrator chose: limits, ban times, and whom to ignore.
 
+use super::exempt::Exempt;
 use super::window::Window;
+use crate::hash;
 use crate::network::Network;
 use crate::rules::RuleName;
 use crate::text::shown;
-use crate::time::{self, Millis, DAY, HOUR, LONGEST};
+use crate::time::{self, Millis, DAY, HOUR, LONGEST, SECOND};
 use std::net::{IpAddr, Ipv6Addr};
 use std::str::FromStr;
 
@@ -64,8 +66,13 @@ impl FromStr for Limit {
     }
 }
 
-#[derive(Clone, Debug)]
+/// Tells the filters and commands that share a ledger apart.
+pub type FilterId = u32;
+
+/// One filter's rules. They judge that filter's lines, against the failures that all have seen.
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Policy {
+    pub filter: FilterId,
     pub limits: Vec<(Group, Vec<Limit>)>,
     /// The rules that bring their own count in place of the limits.
     pub thresholds: Vec<(RuleName, u8)>,
@@ -78,24 +85,18 @@ pub struct Policy {
     pub jitter: Millis,
     /// How long after a ban its rung is remembered.
     pub forget: Millis,
-    /// How long a block without a ban time is remembered, if that is longer than its window.
-    pub untimed_memory: Millis,
     pub ignored: Vec<Network>,
-    pub own_addresses: Vec<IpAddr>,
     pub prefix4: u8,
     pub prefix6: u8,
     pub max_tracked: usize,
     /// Whether every counted failure is worth a change of its own.
     pub narrate: bool,
-    /// Whether a live ban may be ordered again, to restart or renew it.
-    pub repeats_orders: bool,
-    /// Whether anyone will say that an order was taken.
-    pub awaits_firewall: bool,
 }
 
 impl Default for Policy {
     fn default() -> Self {
         Self {
+            filter: 0,
             limits: vec![(GENERAL, vec![DEFAULT_LIMIT])],
             thresholds: Vec::new(),
             pending_max: None,
@@ -103,15 +104,11 @@ impl Default for Policy {
             ladder: Vec::new(),
             jitter: 0,
             forget: 90 * DAY,
-            untimed_memory: 0,
             ignored: Vec::new(),
-            own_addresses: Vec::new(),
             prefix4: 32,
             prefix6: 64,
             max_tracked: 65_536,
             narrate: false,
-            repeats_orders: true,
-            awaits_firewall: false,
         }
     }
 }
@@ -122,16 +119,10 @@ fn stays_single(address: Ipv6Addr) -> bool {
         || matches!(address.segments(), [0x64, 0xff9b, ..] | [0x2001, 0, ..] | [0, ..])
 }
 
-/// No client has these addresses, and to a firewall some of them mean everyone.
-fn is_never_a_client(address: IpAddr) -> bool {
-    let is_broadcast = matches!(address, IpAddr::V4(address) if address.is_broadcast());
-    address.is_loopback() || address.is_unspecified() || address.is_multicast() || is_broadcast
-}
-
 impl Policy {
     /// What is counted and blocked for a client.
     #[inline]
-    pub fn network_of(&self, address: IpAddr) -> Network {
+    pub fn network_of(&self, address: IpAddr, exempt: &Exempt) -> Network {
         let network = match address {
             IpAddr::V4(v4) if self.prefix4 < 32 && !v4.is_link_local() => {
                 Network::new(address, self.prefix4)
@@ -139,18 +130,11 @@ impl Policy {
             IpAddr::V6(v6) if !stays_single(v6) => Network::new(address, self.prefix6),
             _ => return Network::host(address),
         };
-        if self.protects(&network) {
+        if exempt.protects(&network) {
             Network::host(address)
         } else {
             network
         }
-    }
-
-    /// Whether blocking this would block someone who is never to be blocked.
-    pub fn protects(&self, network: &Network) -> bool {
-        is_never_a_client(network.address())
-            || self.own_addresses.iter().any(|&own| network.contains(own))
-            || self.ignored.iter().any(|ignored| ignored.overlaps(network))
     }
 
     fn limits_of(&self, group: Group) -> &[Limit] {
@@ -162,8 +146,7 @@ impl Policy {
     }
 
     /// The most failures that any limit of the group asks for.
-    #[inline]
-    pub fn room(&self, group: Group) -> u8 {
+    fn room(&self, group: Group) -> u8 {
         let thresholds = self.thresholds.iter().map(|&(_, count)| count);
         self.limits_of(group).iter().map(|limit| limit.count).chain(thresholds).max().unwrap_or(1)
     }
@@ -185,7 +168,7 @@ impl Policy {
         };
         limits
             .iter()
-            .filter(|limit| window.reaches(limit, group, now))
+            .filter(|limit| window.reaches(limit, group, self.idle_limit(), now))
             .max_by_key(|limit| limit.ban)
             .copied()
     }
@@ -195,7 +178,7 @@ impl Policy {
     }
 
     /// How long a failure can matter.
-    pub fn horizon(&self) -> Millis {
+    fn horizon(&self) -> Millis {
         if self.thresholds.is_empty() {
             self.longest_window()
         } else {
@@ -222,6 +205,55 @@ impl Policy {
         let rung = self.ladder.iter().find(|&&rung| rung > previous).or(self.ladder.last());
         rung.copied().max(at_least)
     }
+
+    /// Whole seconds, so that the ban that is announced is the ban that is served.
+    pub fn random_jitter(&self) -> Millis {
+        match (self.jitter / SECOND).unsigned_abs() {
+            0 => 0,
+            seconds => (hash::random() % (seconds + 1)) as Millis * SECOND,
+        }
+    }
+
+    /// How long after a ban its rung matters.
+    pub fn rung_memory(&self) -> Millis {
+        if self.ladder.len() > 1 {
+            self.forget
+        } else {
+            0
+        }
+    }
+}
+
+/// What must be kept of the failures for every policy that a ledger has served.
+#[derive(Default)]
+pub(super) struct Retention {
+    rooms: Vec<(Group, u8)>,
+    pub horizon: Millis,
+    pub idle_limit: Millis,
+    pub sweep_interval: Millis,
+    /// No count lapses before this moment.
+    pub kept_until: Millis,
+    pub narrates: bool,
+}
+
+impl Retention {
+    pub fn widen(&mut self, policy: &Policy) {
+        for &(group, _) in &policy.limits {
+            let room = self.room(group).max(policy.room(group));
+            self.rooms.retain(|&(known, _)| known != group);
+            self.rooms.push((group, room));
+        }
+        self.horizon = self.horizon.max(policy.horizon());
+        self.idle_limit = self.idle_limit.max(policy.idle_limit());
+        self.sweep_interval = self.sweep_interval.max(policy.sweep_interval);
+        self.narrates |= policy.narrate;
+    }
+
+    /// How many failures of the group are kept for an address.
+    #[inline]
+    pub fn room(&self, group: Group) -> u8 {
+        self.rooms.iter().find(|&&(known, _)| known == group).map_or(1, |&(_, room)| room)
+    }
 }
 
 #[cfg(test)]
@@ -230,11 +262,10 @@ mod tests {
 
     #[test]
     fn a_network_never_takes_in_someone_protected() {
-        let policy = Policy {
-            prefix4: 24,
+        let policy = Policy { prefix4: 24, ..Policy::default() };
+        let exempt = Exempt {
             ignored: vec!["192.0.2.1".parse().unwrap()],
             own_addresses: vec!["2001:db8:1::1".parse().unwrap()],
-            ..Policy::default()
         };
         for (address, network) in [
             ("198.51.100.7", "198.51.100.0/24"),
@@ -245,7 +276,7 @@ mod tests {
             ("fe80::7", "fe80::7"),
             ("64:ff9b::c000:207", "64:ff9b::c000:207"),
         ] {
-            assert_eq!(policy.network_of(address.parse().unwrap()).to_string(), network);
+            assert_eq!(policy.network_of(address.parse().unwrap(), &exempt).to_string(), network);
         }
     }
 }

@@ -1,8 +1,8 @@
 //! Decisions that another rlockout has made, and that a log line brings here.
 
-use super::blocks::{Block, Phase};
-use super::policy::{SHORTEST_PREFIX4, SHORTEST_PREFIX6};
-use super::{Change, Ledger};
+use super::blocks::{Block, Delivery, Phase};
+use super::policy::{Policy, SHORTEST_PREFIX4, SHORTEST_PREFIX6};
+use super::Ledger;
 use crate::network::Network;
 use crate::rules::{Decree, Event, RuleName};
 use crate::time::{Millis, HOUR, LONGEST, SECOND};
@@ -14,70 +14,63 @@ pub fn is_relayed(rule: RuleName) -> bool {
 }
 
 impl Ledger {
-    pub(super) fn obey(&mut self, decree: Decree, event: &Event, now: Millis) {
-        let Some(address) = event.address else {
-            return;
-        };
-        let network = Network::new(address, event.prefix.unwrap_or(u8::MAX));
+    /// The network that a relayed decision is about, unless it is too wide or a later one came first.
+    pub(super) fn accept_relayed(&mut self, event: &Event) -> Option<Network> {
+        let network = Network::new(event.address?, event.prefix.unwrap_or(u8::MAX));
         if network.length() < if network.is_ipv6() { SHORTEST_PREFIX6 } else { SHORTEST_PREFIX4 } {
-            return;
+            return None;
         }
         // A syslog daemon's queue can deliver a block after its own end.
         if let Some(issued) = event.issued {
-            let latest = self.decrees.entry(self.key.hash_one(network));
+            let latest = self.relayed.entry(self.key.hash_one(network));
             if issued < *latest {
-                return;
+                return None;
             }
             *latest = issued;
         }
-        let (rule, live) = (
-            event.kind.name,
-            self.blocks.get(&network).copied().filter(|block| block.phase != Phase::Over),
-        );
+        Some(network)
+    }
+
+    pub(super) fn obey(&mut self, decree: Decree, event: &Event, policy: &Policy, now: Millis) {
+        let Some(network) = self.accept_relayed(event) else {
+            return;
+        };
+        let live = self.blocks.get(&network).copied().filter(|block| block.phase != Phase::Over);
         match (decree, live) {
-            (Decree::Impose, _) => self.follow(network, event, now),
+            (Decree::Impose, _) => self.follow(network, event, policy, now),
             // A block that this host decided on runs its own time.
             (Decree::Lift, Some(block)) if is_relayed(block.rule) => self.end(network, block, now),
             (Decree::Lift, _) => {}
-            (Decree::Pardon, _) => drop(self.release(network, rule, now)),
+            (Decree::Pardon, _) => drop(self.release(network, event.kind.name, policy.filter, now)),
         }
     }
 
-    fn follow(&mut self, network: Network, event: &Event, now: Millis) {
+    fn follow(&mut self, network: Network, event: &Event, policy: &Policy, now: Millis) {
         let previous = self.blocks.get(&network).copied();
         let fresh = Block {
-            rung: previous.map_or(0, |block| block.rung),
-            ..Block::new(event.kind.name, now)
+            forget: policy.rung_memory(),
+            ..Block::after(previous, event.kind.name, policy.filter, now)
         };
         let length =
             event.seconds.map(|seconds| (Millis::from(seconds) * SECOND).clamp(SECOND, LONGEST));
         match (previous, length) {
             (Some(ban), Some(length)) if ban.phase == Phase::Banned && ban.until < now + length => {
-                let (until, changed) = (now + length, now.max(ban.ordered + 1));
-                self.blocks.put(
-                    network,
-                    Block {
-                        rule: fresh.rule,
-                        until,
-                        changed,
-                        length: length.max(ban.length),
-                        ..ban
-                    },
-                );
-                self.is_unsaved = true;
+                let longer = Block { rule: fresh.rule, length: length.max(ban.length), ..ban };
+                self.extend(network, longer, now + length, now);
             }
             (Some(ban), _) if ban.phase == Phase::Banned => {}
             (Some(block), _) if block.phase == Phase::Untimed && stands(&block, length, now) => {
-                self.changes
-                    .push(Change::Order(Block { ordered: now, ..block }.order(network, false)));
+                if block.is_delivered() {
+                    self.change(network, None, Block { delivery: Delivery::Stale, ..block });
+                }
             }
             (_, Some(length)) => {
                 let ban = Block { phase: Phase::Banned, until: now + length, length, ..fresh };
-                self.impose(ban.order(network, true), ban);
+                self.impose(network, None, ban);
             }
             (_, None) => {
-                let block = Block { until: now + self.policy.untimed_memory.max(HOUR), ..fresh };
-                self.impose(block.order(network, true), block);
+                let until = now + self.untimed_length().max(HOUR);
+                self.impose(network, None, Block { until, ..fresh });
             }
         }
     }

@@ -1,63 +1,65 @@
 //! What the passing of time does to the ledger: bans end or are renewed, and counts lapse.
 
-use super::blocks::{Block, Phase};
+use super::blocks::{Block, Delivery, Phase};
 use super::{Change, Ledger};
-use crate::time::{Millis, DAY, HOUR};
-
-/// How long the end of a ban is remembered while the firewall refuses it.
-const OWED_MEMORY: Millis = 365 * DAY;
+use crate::time::Millis;
 
 impl Ledger {
     /// When `advance` next has something to tell.
     pub fn next_due(&self) -> Option<Millis> {
-        let oldest = self.offenders.oldest_sighting().filter(|_| self.policy.narrate);
+        let retention = &self.retention;
+        let oldest = self.offenders.oldest_sighting().filter(|_| retention.narrates);
         let lapse = oldest
-            .map(|seen| (seen + self.idle_limit).max(self.swept + self.policy.sweep_interval));
+            .map(|seen| (seen + retention.idle_limit).max(self.swept + retention.sweep_interval));
         self.blocks.first_due().map(|(due, _)| due).into_iter().chain(lapse).min()
     }
 
     /// Does all that has fallen due by `now`.
     pub fn advance(&mut self, now: Millis) {
         while let Some((due, network)) = self.blocks.first_due().filter(|&(due, _)| due <= now) {
-            match self.blocks.get(&network).copied() {
-                Some(ban) if ban.phase == Phase::Banned && ban.until <= due => {
-                    self.end(network, ban, ban.until)
+            let Some(&block) = self.blocks.get(&network) else {
+                break;
+            };
+            match block.phase {
+                Phase::Banned if block.until <= now => self.end(network, block, block.until),
+                Phase::Banned => {
+                    let delivery =
+                        if block.is_delivered() { Delivery::Stale } else { block.delivery };
+                    self.change(network, None, Block { sent: now.max(due), delivery, ..block });
                 }
-                Some(ban) if ban.phase == Phase::Banned => {
-                    let renewed = Block { ordered: due, ..ban };
-                    self.blocks.put(network, renewed);
-                    self.is_unsaved = true;
-                    if self.policy.repeats_orders {
-                        self.changes.push(Change::Order(renewed.order(network, false)));
+                Phase::Untimed | Phase::Over => {
+                    if block.delivery == Delivery::New && block.phase == Phase::Untimed {
+                        self.changes.push(Change::Abandoned(network));
                     }
+                    self.remove(network, false);
                 }
-                Some(over)
-                    if over.phase == Phase::Over
-                        && over.owed
-                        && self.policy.awaits_firewall
-                        && now - over.changed < OWED_MEMORY =>
-                {
-                    self.blocks.put(network, Block { until: now + HOUR, rung: 0, ..over });
-                }
-                _ => self.blocks.remove(&network),
             }
         }
-        if (now - self.swept).abs() >= self.policy.sweep_interval {
+        if now >= self.retention.kept_until
+            && (now - self.swept).abs() >= self.retention.sweep_interval
+        {
             self.swept = now;
             self.sweep(now);
         }
     }
 
+    /// Drops no count before then: a filter with longer windows may be about to connect.
+    pub fn keep_counts_until(&mut self, moment: Millis) {
+        self.retention.kept_until = moment;
+        self.swept = moment - self.retention.sweep_interval;
+    }
+
     fn sweep(&mut self, now: Millis) {
+        let idle_limit = self.retention.idle_limit;
         while let Some(seen) =
-            self.offenders.oldest_sighting().filter(|seen| now - seen >= self.idle_limit)
+            self.offenders.oldest_sighting().filter(|seen| now - seen >= idle_limit)
         {
             let Some((network, offender)) = self.offenders.pop_oldest() else {
                 break;
             };
-            if self.policy.narrate
-                && offender.window.pending(self.horizon, seen) > 0
-                && !self.policy.protects(&network)
+            if self.retention.narrates
+                && offender.window.pending(self.retention.horizon, seen) > 0
+                && !self.exempt.protects(&network)
             {
                 self.changes.push(Change::Lapsed { network, after: now - seen });
             }

@@ -7,7 +7,7 @@ use crate::time::Millis;
 /// The most hits that one address can have, over all groups.
 pub const HIT_LIMIT: usize = 2048;
 
-/// A hit only ever moves down this list, so two copies of the program can merge what they know.
+/// A hit only ever moves down this list.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Standing {
     /// Counts only once its client has had the time to log in, and has not.
@@ -17,14 +17,11 @@ pub enum Standing {
     Blocked,
     /// It led to a ban, or came during one.
     Spent,
-    Forgiven,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Hit {
     pub at: Millis,
-    /// Tells it from every other, in any copy of the program.
-    pub id: u32,
     /// A keyed hash of the exact address and the account, for a login to find it by.
     pub fingerprint: u32,
     pub group: Group,
@@ -38,11 +35,11 @@ impl Hit {
                 Standing::Tentative => now - self.at >= LOGIN_TIME,
                 Standing::Counted => true,
                 Standing::Blocked => towards_a_ban,
-                Standing::Spent | Standing::Forgiven => false,
+                Standing::Spent => false,
             }
     }
 
-    /// Tentative and forgiven hits each have their own room, so that logins cannot push failures out.
+    /// Tentative hits have their own room, so that logins cannot push failures out.
     #[inline]
     fn room(&self) -> (Group, Standing) {
         match self.standing {
@@ -89,38 +86,35 @@ impl Window {
         }
     }
 
-    /// Takes out the latest unforgiven hit that has this fingerprint, and is tentative or not as asked.
+    /// Takes out the latest hit that has this fingerprint, and is tentative or not as asked.
     pub fn take(&mut self, fingerprint: u32, tentative: bool) -> Option<Hit> {
         let wanted = if tentative { Standing::Tentative } else { Standing::Counted };
         let is_it = |hit: &Hit| hit.fingerprint == fingerprint && hit.room().1 == wanted;
         self.hits.iter().rposition(is_it).map(|at| self.hits.remove(at))
     }
 
-    /// Forgives the chosen hits; gives how many of them were later than `since`.
-    pub fn forgive(&mut self, is_chosen: impl Fn(&Hit) -> bool, since: Millis) -> u32 {
-        let (mut recent, mut latest) = (0, None);
-        for hit in
-            self.hits.iter_mut().filter(|hit| hit.standing != Standing::Forgiven && is_chosen(hit))
-        {
-            hit.standing = Standing::Forgiven;
-            recent += u32::from(hit.at > since);
-            latest = Some(*hit);
-        }
-        if let Some(latest) = latest {
-            self.trim(&latest, usize::from(u8::MAX));
-        }
-        recent
+    /// Takes out the hits that have this fingerprint; gives how many were later than `since`.
+    pub fn forgive(&mut self, fingerprint: u32, since: Millis) -> u32 {
+        let is_recent = |hit: &&Hit| hit.fingerprint == fingerprint && hit.at > since;
+        let recent = self.hits.iter().filter(is_recent).count();
+        self.hits.retain(|hit| hit.fingerprint != fingerprint);
+        recent as u32
     }
 
+    /// Hits before a silence of `idle_limit` do not count.
     #[inline]
-    pub fn reaches(&self, limit: &Limit, group: Group, now: Millis) -> bool {
+    pub fn reaches(&self, limit: &Limit, group: Group, idle_limit: Millis, now: Millis) -> bool {
+        if self.hits.len() < limit.count.into() {
+            return false;
+        }
+        let silence = self.hits.windows(2).rposition(|pair| pair[1].at - pair[0].at >= idle_limit);
         let counts = |hit: &&Hit| {
             hit.group == group
                 && hit.counts(limit.ban.is_some(), now)
                 && now - hit.at < limit.window
         };
-        self.hits.len() >= limit.count.into()
-            && self.hits.iter().filter(counts).count() >= limit.count.into()
+        self.hits[silence.map_or(0, |at| at + 1)..].iter().filter(counts).count()
+            >= limit.count.into()
     }
 
     /// How many hits younger than `horizon` have not led to a block yet.
@@ -140,21 +134,5 @@ impl Window {
 
     pub fn last_seen(&self) -> Option<Millis> {
         self.hits.last().map(|hit| hit.at)
-    }
-
-    /// Takes in another copy's hits. True if each side had some that the other lacked.
-    pub fn merge(&mut self, other: &Self) -> bool {
-        let ours = self.hits.len();
-        for theirs in &other.hits {
-            match self.hits.iter_mut().find(|hit| hit.id == theirs.id) {
-                Some(hit) if hit.standing < theirs.standing => *hit = *theirs,
-                Some(_) => {}
-                None => self.hits.push(*theirs),
-            }
-        }
-        let both_added = self.hits.len() > ours.max(other.hits.len());
-        self.hits.sort_by_key(|hit| hit.at);
-        self.hits.drain(..self.hits.len().saturating_sub(HIT_LIMIT));
-        both_added
     }
 }

@@ -11,7 +11,7 @@ use crate::ledger::listing::Pending;
 use crate::network::Network;
 use crate::time::{whole_seconds, HOUR};
 
-fn counters(totals: &Tally) -> [(&'static str, u64, &'static str); 6] {
+fn counters(totals: &Tally) -> [(&'static str, u64, &'static str); 7] {
     [
         ("lines", totals.lines, "Log lines read."),
         ("forgiven", totals.forgiven, "Failures forgiven by a login."),
@@ -19,6 +19,7 @@ fn counters(totals: &Tally) -> [(&'static str, u64, &'static str); 6] {
         ("unblocks", totals.unblocks, "Blocks that rlockout ended."),
         ("firewall_errors", totals.firewall_errors, "Refusals by the firewall."),
         ("evictions", totals.evictions, "Addresses whose counts were dropped for lack of room."),
+        ("not_protecting", totals.not_protecting, "Connections that blocked addresses opened."),
     ]
 }
 
@@ -38,7 +39,7 @@ fn blocked_json((network, block): &(Network, Block)) -> String {
         }
     };
     let (rule, failures, since) = (block.rule, block.failures, iso(block.since));
-    let in_firewall = block.owed == (block.phase == Phase::Over);
+    let in_firewall = block.is_delivered() != (block.phase == Phase::Over);
     format!(
         r#"{{"address": "{network}", "rule": "{rule}", "failures": {failures}, "since": "{since}", "until": {until}, "ban_seconds": {seconds}, "in_firewall": {in_firewall}}}"#
     )
@@ -111,7 +112,7 @@ pub fn prometheus(status: &Status) -> String {
         ("pending", listing.pending.len(), "Addresses that have failed, but not often enough."),
         (
             "unapplied",
-            listing.blocked.iter().filter(|(_, block)| block.owed).count(),
+            listing.blocked.iter().filter(|(_, block)| !block.is_delivered()).count(),
             "Changes that the firewall has yet to take.",
         ),
     ] {

@@ -1,9 +1,10 @@
 //! The `LOG` file, in lockout's words.
 
 use crate::calendar::Date;
+use crate::ledger::blocks::{Block, Phase};
 use crate::ledger::listing::Listing;
-use crate::ledger::{Action, Change, Order};
 use crate::network::Network;
+use crate::rules::RuleName;
 use crate::time::{self, Millis, DAY, SECOND};
 use std::fs::{File, OpenOptions};
 use std::io::Write;
@@ -22,31 +23,35 @@ fn span(length: Millis) -> String {
     format!("{:02} {}", length / DAY, Date::from_seconds(length / SECOND).time_of_day())
 }
 
-pub fn decision(order: &Order) -> String {
-    match order.action {
-        Action::Unblock => {
-            format!("Expired {} from blocked after {}", order.network, span(order.at - order.since))
+pub fn decision(network: Network, block: &Block) -> String {
+    match block.phase {
+        Phase::Over => {
+            format!("Expired {network} from blocked after {}", span(block.changed - block.since))
         }
-        Action::Block | Action::Ban { .. } => {
-            format!("Moved {} to blocked (matched {})", order.network, order.rule)
+        Phase::Untimed | Phase::Banned => {
+            format!("Moved {network} to blocked (matched {})", block.rule)
         }
     }
 }
 
-pub fn change(change: &Change, verbose: bool) -> Option<String> {
-    match *change {
-        Change::Counted { network, rule, failures, pending } => match pending {
-            0 => verbose.then(|| format!("Blocked {network} (matched {rule})")),
-            _ if pending <= failures as usize => {
-                Some(format!("Added {network} to pending (matched {rule})"))
-            }
-            _ => verbose.then(|| format!("Pending {network} (matched {rule})")),
-        },
-        Change::Lapsed { network, after } => {
-            Some(format!("Expired {network} from pending after {}", span(after)))
+pub fn counted(
+    network: Network,
+    rule: RuleName,
+    failures: u32,
+    pending: usize,
+    verbose: bool,
+) -> Option<String> {
+    match pending {
+        0 => verbose.then(|| format!("Blocked {network} (matched {rule})")),
+        _ if pending <= failures as usize => {
+            Some(format!("Added {network} to pending (matched {rule})"))
         }
-        Change::Order(_) | Change::NoRoom(_) => None,
+        _ => verbose.then(|| format!("Pending {network} (matched {rule})")),
     }
+}
+
+pub fn lapsed(network: Network, after: Millis) -> String {
+    format!("Expired {network} from pending after {}", span(after))
 }
 
 /// Both lists: each address with its count and the time since it was last seen.

@@ -19,6 +19,7 @@ const FAULT_KINDS: usize = 8;
 enum Message {
     Syslog(Priority, String),
     File(String),
+    Stderr(String),
     Reopen,
 }
 
@@ -49,7 +50,7 @@ impl Log {
         let log = Self(Arc::new(Shared { has_file: file.is_some(), ..Shared::default() }));
         log.reopen();
         let writer = log.clone();
-        std::thread::Builder::new().spawn(move || writer.write_for_ever(file.map(LogFile::new)))?;
+        crate::background::spawn(move || writer.write_for_ever(file.map(LogFile::new)))?;
         Ok(log)
     }
 
@@ -65,10 +66,15 @@ impl Log {
         self.push(Message::Syslog(Priority::Warning, message));
     }
 
-    pub fn to_file(&self, line: impl FnOnce() -> Option<String>) {
-        if let Some(line) = self.0.has_file.then(line).flatten() {
+    pub fn to_file(&self, line: &str) {
+        if self.0.has_file {
             self.push(Message::File(format!("{} {line}\n", lockout_log::stamp())));
         }
+    }
+
+    /// For what another process has already sent to syslog.
+    pub fn to_stderr(&self, message: String) {
+        self.push(Message::Stderr(message));
     }
 
     /// To the file if there is one, where lockout stamps these to the minute.
@@ -151,6 +157,10 @@ impl Log {
                 (Some(Message::Syslog(priority, text)), _) => Some((priority, text)),
                 (Some(Message::File(text)), Some(file)) => {
                     file.write(&text).map(|warning| (Priority::Warning, warning))
+                }
+                (Some(Message::Stderr(text)), _) => {
+                    outlets.write_stderr(&text);
+                    None
                 }
                 (Some(Message::Reopen), Some(file)) => {
                     file.reopen().map(|warning| (Priority::Warning, warning))

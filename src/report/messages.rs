@@ -1,21 +1,20 @@
 //! The wording of decisions in syslog. Scripts read these, so it does not change.
 
+use crate::ledger::blocks::{Block, Phase};
 use crate::ledger::relayed::is_relayed;
-use crate::ledger::{Action, Order, ON_REQUEST};
+use crate::ledger::ON_REQUEST;
 use crate::network::Network;
 use crate::rules::RuleName;
 use crate::text::counted;
 use crate::time::{whole_seconds, Millis};
 
-pub fn decision(order: &Order) -> String {
-    let Order { network, rule, .. } = *order;
-    let message = match order.action {
-        Action::Block => format!("blocked {network} by {rule}"),
-        Action::Ban { length, .. } => {
-            format!("blocked {network} for {} seconds by {rule}", whole_seconds(length))
-        }
-        Action::Unblock if rule == ON_REQUEST => format!("unblocked {network} on request"),
-        Action::Unblock => format!("unblocked {network}"),
+pub fn decision(network: Network, block: &Block) -> String {
+    let (rule, seconds) = (block.rule, whole_seconds(block.announced_length()));
+    let message = match block.phase {
+        Phase::Untimed => format!("blocked {network} by {rule}"),
+        Phase::Banned => format!("blocked {network} for {seconds} seconds by {rule}"),
+        Phase::Over if rule == ON_REQUEST => format!("unblocked {network} on request"),
+        Phase::Over => format!("unblocked {network}"),
     };
     if is_relayed(rule) {
         format!("following the collector: {message}")
@@ -25,16 +24,13 @@ pub fn decision(order: &Order) -> String {
 }
 
 /// A collector's word that a block goes on, for hosts on which it would otherwise end.
-pub fn renewal(order: &Order, now: Millis) -> Option<String> {
-    let Order { network, rule, .. } = *order;
-    match order.action {
+pub fn renewal(network: Network, block: &Block, now: Millis) -> Option<String> {
+    let (rule, seconds) = (block.rule, whole_seconds(block.until - now));
+    match block.phase {
         _ if is_relayed(rule) => None,
-        Action::Block => Some(format!("still blocking {network} by {rule}")),
-        Action::Ban { until, .. } => Some(format!(
-            "still blocking {network} for {} seconds by {rule}",
-            whole_seconds(until - now)
-        )),
-        Action::Unblock => None,
+        Phase::Untimed => Some(format!("still blocking {network} by {rule}")),
+        Phase::Banned => Some(format!("still blocking {network} for {seconds} seconds by {rule}")),
+        Phase::Over => None,
     }
 }
 

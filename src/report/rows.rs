@@ -1,20 +1,27 @@
 //! The tab-separated rows of `-n`, `-replay` and `-explain`.
 
 use crate::calendar;
-use crate::ledger::{Action, Charge, Order};
+use crate::ledger::blocks::{Block, Phase};
+use crate::ledger::Charge;
+use crate::network::Network;
 use crate::rules::RuleName;
 use crate::time::{whole_seconds, Millis};
 use std::io::{self, Write};
 
-/// `drift` turns the order's time into the wall clock's.
-pub fn decision(out: &mut impl Write, order: &Order, drift: Millis) -> io::Result<()> {
-    let (time, network, rule) = (calendar::iso(order.at + drift), order.network, order.rule);
-    match order.action {
-        Action::Block => writeln!(out, "{time}\tblock\t{network}\t-\t{rule}"),
-        Action::Ban { length, .. } => {
-            writeln!(out, "{time}\tblock\t{network}\t{}\t{rule}", whole_seconds(length))
+/// `drift` turns the block's time into the wall clock's.
+pub fn decision(
+    out: &mut impl Write,
+    network: Network,
+    block: &Block,
+    drift: Millis,
+) -> io::Result<()> {
+    let (time, rule) = (calendar::iso(block.changed + drift), block.rule);
+    match block.phase {
+        Phase::Untimed => writeln!(out, "{time}\tblock\t{network}\t-\t{rule}"),
+        Phase::Banned => {
+            writeln!(out, "{time}\tblock\t{network}\t{}\t{rule}", whole_seconds(block.length))
         }
-        Action::Unblock => writeln!(out, "{time}\tunblock\t{network}\t-\t{rule}"),
+        Phase::Over => writeln!(out, "{time}\tunblock\t{network}\t-\t{rule}"),
     }
 }
 

@@ -66,10 +66,10 @@ impl Status {
             Phase::Banned if block.until > self.now => self.until(block.until),
             Phase::Banned | Phase::Over => return "over, but not yet taken out".to_owned(),
         };
-        if block.owed {
-            fate + ", NOT YET IN THE FIREWALL"
-        } else {
+        if block.is_delivered() {
             fate
+        } else {
+            fate + ", NOT YET IN THE FIREWALL"
         }
     }
 }

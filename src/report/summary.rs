@@ -29,6 +29,7 @@ pub fn totals(tally: &Tally) -> String {
         (tally.unblocks, "unblock"),
         (tally.evictions, "eviction"),
         (tally.firewall_errors, "firewall error"),
+        (tally.not_protecting, "leaked connection"),
     ] {
         if count > 0 {
             text += &format!(", {}", counted(count, noun));

@@ -62,7 +62,7 @@ impl Outlets {
     }
 
     /// A pipe that nobody reads must not hold up syslog's copy.
-    fn write_stderr(&mut self, message: &str) {
+    pub fn write_stderr(&mut self, message: &str) {
         let patience = Duration::from_millis(if self.stderr_is_stalled { 0 } else { 500 });
         let mut stderr = io::stderr();
         self.stderr_is_stalled =

@@ -1,7 +1,7 @@
 //! Running totals, in bounded memory.
 
 use crate::hash::Key;
-use crate::ledger::{Action, Order};
+use crate::ledger::blocks::{Block, Phase};
 use crate::network::Network;
 use crate::rules::RuleName;
 use crate::time::{Millis, HOUR};
@@ -18,6 +18,8 @@ pub struct Tally {
     pub unblocks: u64,
     pub evictions: u64,
     pub firewall_errors: u64,
+    /// Connections that blocked addresses have opened nonetheless.
+    pub not_protecting: u64,
     pub by_rule: Vec<(RuleName, u64)>,
     /// Failures by the hour in which they came, counted from 1970.
     pub by_hour: BTreeMap<i64, u64>,
@@ -33,31 +35,31 @@ impl Tally {
     pub fn count(&mut self, rule: RuleName, failures: i64, now: Millis) {
         match failures {
             0 => {}
-            ..0 => self.forgiven += failures.unsigned_abs(),
+            ..0 => increase(&mut self.forgiven, failures.unsigned_abs()),
             _ => {
-                self.add_to_rule(rule, failures.unsigned_abs());
-                self.add_to_hour(now.div_euclid(HOUR), failures.unsigned_abs());
+                increase(self.of_rule(rule), failures.unsigned_abs());
+                increase(self.of_hour(now.div_euclid(HOUR)), failures.unsigned_abs());
             }
         }
     }
 
-    pub fn count_decision(&mut self, order: &Order) {
-        *if order.action == Action::Unblock { &mut self.unblocks } else { &mut self.blocks } += 1;
+    pub fn count_decision(&mut self, block: &Block) {
+        increase(if block.phase == Phase::Over { &mut self.unblocks } else { &mut self.blocks }, 1);
     }
 
-    pub fn add(&mut self, other: &Self) {
-        for (sum, more) in [
-            (&mut self.lines, other.lines),
-            (&mut self.forgiven, other.forgiven),
-            (&mut self.blocks, other.blocks),
-            (&mut self.unblocks, other.unblocks),
-            (&mut self.evictions, other.evictions),
-            (&mut self.firewall_errors, other.firewall_errors),
-        ] {
-            *sum = sum.saturating_add(more);
-        }
-        other.by_rule.iter().for_each(|&(rule, failures)| self.add_to_rule(rule, failures));
-        other.by_hour.iter().for_each(|(&hour, &failures)| self.add_to_hour(hour, failures));
+    /// In the order of the state file.
+    pub fn counters(&mut self) -> [&mut u64; 7] {
+        let Self {
+            lines,
+            forgiven,
+            blocks,
+            unblocks,
+            evictions,
+            firewall_errors,
+            not_protecting,
+            ..
+        } = self;
+        [lines, forgiven, blocks, unblocks, evictions, firewall_errors, not_protecting]
     }
 
     /// Drops the hours before the last 24.
@@ -65,27 +67,27 @@ impl Tally {
         self.by_hour.retain(|hour, _| (0..24).contains(&(now / HOUR - hour)));
     }
 
-    pub fn add_to_rule(&mut self, rule: RuleName, failures: u64) {
-        match self
-            .by_rule
-            .iter_mut()
-            .find(|(known, _)| std::ptr::eq(*known, rule) || *known == rule)
-        {
-            Some((_, count)) => *count = count.saturating_add(failures),
-            None => self.by_rule.push((rule, failures)),
-        }
+    pub fn of_rule(&mut self, rule: RuleName) -> &mut u64 {
+        let known =
+            self.by_rule.iter().position(|(known, _)| std::ptr::eq(*known, rule) || *known == rule);
+        let position = known.unwrap_or_else(|| {
+            self.by_rule.push((rule, 0));
+            self.by_rule.len() - 1
+        });
+        &mut self.by_rule[position].1
     }
 
-    pub fn add_to_hour(&mut self, hour: i64, failures: u64) {
-        let count = match self.by_hour.last_entry() {
-            Some(latest) if *latest.key() == hour => latest.into_mut(),
-            _ => self.by_hour.entry(hour).or_default(),
-        };
-        *count = count.saturating_add(failures);
+    pub fn of_hour(&mut self, hour: i64) -> &mut u64 {
         if self.by_hour.len() > HOUR_LIMIT {
             self.by_hour.pop_first();
         }
+        self.by_hour.entry(hour).or_default()
     }
+}
+
+/// A state file may hold any number, so no total is added to without a bound.
+pub fn increase(total: &mut u64, more: u64) {
+    *total = total.saturating_add(more);
 }
 
 /// Failures by address. When it is full the lighter half is forgotten, so a count may be too low

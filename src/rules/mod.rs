@@ -58,6 +58,8 @@ pub enum Decree {
 #[derive(Clone, Copy, Debug)]
 pub struct Kind {
     pub name: RuleName,
+    /// The rule's place in `Selection::kinds`.
+    pub index: u16,
     pub meaning: Meaning,
     /// This is a connection's first line, whatever its pid did before.
     pub opens: bool,
@@ -75,6 +77,7 @@ impl Kind {
     pub fn new(name: RuleName, meaning: Meaning) -> Self {
         Self {
             name,
+            index: 0,
             meaning,
             opens: false,
             closes: false,

@@ -22,6 +22,20 @@ pub struct Selection {
     pub tag: Option<String>,
 }
 
+impl Selection {
+    /// Numbers the rules, and gives what each says about its lines.
+    pub fn kinds(&mut self) -> Vec<Kind> {
+        let of_sets =
+            self.sets.iter_mut().flat_map(|set| &mut set.rules).map(|rule| &mut rule.kind);
+        let all = of_sets.chain(self.regex_rules.iter_mut().map(|rule| &mut rule.kind));
+        let numbered = |(index, kind): (u16, &mut Kind)| {
+            kind.index = index;
+            *kind
+        };
+        (0..=u16::MAX).zip(all).map(numbered).collect()
+    }
+}
+
 pub struct Found<'a> {
     pub line_number: u64,
     pub stamp: &'a [u8],

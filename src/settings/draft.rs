@@ -11,7 +11,7 @@ use crate::network::Network;
 use crate::rules::set::RuleSet;
 use crate::sys;
 use crate::text::shown;
-use crate::time::{parse_positive_length, Millis, DAY};
+use crate::time::{parse_positive_length, Millis};
 use std::fmt::Display;
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
@@ -121,8 +121,7 @@ impl Draft {
     /// `acts` if a firewall will really be told.
     pub fn finish(self, acts: bool) -> Result<Settings, Conflict> {
         let narrate = self.verbose || (acts && self.lockout.log.is_some());
-        let mut policy = Policy { narrate, awaits_firewall: acts, ..self.policy };
-        policy.untimed_memory = if acts { DAY } else { 0 };
+        let mut policy = Policy { narrate, ..self.policy };
         if !self.limits.is_empty() {
             policy.limits = vec![(GENERAL, self.limits)];
         }
@@ -139,16 +138,15 @@ impl Draft {
         };
         let takes_networks = !matches!(target, Some(Target::Recent(_)));
         policy.prefix6 = self.prefix6.unwrap_or(if takes_networks { policy.prefix6 } else { 128 });
-        // A helper may add a second rule each time that it is called.
-        policy.repeats_orders = !matches!(target, Some(Target::Helpers(_)));
         let prefixes = (policy.prefix4, policy.prefix6);
         let firewall =
             target.map(|target| Firewall { target, tool: self.tool, kills: self.kills, prefixes });
         let has_ban_times =
             policy.has_ban_times() || selection.sets.iter().any(RuleSet::imposes_bans);
         firewall.iter().try_for_each(|firewall| check(firewall, has_ban_times))?;
-        let default_state =
-            || Some(Path::new(sys::STATE_DIRECTORY).join(firewall.as_ref()?.target.state_name()));
+        let default_state = || {
+            Some(Path::new(sys::STATE_DIRECTORY).join(firewall.as_ref()?.target.name() + ".state"))
+        };
         let state = self.state.unwrap_or_else(default_state);
         let (pipe, log_file) = (self.lockout.pipe, self.lockout.log);
         Ok(Settings {

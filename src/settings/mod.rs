@@ -75,7 +75,6 @@ impl Settings {
     }
 
     /// Who reads the log when we are root. Each call looks the default up anew.
-    #[allow(dead_code)]
     pub fn reader_user(&self) -> sys::User {
         let default = || DEFAULT_USERS.iter().find_map(|name| draft::unprivileged_user(name).ok());
         self.user.or_else(default).unwrap_or(NOBODY)

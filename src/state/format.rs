@@ -1,80 +1,74 @@
-//! The text of the state file. rlockout(8) describes it, and every later release must read it.
+//! The text of the state file: one record a line, of which later ones replace earlier ones.
+//! rlockout(8) describes it. Every later release must read it, and format 1 too.
 
+use super::fields::{word_for, Fields};
 use crate::hash::Key;
-use crate::ledger::blocks::{Block, Phase, BLOCK_LIMIT, RENEWAL};
-use crate::ledger::memory::Memory;
+use crate::ledger::blocks::{Block, Delivery, Phase};
 use crate::ledger::offenders::Offender;
-use crate::ledger::policy::TRACKED_LIMIT;
+use crate::ledger::policy::Policy;
+use crate::ledger::records::Record;
 use crate::ledger::window::{Hit, Standing, Window, HIT_LIMIT};
-use crate::network::Network;
+use crate::ledger::Ledger;
 use crate::report::tally::Tally;
-use crate::rules::{is_valid_title, RuleName};
-use crate::sync::lock;
-use crate::sys;
-use crate::time::{self, Clock, Millis, DAY, HOUR, LONGEST, SECOND};
-use std::collections::BTreeSet;
+use crate::time::{Millis, Moment, HOUR, LONGEST, SECOND};
+use std::collections::BTreeMap;
 use std::io::{self, BufRead, Read, Write};
-use std::str::FromStr;
-use std::sync::Mutex;
 
 const TITLE: &str = "rlockout state ";
-const VERSION: u32 = 1;
+const VERSION: u32 = 2;
 const LINE_LIMIT: u64 = 64 * HIT_LIMIT as u64;
-const NAME_LIMIT: usize = 8192;
 /// The year 33,000 or so: beyond any clock, and far from overflow.
 const TIME_LIMIT: Millis = 1_000_000_000_000_000;
-/// Across a reboot, a wall clock that says more than this has passed is taken to be wrong.
-const LONGEST_ABSENCE: Millis = 366 * DAY;
+pub const FILTER_LIMIT: usize = 256;
 
 const PHASES: [(&str, Phase); 3] =
     [("untimed", Phase::Untimed), ("banned", Phase::Banned), ("over", Phase::Over)];
-const STANDINGS: [(&str, Standing); 5] = [
+const DELIVERIES: [(&str, Delivery); 4] = [
+    ("new", Delivery::New),
+    ("missing", Delivery::Missing),
+    ("stale", Delivery::Stale),
+    ("done", Delivery::Done),
+];
+const STANDINGS: [(&str, Standing); 4] = [
     ("t", Standing::Tentative),
     ("c", Standing::Counted),
     ("b", Standing::Blocked),
     ("s", Standing::Spent),
-    ("f", Standing::Forgiven),
 ];
 
-/// One reading of all the clocks.
-#[derive(Clone, Debug)]
-pub struct Moment {
-    /// On the ledger's clock.
-    pub now: Millis,
-    pub wall: Millis,
-    pub uptime: Millis,
-    pub boot: Option<String>,
+/// How many of another filter's events and lines have been counted.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Counted {
+    pub events: u64,
+    pub lines: u64,
 }
 
-impl Moment {
-    pub fn read(clock: Clock) -> Self {
-        let uptime = sys::uptime();
-        Self {
-            now: clock.booted_at + uptime,
-            wall: time::wall_clock(),
-            uptime,
-            boot: sys::boot_id(),
-        }
-    }
-
-    /// Within one boot the wall clock is not asked at all. Otherwise it is believed if it can be
-    /// right, and if not, only the time that has surely passed is counted.
-    fn elapsed_since(&self, saved: &Self) -> Millis {
-        let by_uptime = self.uptime - saved.uptime;
-        let least = if by_uptime >= 0 { by_uptime } else { self.uptime };
-        match self.wall - saved.wall {
-            _ if self.boot.is_some() && self.boot == saved.boot && by_uptime >= 0 => by_uptime,
-            by_wall @ 0..=LONGEST_ABSENCE => by_wall,
-            _ => least,
-        }
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Saved {
-    pub key: Key,
+/// What is saved beside the ledger. It is small, so each save compares it with the last.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Summary {
     pub totals: Tally,
-    pub memory: Memory,
+    /// The boot in which the firewall's table was last seen, and what tells it from a new one.
+    pub table: Option<(String, String)>,
+    /// By the random number that each running filter goes by.
+    pub filters: BTreeMap<u64, Counted>,
+}
+
+pub struct State {
+    pub ledger: Ledger,
+    pub summary: Summary,
+    /// The latest reading of the clocks. None if there is no file.
+    pub saved: Option<Moment>,
+    /// How many lines the file has, if more can be appended to it.
+    pub lines: Option<usize>,
+    /// The first line that was passed over, unless that was a torn last one.
+    pub damaged_line: Option<usize>,
+}
+
+impl State {
+    pub fn new(policy: &Policy, key: Key) -> Self {
+        let (ledger, summary) = (Ledger::new(policy, key), Summary::default());
+        Self { ledger, summary, saved: None, lines: None, damaged_line: None }
+    }
 }
 
 #[derive(Debug)]
@@ -84,272 +78,254 @@ pub enum Unreadable {
     Io(io::Error),
 }
 
-fn word_for<T: PartialEq>(table: &[(&'static str, T)], value: T) -> &'static str {
-    table.iter().find(|(_, known)| *known == value).map_or("", |(word, _)| word)
+/// Starts a file. `append` must follow.
+pub fn begin(out: &mut impl Write, key: Key) -> io::Result<()> {
+    writeln!(out, "{TITLE}{VERSION}\nkey {} {}", key.0, key.1)
 }
 
-pub fn write(out: &mut impl Write, saved: &Saved, moment: &Moment) -> io::Result<()> {
-    let Saved { key, totals, memory } = saved;
-    let wall = |at: Millis| at + moment.wall - moment.now;
-    writeln!(out, "{TITLE}{VERSION}")?;
-    writeln!(
-        out,
-        "saved {} {} {}",
-        moment.wall,
-        moment.uptime,
-        moment.boot.as_deref().unwrap_or("-")
-    )?;
-    writeln!(out, "key {} {}", key.0, key.1)?;
-    let Tally { lines, forgiven, blocks, unblocks, evictions, firewall_errors, .. } = totals;
-    writeln!(out, "totals {lines} {forgiven} {blocks} {unblocks} {evictions} {firewall_errors}")?;
-    for (rule, failures) in &totals.by_rule {
-        writeln!(out, "rule {failures} {rule}")?;
-    }
-    for (hour, failures) in &totals.by_hour {
-        writeln!(out, "hour {} {failures}", hour * HOUR)?;
-    }
-    for (network, block) in &memory.blocks {
-        let Block { length, rung, failures, rule, .. } = block;
-        let [since, until, changed, ordered] =
-            [block.since, block.until, block.changed, block.ordered].map(wall);
-        let (phase, owed) = (word_for(&PHASES, block.phase), u8::from(block.owed));
-        writeln!(out, "block {network} {phase} {since} {until} {changed} {ordered} {length} {rung} {failures} {owed} {rule}")?;
-    }
-    for (network, offender) in memory.offenders.iter().filter(|(_, it)| !it.window.hits.is_empty())
-    {
-        write!(out, "count {network}")?;
-        for (index, hit) in offender.window.hits.iter().enumerate() {
-            let (separator, standing) =
-                (if index == 0 { ' ' } else { ',' }, word_for(&STANDINGS, hit.standing));
-            write!(
-                out,
-                "{separator}{}:{}:{}:{}:{standing}",
-                wall(hit.at),
-                hit.id,
-                hit.fingerprint,
-                hit.group
-            )?;
-        }
-        writeln!(out, " {}", offender.rule)?;
-    }
-    writeln!(out, "end")
-}
-
-/// Gives the times on the clock that `moment` was read from.
-pub fn read(input: impl BufRead, moment: &Moment) -> Result<Saved, Unreadable> {
-    read_latest(input, moment, TRACKED_LIMIT)
-}
-
-/// May leave out all but the `wanted` counts seen last, so that the file's size does not set ours.
-pub fn read_latest(
-    mut input: impl BufRead,
+/// Writes the records, and whatever differs between the two summaries. Gives the number of lines.
+pub fn append(
+    out: &mut impl Write,
     moment: &Moment,
-    wanted: usize,
-) -> Result<Saved, Unreadable> {
-    let mut saved = Saved { key: Key(0, 0), totals: Tally::default(), memory: Memory::default() };
-    let (mut buffer, mut shift) = (Vec::new(), 0);
+    (old, new): (&Summary, &Summary),
+    records: impl Iterator<Item = Record>,
+) -> io::Result<usize> {
+    let Moment { now, wall, uptime, boot } = moment;
+    let mut lines = vec![format!("clock {now} {wall} {uptime} {}", boot.as_deref().unwrap_or("-"))];
+    // First, so that a torn write can lose another filter's events but never count them twice.
+    for (id, counted) in new.filters.iter().filter(|&(id, it)| old.filters.get(id) != Some(it)) {
+        lines.push(format!("filter {id} {} {}", counted.events, counted.lines));
+    }
+    let gone = old.filters.keys().filter(|id| !new.filters.contains_key(id));
+    lines.extend(gone.map(|id| format!("filter {id} -")));
+    let counters =
+        |totals: &Tally| totals.clone().counters().map(|count: &mut u64| count.to_string());
+    if counters(&old.totals) != counters(&new.totals) {
+        lines.push(format!("totals {}", counters(&new.totals).join(" ")));
+    }
+    let rules = new.totals.by_rule.iter().filter(|it| !old.totals.by_rule.contains(it));
+    lines.extend(rules.map(|(rule, failures)| format!("rule {failures} {rule}")));
+    let hours =
+        new.totals.by_hour.iter().filter(|&(at, it)| old.totals.by_hour.get(at) != Some(it));
+    lines.extend(hours.map(|(hour, failures)| format!("hour {} {failures}", hour * HOUR)));
+    lines.iter().try_for_each(|line| writeln!(out, "{line}"))?;
+    let mut count = lines.len();
+    for record in records {
+        write_record(out, &record)?;
+        count += 1;
+    }
+    // Last, so that the blocks which a new table lacks are marked before it is taken for the old one.
+    if let Some((boot, table)) = new.table.as_ref().filter(|_| new.table != old.table) {
+        writeln!(out, "table {boot} {table}")?;
+    }
+    Ok(count)
+}
+
+fn write_record(out: &mut impl Write, record: &Record) -> io::Result<()> {
+    let (keyword, network, hits, rule) = match record {
+        Record::Block(network, block) => {
+            let Block { since, until, changed, sent, length, rung, forget, failures, rule, .. } =
+                block;
+            let (phase, delivery) =
+                (word_for(&PHASES, block.phase), word_for(&DELIVERIES, block.delivery));
+            return writeln!(out, "block {network} {phase} {since} {until} {changed} {sent} {length} {rung} {forget} {failures} {delivery} {rule}");
+        }
+        Record::Forget(network) => return writeln!(out, "forget {network}"),
+        Record::Count(network, offender) if offender.window.hits.is_empty() => {
+            return writeln!(out, "count {network} - -")
+        }
+        Record::Count(network, offender) => {
+            ("count", network, &offender.window.hits[..], offender.rule)
+        }
+        Record::Failure(network, hit, rule) => {
+            ("failure", network, std::slice::from_ref(hit), *rule)
+        }
+    };
+    write!(out, "{keyword} {network}")?;
+    for (index, Hit { at, fingerprint, group, standing }) in hits.iter().enumerate() {
+        let (separator, standing) =
+            (if index == 0 { ' ' } else { ',' }, word_for(&STANDINGS, *standing));
+        write!(out, "{separator}{at}:{fingerprint}:{group}:{standing}")?;
+    }
+    writeln!(out, " {rule}")
+}
+
+/// The ledger has room for as many counts as `policy` asks for, so the file's size does not set ours.
+pub fn read(mut input: impl BufRead, policy: &Policy) -> Result<State, Unreadable> {
+    let mut parser =
+        Parser { state: State::new(policy, Key(0, 0)), version: 0, forget: policy.forget };
+    let mut buffer = Vec::new();
     for line in 1.. {
         buffer.clear();
         (&mut input).take(LINE_LIMIT).read_until(b'\n', &mut buffer).map_err(Unreadable::Io)?;
-        let text = buffer.strip_suffix(b"\n").and_then(|text| std::str::from_utf8(text).ok());
-        let mut fields = Fields {
-            rest: text.ok_or(Unreadable::Damaged { line })?,
-            separator: ' ',
-            shift,
-            now: moment.now,
-        };
+        let is_last = input.fill_buf().map_err(Unreadable::Io)?.is_empty();
+        let whole = buffer.strip_suffix(b"\n");
+        let text = whole.and_then(|text| std::str::from_utf8(text).ok()).unwrap_or_default();
         if line == 1 {
-            match fields
-                .rest
+            parser.version = match text
                 .strip_prefix(TITLE)
-                .and_then(|rest| rest.split(' ').next()?.parse().ok())
+                .and_then(|it| Fields::new(it, ' ').value())
             {
-                Some(VERSION) => continue,
+                Some(version @ 1..=VERSION) => version,
                 Some(version) if version > VERSION => return Err(Unreadable::Newer { version }),
                 _ => return Err(Unreadable::Damaged { line }),
+            };
+        } else if parser.version == 1 && text == "end" && line > 3 && is_last {
+            break;
+        } else if parser.read_line(line, text).is_none() {
+            // Format 1 was only ever written whole, and nothing can be read without key and clock.
+            if parser.version == 1 || line <= 3 {
+                return Err(Unreadable::Damaged { line });
             }
-        }
-        let understood = match (line, fields.word()) {
-            (2, Some("saved")) => fields
-                .moment()
-                .map(|then| shift = moment.now - moment.elapsed_since(&then) - then.wall),
-            (3, Some("key")) => {
-                fields.value().zip(fields.value()).map(|(a, b)| saved.key = Key(a, b))
+            if whole.is_some() || !is_last {
+                parser.state.damaged_line.get_or_insert(line);
             }
-            (4.., Some("end")) if input.fill_buf().map_err(Unreadable::Io)?.is_empty() => break,
-            (4.., Some(record)) => read_record(record, &mut fields, &mut saved),
-            _ => None,
-        };
-        understood.filter(|()| fields.rest.is_empty()).ok_or(Unreadable::Damaged { line })?;
-        let counts = &mut saved.memory.offenders;
-        if counts.len() > wanted + wanted / 4 {
-            counts.drain(..counts.len() - wanted);
+            if whole.is_none() || is_last {
+                break;
+            }
+        } else if is_last && parser.version == VERSION && line >= 3 {
+            parser.state.lines = Some(line).filter(|_| parser.state.damaged_line.is_none());
+            break;
         }
     }
-    Ok(saved)
+    Ok(parser.state)
 }
 
-fn read_record(record: &str, fields: &mut Fields<'_>, saved: &mut Saved) -> Option<()> {
-    let (totals, memory) = (&mut saved.totals, &mut saved.memory);
-    match record {
-        "totals" => {
-            let Tally { lines, forgiven, blocks, unblocks, evictions, firewall_errors, .. } =
-                totals;
-            for total in [lines, forgiven, blocks, unblocks, evictions, firewall_errors] {
-                *total = fields.value()?;
+struct Parser {
+    state: State,
+    version: u32,
+    /// For format 1, which did not save how long a ban's rung is remembered.
+    forget: Millis,
+}
+
+impl Parser {
+    fn read_line(&mut self, line: usize, text: &str) -> Option<()> {
+        let fields = &mut Fields::new(text, ' ');
+        let Summary { totals, table, filters } = &mut self.state.summary;
+        match (self.version, line, fields.word()?) {
+            (1, 2, "saved") => {
+                let moment = read_moment(None, fields)?;
+                *table = Some((moment.boot.clone()?, "-".to_owned()));
+                self.state.saved = Some(moment);
+            }
+            (1, 3, "key") | (2, 2, "key") => {
+                self.state.ledger.set_key(Key(fields.value()?, fields.value()?))
+            }
+            (2, 3.., "clock") => {
+                self.state.saved = Some(read_moment(Some(fields.number(TIME_LIMIT)?), fields)?)
+            }
+            _ if line <= 3 => return None,
+            (_, _, "totals") => {
+                for total in
+                    totals.counters().into_iter().take(if self.version == 1 { 6 } else { 7 })
+                {
+                    *total = fields.value()?;
+                }
+            }
+            (_, _, "rule") => {
+                let failures = fields.value()?;
+                *totals.of_rule(fields.rule()?) = failures;
+            }
+            (_, _, "hour") => {
+                let (hour, failures) = (fields.number(TIME_LIMIT)? / HOUR, fields.value()?);
+                *totals.of_hour(hour) = failures;
+            }
+            (2, _, "table") => {
+                *table = Some((fields.word()?.to_owned(), fields.word()?.to_owned()))
+            }
+            (2, _, "filter") => match (fields.value()?, fields.word()?) {
+                (id, "-") => drop(filters.remove(&id)),
+                (id, events) if filters.len() < FILTER_LIMIT || filters.contains_key(&id) => {
+                    filters.insert(
+                        id,
+                        Counted { events: events.parse().ok()?, lines: fields.value()? },
+                    );
+                }
+                _ => return None,
+            },
+            (_, _, keyword) => {
+                let record = self.record(keyword, fields).filter(|_| fields.is_empty())?;
+                self.state.ledger.load(record);
             }
         }
-        "rule" => {
-            let failures = fields.value()?;
-            totals.add_to_rule(fields.rule()?, failures);
-        }
-        "hour" => totals.add_to_hour(fields.number(TIME_LIMIT)? / HOUR, fields.value()?),
-        "block" if memory.blocks.len() < BLOCK_LIMIT => {
-            memory.blocks.push((fields.value()?, fields.block()?))
-        }
-        "count" if memory.offenders.len() < TRACKED_LIMIT => {
-            let network: Network = fields.value()?;
-            let hit = |rest| Fields { rest, separator: ':', ..*fields }.hit();
-            let (hits, rest) = fields.rest.split_once(' ')?;
-            let hits = hits
-                .split(',')
-                .map(hit)
-                .collect::<Option<Vec<Hit>>>()
-                .filter(|hits| hits.len() <= HIT_LIMIT)?;
-            fields.rest = rest;
-            memory
-                .offenders
-                .push((network, Offender { window: Window { hits }, rule: fields.rule()? }));
-        }
-        _ => return None,
+        fields.is_empty().then_some(())
     }
-    Some(())
+
+    fn record(&self, keyword: &str, fields: &mut Fields<'_>) -> Option<Record> {
+        let network = fields.value()?;
+        Some(match keyword {
+            "block" => Record::Block(network, self.block(fields)?),
+            "forget" => Record::Forget(network),
+            "failure" => Record::Failure(network, self.hit(fields.word()?)?, fields.rule()?),
+            "count" => {
+                // Format 1 kept forgiven failures, which count for nothing.
+                let texts =
+                    fields.word()?.split(',').filter(|it| *it != "-" && !it.ends_with(":f"));
+                let mut hits = texts.map(|text| self.hit(text)).collect::<Option<Vec<Hit>>>()?;
+                hits.shrink_to_fit();
+                let window = Some(Window { hits }).filter(|it| it.hits.len() <= HIT_LIMIT)?;
+                Record::Count(network, Offender { window, rule: fields.rule()? })
+            }
+            _ => return None,
+        })
+    }
+
+    /// Brought within `ahead` of the clock, whatever the file says, so that sums and timers stay sane.
+    fn time(&self, fields: &mut Fields<'_>, ahead: Millis) -> Option<Millis> {
+        let now = self.state.saved.as_ref()?.now;
+        Some(fields.value::<Millis>()?.clamp(now - 2 * LONGEST, now + ahead))
+    }
+
+    fn block(&self, fields: &mut Fields<'_>) -> Option<Block> {
+        let is_old = self.version == 1;
+        Some(Block {
+            phase: fields.one_of(&PHASES)?,
+            since: self.time(fields, SECOND)?,
+            until: self.time(fields, 2 * LONGEST)?,
+            changed: self.time(fields, SECOND)?,
+            sent: self.time(fields, SECOND)?,
+            length: fields.number(2 * LONGEST)?,
+            rung: fields.number(LONGEST)?,
+            forget: if is_old { self.forget } else { fields.number(LONGEST)? },
+            failures: fields.value()?,
+            delivery: fields.one_of(if is_old {
+                &[("0", Delivery::Done), ("1", Delivery::New)]
+            } else {
+                &DELIVERIES
+            })?,
+            rule: fields.rule()?,
+            filter: 0,
+        })
+    }
+
+    fn hit(&self, text: &str) -> Option<Hit> {
+        let fields = &mut Fields::new(text, ':');
+        let at = self.time(fields, SECOND)?;
+        if self.version == 1 {
+            let _id: u32 = fields.value()?;
+        }
+        let (fingerprint, group) = (fields.value()?, fields.value()?);
+        let hit = Hit { at, fingerprint, group, standing: fields.one_of(&STANDINGS)? };
+        fields.is_empty().then_some(hit)
+    }
 }
 
-struct Fields<'a> {
-    rest: &'a str,
-    separator: char,
-    /// From the file's times to ours.
-    shift: Millis,
-    now: Millis,
-}
-
-impl<'a> Fields<'a> {
-    fn word(&mut self) -> Option<&'a str> {
-        let (word, rest) = self.rest.split_once(self.separator).unwrap_or((self.rest, ""));
-        self.rest = rest;
-        Some(word).filter(|word| !word.is_empty())
-    }
-
-    fn value<T: FromStr>(&mut self) -> Option<T> {
-        self.word()?.parse().ok()
-    }
-
-    fn one_of<T: Copy>(&mut self, table: &[(&str, T)]) -> Option<T> {
-        let word = self.word()?;
-        table.iter().find(|(known, _)| *known == word).map(|&(_, value)| value)
-    }
-
-    fn number(&mut self, limit: Millis) -> Option<Millis> {
-        self.value().filter(|number| (0..=limit).contains(number))
-    }
-
-    /// Brought within `ahead` of now, whatever the file says, so that all sums and timers stay sane.
-    fn time(&mut self, ahead: Millis) -> Option<Millis> {
-        let written =
-            self.value::<Millis>().filter(|at| (-TIME_LIMIT..=TIME_LIMIT).contains(at))?;
-        Some((written + self.shift).clamp(self.now - 2 * LONGEST, self.now + ahead))
-    }
-
-    fn past_time(&mut self) -> Option<Millis> {
-        self.time(SECOND)
-    }
-
-    fn moment(&mut self) -> Option<Moment> {
-        let (wall, uptime) = (self.number(TIME_LIMIT)?, self.number(TIME_LIMIT)?);
-        Some(Moment { now: wall, wall, uptime, boot: Some(self.word()?.to_owned()) })
-    }
-
-    fn block(&mut self) -> Option<Block> {
-        let mut block = Block {
-            phase: self.one_of(&PHASES)?,
-            since: self.past_time()?,
-            until: self.time(2 * LONGEST)?,
-            changed: self.past_time()?,
-            ordered: self.past_time()?,
-            length: self.number(2 * LONGEST)?,
-            rung: self.number(LONGEST)?,
-            failures: self.value()?,
-            owed: self.one_of(&[("0", false), ("1", true)])?,
-            rule: self.rule()?,
-        };
-        // Renewals are caught up one by one, and one is enough.
-        if block.phase == Phase::Banned {
-            block.ordered = block.ordered.max(self.now - RENEWAL);
-        }
-        Some(block)
-    }
-
-    fn hit(&mut self) -> Option<Hit> {
-        let hit = Hit {
-            at: self.past_time()?,
-            id: self.value()?,
-            fingerprint: self.value()?,
-            group: self.value()?,
-            standing: self.one_of(&STANDINGS)?,
-        };
-        self.rest.is_empty().then_some(hit)
-    }
-
-    /// The rest of the line. Names are kept for the life of the program, each once.
-    fn rule(&mut self) -> Option<RuleName> {
-        static NAMES: Mutex<BTreeSet<RuleName>> = Mutex::new(BTreeSet::new());
-        let name = Some(std::mem::take(&mut self.rest)).filter(|name| is_valid_title(name))?;
-        let mut names = lock(&NAMES);
-        if !names.contains(name) && names.len() < NAME_LIMIT {
-            names.insert(name.to_owned().leak());
-        }
-        Some(names.get(name).copied().unwrap_or("unknown"))
-    }
+/// Format 1 has no `now`: its times are on the wall clock.
+fn read_moment(now: Option<Millis>, fields: &mut Fields<'_>) -> Option<Moment> {
+    let (wall, uptime) = (fields.number(TIME_LIMIT)?, fields.number(TIME_LIMIT)?);
+    Some(Moment { now: now.unwrap_or(wall), wall, uptime, boot: Some(fields.word()?.to_owned()) })
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::time::MINUTE;
 
     #[test]
     fn a_record_from_the_far_future_is_brought_to_the_present() {
         let far = TIME_LIMIT - 1;
         let text = format!("{TITLE}1\nsaved 9 9 -\nkey 1 2\nblock 203.0.113.1 banned {far} {far} {far} {far} 1000 0 5 0 a\nend\n");
-        let now = 20_000 * DAY;
-        let (_, block) = read(text.as_bytes(), &Moment { now, wall: now, uptime: 9, boot: None })
-            .unwrap()
-            .memory
-            .blocks[0];
-        assert_eq!([block.since, block.changed, block.ordered], [now + SECOND; 3]);
-    }
-
-    #[test]
-    fn a_step_of_the_wall_clock_is_not_taken_for_time_that_passed() {
-        let at = |wall, uptime, boot: Option<&str>| Moment {
-            now: 0,
-            wall,
-            uptime,
-            boot: boot.map(str::to_owned),
-        };
-        let (then, year) = (20_000 * DAY, 365 * DAY);
-        let saved = at(then, HOUR, Some("a"));
-        for (later, elapsed) in [
-            (at(then + 30 * DAY, HOUR + MINUTE, Some("a")), MINUTE),
-            (at(then - year, HOUR + MINUTE, Some("a")), MINUTE),
-            (at(then + DAY, MINUTE, Some("b")), DAY),
-            (at(then + 10 * year, MINUTE, Some("b")), MINUTE),
-            (at(0, MINUTE, Some("b")), MINUTE),
-            (at(then + DAY, 2 * HOUR, None), DAY),
-            (at(then - year, 2 * HOUR, None), HOUR),
-        ] {
-            assert_eq!(later.elapsed_since(&saved), elapsed, "{later:?}");
-        }
+        let ledger = read(text.as_bytes(), &Policy::default()).unwrap().ledger;
+        let (_, block) = ledger.blocks().next().unwrap();
+        assert_eq!([block.since, block.changed, block.sent], [9 + SECOND; 3]);
     }
 }

@@ -22,20 +22,55 @@ pub fn wait_for<const N: usize>(
     interests: [Interest<'_>; N],
     limit: Option<Duration>,
 ) -> [bool; N] {
-    let mut entries = interests.map(|interest| {
-        let (fd, events) = match interest {
-            Interest::Read(fd) => (fd.as_raw_fd(), libc::POLLIN),
-            Interest::Write(fd) => (fd.as_raw_fd(), libc::POLLOUT),
-            Interest::Nothing => (-1, 0),
+    let mut entries = interests.map(Interest::entry);
+    poll(&mut entries, limit);
+    entries.map(|entry| entry.revents != 0)
+}
+
+impl Interest<'_> {
+    fn entry(self) -> libc::pollfd {
+        let (fd, events) = match self {
+            Self::Read(fd) => (fd.as_raw_fd(), libc::POLLIN),
+            Self::Write(fd) => (fd.as_raw_fd(), libc::POLLOUT),
+            Self::Nothing => (-1, 0),
         };
         libc::pollfd { fd, events, revents: 0 }
-    });
+    }
+}
+
+fn poll(entries: &mut [libc::pollfd], limit: Option<Duration>) {
     let milliseconds = limit.map_or(-1, |limit| {
         libc::c_int::try_from(limit.as_micros().div_ceil(1000)).unwrap_or(libc::c_int::MAX)
     });
-    // SAFETY: the pointer and the count describe one live array.
-    unsafe { libc::poll(entries.as_mut_ptr(), N as libc::nfds_t, milliseconds) };
-    entries.map(|entry| entry.revents != 0)
+    // SAFETY: the pointer and the count describe one live slice.
+    unsafe { libc::poll(entries.as_mut_ptr(), entries.len() as libc::nfds_t, milliseconds) };
+}
+
+/// `wait_for` for a loop whose parts each add their own descriptors and deadlines.
+#[derive(Default)]
+pub struct Poll {
+    entries: Vec<libc::pollfd>,
+    limit: Option<Duration>,
+}
+
+impl Poll {
+    pub fn add(&mut self, interest: Interest<'_>) {
+        self.entries.push(interest.entry());
+    }
+
+    pub fn wake_in(&mut self, milliseconds: i64) {
+        // poll(2) does not count time that the machine spends asleep, so no wait is long.
+        let limit = Duration::from_millis(milliseconds.clamp(0, 60_000).unsigned_abs());
+        self.limit = Some(self.limit.map_or(limit, |earlier| earlier.min(limit)));
+    }
+
+    pub fn wait(&mut self) {
+        poll(&mut self.entries, self.limit);
+    }
+
+    pub fn is_ready(&self, fd: BorrowedFd<'_>) -> bool {
+        self.entries.iter().any(|entry| entry.fd == fd.as_raw_fd() && entry.revents != 0)
+    }
 }
 
 pub fn set_nonblocking(fd: BorrowedFd<'_>) -> io::Result<()> {

@@ -1,11 +1,9 @@
 //! Every `unsafe` block and every difference between operating systems.
 #![allow(unsafe_code)]
 
-#[allow(dead_code)]
 mod confined;
 mod host;
 mod io;
-#[allow(dead_code)]
 mod refused;
 #[cfg_attr(target_os = "linux", path = "sandbox_linux.rs")]
 #[cfg_attr(not(target_os = "linux"), path = "sandbox_bsd.rs")]
@@ -13,14 +11,11 @@ mod sandbox;
 #[cfg(target_os = "linux")]
 mod seccomp;
 mod signals;
-#[allow(dead_code)]
 mod users;
 
-#[allow(unused_imports)]
 pub use confined::*;
 pub use host::*;
 pub use io::*;
-#[allow(unused_imports)]
 pub use refused::Refused;
 pub use signals::*;
 pub use users::*;

@@ -10,7 +10,7 @@ pub enum Signal {
     Stop = 1,
     Reopen = 2,
     Dump = 4,
-    /// From another of our threads: the next deadline may have moved.
+    /// From another of our threads: it has finished a job.
     Wake = 8,
 }
 

@@ -1,0 +1,158 @@
+//! What happens to an address that reaches a limit or fails during its ban, and what the ledger
+//! learns from the firewall about its blocks.
+
+use super::blocks::{Block, Delivery, Phase, READD_GAP, UNTIMED_LENGTH};
+use super::policy::{Limit, Policy};
+use super::window::Standing;
+use super::{Change, Ledger};
+use crate::network::Network;
+use crate::rules::RuleName;
+use crate::time::Millis;
+use std::net::IpAddr;
+
+/// A limit that a network has reached, by a failure of `client`.
+#[derive(Clone, Copy)]
+pub(super) struct LimitReached {
+    pub network: Network,
+    pub client: IpAddr,
+    pub rule: RuleName,
+    pub limit: Limit,
+}
+
+impl Ledger {
+    /// How long a block without a ban time is remembered at least.
+    pub(super) fn untimed_length(&self) -> Millis {
+        if self.is_dry_run() {
+            0
+        } else {
+            UNTIMED_LENGTH
+        }
+    }
+
+    pub(super) fn block_for(&mut self, reached: &LimitReached, policy: &Policy, now: Millis) {
+        let LimitReached { network, client, rule, limit } = *reached;
+        let previous = self.blocks.get(&network).copied();
+        let untimed = previous.filter(|block| block.phase == Phase::Untimed);
+        let window = limit.window.min(policy.idle_limit());
+        let mut block = Block {
+            until: now + window.max(READD_GAP).max(self.untimed_length()),
+            failures: limit.count.into(),
+            ..Block::after(previous, rule, policy.filter, now)
+        };
+        if let Some(rung) = policy.ban_after(block.rung, limit.ban) {
+            let length = rung + policy.random_jitter();
+            // A ban must not end the block that it replaces before that block's time.
+            let until = untimed.map_or(0, |it| it.sent + self.untimed_length()).max(now + length);
+            let forget = policy.rung_memory();
+            block = Block { phase: Phase::Banned, until, length, rung, forget, ..block };
+        } else if let Some(previous) = untimed {
+            if previous.is_fresh(now) {
+                return;
+            }
+            block.until = block.until.max(previous.until);
+            if (now - previous.since).abs() < window {
+                block.since = previous.since;
+                if previous.delivery != Delivery::New {
+                    block.delivery = Delivery::Stale;
+                }
+            }
+        }
+        self.impose(network, Some(client), block);
+    }
+
+    /// The one way in for a new block, so the one place that asks who is exempt.
+    pub(super) fn impose(&mut self, network: Network, client: Option<IpAddr>, block: Block) {
+        if self.exempt.protects(&network) || !self.change(network, client, block) {
+            return;
+        }
+        if let Some(offender) = self.offenders.peek_mut(&network) {
+            let is_ban = block.phase == Phase::Banned;
+            offender
+                .window
+                .spend(if is_ban { Standing::Spent } else { Standing::Blocked }, block.sent);
+            self.note_count(network, false);
+        }
+    }
+
+    /// Stores a record of which the firewall must hear. False if there is no room.
+    pub(super) fn change(
+        &mut self,
+        network: Network,
+        client: Option<IpAddr>,
+        block: Block,
+    ) -> bool {
+        let delivery = if self.is_dry_run() { Delivery::Done } else { block.delivery };
+        let has_room = self.store(network, Block { delivery, ..block }, true);
+        self.changes.push(match has_room {
+            true => Change::Block { network, client, block },
+            false => Change::NoRoom(network),
+        });
+        has_room
+    }
+
+    /// Unless the change `matters`, it is saved only along with another.
+    pub(super) fn store(&mut self, network: Network, block: Block, matters: bool) -> bool {
+        self.add_to_index(network);
+        self.unsaved.iter_mut().for_each(|unsaved| unsaved.note_block(network, matters));
+        self.blocks.put(network, block)
+    }
+
+    pub(super) fn remove(&mut self, network: Network, matters: bool) {
+        self.unsaved.iter_mut().for_each(|unsaved| unsaved.note_block(network, matters));
+        self.blocks.remove(&network);
+    }
+
+    /// Moves a ban's end to `until`, if that is later. `advance` tells the firewall in its turn.
+    pub(super) fn extend(&mut self, network: Network, ban: Block, until: Millis, now: Millis) {
+        let (until, changed) = (ban.until.max(until), now.max(ban.sent + 1));
+        self.store(network, Block { until, changed, ..ban }, true);
+    }
+
+    /// Notes that the firewall has taken the record `sent`. True if that is news to announce.
+    pub fn confirm(&mut self, network: Network, sent: &Block) -> bool {
+        let is_same = |block: &Block| (block.phase, block.since) == (sent.phase, sent.since);
+        let Some(block) = self.blocks.get(&network).copied().filter(is_same) else {
+            return false;
+        };
+        let delivery = if block.sent == sent.sent { Delivery::Done } else { Delivery::Stale };
+        if delivery != block.delivery {
+            self.store(network, Block { delivery, ..block }, block.delivery != Delivery::Stale);
+        }
+        block.delivery == Delivery::New
+    }
+
+    /// Notes that the firewall does not hold what it once took.
+    pub fn mark_missing(&mut self, network: Network) {
+        if let Some(&block) = self.blocks.get(&network).filter(|block| block.is_delivered()) {
+            self.store(network, Block { delivery: Delivery::Missing, ..block }, true);
+        }
+    }
+
+    /// Drops a block that the firewall need not or cannot be told about, and keeps its rung.
+    pub fn forget(&mut self, network: Network) {
+        match self.blocks.get(&network).copied() {
+            Some(block) if block.rung > 0 => {
+                let over = Block { phase: Phase::Over, delivery: Delivery::Done, ..block };
+                self.store(network, over, true);
+            }
+            _ => self.remove(network, true),
+        }
+    }
+
+    /// For a table that takes no networks: blocks the network's latest client instead.
+    pub fn narrow(&mut self, network: Network, client: IpAddr) {
+        let is_untimed = |block: &Block| block.phase == Phase::Untimed;
+        let Some(block) = self.blocks.get(&network).copied().filter(is_untimed) else {
+            return;
+        };
+        self.forget(network);
+        let host = Network::host(client);
+        match self.blocks.get(&host).copied().filter(|known| known.phase != Phase::Over) {
+            None => self.impose(host, None, block),
+            Some(known) if known.is_delivered() && is_untimed(&known) => {
+                self.impose(host, None, Block { delivery: Delivery::Stale, ..known })
+            }
+            Some(_) => {}
+        }
+    }
+}

@@ -1,0 +1,30 @@
+//! Who is never blocked.
+
+use crate::network::Network;
+use std::net::IpAddr;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Exempt {
+    /// By any running filter.
+    pub ignored: Vec<Network>,
+    pub own_addresses: Vec<IpAddr>,
+}
+
+/// No client has these addresses, and to a firewall some of them mean everyone.
+fn is_never_a_client(address: IpAddr) -> bool {
+    let is_broadcast = matches!(address, IpAddr::V4(address) if address.is_broadcast());
+    address.is_loopback() || address.is_unspecified() || address.is_multicast() || is_broadcast
+}
+
+impl Exempt {
+    /// Whether blocking this would block someone who is never to be blocked.
+    pub fn protects(&self, network: &Network) -> bool {
+        is_never_a_client(network.address())
+            || self.own_addresses.iter().any(|&own| network.contains(own))
+            || self.ignores(network)
+    }
+
+    pub fn ignores(&self, network: &Network) -> bool {
+        self.ignored.iter().any(|ignored| ignored.overlaps(network))
+    }
+}

@@ -1,0 +1,34 @@
+//! Keeps the list of this machine's addresses fresh: DHCP and SLAAC change them.
+
+use crate::sys;
+use crate::time::{Millis, SECOND};
+use std::net::IpAddr;
+
+const SHELF_LIFE: Millis = SECOND;
+
+#[derive(Default)]
+pub struct OwnAddresses {
+    pub addresses: Vec<IpAddr>,
+    asked: Option<Millis>,
+    has_failed: bool,
+}
+
+impl OwnAddresses {
+    /// True if they have changed. The first time that they cannot be read, it gives a warning.
+    #[inline]
+    pub fn refresh(&mut self, now: Millis) -> Result<bool, String> {
+        if self.asked.is_some_and(|asked| now - asked < SHELF_LIFE) {
+            return Ok(false);
+        }
+        self.asked = Some(now);
+        match sys::own_addresses() {
+            Ok(addresses) => {
+                Ok(std::mem::replace(&mut self.addresses, addresses) != self.addresses)
+            }
+            Err(_) if std::mem::replace(&mut self.has_failed, true) => Ok(false),
+            Err(cause) => Err(format!(
+                "cannot list this host's own addresses: {cause}; name them with -ignore"
+            )),
+        }
+    }
+}

@@ -1,0 +1,328 @@
+//! Looks at what the firewall really holds, and has what is missing put back.
+//!
+//! An audit first has the worker see to the table and its rules, which is quick. It then lists the
+//! entries on a thread of its own, since that can take seconds and no new block may wait for it.
+
+use super::rounds::Rounds;
+use super::{Core, Occasion, OWN};
+use crate::background::Background;
+use crate::firewall::inspection::{Grade, Inspection};
+use crate::firewall::queue::Lane;
+use crate::firewall::target::Firewall;
+use crate::firewall::{Contents, Outcome};
+use crate::hash::Key;
+use crate::ledger::blocks::{Block, Delivery, Phase};
+use crate::ledger::FIRST_LINE_DELAY;
+use crate::network::Network;
+use crate::report::tally::increase;
+use crate::text::counted;
+use crate::time::{Millis, MINUTE, SECOND};
+use std::collections::HashMap;
+use std::io;
+
+/// Leaves time to list the table and repair it within a minute.
+const PERIOD: Millis = 45 * SECOND;
+/// The pause after an audit grows with its length, and leaves time to repair within five seconds.
+const PAUSES: (Millis, Millis) = (SECOND, 3 * SECOND);
+/// So many new connections from a blocked address are no accident.
+const CONNECTION_LIMIT: u64 = 3;
+const SUSPECT_LIMIT: usize = 1024;
+
+struct Job {
+    inspects: bool,
+    lists: bool,
+}
+
+struct Found {
+    faults: Vec<String>,
+    contents: Option<Outcome<Contents>>,
+}
+
+/// A blocked network that has opened connections.
+#[derive(Default)]
+struct Suspect {
+    connections: u64,
+    /// How many of those came before the latest listing began.
+    before_listing: u64,
+    /// Adding it again would hide whether its entry was missing, so that waits for the listing.
+    is_held_back: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Stage {
+    Idle,
+    Preparing,
+    Listing,
+}
+
+pub struct Audit {
+    thread: Background<Job, Found>,
+    lists: bool,
+    prefixes: (u8, u8),
+    stage: Stage,
+    /// When the next is wanted for a reason, when it is due without one, and the soonest it may be.
+    wanted_at: Option<Millis>,
+    periodic_at: Option<Millis>,
+    not_before: Millis,
+    started: Millis,
+    owner_started: Millis,
+    inspects: bool,
+    looks_for_ignored: bool,
+    suspects: HashMap<Network, Suspect, Key>,
+}
+
+impl Audit {
+    pub fn start(firewall: &Firewall, occasion: Occasion, now: Millis) -> io::Result<Self> {
+        let backend = firewall.backend();
+        let lists = backend.abilities().lists;
+        let look = move |job: Job| {
+            let findings =
+                if job.inspects { Inspection::of(&*backend).findings } else { Vec::new() };
+            let faults =
+                findings.into_iter().filter(|it| it.grade == Grade::Failure).map(|it| it.text);
+            Found { faults: faults.collect(), contents: job.lists.then(|| backend.list()) }
+        };
+        Ok(Self {
+            thread: Background::start(look)?,
+            lists,
+            prefixes: firewall.prefixes,
+            // The worker prepares the table before anything else.
+            stage: if occasion == Occasion::Unblock { Stage::Idle } else { Stage::Preparing },
+            wanted_at: None,
+            periodic_at: None,
+            not_before: now,
+            started: now,
+            owner_started: now,
+            inspects: occasion == Occasion::FilterStart,
+            looks_for_ignored: true,
+            suspects: HashMap::default(),
+        })
+    }
+
+    pub fn next_due(&self) -> Option<Millis> {
+        self.wanted_at
+            .into_iter()
+            .chain(self.periodic_at)
+            .min()
+            .filter(|_| self.stage == Stage::Idle)
+    }
+
+    pub fn is_due(&self, now: Millis) -> bool {
+        self.next_due().is_some_and(|due| due <= now)
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.stage == Stage::Idle && self.wanted_at.is_none()
+    }
+
+    /// Before an exit.
+    pub fn hurry(&mut self, now: Millis) {
+        self.wanted_at = self.wanted_at.and(Some(now));
+    }
+
+    fn want(&mut self, now: Millis) {
+        self.wanted_at.get_or_insert(now.max(self.not_before));
+    }
+
+    /// The firewall may hold blocks that are older than the ledger's memory.
+    pub fn look_for_ignored(&mut self, now: Millis) {
+        self.looks_for_ignored = true;
+        if self.lists && self.stage != Stage::Preparing && now > self.owner_started {
+            self.want(now);
+        }
+    }
+
+    /// Keeps audits coming while there is a block that could be put back.
+    pub fn note_block(&mut self, block: &Block, restores_untimed: bool, now: Millis) {
+        if self.lists
+            && (block.phase == Phase::Banned || (block.phase == Phase::Untimed && restores_untimed))
+        {
+            self.periodic_at.get_or_insert(now + PERIOD);
+        }
+    }
+
+    /// A failure from a blocked network: either its entry is gone, or it keeps nobody out, or the
+    /// connection is older than the block.
+    pub fn note_failure(
+        &mut self,
+        network: Network,
+        is_new_connection: bool,
+        rounds: &Rounds,
+        now: Millis,
+    ) {
+        let has_room = self.suspects.len() < SUSPECT_LIMIT || self.suspects.contains_key(&network);
+        let is_suspect =
+            is_new_connection && has_room && now > rounds.repaired_at + FIRST_LINE_DELAY;
+        if is_suspect {
+            self.suspects.entry(network).or_default().connections += 1;
+        }
+        if self.lists || is_suspect {
+            self.want(now);
+        }
+    }
+
+    /// True if the audit will queue this network's repeated addition itself.
+    pub fn holds_back(&mut self, network: Network) -> bool {
+        let is_pending = self.lists && !self.is_idle();
+        self.suspects
+            .get_mut(&network)
+            .filter(|_| is_pending)
+            .map(|it| it.is_held_back = true)
+            .is_some()
+    }
+
+    pub(super) fn step(&mut self, core: &mut Core, rounds: &mut Rounds, now: Millis) {
+        if let Some(found) = self.thread.take_result() {
+            found
+                .faults
+                .iter()
+                .for_each(|fault| core.log.warning(format!("not protecting: {fault}")));
+            self.conclude(found.contents, core, rounds, now);
+        }
+        if self.is_due(now) {
+            (self.stage, self.started, self.wanted_at) = (Stage::Preparing, now, None);
+            rounds.prepare();
+        }
+        if let (Stage::Preparing, Some(is_prepared)) = (self.stage, rounds.is_prepared) {
+            // Rules that are the administrator's may have gone with a lost table.
+            let inspects = (std::mem::take(&mut self.inspects) || rounds.lost_at >= self.started)
+                && is_prepared;
+            let has_ignored = self.looks_for_ignored && !core.ledger.exempt().ignored.is_empty();
+            let has_records =
+                core.ledger.blocks().any(|(_, it)| it.phase != Phase::Over || self.may_linger(it));
+            let lists = self.lists && (has_ignored || has_records);
+            self.suspects.values_mut().for_each(|it| it.before_listing = it.connections);
+            self.stage = Stage::Listing;
+            rounds.watch();
+            self.thread.submit(Job { inspects, lists });
+        }
+    }
+
+    /// A killed owner's tool may have added this after its successor took it out.
+    fn may_linger(&self, ended: &Block) -> bool {
+        ended.phase == Phase::Over
+            && (ended.changed - self.owner_started).abs() < MINUTE
+            && self.started - self.owner_started < 2 * MINUTE
+    }
+
+    fn conclude(
+        &mut self,
+        contents: Option<Outcome<Contents>>,
+        core: &mut Core,
+        rounds: &mut Rounds,
+        now: Millis,
+    ) {
+        let sent_lately = rounds.sent_lately.take().unwrap_or_default();
+        let is_settled = |network: &Network, rounds: &Rounds| {
+            !sent_lately.contains(network) && !rounds.is_queued(network)
+        };
+        let settled: Vec<(Network, Block)> = core
+            .ledger
+            .blocks()
+            .filter(|(_, block)| block.phase != Phase::Over || self.may_linger(block))
+            .filter(|(network, block)| block.is_delivered() && is_settled(network, rounds))
+            .map(|(network, &block)| (network, block))
+            .collect();
+        let table = core.summary.table.as_ref().map(|(_, id)| id);
+        (self.stage, self.periodic_at) = (Stage::Idle, None);
+        self.not_before = now + (4 * (now - self.started)).clamp(PAUSES.0, PAUSES.1);
+        self.wanted_at = self.wanted_at.and(Some(self.not_before));
+        let mut is_there: Vec<Network> = Vec::new();
+        match contents {
+            // The table was replaced in the middle of the audit.
+            Some(Ok(contents)) if contents.id.as_ref() != table => self.want(now),
+            Some(Ok(contents)) => {
+                is_there = self.repair(&settled, &contents, core, rounds);
+                self.free_ignored(&contents, core, now);
+            }
+            Some(Err(_)) => {
+                let bans = settled.iter().filter(|(_, block)| block.phase == Phase::Banned);
+                bans.for_each(|&(network, _)| rounds.restore(network));
+            }
+            // Where nothing can be listed, only a ban is sure to be there.
+            None => is_there
+                .extend(settled.iter().filter(|it| it.1.phase == Phase::Banned).map(|it| it.0)),
+        }
+        self.judge_suspects(&is_there, core, rounds);
+        let restores_untimed = core.summary.table.is_some();
+        core.ledger
+            .blocks()
+            .for_each(|(_, block)| self.note_block(block, restores_untimed, self.started));
+    }
+
+    /// Gives the suspects whose entries are there.
+    fn repair(
+        &mut self,
+        settled: &[(Network, Block)],
+        contents: &Contents,
+        core: &mut Core,
+        rounds: &mut Rounds,
+    ) -> Vec<Network> {
+        let (mut is_there, mut lost_bans) = (Vec::new(), 0);
+        for &(network, block) in settled {
+            match block.phase {
+                Phase::Over if contents.entries.contains(&network) => rounds.restore(network),
+                Phase::Over => {}
+                _ if contents.holds(&network) => {
+                    is_there.extend(self.suspects.get(&network).and(Some(network)))
+                }
+                Phase::Banned => {
+                    lost_bans += 1;
+                    self.suspects.remove(&network);
+                    rounds.restore(network);
+                }
+                // It has reached its limit again, and waits to be added.
+                Phase::Untimed if block.delivery == Delivery::Stale => {
+                    self.suspects.remove(&network);
+                    rounds.restore(network);
+                }
+                Phase::Untimed => core.ledger.forget(network),
+            }
+        }
+        if lost_bans > 0 && self.started > self.owner_started {
+            core.log.fault(
+                "lost bans",
+                format!("putting back {} that the firewall has lost", counted(lost_bans, "ban")),
+            );
+        }
+        is_there
+    }
+
+    /// Only entries of the sizes that we add: any other is the administrator's own.
+    fn free_ignored(&mut self, contents: &Contents, core: &mut Core, now: Millis) {
+        if std::mem::take(&mut self.looks_for_ignored) {
+            for &entry in &contents.entries {
+                let usual = if entry.is_ipv6() { self.prefixes.1 } else { self.prefixes.0 };
+                let is_recent =
+                    core.ledger.block(&entry).is_some_and(|it| it.changed >= self.started);
+                if (entry.is_host() || entry.length() == usual)
+                    && !is_recent
+                    && core.ledger.exempt().ignores(&entry)
+                {
+                    core.ledger.release_unrecorded(entry, Block::after(None, "-ignore", OWN, now));
+                }
+            }
+        }
+    }
+
+    fn judge_suspects(&mut self, is_there: &[Network], core: &mut Core, rounds: &mut Rounds) {
+        let was_repaired = rounds.repaired_at >= self.started;
+        self.suspects.retain(|&network, suspect| {
+            if std::mem::take(&mut suspect.is_held_back) {
+                rounds.push(Lane::Changed, network);
+            }
+            if was_repaired || core.ledger.block(&network).is_none_or(|it| it.phase == Phase::Over) {
+                return false;
+            }
+            if suspect.before_listing >= CONNECTION_LIMIT && is_there.contains(&network) {
+                increase(&mut core.summary.totals.not_protecting, suspect.before_listing);
+                suspect.connections -= suspect.before_listing;
+                core.log.fault("leak", format!(
+                    "not protecting: {network} is blocked, but goes on opening connections; likely no rule uses the table, \
+                     an earlier rule lets it in, the rule is for another port or family, or it comes through a proxy or a forwarded port; run -check"
+                ));
+            }
+            suspect.connections > 0
+        });
+    }
+}

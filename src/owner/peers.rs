@@ -1,0 +1,260 @@
+//! Serves the other filters and the commands that have connected to the owner.
+
+use super::channel::Channel;
+use super::profile::Profile;
+use super::protocol::{Reply, Request};
+use super::writer::Ticket;
+use super::{Occasion, Owner, OWN};
+use crate::hash::Key;
+use crate::ledger::blocks::{Block, Delivery};
+use crate::ledger::policy::FilterId;
+use crate::ledger::ON_REQUEST;
+use crate::network::Network;
+use crate::report::tally::increase;
+use crate::state::format::{self, Summary, FILTER_LIMIT};
+use crate::state::lock;
+use crate::sys::{Interest, Poll};
+use crate::time::{Millis, SECOND};
+use std::collections::HashSet;
+use std::os::fd::AsFd;
+
+/// How often a peer that waits hears that the owner is alive.
+const HEARTBEAT: Millis = 2 * SECOND;
+
+/// A peer's wish to hear when all that it asked for is done.
+#[derive(Clone, Copy)]
+pub(super) struct Waiting {
+    pub since: Millis,
+    /// The save that follows the firewall's last answer.
+    pub ticket: Option<Ticket>,
+}
+
+#[derive(Default)]
+pub(super) struct Peer {
+    /// None for the owner's own process.
+    pub channel: Option<Channel>,
+    pub profile: Option<Profile>,
+    /// What it goes by in the state file, if it is another filter.
+    pub sender: Option<u64>,
+    pub is_filter: bool,
+    /// Its changes that the firewall has yet to take.
+    pub awaited: HashSet<Network, Key>,
+    pub waiting: Option<Waiting>,
+    /// An answer to `-status`, held until what it shows is saved, so that no total ever falls.
+    status: Option<(Ticket, Millis, Reply)>,
+    /// The number of its latest event that it knows to be saved.
+    acknowledged: u64,
+    last_told: Millis,
+}
+
+impl Peer {
+    pub fn own(profile: Profile, occasion: Occasion) -> Self {
+        let is_filter = matches!(occasion, Occasion::FilterStart | Occasion::Takeover);
+        Self { profile: Some(profile), is_filter, ..Self::default() }
+    }
+
+    pub fn expects_an_answer(&self) -> bool {
+        self.waiting.is_some() || self.status.is_some()
+    }
+}
+
+impl Owner {
+    pub(super) fn register_peers(&self, poll: &mut Poll) {
+        if let Some(listener) = self.listener.as_ref().filter(|_| self.peers.len() < FILTER_LIMIT) {
+            poll.add(Interest::Read(listener.as_fd()));
+        }
+        for peer in self.peers.values() {
+            peer.channel.iter().for_each(|channel| channel.register(poll));
+            if peer.expects_an_answer() || self.counted_events(peer) > peer.acknowledged {
+                poll.wake_in(SECOND / 4);
+            }
+        }
+    }
+
+    fn counted_events(&self, peer: &Peer) -> u64 {
+        peer.sender.and_then(|id| self.core.summary.filters.get(&id)).map_or(0, |it| it.events)
+    }
+
+    pub(super) fn serve_peers(&mut self, poll: &Poll) {
+        let ready = |peer: &Peer| peer.channel.as_ref().is_some_and(|it| it.is_ready(poll));
+        let ids: Vec<FilterId> =
+            self.peers.iter().filter(|(_, peer)| ready(peer)).map(|(&id, _)| id).collect();
+        for id in ids {
+            let Some(channel) = self.peers.get_mut(&id).and_then(|peer| peer.channel.as_mut())
+            else {
+                continue;
+            };
+            let (requests, is_open) = channel.receive(Request::decode);
+            requests.into_iter().for_each(|request| self.obey(id, request));
+            if !is_open {
+                self.drop_peer(id);
+            }
+        }
+        let listener = self.listener.as_ref().filter(|it| poll.is_ready(it.as_fd()));
+        if let Some(((stream, _), state)) =
+            listener.and_then(|it| it.accept().ok()).zip(self.state.as_ref())
+        {
+            if !lock::is_trusted_peer(state, &stream) {
+                self.core.log.fault(
+                    "stranger",
+                    format!("{}: refused a caller who is another user", state.display()),
+                );
+            } else if let Ok(channel) = Channel::new(stream) {
+                self.peers
+                    .insert(self.next_peer, Peer { channel: Some(channel), ..Peer::default() });
+                self.next_peer = self.next_peer.wrapping_add(1).max(OWN + 1);
+            }
+        }
+    }
+
+    fn drop_peer(&mut self, id: FilterId) {
+        let Some(peer) = self.peers.remove(&id) else {
+            return;
+        };
+        if let Some(sender) = peer.sender {
+            self.core.summary.filters.remove(&sender);
+            self.writer.schedule();
+        }
+        if peer.profile.is_some() {
+            self.update_exempt();
+        }
+    }
+
+    pub(super) fn obey(&mut self, id: FilterId, request: Request) {
+        let Some(peer) = self.peers.get_mut(&id) else {
+            return;
+        };
+        let counted = peer.sender.and_then(|sender| self.core.summary.filters.get_mut(&sender));
+        match (request, counted) {
+            (Request::Join { sender, saved }, _) => {
+                (peer.sender, peer.is_filter, peer.acknowledged) = (Some(sender), true, saved);
+                let counted = self.core.summary.filters.entry(sender).or_default();
+                counted.events = counted.events.max(saved);
+                self.writer.hurry(self.now);
+                self.tell(id, Reply::Key(self.key()));
+            }
+            (Request::Profile(profile), _) => self.set_profile(id, *profile),
+            (Request::Event(number, event), Some(counted)) => {
+                let is_counted = number <= counted.events;
+                counted.events = counted.events.max(number);
+                self.record_for(id, &event, is_counted);
+                self.writer.schedule();
+            }
+            (Request::Lines(lines), Some(counted)) => {
+                increase(&mut self.core.summary.totals.lines, lines.saturating_sub(counted.lines));
+                counted.lines = counted.lines.max(lines);
+            }
+            (Request::Event(..) | Request::Lines(_), None) => {}
+            (Request::Unblock(network), _) => self.unblock(id, network),
+            (Request::Dump, _) => self.tell(id, Reply::Dump(self.dump().join("\n"))),
+            (Request::Status, _) => {
+                let answer = (self.writer.hurry(self.now), self.now, self.status());
+                self.peers.entry(id).and_modify(|peer| peer.status = Some(answer));
+            }
+            (Request::Finish, _) => {
+                peer.waiting = Some(Waiting { since: self.now, ticket: None });
+                self.rounds.retry_soon(self.now);
+            }
+        }
+    }
+
+    fn set_profile(&mut self, id: FilterId, mut profile: Profile) {
+        let own = self.peers.get(&OWN).and_then(|peer| peer.profile.as_ref());
+        if let Some(own) = own.filter(|own| own.firewall != profile.firewall) {
+            let advice = "give each firewall a state file of its own";
+            let warning = format!(
+                "not protecting: the state file's owner blocks in {}, not in {}; {advice}",
+                own.firewall, profile.firewall
+            );
+            self.tell(id, Reply::Warning(warning));
+        }
+        profile.policy.filter = id;
+        self.core.ledger.make_room_for(&profile.policy);
+        self.peers.entry(id).and_modify(|peer| peer.profile = Some(profile));
+        self.update_exempt();
+    }
+
+    fn unblock(&mut self, id: FilterId, network: Network) {
+        self.refresh_own_addresses();
+        let Some(profile) = self.peers.get(&OWN).and_then(|peer| peer.profile.as_ref()) else {
+            return;
+        };
+        let (ledger, request) =
+            (&mut self.core.ledger, Block::after(None, ON_REQUEST, id, self.now));
+        if ledger.release(network, ON_REQUEST, id, self.now).is_empty() {
+            let counted_as = profile.policy.network_of(network.address(), ledger.exempt());
+            ledger
+                .release_unrecorded(if network.is_host() { counted_as } else { network }, request);
+        }
+        // A table that takes no networks may have been given the address itself. A helper never
+        // was, and might refuse an address that it does not hold.
+        if network.is_host() && self.rounds.abilities.repeats {
+            ledger.release_unrecorded(network, Block { delivery: Delivery::Missing, ..request });
+        }
+    }
+
+    fn status(&mut self) -> Reply {
+        let super::Core { ledger, summary, clock, .. } = &mut self.core;
+        increase(&mut summary.totals.evictions, ledger.take_evictions());
+        let mut state = Vec::new();
+        // Writing to memory cannot fail.
+        let _ = format::begin(&mut state, ledger.key()).and_then(|()| {
+            format::append(
+                &mut state,
+                &clock.read(),
+                (&Summary::default(), summary),
+                ledger.records(),
+            )
+        });
+        Reply::State {
+            running: self.peers.values().filter(|peer| peer.is_filter).count() as u64,
+            state,
+        }
+    }
+
+    pub(super) fn tell(&mut self, id: FilterId, reply: Reply) {
+        match self.peers.get_mut(&id) {
+            Some(Peer { channel: Some(channel), last_told, .. }) => {
+                *last_told = self.now;
+                if !(reply.is_for_the_log() && channel.is_full()) {
+                    channel.send(|out| reply.encode(out));
+                }
+            }
+            Some(_) => reply.write_to(&self.core.log),
+            None => {}
+        }
+    }
+
+    pub(super) fn answer_peers(&mut self) {
+        let ids: Vec<FilterId> = self.peers.keys().copied().filter(|&id| id != OWN).collect();
+        for id in ids {
+            if let Some(refusal) = self.outcome_for(id) {
+                self.peers.entry(id).and_modify(|peer| peer.waiting = None);
+                self.tell(id, Reply::Finished(refusal));
+            }
+            let counted = self.peers.get(&id).map_or(0, |peer| self.counted_events(peer));
+            let Some(peer) = self.peers.get_mut(&id) else {
+                continue;
+            };
+            let saved = peer
+                .sender
+                .and_then(|it| self.writer.saved.filters.get(&it))
+                .map_or(0, |it| it.events);
+            let saved = if self.writer.is_failing { counted } else { saved.max(peer.acknowledged) };
+            let is_waiting = peer.expects_an_answer() || counted > saved;
+            let is_news = std::mem::replace(&mut peer.acknowledged, saved) < saved;
+            let is_due = is_waiting && self.now >= peer.last_told + HEARTBEAT;
+            let status = peer.status.take_if(|(ticket, since, _)| {
+                self.writer.has_saved(*ticket) || self.now >= *since + HEARTBEAT
+            });
+            if is_news || is_due {
+                self.tell(id, Reply::Saved(saved));
+            }
+            status.into_iter().for_each(|(_, _, reply)| self.tell(id, reply));
+            self.peers
+                .entry(id)
+                .and_modify(|peer| peer.channel.iter_mut().for_each(Channel::flush));
+        }
+        self.outcome_for(OWN);
+    }
+}

@@ -1,0 +1,142 @@
+//! The settings by which the owner judges and reports one filter's lines, and their text for the socket.
+
+use crate::firewall::target::Firewall;
+use crate::ledger::policy::{Limit, Policy, SHORTEST_PREFIX4, SHORTEST_PREFIX6, TRACKED_LIMIT};
+use crate::settings::Settings;
+use crate::state::fields::Fields;
+use crate::time::{Millis, LONGEST};
+use std::fmt;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Profile {
+    pub policy: Policy,
+    /// Such as `lockout.nft`.
+    pub firewall: String,
+    pub verbose: bool,
+    pub kills: bool,
+    pub is_collector: bool,
+    pub has_log_file: bool,
+}
+
+impl Profile {
+    pub fn new(settings: &Settings, firewall: &Firewall) -> Self {
+        Self {
+            policy: settings.policy.clone(),
+            firewall: firewall.target.name(),
+            verbose: settings.verbose,
+            kills: firewall.kills,
+            is_collector: settings.is_collector,
+            has_log_file: settings.log_file.is_some(),
+        }
+    }
+
+    /// A line that it does not know is passed over, since it may come from a later release.
+    pub fn parse(text: &str) -> Option<Self> {
+        let mut profile = Self::default();
+        profile.policy.limits.clear();
+        text.lines().try_for_each(|line| profile.read_line(&mut Fields::new(line, ' ')))?;
+        Some(profile)
+    }
+
+    fn read_line(&mut self, fields: &mut Fields<'_>) -> Option<()> {
+        let policy = &mut self.policy;
+        let unless_zero = |length: Millis| Some(length).filter(|&it| it > 0);
+        match fields.word()? {
+            "firewall" => self.firewall = fields.rest().to_owned(),
+            "verbose" => self.verbose = fields.value()?,
+            "kill" => self.kills = fields.value()?,
+            "collector" => self.is_collector = fields.value()?,
+            "log" => self.has_log_file = fields.value()?,
+            "narrate" => policy.narrate = fields.value()?,
+            "limit" => {
+                let (group, count, window) =
+                    (fields.value()?, fields.value()?, fields.number(LONGEST)?);
+                if policy.limits.last().is_none_or(|(last, _)| *last != group) {
+                    policy.limits.push((group, Vec::new()));
+                }
+                policy.limits.last_mut()?.1.push(Limit {
+                    count,
+                    window,
+                    ban: unless_zero(fields.number(LONGEST)?),
+                });
+            }
+            "threshold" => {
+                let count = fields.value()?;
+                policy.thresholds.push((fields.rule()?, count));
+            }
+            "ban" => policy.ladder.push(fields.number(LONGEST)?),
+            "jitter" => policy.jitter = fields.number(LONGEST)?,
+            "forget" => policy.forget = fields.number(LONGEST)?,
+            "pending" => policy.pending_max = unless_zero(fields.number(LONGEST)?),
+            "sweep" => policy.sweep_interval = fields.number(LONGEST)?,
+            "prefix4" => {
+                policy.prefix4 = fields.value().filter(|it| (SHORTEST_PREFIX4..=32).contains(it))?
+            }
+            "prefix6" => {
+                policy.prefix6 =
+                    fields.value().filter(|it| (SHORTEST_PREFIX6..=128).contains(it))?
+            }
+            "max" => policy.max_tracked = fields.value().filter(|&it| it <= TRACKED_LIMIT)?,
+            "ignore" => policy.ignored.push(fields.value()?),
+            _ => {}
+        }
+        Some(())
+    }
+}
+
+impl fmt::Display for Profile {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { policy, firewall, verbose, kills, is_collector, has_log_file } = self;
+        writeln!(out, "firewall {firewall}\nverbose {verbose}\nkill {kills}\ncollector {is_collector}\nlog {has_log_file}")?;
+        // Without `..`, so that a new setting cannot be left out here.
+        let Policy {
+            filter: _,
+            limits,
+            thresholds,
+            pending_max,
+            sweep_interval,
+            ladder,
+            jitter,
+            forget,
+            ignored,
+            prefix4,
+            prefix6,
+            max_tracked,
+            narrate,
+        } = policy;
+        writeln!(
+            out,
+            "jitter {jitter}\nforget {forget}\npending {}\nsweep {sweep_interval}",
+            pending_max.unwrap_or(0)
+        )?;
+        writeln!(
+            out,
+            "prefix4 {prefix4}\nprefix6 {prefix6}\nmax {max_tracked}\nnarrate {narrate}"
+        )?;
+        for (group, limits) in limits {
+            for Limit { count, window, ban } in limits {
+                writeln!(out, "limit {group} {count} {window} {}", ban.unwrap_or(0))?;
+            }
+        }
+        thresholds
+            .iter()
+            .try_for_each(|(rule, count)| writeln!(out, "threshold {count} {rule}"))?;
+        ladder.iter().try_for_each(|rung| writeln!(out, "ban {rung}"))?;
+        ignored.iter().try_for_each(|network| writeln!(out, "ignore {network}"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_setting_reaches_the_owner() {
+        let file = "NFT t\nKILL\nVERBOSE\nCOLLECTOR\nLOG /l\nSERVICE sshd postfix\nLIMIT 3/1h 9/1d:1w\nLIMIT postfix 7/1m\n\
+            RULE \"a b:4:x\"\nBAN 1h 1d\nLOCKOUT_JITTER 9\nFORGET 5d\nPENDING_MAX 8m\nEXPIRE_INTERVAL 6\n\
+            PREFIX4 24\nPREFIX6 48\nMAX 77\nIGNORE 203.0.113.0/24 2001:db8::1\n";
+        let settings = crate::settings::from_bytes(file.as_bytes()).unwrap();
+        let profile = Profile::new(&settings, settings.firewall().unwrap());
+        assert_eq!(Profile::parse(&format!("{profile}novelty 1\n")), Some(profile));
+    }
+}

@@ -1,0 +1,186 @@
+//! What the owner and its peers say to each other. Two releases may meet here during an upgrade,
+//! so a tag never changes its meaning.
+
+use super::profile::Profile;
+use crate::hash::Key;
+use crate::network::Network;
+use crate::reader::message::{self, Message};
+use crate::report::log::Log;
+use crate::rules::{Decree, Event, Kind, Meaning};
+use crate::state::fields::rule_name;
+
+const MEANINGS: [Meaning; 8] = [
+    Meaning::Failure,
+    Meaning::Attempt,
+    Meaning::Login,
+    Meaning::Note,
+    Meaning::Skip,
+    Meaning::Decree(Decree::Impose),
+    Meaning::Decree(Decree::Lift),
+    Meaning::Decree(Decree::Pardon),
+];
+
+#[derive(Clone)]
+pub enum Request {
+    /// The caller's own limits and ignore list. It comes first, and again when they change.
+    Profile(Box<Profile>),
+    /// The caller is a filter that goes by this number, and knows so many of its events to be saved.
+    Join {
+        sender: u64,
+        saved: u64,
+    },
+    /// A filter numbers its events from 1, so that one which is sent again counts once.
+    Event(u64, Event),
+    /// How many lines the filter has read in all.
+    Lines(u64),
+    Unblock(Network),
+    Status,
+    Dump,
+    /// Asks for `Reply::Finished`.
+    Finish,
+}
+
+pub enum Reply {
+    /// The key that a filter's reader must hash names with.
+    Key(Key),
+    /// The filter's events up to this one are saved. It is also sent to show that the owner is alive.
+    Saved(u64),
+    /// How many filters run, and the text of a state file.
+    State {
+        running: u64,
+        state: Vec<u8>,
+    },
+    /// All that the caller asked for is saved and in the firewall, except for what this says.
+    Finished(Option<String>),
+    Warning(String),
+    Detail(String),
+    Stderr(String),
+    LogFile(String),
+    Dump(String),
+}
+
+fn put_numbers<const N: usize>(out: &mut Vec<u8>, tag: u8, numbers: [u64; N]) -> u8 {
+    out.extend(numbers.iter().flat_map(|number| number.to_le_bytes()));
+    tag
+}
+
+fn put_text(out: &mut Vec<u8>, tag: u8, text: &str) -> u8 {
+    out.extend(text.bytes());
+    tag
+}
+
+fn number(contents: &[u8], position: usize) -> Option<u64> {
+    Some(u64::from_le_bytes(*contents.get(8 * position..)?.first_chunk()?))
+}
+
+impl Request {
+    pub fn encode(&self, out: &mut Vec<u8>) -> u8 {
+        match self {
+            Self::Profile(profile) => put_text(out, b'p', &profile.to_string()),
+            Self::Join { sender, saved } => put_numbers(out, b'j', [*sender, *saved]),
+            // The reader's record, and after it the rule, which the owner may not have.
+            Self::Event(number, event) => {
+                let Kind { name, meaning, opens, closes, tentative, excuses, threshold, .. } =
+                    event.kind;
+                put_numbers(out, b'e', [*number]);
+                Message::Event(*event).encode(out);
+                out.extend([
+                    MEANINGS.iter().position(|&it| it == meaning).unwrap_or(0) as u8,
+                    threshold.unwrap_or(0),
+                ]);
+                out.extend([opens, closes, tentative, excuses].map(u8::from));
+                put_text(out, b'e', name)
+            }
+            Self::Lines(lines) => put_numbers(out, b'l', [*lines]),
+            Self::Unblock(network) => put_text(out, b'u', &network.to_string()),
+            Self::Status => b's',
+            Self::Dump => b'd',
+            Self::Finish => b'f',
+        }
+    }
+
+    pub fn decode(tag: u8, contents: &[u8]) -> Option<Self> {
+        let text = || std::str::from_utf8(contents).ok();
+        Some(match tag {
+            b'p' => Self::Profile(Box::new(Profile::parse(text()?)?)),
+            b'j' => Self::Join { sender: number(contents, 0)?, saved: number(contents, 1)? },
+            b'e' => Self::Event(number(contents, 0)?, decode_event(contents.get(8..)?)?),
+            b'l' => Self::Lines(number(contents, 0)?),
+            b'u' => Self::Unblock(text()?.parse().ok()?),
+            b's' => Self::Status,
+            b'd' => Self::Dump,
+            b'f' => Self::Finish,
+            _ => return None,
+        })
+    }
+}
+
+fn decode_event(contents: &[u8]) -> Option<Event> {
+    let (record, rule) = contents.split_at_checked(message::SIZE)?;
+    let (&[meaning, threshold, options @ ..], name) = rule.split_first_chunk::<6>()?;
+    let [opens, closes, tentative, excuses] = options.map(|option| option != 0);
+    let kind = Kind::new(
+        rule_name(std::str::from_utf8(name).ok()?)?,
+        *MEANINGS.get(usize::from(meaning))?,
+    );
+    let threshold = Some(threshold).filter(|&count| count > 0);
+    let kind = Kind { opens, closes, tentative, excuses, threshold, ..kind };
+    match Message::decode(record, |_, group| Some(Kind { group, ..kind }))? {
+        Message::Event(event) => Some(event),
+        _ => None,
+    }
+}
+
+impl Reply {
+    pub fn encode(&self, out: &mut Vec<u8>) -> u8 {
+        match self {
+            Self::Key(key) => put_numbers(out, b'K', [key.0, key.1]),
+            Self::Saved(number) => put_numbers(out, b'A', [*number]),
+            Self::State { running, state } => {
+                put_numbers(out, b'S', [*running]);
+                out.extend(state);
+                b'S'
+            }
+            Self::Finished(refusal) => put_text(out, b'F', refusal.as_deref().unwrap_or_default()),
+            Self::Warning(text) => put_text(out, b'W', text),
+            Self::Detail(text) => put_text(out, b'V', text),
+            Self::Stderr(text) => put_text(out, b'E', text),
+            Self::LogFile(text) => put_text(out, b'L', text),
+            Self::Dump(text) => put_text(out, b'D', text),
+        }
+    }
+
+    pub fn decode(tag: u8, contents: &[u8]) -> Option<Self> {
+        let text = || String::from_utf8_lossy(contents).into_owned();
+        Some(match tag {
+            b'K' => Self::Key(Key(number(contents, 0)?, number(contents, 1)?)),
+            b'A' => Self::Saved(number(contents, 0)?),
+            b'S' => {
+                Self::State { running: number(contents, 0)?, state: contents.get(8..)?.to_vec() }
+            }
+            b'F' => Self::Finished(Some(text()).filter(|refusal| !refusal.is_empty())),
+            b'W' => Self::Warning(text()),
+            b'V' => Self::Detail(text()),
+            b'E' => Self::Stderr(text()),
+            b'L' => Self::LogFile(text()),
+            b'D' => Self::Dump(text()),
+            _ => return None,
+        })
+    }
+
+    /// These are dropped for a peer that does not keep up.
+    pub fn is_for_the_log(&self) -> bool {
+        !matches!(self, Self::Key(_) | Self::Saved(_) | Self::State { .. } | Self::Finished(_))
+    }
+
+    pub fn write_to(self, log: &Log) {
+        match self {
+            Self::Warning(text) => log.warning(text),
+            Self::Detail(text) => log.detail(text),
+            Self::Stderr(text) => log.to_stderr(text),
+            Self::LogFile(text) => log.to_file(&text),
+            Self::Dump(text) => log.dump(text.lines().map(str::to_owned).collect()),
+            Self::Key(_) | Self::Saved(_) | Self::State { .. } | Self::Finished(_) => {}
+        }
+    }
+}

@@ -1,0 +1,80 @@
+//! Says what has been decided: to syslog, and to the filter or command that it concerns.
+
+use super::protocol::Reply;
+use super::rounds::Settled;
+use super::{Owner, OWN};
+use crate::ledger::blocks::Phase;
+use crate::ledger::policy::FilterId;
+use crate::ledger::Change;
+use crate::report::{lockout_log, messages};
+
+impl Owner {
+    pub(super) fn report_change(&mut self, change: &Change) {
+        match *change {
+            Change::Counted { filter, network, rule, failures, pending } => {
+                let profile = self.peers.get(&filter).and_then(|peer| peer.profile.as_ref());
+                let verbose = profile.is_some_and(|it| it.verbose);
+                if verbose {
+                    self.tell(
+                        filter,
+                        Reply::Detail(messages::counted_failures(network, rule, failures, pending)),
+                    );
+                }
+                self.write_log_file(filter, || {
+                    lockout_log::counted(network, rule, failures, pending, verbose)
+                });
+            }
+            Change::Lapsed { network, after } => {
+                self.write_log_file(OWN, || Some(lockout_log::lapsed(network, after)))
+            }
+            Change::Abandoned(network) => self
+                .core
+                .log
+                .fault("abandoned", format!("gave up on {network} after a day of refusals")),
+            Change::NoRoom(network) => self.core.log.fault("no room", messages::no_room(network)),
+            Change::Block { .. } | Change::FailedWhileBlocked { .. } => {}
+        }
+    }
+
+    pub(super) fn report_settled(&mut self, &Settled { network, ref block, is_news }: &Settled) {
+        self.audit.note_block(block, self.core.summary.table.is_some(), self.now);
+        if is_news {
+            let message = messages::decision(network, block);
+            self.core.summary.totals.count_decision(block);
+            if block.filter != OWN {
+                self.tell(block.filter, Reply::Stderr(message.clone()));
+            }
+            self.core.log.decision(message);
+            self.write_log_file(block.filter, || Some(lockout_log::decision(network, block)));
+        } else if self.has_collector() {
+            messages::renewal(network, block, self.now)
+                .into_iter()
+                .for_each(|it| self.core.log.decision(it));
+        }
+        let cause = self.peers.get(&block.filter).or(self.peers.get(&OWN));
+        let kills = cause.and_then(|peer| peer.profile.as_ref()).is_some_and(|it| it.kills);
+        let is_fresh = block.phase == Phase::Untimed || (is_news && block.phase == Phase::Banned);
+        if kills && is_fresh && !self.rounds.kill(network) {
+            self.core
+                .log
+                .fault("kills", "too many blocks at once to end the connections of all".to_owned());
+        }
+    }
+
+    /// To the `LOG` of this filter or, if it has none, of the first that has.
+    fn write_log_file(&mut self, filter: FilterId, line: impl FnOnce() -> Option<String>) {
+        let has_file = |id: &FilterId| {
+            self.peers.get(id).and_then(|it| it.profile.as_ref()).is_some_and(|it| it.has_log_file)
+        };
+        let writer =
+            Some(filter).filter(has_file).or_else(|| self.peers.keys().copied().find(has_file));
+        if let Some((writer, line)) = writer.and_then(|writer| Some((writer, line()?))) {
+            self.tell(writer, Reply::LogFile(line));
+        }
+    }
+
+    /// For SIGUSR1.
+    pub(super) fn dump(&self) -> Vec<String> {
+        lockout_log::dump(&self.core.ledger.listing(self.now, 0), self.now)
+    }
+}

@@ -1,0 +1,471 @@
+//! Brings the firewall into line with the ledger, in short rounds and new blocks first.
+//!
+//! The queue says only which networks have changed. What to do about one is read from the ledger
+//! when its round starts, and there is one round at a time.
+
+use super::Core;
+use crate::background::Background;
+use crate::firewall::queue::{Lane, Queue, READY_LANES};
+use crate::firewall::target::Firewall;
+use crate::firewall::worker::{self, Done, Failure, Job};
+use crate::firewall::{Abilities, Entry, Table, Timeout};
+use crate::hash::Key;
+use crate::ledger::blocks::{Block, Delivery, Phase, BLOCK_LIMIT};
+use crate::ledger::Ledger;
+use crate::network::Network;
+use crate::report::tally::increase;
+use crate::sys;
+use crate::text::counted;
+use crate::time::{whole_seconds, Millis, SECOND};
+use std::collections::{HashMap, HashSet, VecDeque};
+use std::io;
+use std::net::IpAddr;
+
+/// After this many refusals in a row it is the firewall that is at fault, not an entry, and the
+/// rest waits for the next try. Halving the largest batch down to one entry takes 14.
+const REFUSAL_LIMIT: u32 = 24;
+/// A call that runs out of time counts as so many refusals.
+const TIMEOUT_WEIGHT: u32 = 8;
+/// Batches shrink while a call takes longer than this.
+const ROUND_TIME: Millis = SECOND;
+const KILL_QUEUE_LIMIT: usize = 10_000;
+/// The pauses between tries while the firewall keeps refusing. The first three are only for someone
+/// who waits to exit: rsyslog gives its child five seconds.
+const PAUSES: [Millis; 5] = [200, 400, 800, SECOND, 2 * SECOND];
+const FIRST_ORDINARY_TRY: usize = 3;
+
+fn pause_before(attempt: usize) -> Millis {
+    PAUSES.get(attempt).copied().unwrap_or(if attempt < 43 { 4 * SECOND } else { 30 * SECOND })
+}
+
+/// One call adds or removes, and for one family: a table may take one and refuse the other.
+fn class_of(network: Network, block: &Block) -> usize {
+    2 * usize::from(block.phase == Phase::Over) + usize::from(network.is_ipv6())
+}
+
+/// A record that the firewall has taken.
+pub struct Settled {
+    pub network: Network,
+    pub block: Block,
+    pub is_news: bool,
+}
+
+enum Round {
+    Prepare,
+    Change { lane: Lane, batch: Vec<(Network, Block)>, started: Millis },
+    Kill(Network),
+}
+
+pub struct Rounds {
+    pub abilities: Abilities,
+    worker: Background<(Job, bool), Done>,
+    queue: Queue,
+    round: Option<Round>,
+    wants_prepare: bool,
+    /// Whether the latest `prepare` worked. None until one has ended, and while one is wanted.
+    pub is_prepared: Option<bool>,
+    has_prepared: bool,
+    /// A firewall that cannot be listed is given every ban when a filter starts.
+    restores_blindly: bool,
+    /// The latest client of each new block of a network, for a table that takes no networks.
+    clients: HashMap<Network, IpAddr, Key>,
+    kills: VecDeque<Network>,
+    refusals_in_a_row: [u32; 4],
+    batch_size: usize,
+    split_size: usize,
+    retry_at: Option<Millis>,
+    attempts: usize,
+    /// The networks of the rounds since an audit's listing began, of which it may be out of date.
+    pub sent_lately: Option<HashSet<Network, Key>>,
+    /// When the table was last found lost, and when something last got in late.
+    pub lost_at: Millis,
+    pub repaired_at: Millis,
+    pub last_refusal: String,
+}
+
+impl Rounds {
+    pub fn start(firewall: &Firewall, is_filter_start: bool) -> io::Result<Self> {
+        let mut backend = firewall.backend();
+        let abilities = backend.abilities();
+        Ok(Self {
+            abilities,
+            worker: Background::start(move |(job, may_repair)| {
+                worker::work(&mut *backend, &job, may_repair)
+            })?,
+            queue: Queue::default(),
+            round: None,
+            wants_prepare: true,
+            is_prepared: None,
+            has_prepared: false,
+            restores_blindly: is_filter_start && !abilities.lists,
+            clients: HashMap::default(),
+            kills: VecDeque::new(),
+            refusals_in_a_row: [0; 4],
+            batch_size: abilities.batch_size,
+            split_size: abilities.batch_size,
+            retry_at: None,
+            attempts: FIRST_ORDINARY_TRY,
+            sent_lately: None,
+            lost_at: 0,
+            repaired_at: 0,
+            last_refusal: String::new(),
+        })
+    }
+
+    /// Queues what an earlier owner left undone.
+    pub fn resume(&mut self, ledger: &Ledger) {
+        let is_undone = |block: &Block| {
+            block.delivery != Delivery::Done
+                || (self.restores_blindly && block.phase == Phase::Banned)
+        };
+        let undone: Vec<Network> =
+            ledger.blocks().filter(|(_, it)| is_undone(it)).map(|(it, _)| it).collect();
+        undone.into_iter().for_each(|network| self.restore(network));
+    }
+
+    pub fn push(&mut self, lane: Lane, network: Network) {
+        self.queue.push(lane, network);
+    }
+
+    pub fn restore(&mut self, network: Network) {
+        if !self.queue.contains(&network) {
+            self.queue.push(Lane::Restore, network);
+        }
+    }
+
+    pub fn note_client(&mut self, network: Network, client: Option<IpAddr>) {
+        if let Some(client) =
+            client.filter(|_| !network.is_host() && self.clients.len() < BLOCK_LIMIT)
+        {
+            self.clients.insert(network, client);
+        }
+    }
+
+    /// False if too many are waiting.
+    pub fn kill(&mut self, network: Network) -> bool {
+        let has_room = self.kills.len() < KILL_QUEUE_LIMIT;
+        self.kills.extend(Some(network).filter(|_| has_room));
+        has_room
+    }
+
+    pub fn prepare(&mut self) {
+        (self.wants_prepare, self.is_prepared) = (true, None);
+    }
+
+    /// Starts `sent_lately`, with the round that is under way.
+    pub fn watch(&mut self) {
+        let batch = match &self.round {
+            Some(Round::Change { batch, .. }) => &batch[..],
+            _ => &[],
+        };
+        self.sent_lately = Some(batch.iter().map(|&(network, _)| network).collect());
+    }
+
+    pub fn retry_soon(&mut self, now: Millis) {
+        self.attempts = 0;
+        self.retry_at = self.retry_at.map(|at| at.min(now + pause_before(0)));
+    }
+
+    pub fn is_queued(&self, network: &Network) -> bool {
+        self.queue.contains(network)
+    }
+
+    pub fn is_refused(&self, network: &Network) -> bool {
+        self.queue.is_in(Lane::Refused, network)
+    }
+
+    pub fn refused(&self) -> usize {
+        self.queue.len(Lane::Refused)
+    }
+
+    pub fn is_busy(&self) -> bool {
+        self.round.is_some()
+    }
+
+    pub fn has_kills(&self) -> bool {
+        !self.kills.is_empty()
+    }
+
+    /// Whether nothing is left but what has been refused.
+    pub fn is_idle(&self) -> bool {
+        let is_empty = READY_LANES.iter().all(|&lane| self.queue.len(lane) == 0);
+        is_empty && !self.is_busy() && !self.has_kills() && !self.wants_prepare
+    }
+
+    pub fn next_due(&self) -> Option<Millis> {
+        self.retry_at.filter(|_| !self.is_busy())
+    }
+
+    /// Starts the next round, unless one is under way.
+    pub(super) fn dispatch(&mut self, core: &mut Core, now: Millis) {
+        if self.is_busy() {
+            return;
+        }
+        if self.retry_at.take_if(|at| *at <= now).is_some() {
+            (self.refusals_in_a_row, self.attempts) = ([0; 4], self.attempts.saturating_add(1));
+            while let Some(network) = self.queue.pop(Lane::Refused) {
+                self.queue.push(Lane::Restore, network);
+            }
+        }
+        if std::mem::take(&mut self.wants_prepare) {
+            return self.submit(Round::Prepare, Job::Prepare, false);
+        }
+        for lane in READY_LANES {
+            if let Some(network) =
+                Some(lane).filter(|&it| it == Lane::Restore).and_then(|_| self.kills.pop_front())
+            {
+                return self.submit(Round::Kill(network), Job::Kill(network), false);
+            }
+            let batch = self.take_batch(lane, core);
+            if let Some(&(network, block)) = batch.first() {
+                let job = match block.phase {
+                    Phase::Over => Job::Remove(batch.iter().map(|&(network, _)| network).collect()),
+                    _ => Job::Add(
+                        batch.iter().map(|(network, block)| entry(*network, block, now)).collect(),
+                    ),
+                };
+                self.sent_lately
+                    .iter_mut()
+                    .for_each(|sent| sent.extend(batch.iter().map(|it| it.0)));
+                let may_repair = lane != Lane::Split
+                    && self.refusals_in_a_row[class_of(network, &block)] < REFUSAL_LIMIT;
+                return self.submit(Round::Change { lane, batch, started: now }, job, may_repair);
+            }
+        }
+        match self.refused() {
+            0 => (self.retry_at, self.attempts) = (None, self.attempts.min(FIRST_ORDINARY_TRY)),
+            _ => drop(self.retry_at.get_or_insert(now + pause_before(self.attempts))),
+        }
+    }
+
+    fn submit(&mut self, round: Round, job: Job, may_repair: bool) {
+        self.round = Some(round);
+        self.worker.submit((job, may_repair));
+    }
+
+    /// The first networks of a lane that can go in one call, with their records as they are now.
+    fn take_batch(&mut self, lane: Lane, core: &mut Core) -> Vec<(Network, Block)> {
+        let size = if lane == Lane::Split {
+            self.split_size.min(self.batch_size)
+        } else {
+            self.batch_size
+        };
+        let (mut batch, mut others) = (Vec::<(Network, Block)>::new(), Vec::new());
+        while batch.len() + others.len() < size {
+            let Some(network) = self.queue.pop(lane) else {
+                break;
+            };
+            let Some(block) = self.wanted(network, core) else {
+                self.clients.remove(&network);
+                continue;
+            };
+            let class = class_of(network, &block);
+            // The latest new blocks get their try even when others have been refused.
+            let is_tried = lane == Lane::New && self.queue.len(lane) < size;
+            if self.refusals_in_a_row[class] >= REFUSAL_LIMIT && !is_tried {
+                // Ahead of those that were tried, so that bad entries cannot use up every try.
+                self.queue.push_front(Lane::Refused, network);
+            } else if batch.first().is_none_or(|(first, block)| class_of(*first, block) == class) {
+                batch.push((network, block));
+            } else {
+                others.push(network);
+            }
+        }
+        others.into_iter().rev().for_each(|network| self.queue.push_front(lane, network));
+        batch
+    }
+
+    /// The network's record, unless there is nothing that the firewall can be told about it.
+    fn wanted(&self, network: Network, core: &mut Core) -> Option<Block> {
+        let block = *core.ledger.block(&network)?;
+        if block.phase == Phase::Over && !self.abilities.removes {
+            core.log.fault(
+                "no removal",
+                format!(
+                    "cannot unblock {network}: this firewall set-up cannot; take it out by hand"
+                ),
+            );
+            core.ledger.forget(network);
+            return None;
+        }
+        if (block.phase, block.delivery) == (Phase::Banned, Delivery::Stale)
+            && !self.abilities.repeats
+        {
+            core.ledger.confirm(network, &block);
+            return None;
+        }
+        Some(block)
+    }
+
+    /// Takes in the result of the round under way, if it has ended.
+    pub(super) fn collect(&mut self, core: &mut Core, now: Millis) -> Vec<Settled> {
+        let Some((done, round)) =
+            self.worker.take_result().and_then(|done| Some((done, self.round.take()?)))
+        else {
+            return Vec::new();
+        };
+        if let Some(table) = done.table {
+            self.note_table(table, core, now);
+        }
+        match (round, done.failure) {
+            (Round::Change { lane, batch, started }, None) => {
+                return self.accept(lane, batch, now - started, core, now)
+            }
+            (Round::Change { batch, .. }, Some(failure)) => self.reject(&batch, &failure, core),
+            (Round::Prepare, failure) => {
+                self.is_prepared = Some(failure.is_none()).filter(|_| !self.wants_prepare);
+                match (failure, std::mem::replace(&mut self.has_prepared, true)) {
+                    (None, _) => {}
+                    (Some(failure), true) => {
+                        self.report("cannot set up the firewall", &failure, core)
+                    }
+                    (Some(failure), false) => {
+                        increase(&mut core.summary.totals.firewall_errors, 1);
+                        core.log.warning(format!(
+                            "cannot set up the firewall: {}",
+                            failure.explanation
+                        ));
+                    }
+                }
+            }
+            (Round::Kill(_), None) => {}
+            (Round::Kill(network), Some(failure)) => {
+                self.report(&format!("cannot end the connections of {network}"), &failure, core);
+                if failure.refusal.is_general {
+                    self.kills.clear();
+                }
+            }
+        }
+        Vec::new()
+    }
+
+    /// A lost table gets every ban back. If it can be told from one that was only emptied, it gets
+    /// the blocks without a ban time too.
+    fn note_table(&mut self, table: Table, core: &mut Core, now: Millis) {
+        let seen = table.id.map(|id| (sys::boot_id().unwrap_or_else(|| "-".to_owned()), id));
+        let is_another = match (&core.summary.table, &seen) {
+            (Some((old_boot, old)), Some((boot, id))) => {
+                old_boot != boot || (old != id && old != "-")
+            }
+            _ => false,
+        };
+        if table.was_lost || is_another {
+            let comes_back = |block: &Block| {
+                block.phase == Phase::Banned || (block.phase == Phase::Untimed && seen.is_some())
+            };
+            let lost: Vec<(Network, Phase)> = core
+                .ledger
+                .blocks()
+                .filter(|(_, it)| comes_back(it))
+                .map(|(network, it)| (network, it.phase))
+                .collect();
+            for (network, phase) in lost {
+                // The next owner would find a missing ban itself, but take any other for removed.
+                if phase == Phase::Untimed || !self.abilities.repeats {
+                    core.ledger.mark_missing(network);
+                }
+                self.restore(network);
+            }
+            if self.has_prepared {
+                core.log
+                    .fault("lost", "the firewall's table was missing: made it again".to_owned());
+                (self.lost_at, self.repaired_at) = (now, now);
+            }
+        }
+        core.summary.table = seen;
+    }
+
+    fn accept(
+        &mut self,
+        lane: Lane,
+        batch: Vec<(Network, Block)>,
+        took: Millis,
+        core: &mut Core,
+        now: Millis,
+    ) -> Vec<Settled> {
+        if took > ROUND_TIME {
+            self.batch_size = batch.len().div_ceil(2);
+        } else if took < ROUND_TIME / 4 {
+            self.batch_size = (self.batch_size * 2).min(self.abilities.batch_size);
+        }
+        self.split_size = (self.split_size * 2).min(self.abilities.batch_size);
+        let settle = |(network, block): (Network, Block)| {
+            self.refusals_in_a_row[class_of(network, &block)] = 0;
+            self.clients.remove(&network);
+            if matches!(lane, Lane::Split | Lane::Restore) && block.phase != Phase::Over {
+                self.repaired_at = now;
+            }
+            Settled { network, block, is_news: core.ledger.confirm(network, &block) }
+        };
+        batch.into_iter().map(settle).collect()
+    }
+
+    fn reject(&mut self, batch: &[(Network, Block)], failure: &Failure, core: &mut Core) {
+        let Some(&(first, block)) = batch.first() else {
+            return;
+        };
+        if batch.len() == 1 && failure.takes_only_hosts && !first.is_host() {
+            // Such a table cannot have held it.
+            if block.phase == Phase::Over {
+                core.ledger.confirm(first, &block);
+                return;
+            }
+            if let Some(client) = self.clients.remove(&first) {
+                self.report(&format!("cannot block all of {first}, only {client}"), failure, core);
+                return core.ledger.narrow(first, client);
+            }
+        }
+        let (timed_out, is_general) = (failure.refusal.timed_out(), failure.refusal.is_general);
+        let refusals = &mut self.refusals_in_a_row[class_of(first, &block)];
+        let weight = if timed_out { TIMEOUT_WEIGHT } else { 1 };
+        let is_split = batch.len() > 1 && (timed_out || !is_general);
+        *refusals =
+            refusals.saturating_add(if is_general && !is_split { REFUSAL_LIMIT } else { weight });
+        if is_split {
+            self.split_size = batch.len().div_ceil(2);
+        }
+        if timed_out {
+            self.batch_size = batch.len().div_ceil(2);
+        }
+        if timed_out || !is_split || *refusals >= REFUSAL_LIMIT {
+            let verb = if block.phase == Phase::Over { "unblock" } else { "block" };
+            let others = if batch.len() > 1 {
+                format!(" and {}", counted(batch.len() - 1, "other"))
+            } else {
+                String::new()
+            };
+            self.report(&format!("cannot {verb} {first}{others}"), failure, core);
+        }
+        for (network, block) in batch.iter().rev() {
+            if block.delivery == Delivery::Done && !is_split {
+                core.ledger.mark_missing(*network);
+            }
+            // One that has changed meanwhile keeps its new place.
+            match self.queue.contains(network) {
+                true => {}
+                false if is_split => self.queue.push_front(Lane::Split, *network),
+                false => self.queue.push(Lane::Refused, *network),
+            }
+        }
+    }
+
+    fn report(&mut self, what: &str, failure: &Failure, core: &mut Core) {
+        increase(&mut core.summary.totals.firewall_errors, 1);
+        // The same complaint about another address is the same complaint.
+        let words = failure.refusal.words.split(' ');
+        let gist: String =
+            words.filter(|word| !word.contains(|c: char| c.is_ascii_digit())).collect();
+        self.last_refusal = format!("{what}: {}", failure.explanation);
+        core.log.fault(&gist, self.last_refusal.clone());
+    }
+}
+
+fn entry(network: Network, block: &Block, now: Millis) -> Entry {
+    let timeout = match (block.phase, block.delivery) {
+        // To a kernel, no seconds would mean for ever.
+        (Phase::Banned, _) => Timeout::Seconds(whole_seconds(block.until - now).max(1)),
+        (_, Delivery::Missing) => Timeout::RestOfDefault(whole_seconds(now - block.sent)),
+        _ => Timeout::Default,
+    };
+    Entry { network, timeout }
+}

@@ -1,0 +1,262 @@
+//! Decides when the state is saved, and has a thread write it.
+
+use super::{Core, Setup};
+use crate::background::Background;
+use crate::ledger::records::Record;
+use crate::report::log::Log;
+use crate::report::tally::increase;
+use crate::state::format::{State, Summary, Unreadable};
+use crate::state::journal::{self, Batch, Journal};
+use crate::state::lock::Lock;
+use crate::time::{Millis, SECOND};
+use std::io;
+use std::os::unix::net::UnixListener;
+use std::path::{Path, PathBuf};
+
+/// The least time between two saves of nothing but counts.
+const SAVE_GAP: Millis = 250;
+/// The same between two flushes to the disk, which only blocks are worth.
+const SYNC_GAP: Millis = 700;
+const RETRY_GAP: Millis = 30 * SECOND;
+
+/// Names a save that has been asked for.
+pub type Ticket = u64;
+
+enum Job {
+    Save(Box<Batch>),
+    Sync,
+    Close,
+}
+
+#[derive(Default)]
+struct Done {
+    error: Option<io::Error>,
+    lines: Option<usize>,
+    listener: Option<io::Result<UnixListener>>,
+}
+
+pub struct Writer {
+    /// None with `-state none`.
+    thread: Option<Background<Job, Done>>,
+    path: PathBuf,
+    /// False if there is no file, or it must be left untouched.
+    may_write: bool,
+    /// As in `Journal`.
+    lines: Option<usize>,
+    started: Ticket,
+    finished: Ticket,
+    /// As of the latest save that was started, and of the latest that has finished.
+    sent: Summary,
+    pub saved: Summary,
+    due: Option<Millis>,
+    last_save: Millis,
+    sync_due: Option<Millis>,
+    last_sync: Millis,
+    pub is_failing: bool,
+    /// The file lacks something, or is damaged.
+    must_rewrite: bool,
+}
+
+fn cannot_listen(path: &Path, cause: &io::Error, log: &Log) {
+    let effect = "other filters, -status and -unblock will not reach this one";
+    log.warning(format!("{}: cannot listen beside it: {cause}; {effect}", path.display()));
+}
+
+pub fn listening(outcome: io::Result<UnixListener>, setup: &Setup) -> Option<UnixListener> {
+    let path = setup.state.as_ref()?;
+    outcome.inspect_err(|cause| cannot_listen(path, cause, &setup.log)).ok()
+}
+
+fn complain(log: &Log, cause: &str) {
+    log.warning(format!("{cause}; going on, but a restart would forget counts and bans"));
+}
+
+/// Gives what the file holds, and whether it had to be set aside.
+fn load(path: &Path, setup: &Setup, is_ours: bool) -> Result<(Option<State>, bool), String> {
+    let (state, line, loss) = match journal::read(path, &setup.profile.policy) {
+        Ok(Some(state @ State { damaged_line: Some(line), .. })) => {
+            (Some(state), line, "only the damaged records are lost")
+        }
+        Ok(state) => return Ok((state, false)),
+        Err(Unreadable::Damaged { line }) if is_ours => {
+            (None, line, "the bans in it will not be ended or put back")
+        }
+        Err(fault) => return Err(journal::explain(path, &fault)),
+    };
+    if is_ours {
+        let fault = journal::explain(path, &Unreadable::Damaged { line });
+        match journal::keep_damaged(path) {
+            Ok(aside) => {
+                setup.log.warning(format!("{fault}, and is kept as {}; {loss}", aside.display()))
+            }
+            Err(cause) if state.is_none() => {
+                return Err(format!("{fault} and cannot be moved: {cause}"))
+            }
+            Err(_) => setup.log.warning(format!("{fault}; {loss}")),
+        }
+    }
+    Ok((state, is_ours))
+}
+
+impl Writer {
+    /// Reads the state file.
+    pub fn open(setup: &Setup, lock: Option<Lock>) -> io::Result<(Self, State)> {
+        let path = setup.state.clone().unwrap_or_default();
+        let loaded = setup.state.as_ref().and_then(|path| {
+            load(path, setup, lock.is_some()).inspect_err(|cause| complain(&setup.log, cause)).ok()
+        });
+        let may_write = loaded.is_some();
+        let (state, must_rewrite) = loaded.unwrap_or_default();
+        let state = state.unwrap_or_else(|| State::new(&setup.profile.policy, setup.key));
+        // Without the lock, a save at once tells the administrator what is wrong.
+        let must_rewrite = must_rewrite || lock.is_none();
+        let mut journal = Some(Journal::new(path.clone(), lock, &state));
+        let work = move |job: Job| match (job, &mut journal) {
+            (Job::Save(batch), Some(journal)) => Done {
+                error: journal.save(*batch).err(),
+                lines: journal.lines,
+                listener: journal.listener.take(),
+            },
+            (Job::Sync, Some(journal)) => {
+                Done { error: journal.sync().err(), lines: journal.lines, listener: None }
+            }
+            _ => {
+                journal = None;
+                Done::default()
+            }
+        };
+        let writer = Self {
+            // Even a file that we must not write has a lock to hold.
+            thread: setup.state.is_some().then(|| Background::start(work)).transpose()?,
+            path,
+            may_write,
+            lines: state.lines,
+            started: 0,
+            finished: 0,
+            sent: state.summary.clone(),
+            saved: state.summary.clone(),
+            due: must_rewrite.then_some(0),
+            last_save: 0,
+            sync_due: None,
+            last_sync: 0,
+            is_failing: false,
+            must_rewrite,
+        };
+        Ok((writer, state))
+    }
+
+    /// Asks for a save of all that has happened so far, at once.
+    pub fn hurry(&mut self, now: Millis) -> Ticket {
+        self.save_by(if self.is_failing { self.last_save + RETRY_GAP } else { now });
+        self.started + 1
+    }
+
+    /// The same, with no haste.
+    pub fn schedule(&mut self) {
+        self.save_by(self.last_save + if self.is_failing { RETRY_GAP } else { SAVE_GAP });
+    }
+
+    /// For the last save, which is tried even if the one before has just failed.
+    pub fn insist(&mut self, now: Millis) {
+        (self.due, self.last_sync) = (Some(now), 0);
+        self.sync_due = self.sync_due.and(Some(now));
+    }
+
+    fn save_by(&mut self, moment: Millis) {
+        self.due = Some(self.due.map_or(moment, |due| due.min(moment)));
+    }
+
+    /// Also true if it cannot be saved, so that nothing waits in vain.
+    pub fn has_saved(&self, ticket: Ticket) -> bool {
+        self.finished >= ticket || self.is_failing
+    }
+
+    fn is_busy(&self) -> bool {
+        self.thread.as_ref().is_some_and(Background::is_busy)
+    }
+
+    pub fn is_idle(&self) -> bool {
+        !self.is_busy() && (self.is_failing || self.next_due().is_none())
+    }
+
+    pub fn next_due(&self) -> Option<Millis> {
+        self.due.into_iter().chain(self.sync_due).min().filter(|_| !self.is_busy())
+    }
+
+    /// Gives up the lock.
+    pub fn close(&mut self) {
+        (self.may_write, self.due, self.sync_due) = (false, None, None);
+        self.thread.iter_mut().for_each(|thread| thread.submit(Job::Close));
+    }
+
+    /// Gives a new socket to listen on, if the lock had to be taken anew.
+    pub(super) fn step(&mut self, core: &mut Core, now: Millis) -> Option<UnixListener> {
+        let done = self.thread.as_mut().and_then(Background::take_result);
+        let listener = done.and_then(|done| self.conclude(done, &core.log));
+        if core.ledger.needs_saving() {
+            self.schedule();
+        }
+        if !self.is_busy() && self.due.take_if(|due| *due <= now).is_some() {
+            self.save(core, now);
+        }
+        if !self.is_busy() && self.sync_due.take_if(|due| *due <= now).is_some() {
+            self.last_sync = now;
+            self.thread.iter_mut().for_each(|thread| thread.submit(Job::Sync));
+        }
+        listener
+    }
+
+    fn conclude(&mut self, done: Done, log: &Log) -> Option<UnixListener> {
+        let (path, was_save) = (self.path.display(), self.finished < self.started);
+        (self.finished, self.saved, self.lines) = (self.started, self.sent.clone(), done.lines);
+        let was_failing = self.is_failing;
+        self.is_failing = done.error.is_some() || (was_failing && !was_save);
+        match done.error {
+            Some(cause) if !was_failing => {
+                complain(log, &format!("{path}: cannot save the state: {cause}"))
+            }
+            None if was_failing && was_save => {
+                log.warning(format!("{path}: the state is being saved again"))
+            }
+            _ => {}
+        }
+        self.must_rewrite = self.may_write && (self.is_failing || self.lines.is_none());
+        if self.must_rewrite {
+            self.due = None;
+            self.schedule();
+        }
+        done.listener?.inspect_err(|cause| cannot_listen(&self.path, cause, log)).ok()
+    }
+
+    fn save(&mut self, core: &mut Core, now: Millis) {
+        let Core { ledger, summary, clock, .. } = core;
+        increase(&mut summary.totals.evictions, ledger.take_evictions());
+        // A new table matters only to blocks, and is saved with the first of them.
+        let has_news = ledger.needs_saving()
+            || self.must_rewrite
+            || (&summary.totals, &summary.filters) != (&self.sent.totals, &self.sent.filters);
+        self.started += 1;
+        if !has_news || !self.may_write {
+            if !self.may_write {
+                ledger.take_unsaved();
+            }
+            (self.finished, self.saved) = (self.started, summary.clone());
+            return;
+        }
+        let moment = clock.read();
+        summary.totals.keep_last_day(moment.wall);
+        let may_append =
+            !self.must_rewrite && self.lines.is_some_and(|lines| lines <= 4 * ledger.size() + 4096);
+        let changed = ledger.take_unsaved().filter(|_| may_append);
+        if changed.iter().flatten().any(|record| matches!(record, Record::Block(..))) {
+            self.sync_due.get_or_insert(now.max(self.last_sync + SYNC_GAP));
+        }
+        let key = changed.is_none().then(|| ledger.key());
+        let records = changed.unwrap_or_else(|| ledger.records().collect());
+        (self.sent, self.last_save) = (summary.clone(), now);
+        let batch = Batch { moment, summary: summary.clone(), records, key };
+        if let Some(thread) = &mut self.thread {
+            thread.submit(Job::Save(Box::new(batch)));
+        }
+    }
+}

@@ -1,0 +1,169 @@
+//! The reader: a child process without privileges, and the only code of a filter that sees log
+//! text. It can use two descriptors, the log and a socket to its filter, and nothing else.
+
+pub mod message;
+mod process;
+
+pub use process::{Input, Reader};
+
+use crate::input::lines::Lines;
+use crate::input::source::{is_transient, DRAIN_LIMIT};
+use crate::rules::scanner::Scanner;
+use crate::sys::{self, Interest, Refused};
+use crate::time::{self, Millis};
+use message::{Message, Progress};
+use std::fs::File;
+use std::io::{Read, Write};
+use std::os::fd::AsFd;
+use std::os::unix::net::UnixStream;
+
+/// Events that follow each other more closely than this are sent together, which spares the filter
+/// a wake-up for each.
+const EVENT_GAP: Millis = 5;
+/// The same for the count of lines, when they make no events.
+const PROGRESS_GAP: Millis = 100;
+/// How far the reading goes on while the filter is busy. BSD's pipe holds only a few milliseconds
+/// of a flood, and syslogd drops what does not fit.
+const UNSENT_LIMIT: usize = 4 << 20;
+/// So much is worth sending at once.
+const SEND_SIZE: usize = 32 << 10;
+
+struct Reading<'a> {
+    channel: UnixStream,
+    scanner: &'a mut Scanner,
+    lines: Lines,
+    unsent: Vec<u8>,
+    reported: Progress,
+    last_sent: Millis,
+    /// The socket took less than it was given.
+    is_stalled: bool,
+}
+
+/// Reads to the end of the log, or until the filter asks it to stop or is gone.
+fn run(
+    mut log: File,
+    channel: UnixStream,
+    refused: &[Refused],
+    scanner: &mut Scanner,
+    lines: Lines,
+) {
+    let reported = Progress { is_mid_line: lines.is_mid_line(), ..Progress::default() };
+    let mut reading = Reading {
+        channel,
+        scanner,
+        lines,
+        unsent: Vec::new(),
+        reported,
+        last_sent: 0,
+        is_stalled: false,
+    };
+    refused.iter().for_each(|&step| Message::Unconfined(step).encode(&mut reading.unsent));
+    if let Some(error) = reading.read_all(&mut log) {
+        reading.report();
+        Message::End { error }.encode(&mut reading.unsent);
+        while !reading.unsent.is_empty() && reading.send() {
+            sys::wait_for([Interest::Write(reading.channel.as_fd())], None);
+        }
+    }
+}
+
+impl Reading<'_> {
+    /// Gives the number of the error that ended the log, or 0. None if the filter is gone.
+    fn read_all(&mut self, log: &mut File) -> Option<i32> {
+        let mut stop_after_byte: Option<u64> = None;
+        loop {
+            let wait = self.time_to_send();
+            if wait.is_some_and(|wait| wait <= 0) {
+                self.report();
+                self.send().then_some(())?;
+                continue;
+            }
+            let has_room = self.unsent.len() < UNSENT_LIMIT;
+            let wait = if stop_after_byte.is_some() && has_room { Some(0) } else { wait };
+            let interests = [
+                if has_room { Interest::Read(log.as_fd()) } else { Interest::Nothing },
+                Interest::Read(self.channel.as_fd()),
+                if self.is_stalled {
+                    Interest::Write(self.channel.as_fd())
+                } else {
+                    Interest::Nothing
+                },
+            ];
+            let [is_readable, has_word, is_writable] =
+                sys::wait_for(interests, wait.map(time::duration));
+            self.is_stalled &= !is_writable;
+            if has_word {
+                // Any byte asks us to stop.
+                self.channel.read(&mut [0]).ok().filter(|&length| length > 0)?;
+                stop_after_byte.get_or_insert(self.lines.bytes_read + DRAIN_LIMIT);
+            } else if stop_after_byte
+                .is_some_and(|last| has_room && (!is_readable || self.lines.bytes_read > last))
+            {
+                return Some(0);
+            } else if is_readable {
+                match self.lines.read(log).map(|block| block.is_some()) {
+                    Ok(true) => self.scan_lines(),
+                    Ok(false) => {
+                        let unsent = &mut self.unsent;
+                        self.scanner.scan(self.lines.take_unfinished(), true, |found| {
+                            Message::Event(*found.event).encode(unsent)
+                        });
+                        return Some(0);
+                    }
+                    Err(cause) if is_transient(&cause) => {}
+                    Err(cause) => return Some(cause.raw_os_error().unwrap_or(libc::EIO)),
+                }
+            }
+        }
+    }
+
+    fn scan_lines(&mut self) {
+        // Before any text is parsed: if that ends us, our successor must know where it starts.
+        if self.lines.is_mid_line() != self.reported.is_mid_line {
+            self.report();
+            self.send();
+        }
+        let unsent = &mut self.unsent;
+        self.scanner
+            .scan(self.lines.complete(), true, |found| Message::Event(*found.event).encode(unsent));
+    }
+
+    fn progress(&self) -> Progress {
+        Progress {
+            lines: self.scanner.lines,
+            dropped: self.lines.dropped,
+            lacks_headers: self.scanner.lines > 0 && self.scanner.lacks_headers(),
+            is_mid_line: self.lines.is_mid_line(),
+        }
+    }
+
+    fn time_to_send(&self) -> Option<Millis> {
+        let gap = match self.unsent.len() {
+            _ if self.is_stalled => return None,
+            SEND_SIZE.. => return Some(0),
+            1.. => EVENT_GAP,
+            0 if self.progress() != self.reported => PROGRESS_GAP,
+            0 => return None,
+        };
+        Some(self.last_sent + gap - sys::uptime())
+    }
+
+    fn report(&mut self) {
+        if self.progress() != self.reported {
+            self.reported = self.progress();
+            Message::Progress(self.reported).encode(&mut self.unsent);
+        }
+    }
+
+    /// False if the filter is gone.
+    fn send(&mut self) -> bool {
+        match self.channel.write(&self.unsent) {
+            Ok(length) => drop(self.unsent.drain(..length)),
+            Err(cause) if is_transient(&cause) => {}
+            Err(_) => return false,
+        }
+        self.unsent.shrink_to(self.unsent.len().max(SEND_SIZE) * 4);
+        (self.last_sent, self.is_stalled) = (sys::uptime(), !self.unsent.is_empty());
+        true
+    }
+}

@@ -1,0 +1,73 @@
+//! Reads the fields of one line of the state file, or of a message between filters.
+
+use crate::rules::{is_valid_title, RuleName};
+use crate::sync::lock;
+use crate::time::Millis;
+use std::collections::BTreeSet;
+use std::str::FromStr;
+use std::sync::Mutex;
+
+const NAME_LIMIT: usize = 8192;
+
+pub struct Fields<'a> {
+    rest: &'a str,
+    separator: char,
+}
+
+impl<'a> Fields<'a> {
+    pub fn new(text: &'a str, separator: char) -> Self {
+        Self { rest: text, separator }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.rest.is_empty()
+    }
+
+    pub fn word(&mut self) -> Option<&'a str> {
+        let (word, rest) = self.rest.split_once(self.separator).unwrap_or((self.rest, ""));
+        self.rest = rest;
+        Some(word).filter(|word| !word.is_empty())
+    }
+
+    pub fn value<T: FromStr>(&mut self) -> Option<T> {
+        self.word()?.parse().ok()
+    }
+
+    pub fn one_of<T: Copy>(&mut self, table: &[(&str, T)]) -> Option<T> {
+        let word = self.word()?;
+        table.iter().find(|(known, _)| *known == word).map(|&(_, value)| value)
+    }
+
+    pub fn number(&mut self, limit: Millis) -> Option<Millis> {
+        self.value().filter(|number| (0..=limit).contains(number))
+    }
+
+    pub fn rest(&mut self) -> &'a str {
+        std::mem::take(&mut self.rest)
+    }
+
+    /// The rest of the line.
+    pub fn rule(&mut self) -> Option<RuleName> {
+        rule_name(self.rest())
+    }
+}
+
+/// Names are kept for the life of the program, each once.
+pub fn rule_name(name: &str) -> Option<RuleName> {
+    static NAMES: Mutex<BTreeSet<RuleName>> = Mutex::new(BTreeSet::new());
+    let mut names = lock(&NAMES);
+    if !names.contains(name) {
+        if !is_valid_title(name) {
+            return None;
+        }
+        if names.len() < NAME_LIMIT {
+            names.insert(name.to_owned().leak());
+        }
+    }
+    Some(names.get(name).copied().unwrap_or("unknown"))
+}
+
+/// The inverse of `Fields::one_of`.
+pub fn word_for<T: PartialEq>(table: &[(&'static str, T)], value: T) -> &'static str {
+    table.iter().find(|(_, known)| *known == value).map_or("", |(word, _)| word)
+}

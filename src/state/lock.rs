@@ -1,0 +1,77 @@
+//! Whoever holds `STATE.lock` owns the state file, and is reached through `STATE.sock`.
+
+use super::{beside, create, heir, make_directory_for, private_file, trusts};
+use crate::sys;
+use std::fs::{self, File, Permissions};
+use std::io::{self, ErrorKind};
+use std::os::fd::AsFd;
+use std::os::unix::fs::{lchown, MetadataExt, PermissionsExt};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::{Path, PathBuf};
+
+/// The kernel releases it when the process ends, however that comes.
+pub struct Lock {
+    file: File,
+    state: PathBuf,
+}
+
+impl Lock {
+    /// None if another process holds it.
+    pub fn try_take(state: &Path) -> io::Result<Option<Self>> {
+        make_directory_for(state)?;
+        let path = beside(state, ".lock");
+        let file = match create(&path) {
+            Err(cause) if cause.kind() == ErrorKind::AlreadyExists => {
+                private_file().write(true).open(&path)
+            }
+            created => created,
+        }?;
+        if !trusts(state, file.metadata()?.uid()) {
+            return Err(io::Error::other("another user owns its lock"));
+        }
+        Ok(sys::try_lock(file.as_fd())?.then(|| Self { file, state: state.to_owned() }))
+    }
+
+    /// False once someone has removed its file, so that another process can make and take a new one.
+    pub fn is_valid(&self) -> bool {
+        self.file.metadata().is_ok_and(|facts| facts.nlink() > 0)
+    }
+
+    /// Replaces the socket that a killed owner may have left.
+    pub fn listen(&self) -> io::Result<UnixListener> {
+        let path = beside(&self.state, ".sock");
+        let _ = fs::remove_file(&path);
+        let listener = sys::with_short_path(&path, |short| UnixListener::bind(short))?;
+        // In another user's directory the name could be a link by now, which chmod would follow.
+        match heir(&path) {
+            Some(heir) => lchown(&path, Some(heir), None)?,
+            None => fs::set_permissions(&path, Permissions::from_mode(0o600))?,
+        }
+        listener.set_nonblocking(true).map(|()| listener)
+    }
+}
+
+impl Drop for Lock {
+    fn drop(&mut self) {
+        if self.is_valid() {
+            let _ = fs::remove_file(beside(&self.state, ".sock"));
+        }
+    }
+}
+
+pub fn is_trusted_peer(state: &Path, stream: &UnixStream) -> bool {
+    sys::peer_user_id(stream).is_ok_and(|user| trusts(state, user))
+}
+
+/// None if nobody listens who can be believed.
+pub fn connect(state: &Path) -> io::Result<Option<UnixStream>> {
+    let path = beside(state, ".sock");
+    // Connecting to a stranger who never accepts could wait for ever.
+    if !fs::symlink_metadata(&path).is_ok_and(|facts| trusts(state, facts.uid())) {
+        return Ok(None);
+    }
+    match sys::with_short_path(&path, |short| UnixStream::connect(short)) {
+        Err(cause) if cause.kind() == ErrorKind::PermissionDenied => Err(cause),
+        connected => Ok(connected.ok().filter(|stream| is_trusted_peer(state, stream))),
+    }
+}
