@@ -3,6 +3,7 @@
 
 use super::blocks::{Block, Delivery, Phase, READD_GAP, UNTIMED_LENGTH};
 use super::policy::{Limit, Policy};
+use super::records::CountChange;
 use super::window::Standing;
 use super::{Change, Ledger};
 use crate::network::Network;
@@ -70,7 +71,7 @@ impl Ledger {
             offender
                 .window
                 .spend(if is_ban { Standing::Spent } else { Standing::Blocked }, block.sent);
-            self.note_count(network, false);
+            self.note_count(network, CountChange::Other);
         }
     }
 

@@ -4,6 +4,7 @@ use super::blocking::LimitReached;
 use super::blocks::{Block, Phase};
 use super::connections::Verdict;
 use super::policy::Policy;
+use super::records::CountChange;
 use super::window::{Hit, Standing};
 use super::{Change, Charge, Ledger};
 use crate::network::{words, Network};
@@ -74,7 +75,7 @@ impl Ledger {
         let since = now - self.retention.horizon;
         let forgiven = offender.map_or(0, |it| it.window.forgive(fingerprint, since));
         if forgiven > 0 {
-            self.note_count(network, false);
+            self.note_count(network, CountChange::Other);
         }
         forgiven
     }
@@ -146,7 +147,12 @@ impl Ledger {
             self.changes.push(Change::Counted { filter, network, rule, failures, pending });
         }
         self.add_to_index(network);
-        self.note_count(network, failures == 1 && amended.is_none() && !is_first);
+        let change = match (failures, amended) {
+            (1, None) if is_first => CountChange::First,
+            (1, None) => CountChange::OneMore,
+            _ => CountChange::Other,
+        };
+        self.note_count(network, change);
         if let Some(block) = previous.filter(|_| failures > 0 && !self.is_dry_run()) {
             self.note_failure_while_blocked(network, &block, verdict, event);
         }

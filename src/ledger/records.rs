@@ -21,11 +21,19 @@ pub enum Record {
     Failure(Network, Hit, RuleName),
 }
 
+/// How a network's failures differ from those that are saved.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum CountChange {
+    /// It had none.
+    First,
+    OneMore,
+    Other,
+}
+
 #[derive(Default)]
 pub(super) struct Unsaved {
     blocks: HashSet<Network, Key>,
-    /// True if the only change is one more failure.
-    counts: HashMap<Network, bool, Key>,
+    counts: HashMap<Network, CountChange, Key>,
     has_overflowed: bool,
     /// False while the changes are only such as a restart would work out again.
     matters: bool,
@@ -44,10 +52,10 @@ impl Unsaved {
         }
     }
 
-    pub fn note_count(&mut self, network: Network, is_one_more: bool) {
+    pub fn note_count(&mut self, network: Network, change: CountChange) {
         self.matters = true;
         if self.has_room() {
-            self.counts.entry(network).and_modify(|only| *only = false).or_insert(is_one_more);
+            self.counts.entry(network).and_modify(|it| *it = CountChange::Other).or_insert(change);
         }
     }
 }
@@ -94,10 +102,14 @@ impl Ledger {
     pub fn take_unsaved(&mut self) -> Option<Vec<Record>> {
         let unsaved = self.unsaved.as_mut().map(std::mem::take).filter(|it| !it.has_overflowed)?;
         let mut records: Vec<Record> = Vec::new();
-        for (network, is_one_more) in unsaved.counts {
+        for (network, change) in unsaved.counts {
             let offender = self.offenders.peek(&network).cloned().unwrap_or_default();
             records.push(match offender.window.hits.last() {
-                Some(&hit) if is_one_more => Record::Failure(network, hit, offender.rule),
+                // It has already been evicted again.
+                None if change == CountChange::First => continue,
+                Some(&hit) if change == CountChange::OneMore => {
+                    Record::Failure(network, hit, offender.rule)
+                }
                 _ => Record::Count(network, offender),
             });
         }
@@ -119,9 +131,9 @@ impl Ledger {
     }
 
     #[inline]
-    pub(super) fn note_count(&mut self, network: Network, is_one_more: bool) {
+    pub(super) fn note_count(&mut self, network: Network, change: CountChange) {
         if let Some(unsaved) = &mut self.unsaved {
-            unsaved.note_count(network, is_one_more);
+            unsaved.note_count(network, change);
         }
     }
 }

@@ -3,6 +3,7 @@
 use super::blocks::{Block, Delivery, Phase};
 use super::exempt::Exempt;
 use super::policy::FilterId;
+use super::records::CountChange;
 use super::Ledger;
 use crate::network::Network;
 use crate::rules::RuleName;
@@ -67,7 +68,7 @@ impl Ledger {
             }
             if self.offenders.peek(&network).is_some() {
                 self.offenders.remove(&network);
-                self.note_count(network, false);
+                self.note_count(network, CountChange::Other);
             }
         }
         freed
