@@ -57,6 +57,13 @@ impl Tool {
             .find(|path| path.is_file())
     }
 
+    /// As root, refuses what another user can change: the program, which was found at `path`, or a
+    /// file among its first arguments, as in `sh /etc/block.sh`.
+    pub fn check_trust(&self, path: &Path) -> Result<(), String> {
+        let paths = self.arguments.iter().filter(|word| word.contains('/')).map(Path::new);
+        [path].into_iter().chain(paths.filter(|it| it.is_file())).try_for_each(sys::check_program)
+    }
+
     fn refusal(&self, words: &str, is_general: bool) -> Refusal {
         let name = self.program.file_name().unwrap_or_default().to_string_lossy();
         let words =
@@ -85,6 +92,7 @@ impl Tool {
                 is_general: true,
             });
         };
+        self.check_trust(&path).map_err(|words| Refusal { words, is_general: true })?;
         let mut unreaped = lock(&UNREAPED);
         unreaped.retain_mut(|child| matches!(child.try_wait(), Ok(None)));
         if unreaped.len() >= UNREAPED_LIMIT {

@@ -1,7 +1,7 @@
 //! Settings as they are gathered one by one, and the checks that need all of them.
 
 use super::lockout::Lockout;
-use super::{services, Conflict, Settings};
+use super::{services, trust, Conflict, Settings};
 use crate::firewall::target::{Firewall, Target};
 use crate::firewall::tool::Tool;
 use crate::ledger::policy::{
@@ -136,6 +136,7 @@ impl Draft {
                 .or(self.is_collector.then_some(Target::Absent)),
             named => named,
         };
+        self.tool.iter().filter(|_| acts).try_for_each(trust::check_tool)?;
         let takes_networks = !matches!(target, Some(Target::Recent(_)));
         policy.prefix6 = self.prefix6.unwrap_or(if takes_networks { policy.prefix6 } else { 128 });
         let prefixes = (policy.prefix4, policy.prefix6);

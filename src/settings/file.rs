@@ -12,7 +12,6 @@ use std::collections::BTreeMap;
 use std::fs::{File, Metadata};
 use std::io::Read;
 use std::net::{IpAddr, ToSocketAddrs};
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 const SIZE_LIMIT: u64 = 1 << 20;
@@ -31,12 +30,12 @@ impl Places {
     }
 }
 
-/// If we are to act, as root, on what the file says, only root may be able to write it.
+/// If we are to act, as root, on what the file says, only root may be able to write or replace it.
 pub fn read(path: &Path, acts: bool, draft: &mut Draft) -> Result<Places, String> {
     let name = path.display();
     let (bytes, facts) = contents(path).map_err(|cause| format!("{name}: {cause}"))?;
     if acts {
-        check_trust(path, &facts)?;
+        sys::check_configuration(path, &facts)?;
     }
     parse(path, &bytes, look_up, draft)
 }
@@ -90,20 +89,6 @@ fn contents(path: &Path) -> std::io::Result<(Vec<u8>, Metadata)> {
         )));
     }
     Ok((bytes, file.metadata()?))
-}
-
-/// Whoever can write a configuration file or a helper can run anything as root.
-pub fn check_trust(path: &Path, facts: &Metadata) -> Result<(), String> {
-    let name = path.display();
-    match sys::user_id() {
-        0 if facts.mode() & 0o022 != 0 => {
-            Err(format!("{name}: others can write it: chmod go-w {name}"))
-        }
-        0 if facts.uid() != 0 => {
-            Err(format!("{name}: another user owns it and can write it: chown root {name}"))
-        }
-        _ => Ok(()),
-    }
 }
 
 /// UTF-8, or UTF-16 with its mark. Of other bytes, Windows' quotes and hard space are understood,

@@ -1,12 +1,11 @@
 //! The directives that come from the lockout daemon's configuration file.
 
 use super::draft::number;
-use super::{file, Conflict};
+use super::{trust, Conflict};
 use crate::firewall::helpers::Helpers;
 use crate::firewall::tool::Tool;
 use crate::ledger::policy::Policy;
 use crate::time::{parse_length, parse_positive_length, Millis, DAY};
-use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 
 pub const KEYWORDS: [&str; 10] = [
@@ -101,7 +100,7 @@ impl Lockout {
         for (setting, tool) in all {
             tool.iter()
                 .filter(|_| will_run)
-                .try_for_each(check_helper)
+                .try_for_each(trust::check_helper)
                 .map_err(|cause| Conflict::new(setting, cause))?;
         }
         Ok(self.block.clone().map(|block| Helpers {
@@ -111,14 +110,4 @@ impl Lockout {
             max_arguments: self.max_arguments.unwrap_or(DEFAULT_MAX_ARGUMENTS),
         }))
     }
-}
-
-fn check_helper(tool: &Tool) -> Result<(), String> {
-    let name = tool.program.display();
-    let path = tool.path().ok_or_else(|| format!("{name}: there is no such helper"))?;
-    let facts = path.metadata().map_err(|cause| format!("{name}: {cause}"))?;
-    if facts.permissions().mode() & 0o111 == 0 {
-        return Err(format!("{name}: it is not executable: chmod +x {name}"));
-    }
-    file::check_trust(&path, &facts)
 }

@@ -5,6 +5,7 @@ mod file;
 mod flags;
 mod lockout;
 mod services;
+mod trust;
 
 use crate::error::{Error, Status};
 use crate::firewall::target::Firewall;

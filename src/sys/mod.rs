@@ -11,6 +11,7 @@ mod sandbox;
 #[cfg(target_os = "linux")]
 mod seccomp;
 mod signals;
+mod trusted;
 mod users;
 
 pub use confined::*;
@@ -18,4 +19,5 @@ pub use host::*;
 pub use io::*;
 pub use refused::Refused;
 pub use signals::*;
+pub use trusted::*;
 pub use users::*;
