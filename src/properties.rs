@@ -108,7 +108,8 @@ fn the_ledger_agrees_with_a_naive_model() {
 #[test]
 fn a_snapshot_and_a_journal_each_give_back_the_ledger() {
     // A journal may give back failures that the ledger had no more room for, which change no count.
-    let known = |ledger: &Ledger| {
+    let known = |ledger: &Ledger, policy: &Policy| {
+        let room = policy.limits[0].1.iter().map(|limit| limit.count).max().unwrap();
         let listing = ledger.listing(moment().now, 0);
         let mut blocks: Vec<String> = ledger.blocks().map(|it| format!("{it:?}")).collect();
         blocks.sort();
@@ -117,7 +118,7 @@ fn a_snapshot_and_a_journal_each_give_back_the_ledger() {
             listing
                 .pending
                 .iter()
-                .map(|it| (it.network, it.failures, it.last_seen))
+                .map(|it| (it.network, it.failures.min(room.into()), it.last_seen))
                 .collect::<Vec<_>>(),
         )
     };
@@ -147,7 +148,7 @@ fn a_snapshot_and_a_journal_each_give_back_the_ledger() {
                 (ledger.key(), &totals),
                 "seed {seed}"
             );
-            assert_eq!(known(&state.ledger), known(&ledger), "seed {seed}");
+            assert_eq!(known(&state.ledger, &policy), known(&ledger, &policy), "seed {seed}");
         }
     }
 }

@@ -16,7 +16,7 @@ use crate::report::tally::{Ranking, Tally};
 use crate::report::{messages, remark, rows, summary};
 use crate::rules::scanner::{Found, Scanner};
 use crate::settings::{DryRun, Settings};
-use crate::sys::{Interest, Poll, Signal, Signals};
+use crate::sys::{self, Interest, Poll, Signal, Signals};
 use crate::time::{Clock, Millis};
 use memchr::memrchr;
 use std::io::{self, IsTerminal, Write};
@@ -38,6 +38,12 @@ struct Run {
 
 pub fn run(mode: DryRun, settings: Settings) -> Result<(), Error> {
     settings.warnings.iter().for_each(|warning| remark(warning));
+    // Root's dry run reads text that strangers wrote too, and needs no privilege for it.
+    if let Some(Err(cause)) =
+        (sys::user_id() == 0).then(|| sys::become_user(settings.reader_user()))
+    {
+        remark(&format!("cannot give up root: {cause}; going on"));
+    }
     let (key, clock) = (Key::random(), Clock::start());
     let (mut input, mut lines) = (source::stdin()?, Lines::default());
     let mut signals = Signals::catch().map_err(Error::system)?;

@@ -30,7 +30,7 @@ pub fn find_user(name: &str) -> Option<User> {
 }
 
 /// Gives up root's groups and user for good. Each part is tried, and the first error is returned.
-pub(super) fn become_user(user: User) -> io::Result<()> {
+pub fn become_user(user: User) -> io::Result<()> {
     // SAFETY: the first call reads one group id, and the others take only integers.
     let (groups, group, user) = unsafe {
         (
