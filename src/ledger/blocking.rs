@@ -2,6 +2,7 @@
 //! learns from the firewall about its blocks.
 
 use super::blocks::{Block, Delivery, Phase, READD_GAP, UNTIMED_LENGTH};
+use super::offenders::Offender;
 use super::policy::{Limit, Policy};
 use super::records::CountChange;
 use super::window::Standing;
@@ -15,7 +16,7 @@ use std::net::IpAddr;
 #[derive(Clone, Copy)]
 pub(super) struct LimitReached {
     pub network: Network,
-    pub client: IpAddr,
+    pub client: Option<IpAddr>,
     pub rule: RuleName,
     pub limit: Limit,
 }
@@ -58,7 +59,7 @@ impl Ledger {
                 }
             }
         }
-        self.impose(network, Some(client), block);
+        self.impose(network, client, block);
     }
 
     /// The one way in for a new block, so the one place that asks who is exempt.
@@ -83,9 +84,11 @@ impl Ledger {
         block: Block,
     ) -> bool {
         let delivery = if self.is_dry_run() { Delivery::Done } else { block.delivery };
+        let is_first =
+            self.blocks.get(&network).is_none_or(|it| it.phase == Phase::Over && it.is_delivered());
         let has_room = self.store(network, Block { delivery, ..block }, true);
         self.changes.push(match has_room {
-            true => Change::Block { network, client, block },
+            true => Change::Block { network, client, block, is_first },
             false => Change::NoRoom(network),
         });
         has_room
@@ -138,6 +141,25 @@ impl Ledger {
             }
             _ => self.remove(network, true),
         }
+    }
+
+    /// Forgets a block without a ban time that someone has taken out of the firewall. If the network
+    /// has failed since `seen_at`, when it was still taken to be blocked, that may block it anew.
+    pub fn note_removal(
+        &mut self,
+        network: Network,
+        seen_at: Millis,
+        policy: &Policy,
+        now: Millis,
+    ) {
+        self.forget(network);
+        let reached = self.offenders.peek(&network).and_then(|Offender { window, rule }| {
+            let latest = window.hits.last().filter(|hit| hit.at >= seen_at)?;
+            let threshold = policy.thresholds.iter().find(|(name, _)| name == rule).map(|it| it.1);
+            let limit = policy.reached_limit(window, latest.group, threshold, now)?;
+            Some(LimitReached { network, client: None, rule, limit })
+        });
+        reached.iter().for_each(|reached| self.block_for(reached, policy, now));
     }
 
     /// For a table that takes no networks: blocks the network's latest client instead.

@@ -162,7 +162,7 @@ impl Ledger {
                 self.extend(network, restarted, now + ban.length, now)
             }
             (None, Some(limit)) => self.block_for(
-                &LimitReached { network, client: address, rule: kind.name, limit },
+                &LimitReached { network, client: Some(address), rule: kind.name, limit },
                 policy,
                 now,
             ),

@@ -42,7 +42,8 @@ pub const ON_REQUEST: RuleName = "-unblock";
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Change {
     /// The firewall must be told about this network. `client` is the address in it that failed last.
-    Block { network: Network, client: Option<IpAddr>, block: Block },
+    /// `is_first` if the ledger knew of no entry for it there.
+    Block { network: Network, client: Option<IpAddr>, block: Block, is_first: bool },
     /// Only if the policy narrates. `pending` is 0 for an address that is already blocked.
     Counted { filter: FilterId, network: Network, rule: RuleName, failures: u32, pending: usize },
     /// Only if a policy narrates: an address went quiet before it reached a limit.

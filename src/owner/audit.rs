@@ -12,6 +12,7 @@ use crate::firewall::target::Firewall;
 use crate::firewall::{Contents, Outcome};
 use crate::hash::Key;
 use crate::ledger::blocks::{Block, Delivery, Phase};
+use crate::ledger::policy::FilterId;
 use crate::ledger::FIRST_LINE_DELAY;
 use crate::network::Network;
 use crate::report::tally::increase;
@@ -65,6 +66,10 @@ pub struct Audit {
     periodic_at: Option<Millis>,
     not_before: Millis,
     started: Millis,
+    /// When the audit before began.
+    pub previous_start: Millis,
+    /// Blocks without a ban time that someone has taken out.
+    pub removed: Vec<(Network, FilterId)>,
     owner_started: Millis,
     inspects: bool,
     looks_for_ignored: bool,
@@ -92,6 +97,8 @@ impl Audit {
             periodic_at: None,
             not_before: now,
             started: now,
+            previous_start: now,
+            removed: Vec::new(),
             owner_started: now,
             inspects: occasion == Occasion::FilterStart,
             looks_for_ignored: true,
@@ -180,6 +187,7 @@ impl Audit {
             self.conclude(found.contents, core, rounds, now);
         }
         if self.is_due(now) {
+            self.previous_start = self.started;
             (self.stage, self.started, self.wanted_at) = (Stage::Preparing, now, None);
             rounds.prepare();
         }
@@ -276,7 +284,7 @@ impl Audit {
                     self.suspects.remove(&network);
                     rounds.restore(network);
                 }
-                Phase::Untimed => core.ledger.forget(network),
+                Phase::Untimed => self.removed.push((network, block.filter)),
             }
         }
         if lost_bans > 0 && self.started > self.owner_started {

@@ -174,6 +174,16 @@ impl Owner {
             self.refresh_own_addresses();
         }
         self.audit.step(&mut self.core, &mut self.rounds, now);
+        for (network, filter) in std::mem::take(&mut self.audit.removed) {
+            if let Some(profile) = profile_of(&self.peers, filter) {
+                self.core.ledger.note_removal(
+                    network,
+                    self.audit.previous_start,
+                    &profile.policy,
+                    now,
+                );
+            }
+        }
         self.core.ledger.advance(now);
         self.route_changes();
         if let Some(listener) = self.writer.step(&mut self.core, now) {
@@ -256,9 +266,8 @@ impl Owner {
     fn route_changes(&mut self) {
         for change in self.core.ledger.take_changes() {
             match change {
-                Change::Block { network, client, block } => {
-                    self.rounds
-                        .note_client(network, client.filter(|_| block.phase == Phase::Untimed));
+                Change::Block { network, client, block, is_first } => {
+                    self.rounds.note_change(network, client, &block, is_first);
                     self.route_block(network, &block)
                 }
                 Change::FailedWhileBlocked { network, is_new_connection } => {
@@ -305,4 +314,9 @@ impl Owner {
     fn has_collector(&self) -> bool {
         self.peers.values().any(|peer| peer.profile.as_ref().is_some_and(|it| it.is_collector))
     }
+}
+
+/// The filter's settings or, if it has gone, the owner's own.
+fn profile_of(peers: &BTreeMap<FilterId, Peer>, filter: FilterId) -> Option<&Profile> {
+    [filter, OWN].iter().find_map(|id| peers.get(id)?.profile.as_ref())
 }

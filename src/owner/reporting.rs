@@ -51,8 +51,7 @@ impl Owner {
                 .into_iter()
                 .for_each(|it| self.core.log.decision(it));
         }
-        let cause = self.peers.get(&block.filter).or(self.peers.get(&OWN));
-        let kills = cause.and_then(|peer| peer.profile.as_ref()).is_some_and(|it| it.kills);
+        let kills = super::profile_of(&self.peers, block.filter).is_some_and(|it| it.kills);
         let is_fresh = block.phase == Phase::Untimed || (is_news && block.phase == Phase::Banned);
         if kills && is_fresh && !self.rounds.kill(network) {
             self.core

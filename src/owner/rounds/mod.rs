@@ -13,7 +13,7 @@ use crate::firewall::worker::{self, Done, Job};
 use crate::firewall::{Abilities, Entry, Timeout};
 use crate::hash::Key;
 use crate::ledger::blocks::{Block, Delivery, Phase, BLOCK_LIMIT};
-use crate::ledger::Ledger;
+use crate::ledger::{Ledger, ON_REQUEST};
 use crate::network::Network;
 use crate::time::{whole_seconds, Millis, SECOND};
 use std::collections::{HashMap, HashSet, VecDeque};
@@ -64,6 +64,8 @@ pub struct Rounds {
     restores_blindly: bool,
     /// The latest client of each new block of a network, for a table that takes no networks.
     clients: HashMap<Network, IpAddr, Key>,
+    /// New blocks that no tool has been given. If one ends first, there is nothing to take out.
+    never_sent: HashSet<Network, Key>,
     kills: VecDeque<Network>,
     refusals_in_a_row: [u32; 4],
     batch_size: usize,
@@ -94,6 +96,7 @@ impl Rounds {
             has_prepared: false,
             restores_blindly: is_filter_start && !abilities.lists,
             clients: HashMap::default(),
+            never_sent: HashSet::default(),
             kills: VecDeque::new(),
             refusals_in_a_row: [0; 4],
             batch_size: abilities.batch_size,
@@ -128,11 +131,20 @@ impl Rounds {
         }
     }
 
-    pub fn note_client(&mut self, network: Network, client: Option<IpAddr>) {
-        if let Some(client) =
-            client.filter(|_| !network.is_host() && self.clients.len() < BLOCK_LIMIT)
-        {
+    /// Takes the fields of a `Change::Block`.
+    pub fn note_change(
+        &mut self,
+        network: Network,
+        client: Option<IpAddr>,
+        block: &Block,
+        is_first: bool,
+    ) {
+        let falls_back = block.phase == Phase::Untimed && !network.is_host();
+        if let Some(client) = client.filter(|_| falls_back && self.clients.len() < BLOCK_LIMIT) {
             self.clients.insert(network, client);
+        }
+        if is_first && block.phase != Phase::Over && self.never_sent.len() < BLOCK_LIMIT {
+            self.never_sent.insert(network);
         }
     }
 
@@ -250,7 +262,7 @@ impl Rounds {
             let Some(network) = self.queue.pop(lane) else {
                 break;
             };
-            let Some(block) = self.wanted(network, core) else {
+            let Some(block) = self.wanted(network, lane, core) else {
                 self.clients.remove(&network);
                 continue;
             };
@@ -271,8 +283,17 @@ impl Rounds {
     }
 
     /// The network's record, unless there is nothing that the firewall can be told about it.
-    fn wanted(&self, network: Network, core: &mut Core) -> Option<Block> {
+    fn wanted(&mut self, network: Network, lane: Lane, core: &mut Core) -> Option<Block> {
+        let was_never_sent = self.never_sent.remove(&network);
         let block = *core.ledger.block(&network)?;
+        if was_never_sent && block.phase == Phase::Over && block.rule != ON_REQUEST {
+            core.ledger.confirm(network, &block);
+            return None;
+        }
+        // An earlier round has already carried this change.
+        if block.delivery == Delivery::Done && matches!(lane, Lane::New | Lane::Changed) {
+            return None;
+        }
         if block.phase == Phase::Over && !self.abilities.removes {
             core.log.fault(
                 "no removal",
