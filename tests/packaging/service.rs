@@ -43,12 +43,68 @@ fn systemd_finds_the_unit_sound_and_confined() {
     let machine = protected("");
     assert_eq!(machine.sh("systemd-analyze verify --man=no rlockout.service 2>&1"), "");
     machine.sh(
-        "systemd-analyze security --offline=true --threshold=16 /lib/systemd/system/rlockout.service",
+        "systemd-analyze security --offline=true --threshold=20 /lib/systemd/system/rlockout.service",
     );
     let status = machine.sh(&format!("cat /proc/{}/status", machine.property("MainPID")));
-    for line in ["Name:\trlockout", "CapEff:\t0000000000001000", "NoNewPrivs:\t1", "Seccomp:\t2"] {
+    for line in ["Name:\trlockout", "CapEff:\t00000000000010e0", "NoNewPrivs:\t1", "Seccomp:\t2"] {
         assert!(status.contains(line), "{status}");
     }
+}
+
+/// Checks that the reader has a system call filter of its own and two descriptors, and gives its
+/// /proc/PID/status.
+fn sandboxed_readers_status(machine: &Machine) -> String {
+    let filter = machine.property("MainPID");
+    let reader = machine.sh(&format!("pgrep -o -x -P {filter} rlockout"));
+    let [inherited, own] = [&filter, &reader].map(|pid| {
+        let count = machine.sh(&format!("sed -n 's/^Seccomp_filters://p' /proc/{pid}/status"));
+        count.parse::<u32>().unwrap()
+    });
+    assert_eq!(own, inherited + 1);
+    let kinds = machine.sh(&format!("readlink /proc/{reader}/fd/* | cut -d: -f1 | sort"));
+    assert_eq!(kinds, "pipe\nsocket");
+    machine.sh(&format!("cat /proc/{reader}/status"))
+}
+
+/// Stops the service, and gives what it logged as a warning or worse.
+fn warnings_until_stopped(machine: &Machine) -> String {
+    machine.sh("systemctl stop rlockout; journalctl --sync");
+    assert_eq!(machine.property("Result"), "success");
+    machine.sh("journalctl -q -t rlockout -p warning -o cat")
+}
+
+#[test]
+#[ignore = "needs root, debhelper and systemd"]
+fn the_unit_lets_the_reader_be_confined() {
+    let machine = protected("echo 'USER daemon' >>/etc/rlockout.conf");
+    block(&machine, GUESSER);
+    let status = sandboxed_readers_status(&machine);
+    for line in [
+        "Uid:\t1\t1\t1\t1",
+        "Gid:\t1\t1\t1\t1",
+        "CapPrm:\t0000000000000000",
+        "CapEff:\t0000000000000000",
+        "Seccomp:\t2",
+    ] {
+        assert!(status.contains(line), "{status}");
+    }
+    assert_eq!(warnings_until_stopped(&machine), "");
+}
+
+#[test]
+#[ignore = "needs root, debhelper and systemd"]
+fn under_the_first_releases_unit_it_warns_once_and_still_blocks() {
+    let machine = protected(
+        "sed -i -e '/^CapabilityBoundingSet=/s/=.*/=CAP_NET_ADMIN/' -e '/^SystemCallFilter=capset/d' \
+             /lib/systemd/system/rlockout.service
+         systemctl daemon-reload",
+    );
+    block(&machine, GUESSER);
+    assert!(is_blocked(&machine, GUESSER));
+    assert!(sandboxed_readers_status(&machine).contains("Uid:\t0\t"));
+    let warnings = warnings_until_stopped(&machine);
+    assert_eq!(warnings.lines().count(), 1, "{warnings}");
+    assert!(warnings.contains("cannot change user: Operation not permitted"), "{warnings}");
 }
 
 #[test]
@@ -150,7 +206,7 @@ fn a_root_shell_reaches_the_running_service() {
 fn the_death_of_either_side_fails_the_unit_and_restarts_it() {
     let machine = protected("");
     for (deaths, victim) in [(1, "journalctl"), (2, "rlockout")] {
-        machine.sh(&format!("kill -KILL $(pgrep -x {victim})"));
+        machine.sh(&format!("kill -KILL $(pgrep -o -x {victim})"));
         machine.wait_for(&format!("systemctl show rlockout | grep -x NRestarts={deaths}"));
         wait_until_following(&machine);
         block(&machine, &format!("203.0.113.{deaths}"));

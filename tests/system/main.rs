@@ -12,6 +12,7 @@ mod lab;
 mod blocking;
 mod burst;
 mod check;
+mod confinement;
 mod cron;
 mod crowds;
 mod escalation;
