@@ -10,6 +10,8 @@ pub mod scratch;
 pub mod site;
 pub mod sshd_log;
 pub mod stand_in;
+pub mod state_file;
+pub mod status;
 pub mod syslogd;
 pub mod wait;
 

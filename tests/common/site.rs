@@ -1,9 +1,10 @@
-//! One installation: a stand-in for pf, a state file and a syslog that many runs share.
+//! One installation: a stand-in for a firewall, a state file and a syslog that many runs share.
 
 use super::log_socket::LogSocket;
 use super::process::Process;
 use super::scratch::Scratch;
 use super::stand_in::StandIn;
+use super::status::Status;
 use super::wait::wait_until;
 use super::RLOCKOUT;
 use std::io::Write;
@@ -11,9 +12,12 @@ use std::path::PathBuf;
 use std::process::{Command, Stdio};
 
 pub const CLIENT: &str = "203.0.113.5";
+pub const OTHER: &str = "203.0.113.6";
 
 pub struct Site {
-    pub pf: StandIn,
+    pub firewall: StandIn,
+    /// The flag that names the firewall, and its table.
+    target: [&'static str; 2],
     pub log: LogSocket,
     pub scratch: Scratch,
     pub flags: String,
@@ -40,8 +44,25 @@ impl Running {
 
 impl Site {
     pub fn new(flags: &str) -> Self {
+        Self::on(StandIn::pf(), ["-pf", "lockout"], flags)
+    }
+
+    /// A site for each BSD firewall that has tables, with an empty one.
+    pub fn on_each_firewall(flags: &str) -> [Self; 4] {
+        let sites = [
+            Self::new(flags),
+            Self::on(StandIn::npf(), ["-npf", "lockout"], flags),
+            Self::on(StandIn::freebsd_ipfw(), ["-ipfwtbl", "lockout"], flags),
+            Self::on(StandIn::dragonfly_ipfw(), ["-ipfwtbl", "0"], flags),
+        ];
+        sites.iter().for_each(Self::empty_the_table);
+        sites
+    }
+
+    pub fn on(firewall: StandIn, target: [&'static str; 2], flags: &str) -> Self {
         Self {
-            pf: StandIn::pf(),
+            firewall,
+            target,
             log: LogSocket::new(),
             scratch: Scratch::new(),
             flags: flags.to_owned(),
@@ -60,8 +81,9 @@ impl Site {
     pub fn command(&self, more: &str) -> Command {
         let mut command = Command::new(RLOCKOUT);
         command
-            .args(["-pf", "lockout", "-tool"])
-            .arg(self.pf.path())
+            .args(self.target)
+            .arg("-tool")
+            .arg(self.firewall.path())
             .arg("-state")
             .arg(self.state());
         command.args(self.flags.split_whitespace()).args(more.split_whitespace());
@@ -70,7 +92,28 @@ impl Site {
     }
 
     pub fn start(&self) -> Running {
-        Running(Process::spawn(self.command("").stdin(Stdio::piped()).stderr(Stdio::null())))
+        self.start_with("")
+    }
+
+    pub fn start_with(&self, more: &str) -> Running {
+        Running(Process::spawn(self.command(more).stdin(Stdio::piped()).stderr(Stdio::null())))
+    }
+
+    /// Starts a filter and waits until `-status` counts it. So the first to join is the owner.
+    #[track_caller]
+    pub fn join(&self, more: &str) -> Running {
+        let running = self.status().number("running");
+        let filter = self.start_with(more);
+        self.wait_for_number("running", running + 1);
+        filter
+    }
+
+    /// Feeds a filter, and waits until the owner has counted the lines.
+    #[track_caller]
+    pub fn feed(&self, filter: &mut Running, lines: &str) {
+        let before = self.status().number("lines");
+        filter.feed(lines);
+        self.wait_for_number("lines", before + lines.lines().count());
     }
 
     #[track_caller]
@@ -93,12 +136,35 @@ impl Site {
         wait_until(words, || self.operate("-status").contains(words));
     }
 
+    #[track_caller]
+    pub fn status(&self) -> Status {
+        Status(self.operate("-status -json"))
+    }
+
+    #[track_caller]
+    pub fn wait_for_number(&self, name: &str, wanted: usize) {
+        wait_until(&format!("{name} to be {wanted}"), || self.status().number(name) == wanted);
+    }
+
     pub fn table(&self) -> Vec<String> {
-        self.pf.table("lockout")
+        self.firewall.table(self.target[1])
+    }
+
+    #[track_caller]
+    pub fn wait_for_table(&self, entries: &[&str]) {
+        wait_until(&format!("{:?} to hold {entries:?}", self.target), || self.table() == entries);
+    }
+
+    pub fn lay_table(&self, entries: &[&str]) {
+        self.firewall.create_table(self.target[1], entries);
+    }
+
+    pub fn destroy_the_table(&self) {
+        self.firewall.lift(&format!("table.{}", self.target[1]));
     }
 
     pub fn empty_the_table(&self) {
-        self.pf.create_table("lockout", &[]);
+        self.lay_table(&[]);
     }
 
     pub fn messages_with(&self, words: &str) -> usize {

@@ -9,11 +9,23 @@ use std::sync::atomic::{AtomicU32, Ordering};
 
 /// One wrong password on each of `count` connections.
 pub fn wrong_passwords(address: &str, count: usize) -> String {
+    passwords("Failed", "root", address, count)
+}
+
+pub fn typos(user: &str, address: &str, count: usize) -> String {
+    passwords("Failed", user, address, count)
+}
+
+pub fn login(user: &str, address: &str) -> String {
+    passwords("Accepted", user, address, 1)
+}
+
+fn passwords(outcome: &str, user: &str, address: &str, count: usize) -> String {
     static NEXT_PID: AtomicU32 = AtomicU32::new(2000);
     let line = |_| {
         let pid = NEXT_PID.fetch_add(1, Ordering::Relaxed);
         let port = 1024 + pid % 60_000;
-        format!("Mar  5 01:02:03 gate sshd[{pid}]: Failed password for root from {address} port {port} ssh2\n")
+        format!("Mar  5 01:02:03 gate sshd[{pid}]: {outcome} password for {user} from {address} port {port} ssh2\n")
     };
     (0..count).map(line).collect()
 }

@@ -62,7 +62,10 @@ impl StandIn {
 
     pub fn create_table(&self, name: &str, entries: &[&str]) {
         let text: String = entries.iter().map(|entry| format!("{entry}\n")).collect();
-        self.lay(&format!("table.{name}"), &text);
+        // Renamed, so that a tool which is running never lists half of it.
+        self.lay("new-table", &text);
+        fs::rename(self.kernel.path("new-table"), self.kernel.path(&format!("table.{name}")))
+            .unwrap();
     }
 
     pub fn table(&self, name: &str) -> Vec<String> {
@@ -99,9 +102,14 @@ impl StandIn {
         });
     }
 
+    /// Every command line, in order.
+    pub fn calls(&self) -> Vec<String> {
+        self.kernel.lines("calls")
+    }
+
     /// How many times the tool was asked to add something.
     pub fn add_calls(&self) -> usize {
-        self.kernel.lines("calls").iter().filter(|call| call.contains("add")).count()
+        self.calls().iter().filter(|call| call.contains("add")).count()
     }
 }
 

@@ -2,12 +2,11 @@
 
 use crate::cap::{outlasts, CAP};
 use crate::common::dice::Dice;
-use crate::common::site::{Site, CLIENT};
+use crate::common::site::{Site, CLIENT, OTHER};
 use crate::common::sshd_log::{attacks, wrong_passwords};
 use std::io::{self, Write};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-const OTHER: &str = "203.0.113.6";
 const HEADER: &str = "Mar  5 01:02:03 gate";
 /// Four times as many as are counted at once.
 const ADDRESSES: u32 = 1 << 18;

@@ -2,7 +2,7 @@
 
 use crate::common::dice::Dice;
 use crate::common::process::Process;
-use crate::common::site::{Running, Site};
+use crate::common::site::{Running, Site, CLIENT};
 use crate::common::sshd_log::{attacks, crowd};
 use crate::common::wait::wait_until;
 use crate::common::{PROJECT, RLOCKOUT};
@@ -85,4 +85,21 @@ fn a_kill_never_leaves_the_tool_half_an_address() {
     let given = site.scratch.lines("input");
     assert!(given.len() < offenders.len() - 1, "the pipe took the whole batch");
     assert_eq!(given.iter().find(|address| !offenders.contains(address)), None);
+}
+
+#[test]
+fn status_answers_when_the_filter_is_killed_under_it() {
+    let site = Site::new("-ban 1h");
+    site.filter(&attacks(&[CLIENT]));
+    for milliseconds in [0, 1, 4, 16, 64, 256] {
+        let filter = site.join("");
+        // A stopped filter leaves the question unread, and so its death resets the connection.
+        filter.0.signal("STOP");
+        let mut status = Process::spawn(site.command("-status").stdout(Stdio::piped()));
+        std::thread::sleep(Duration::from_millis(milliseconds));
+        filter.kill();
+        assert!(status.wait().success(), "after {milliseconds} ms");
+        let text = std::io::read_to_string(status.0.stdout.take().unwrap()).unwrap();
+        assert!(text.starts_with("No filter is running") && text.contains(CLIENT), "{text}");
+    }
 }

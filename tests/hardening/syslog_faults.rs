@@ -85,7 +85,7 @@ fn a_syslog_that_stops_reading_does_not_hold_up_the_exit() {
 fn nor_does_it_hold_up_an_exit_with_a_complaint() {
     let site = Site::new("-ban 1h");
     let (mut filter, _syslog) = stall(&site);
-    site.pf.lay("refuse", "203.0.113.77\n");
+    site.firewall.lay("refuse", "203.0.113.77\n");
     filter.feed(&attacks(&["203.0.113.77"]));
     assert_eq!(filter.finish(), 69);
 }

@@ -3,6 +3,8 @@
 use crate::common::process::run;
 use crate::common::site::{Running, Site, CLIENT};
 use crate::common::sshd_log::{attacks, crowd};
+use crate::common::stand_in::StandIn;
+use crate::common::state_file::bans_of_a_day;
 use crate::common::wait::wait_until;
 use std::fs::{self, File};
 use std::process::Command;
@@ -13,7 +15,7 @@ use std::time::Duration;
 fn recovers(site: &Site, filter: Running, mut offenders: Vec<String>) {
     offenders.sort();
     wait_until("every block", || site.log.blocked().len() >= offenders.len());
-    site.pf.wait_until_reaped();
+    site.firewall.wait_until_reaped();
     assert_eq!(filter.finish(), 0);
     assert_eq!(site.table(), offenders);
     assert_eq!(site.log.blocked(), offenders);
@@ -23,12 +25,12 @@ fn recovers(site: &Site, filter: Running, mut offenders: Vec<String>) {
 fn a_missing_tool_is_used_once_it_is_installed() {
     let site = Site::new("-ban 1h");
     let elsewhere = site.scratch.path("pfctl");
-    fs::rename(site.pf.path(), &elsewhere).unwrap();
+    fs::rename(site.firewall.path(), &elsewhere).unwrap();
     let mut filter = site.start();
     filter.feed(&attacks(&crowd(0..3)));
     site.log.wait_for("pfctl is not installed; install it");
     assert!(site.log.blocked().is_empty());
-    fs::rename(&elsewhere, site.pf.path()).unwrap();
+    fs::rename(&elsewhere, site.firewall.path()).unwrap();
     recovers(&site, filter, crowd(0..3));
 }
 
@@ -36,9 +38,9 @@ fn a_missing_tool_is_used_once_it_is_installed() {
 #[ignore = "waits for the tool's deadline"]
 fn a_hung_tool_is_killed_with_its_children() {
     let site = Site::new("-ban 1h");
-    let lifeline = site.pf.path().with_file_name("lifeline");
+    let lifeline = site.firewall.path().with_file_name("lifeline");
     run(Command::new("mkfifo").arg(&lifeline));
-    site.pf.hold();
+    site.firewall.hold();
     let child = std::thread::spawn(move || {
         let mut pipe = File::open(&lifeline).unwrap();
         fs::remove_file(&lifeline).unwrap();
@@ -46,14 +48,14 @@ fn a_hung_tool_is_killed_with_its_children() {
     });
     let mut filter = site.start();
     filter.feed(&attacks(&[CLIENT]));
-    site.pf.wait_until_held();
+    site.firewall.wait_until_held();
     filter.feed(&attacks(&["203.0.113.6"]));
 
     site.log.wait_for("cannot block 203.0.113.5: pfctl: no answer in 10 seconds");
     wait_until("the tool's child to end", || child.is_finished());
     child.join().unwrap();
     assert!(site.log.blocked().is_empty());
-    site.pf.release();
+    site.firewall.release();
     recovers(&site, filter, vec![CLIENT.into(), "203.0.113.6".into()]);
 }
 
@@ -61,7 +63,7 @@ fn a_hung_tool_is_killed_with_its_children() {
 #[ignore = "takes over a minute"]
 fn no_block_is_lost_in_a_minute_of_refusals() {
     let site = Site::new("-ban 1h");
-    site.pf.lay("down", "/dev/pf: Device busy");
+    site.firewall.lay("down", "/dev/pf: Device busy");
     let mut filter = site.start();
     let offenders = crowd(0..62);
     for offender in &offenders {
@@ -72,6 +74,33 @@ fn no_block_is_lost_in_a_minute_of_refusals() {
     wait_until("a second complaint", || site.messages_with("cannot block") >= 2);
     assert_eq!(site.messages_with("cannot block"), 2);
     assert!(site.log.blocked().is_empty());
-    site.pf.lift("down");
+    site.firewall.lift("down");
     recovers(&site, filter, offenders);
+}
+
+#[test]
+#[ignore = "waits for the tool's deadline"]
+fn a_batch_that_times_out_is_split() {
+    let site = Site::new("-ban 1d");
+    site.lay_state(bans_of_a_day(&crowd(0..8)));
+    site.firewall.lay("largest-batch", "4");
+    let filter = site.start();
+    wait_until("every ban", || site.table() == crowd(0..8));
+    assert_eq!(filter.finish(), 0);
+}
+
+#[test]
+fn a_new_block_does_not_wait_for_old_ones_to_be_restored() {
+    const BANS: usize = 5000;
+    let site = Site::on(StandIn::npf(), ["-npf", "lockout"], "-ban 1d");
+    site.lay_state(bans_of_a_day(&crowd(0..BANS as u32)));
+    site.empty_the_table();
+    site.firewall.hold();
+    let mut filter = site.start();
+    site.firewall.wait_until_held();
+    site.feed(&mut filter, &attacks(&[CLIENT]));
+    site.firewall.release();
+    site.log.wait_for("blocked 203.0.113.5");
+    let place = site.firewall.calls().iter().position(|call| call.ends_with(CLIENT)).unwrap();
+    assert!(place < BANS / 20, "it came after {place} other calls");
 }

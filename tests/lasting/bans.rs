@@ -1,8 +1,8 @@
 //! Bans that rlockout ends itself.
 
-use crate::common::site::{Site, CLIENT};
+use crate::common::site::{Site, CLIENT, OTHER};
 use crate::common::sshd_log::{attacks, wrong_passwords};
-use crate::common::wait::wait_until;
+use crate::common::state_file::{DAY, HOUR};
 
 #[test]
 fn a_ban_ends_with_no_input() {
@@ -22,10 +22,10 @@ fn exit_leaves_a_ban_and_the_next_start_puts_it_back_in_one_call() {
     site.filter(&attacks(&clients));
     assert_eq!(site.table(), clients);
     site.empty_the_table();
-    let calls = site.pf.add_calls();
+    let calls = site.firewall.add_calls();
     site.filter("");
     assert_eq!(site.table(), clients);
-    assert_eq!(site.pf.add_calls(), calls + 1);
+    assert_eq!(site.firewall.add_calls(), calls + 1);
     assert_eq!(site.log.blocked(), clients, "announced once each");
 }
 
@@ -37,7 +37,7 @@ fn a_failure_during_a_ban_puts_a_lost_entry_back() {
     site.log.wait_for("blocked");
     site.empty_the_table();
     filter.feed(&wrong_passwords(CLIENT, 1));
-    wait_until("the entry to be back", || site.table() == [CLIENT]);
+    site.wait_for_table(&[CLIENT]);
     assert_eq!(filter.finish(), 0);
     assert_eq!(site.log.blocked(), [CLIENT]);
 }
@@ -65,15 +65,44 @@ fn ignoring_a_banned_address_frees_it_at_the_next_start() {
 fn a_block_that_the_firewall_refused_is_made_by_the_next_run() {
     for flags in ["", "-ban 1h"] {
         let site = Site::new(flags);
-        site.pf.lay("down", "/dev/pf: Permission denied");
+        site.firewall.lay("down", "/dev/pf: Permission denied");
         let mut filter = site.start();
         filter.feed(&attacks(&[CLIENT]));
         site.wait_for_status("NOT YET IN THE FIREWALL");
         filter.kill();
         assert!(site.log.blocked().is_empty());
-        site.pf.lift("down");
+        site.firewall.lift("down");
         site.filter("");
         assert_eq!(site.table(), [CLIENT]);
         assert_eq!(site.log.blocked(), [CLIENT]);
     }
+}
+
+#[test]
+fn a_block_that_was_refused_100_days_ago_is_not_made() {
+    for flags in ["", "-ban 1h"] {
+        let site = Site::new(flags);
+        site.firewall.lay("full", "");
+        let mut filter = site.start();
+        filter.feed(&attacks(&[CLIENT]));
+        assert_eq!(filter.finish(), 69);
+        site.firewall.lift("full");
+        site.pass_time(100 * DAY);
+        site.filter(&attacks(&[OTHER]));
+        assert_eq!(site.table(), [OTHER], "{flags}");
+        assert_eq!(site.log.blocked(), [OTHER], "{flags}");
+    }
+}
+
+#[test]
+fn the_unblock_of_a_ban_that_ended_two_days_ago_outlasts_a_refusal() {
+    let site = Site::new("-ban 1h");
+    site.filter(&attacks(&[CLIENT]));
+    site.pass_time(2 * DAY + HOUR);
+    site.firewall.lay("down", "/dev/pf: Device busy");
+    let _filter = site.start();
+    site.log.wait_for("cannot unblock 203.0.113.5");
+    site.firewall.lift("down");
+    site.log.wait_for("unblocked 203.0.113.5");
+    assert!(site.table().is_empty());
 }

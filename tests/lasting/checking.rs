@@ -25,7 +25,7 @@ fn sound_site(flags: &str) -> Site {
 fn a_sound_installation_passes_and_nothing_is_changed() {
     let site = sound_site("-ban 1d -ignore 203.0.113.0/24");
     assert_eq!(check(&site, "203.0.113.4 40001 198.51.100.1 22"), (0, Vec::new()));
-    assert!(site.pf.add_calls() == 0 && site.log.messages().is_empty());
+    assert!(site.firewall.add_calls() == 0 && site.log.messages().is_empty());
     assert!(!site.scratch.path("folder").exists());
 }
 
@@ -46,7 +46,7 @@ fn each_fault_fails_with_its_fix() {
         [("disabled", "", "pfctl -e"), ("down", "/dev/pf: Permission denied", "needs root")]
     {
         let site = sound_site("-ban 1d");
-        site.pf.lay(file, text);
+        site.firewall.lay(file, text);
         fails_with(&site, fix);
     }
     let site = sound_site("-ban 1d");

@@ -1,7 +1,8 @@
 //! `-status`, `-unblock` and `-expire`, with a filter running and without.
 
-use crate::common::site::{Site, CLIENT};
+use crate::common::site::{Site, CLIENT, OTHER};
 use crate::common::sshd_log::{attacks, wrong_passwords};
+use crate::common::wait::wait_until;
 
 #[test]
 fn status_is_what_the_running_filter_knows_now() {
@@ -51,7 +52,7 @@ fn unblock_frees_an_address_in_the_firewall_the_file_and_the_filter() {
 fn unblock_works_with_no_filter_and_with_no_record() {
     let site = Site::new("");
     site.filter(&attacks(&[CLIENT]));
-    site.pf.create_table("lockout", &[CLIENT, "203.0.113.6", "203.0.113.7"]);
+    site.firewall.create_table("lockout", &[CLIENT, "203.0.113.6", "203.0.113.7"]);
     site.operate("-unblock 203.0.113.5");
     site.operate("-unblock 203.0.113.6");
     assert_eq!(site.table(), ["203.0.113.7"]);
@@ -71,4 +72,49 @@ fn expire_ends_only_the_bans_that_are_over() {
     site.operate("-expire");
     assert_eq!(site.table(), ["203.0.113.6"]);
     assert_eq!(site.messages_with("unblocked"), 1);
+}
+
+#[test]
+fn a_command_beside_a_filter_blocks_nobody_whom_the_filter_spares() {
+    for command in ["-expire", "-unblock 203.0.113.6", "-expire -limit 1/1h"] {
+        let site = Site::new("-ban 1h");
+        let mut filters = [(); 2].map(|()| site.join("-ignore 203.0.113.5"));
+        filters.iter_mut().for_each(|filter| site.feed(filter, &wrong_passwords(CLIENT, 3)));
+        site.operate(command);
+        assert_eq!(filters.map(|filter| filter.finish()), [0, 0]);
+        site.operate(command);
+        assert_eq!(site.firewall.add_calls(), 0, "{command}");
+    }
+}
+
+#[test]
+fn unblock_during_a_slow_addition_leaves_no_entry() {
+    let site = Site::new("-ban 1h");
+    site.filter(&attacks(&[CLIENT]));
+    site.empty_the_table();
+    site.firewall.lay("hold", "add");
+    let filter = site.start();
+    site.firewall.wait_until_held();
+    let unblock = site.start_with("-unblock 203.0.113.5");
+    wait_until("the ban to be over", || !site.operate("-status").contains(" left)"));
+    site.firewall.release();
+    assert_eq!((unblock.finish(), filter.finish()), (0, 0));
+    assert!(site.table().is_empty());
+    assert_eq!(site.status().blocked(), []);
+}
+
+#[test]
+fn unblock_during_a_refused_addition_leaves_no_entry() {
+    let site = Site::new("-ban 1h");
+    site.filter(&attacks(&[CLIENT]));
+    site.empty_the_table();
+    site.firewall.lay("full", "");
+    let mut filter = site.start();
+    site.log.wait_for("cannot block 203.0.113.5");
+    site.operate("-unblock 203.0.113.5");
+    site.firewall.lift("full");
+    filter.feed(&attacks(&[OTHER]));
+    assert_eq!(filter.finish(), 0);
+    assert_eq!(site.table(), [OTHER]);
+    assert_eq!(site.status().blocked(), [(OTHER.into(), Some(3600))]);
 }

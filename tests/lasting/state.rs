@@ -5,7 +5,7 @@ use crate::common::sshd_log::{attacks, wrong_passwords};
 use crate::common::PROJECT;
 use std::fs;
 use std::os::unix::fs::MetadataExt;
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 #[test]
 fn four_failures_a_restart_and_one_more_make_a_block() {
@@ -35,12 +35,12 @@ fn a_login_forgives_across_a_restart_and_the_file_holds_no_name() {
 #[test]
 fn a_ban_is_on_disk_before_the_firewall_has_it() {
     let site = Site::new("-ban 1h");
-    site.pf.hold();
+    site.firewall.hold();
     let mut filter = site.start();
     filter.feed(&attacks(&[CLIENT]));
-    site.pf.wait_until_held();
+    site.firewall.wait_until_held();
     filter.kill();
-    site.pf.release();
+    site.firewall.release();
     assert!(site.operate("-status").contains("Blocked: 1"));
 }
 
@@ -77,10 +77,14 @@ fn an_idle_filter_writes_nothing() {
     let site = Site::new("-ban 1h");
     site.filter(&attacks(&[CLIENT]));
     let before = fs::read(site.state()).unwrap();
-    let mut filter = site.start();
-    filter.feed("Mar  5 01:02:03 gate cron[1]: nothing of note\n");
-    site.wait_for_status("1 filter running");
+    let filter = site.join("");
     assert_eq!(filter.finish(), 0);
+    assert_eq!(fs::read(site.state()).unwrap(), before);
+
+    // Lines that count for nothing are saved only at exit.
+    let mut filter = site.join("");
+    filter.feed("Mar  5 01:02:03 gate cron[1]: nothing of note\n");
+    std::thread::sleep(Duration::from_secs(1));
     assert_eq!(fs::read(site.state()).unwrap(), before);
 }
 
@@ -114,11 +118,11 @@ fn a_damaged_file_is_kept_aside_and_reported() {
 #[test]
 fn a_file_from_a_newer_version_is_left_untouched() {
     let site = Site::new("-ban 1h");
-    site.lay_state("rlockout state 2\nwho knows\n");
+    site.lay_state("rlockout state 3\nwho knows\n");
     site.filter(&attacks(&[CLIENT]));
     assert_eq!(site.table(), [CLIENT]);
     assert_eq!(site.messages_with("from a newer rlockout"), 1);
-    assert_eq!(fs::read_to_string(site.state()).unwrap(), "rlockout state 2\nwho knows\n");
+    assert_eq!(fs::read_to_string(site.state()).unwrap(), "rlockout state 3\nwho knows\n");
 }
 
 #[test]
@@ -148,7 +152,7 @@ fn format_1_saved_ago(milliseconds: i64) -> String {
 }
 
 #[test]
-fn a_file_of_format_1_opens_whole() {
+fn a_file_of_format_1_opens_whole_and_becomes_format_2() {
     let site = Site::new("-ban 30m,2h,1d");
     site.lay_state(format_1_saved_ago(60_000));
     let status = site.operate("-status");
@@ -161,6 +165,7 @@ fn a_file_of_format_1_opens_whole() {
         "Mar  5 01:02:03 gate sshd[1]: Accepted password for alice from 203.0.113.4 port 1 ssh2\n";
     site.filter(&(attacks(&["203.0.113.3"]) + login + &wrong_passwords("203.0.113.4", 1)));
     site.log.wait_for("blocked 203.0.113.3 for 7200 seconds");
+    assert_eq!(site.scratch.lines("folder/state")[0], "rlockout state 2");
     assert_eq!(site.table(), ["2001:db8::/64", "203.0.113.1", "203.0.113.3"]);
     site.filter(&wrong_passwords("203.0.113.4", 1));
     site.log.wait_for("blocked 203.0.113.4 for 1800 seconds");

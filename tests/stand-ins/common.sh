@@ -11,10 +11,11 @@
 #   stdin       all that it was given on standard input
 #   misuse      calls that no correct caller makes, whatever state the firewall is in
 # Laid by the test:
-#   hold        while it exists, changes hang
+#   hold        while it exists, changes hang; if it holds a word, only calls with that word
 #   lifeline    a FIFO: a call that hangs starts a child, which holds it open and ignores SIGTERM
 #   down        while it exists, every call fails with the file's text
 #   refuse      addresses that the kernel will not take
+#   full        while it exists, pf takes no new entry
 
 kernel=${0%/*}
 tool=${0##*/}
@@ -45,6 +46,9 @@ open_firewall() {
 }
 
 wait_while_held() {
+    if [ -s "$kernel/hold" ]; then
+        case $command_line in *"$(cat "$kernel/hold")"*) ;; *) return ;; esac
+    fi
     if [ -e "$kernel/hold" ] && [ -p "$kernel/lifeline" ]; then
         (trap '' TERM && exec sleep 120 >"$kernel/lifeline") &
     fi

@@ -1,0 +1,232 @@
+//! Real filters live through a seeded, random history. After each step the stand-in's table must
+//! come to hold exactly what the model says. A failure prints the steps that led to it.
+
+use crate::common::dice::Dice;
+use crate::common::filter::EX_UNAVAILABLE;
+use crate::common::site::{Running, Site};
+use crate::common::sshd_log::{login, typos};
+use crate::common::state_file::{DAY, HOUR, MINUTE, WEEK};
+use crate::common::wait::wait_until;
+use crate::model::{Model, Policy};
+
+const ADDRESSES: [&str; 5] =
+    ["198.51.100.1", "198.51.100.2", "203.0.113.1", "203.0.113.2", "203.0.113.3"];
+const USERS: [&str; 2] = ["alice", "bob"];
+const LADDERS: [&[u64]; 4] =
+    [&[], &[HOUR, DAY, WEEK], &[30 * MINUTE, 2 * HOUR], &[2 * DAY, 4 * WEEK]];
+/// These and the ban times are multiples of ten minutes, so the test's own time decides nothing.
+const PAUSES: [u64; 7] = [20 * MINUTE, 40 * MINUTE, 70 * MINUTE, 5 * HOUR, DAY, 8 * DAY, 100 * DAY];
+const MOST_FILTERS: usize = 3;
+
+struct History {
+    seed: u64,
+    dice: Dice,
+    site: Site,
+    model: Model,
+    /// In the order of the model's policies.
+    filters: Vec<Running>,
+    /// The stand-in's file that makes the tool fail.
+    fault: Option<&'static str>,
+    failures: usize,
+    lines: usize,
+}
+
+impl History {
+    fn note(&self, step: &str) {
+        println!("seed {}: {step}", self.seed);
+    }
+
+    fn start(&mut self) {
+        let policy = Policy {
+            limit: 2 + self.dice.below(4),
+            ladder: LADDERS[self.dice.below(LADDERS.len())],
+            ignored: ADDRESSES.get(self.dice.below(3 * ADDRESSES.len())).copied(),
+        };
+        self.note(&format!("start filter {} with {}", self.filters.len(), policy.flags()));
+        self.filters.push(self.site.start_with(&policy.flags()));
+        self.model.start(policy);
+        self.site.wait_for_number("running", self.filters.len());
+    }
+
+    fn stop(&mut self, index: usize) {
+        let filter = self.filters.remove(index);
+        self.model.policies.remove(index);
+        if self.dice.below(2) == 0 {
+            self.note(&format!("kill filter {index}"));
+            filter.kill();
+        } else {
+            self.note(&format!("end filter {index}"));
+            let status = filter.finish();
+            assert!(status == 0 || (status == EX_UNAVAILABLE && self.fault.is_some()), "{status}");
+        }
+        self.site.wait_for_number("running", self.filters.len());
+    }
+
+    fn feed(&mut self, filter: usize, lines: &str) {
+        self.filters[filter].feed(lines);
+        self.lines += lines.lines().count();
+        self.site.wait_for_number("lines", self.lines);
+    }
+
+    fn fail(&mut self, address: &'static str, count: usize) {
+        let (filter, user) = (self.dice.below(self.filters.len()), *self.dice.pick(&USERS));
+        self.note(&format!("filter {filter} reads {count} failures of {user} from {address}"));
+        (0..count).for_each(|_| self.model.fail(filter, address, user));
+        self.failures += count;
+        self.feed(filter, &typos(user, address, count));
+    }
+
+    fn log_in(&mut self, address: &'static str) {
+        let (filter, user) = (self.dice.below(self.filters.len()), *self.dice.pick(&USERS));
+        self.note(&format!("filter {filter} reads a login of {user} from {address}"));
+        self.model.log_in(address, user);
+        self.feed(filter, &login(user, address));
+    }
+
+    fn unblock(&mut self, address: &str) {
+        self.note(&format!("unblock {address}"));
+        self.model.unblock(address);
+        let status = self.site.start_with(&format!("-unblock {address}")).finish();
+        assert!(status == 0 || (status == EX_UNAVAILABLE && self.fault.is_some()), "{status}");
+    }
+
+    fn break_the_tool(&mut self) {
+        let fault = *self.dice.pick(&["down", "full"]);
+        self.note(&format!("the firewall is {fault}"));
+        self.site.firewall.lay(fault, "/dev/pf: Device busy");
+        self.fault = Some(fault);
+    }
+
+    fn mend_the_tool(&mut self) {
+        if let Some(fault) = self.fault.take() {
+            self.note("the firewall works again");
+            self.site.firewall.lift(fault);
+        }
+    }
+
+    /// The next failure of a blocked address is what makes the owner look at the table.
+    fn flush(&mut self) {
+        let blocked = self.model.table();
+        if blocked.is_empty() {
+            return;
+        }
+        self.note("flush");
+        self.site.empty_the_table();
+        self.model.flush();
+        let address = *self.dice.pick(&blocked);
+        self.fail(address, 1);
+    }
+
+    /// With no filter running, time passes, and the machine may reboot or `-unblock` be run.
+    fn restart(&mut self) {
+        while !self.filters.is_empty() {
+            let index = self.dice.below(self.filters.len());
+            self.stop(index);
+        }
+        let seconds = *self.dice.pick(&PAUSES);
+        self.note(&format!("{} minutes pass", seconds / MINUTE));
+        self.site.pass_time(seconds);
+        let expired = self.model.pass_time(seconds);
+        let table = self.site.table();
+        let kept = table.iter().map(String::as_str).filter(|entry| !expired.contains(entry));
+        self.site.lay_table(&kept.collect::<Vec<_>>());
+        match self.dice.below(4) {
+            0 if self.fault.is_none() => {
+                self.note("reboot");
+                self.site.destroy_the_table();
+                self.model.flush();
+            }
+            1 => {
+                let address = *self.dice.pick(&ADDRESSES);
+                self.unblock(address);
+            }
+            _ => {}
+        }
+        self.start();
+    }
+
+    fn step(&mut self) {
+        let address = *self.dice.pick(&ADDRESSES);
+        match self.dice.below(24) {
+            0..2 => self.log_in(address),
+            2 => self.unblock(address),
+            3..6 if self.filters.len() < MOST_FILTERS => self.start(),
+            6..8 if self.filters.len() > 1 => {
+                let index = self.dice.below(self.filters.len());
+                self.stop(index);
+            }
+            8..10 => self.restart(),
+            10 if self.fault.is_none() => self.break_the_tool(),
+            11 if self.fault.is_none() => self.flush(),
+            10..15 if self.fault.is_some() => self.mend_the_tool(),
+            _ => {
+                let count = 1 + self.dice.below(4);
+                self.fail(address, count);
+            }
+        }
+    }
+
+    fn check(&self) {
+        let wanted = self.model.table();
+        let mut last_seen = None;
+        wait_until(&format!("seed {}: {wanted:?} of {:?}", self.seed, self.model), || {
+            let status = self.site.status();
+            assert_eq!(status.number("failures"), self.failures, "seed {}", self.seed);
+            let listed: Vec<String> = status.blocked().into_iter().map(|block| block.0).collect();
+            let seen = (self.site.table(), listed);
+            let agrees = seen.0 == wanted && seen.1 == wanted && status.is_applied();
+            if !agrees && last_seen.as_ref() != Some(&seen) {
+                self.note(&format!("    the table and the status, so far: {seen:?}"));
+            }
+            last_seen = Some(seen);
+            agrees
+        });
+    }
+}
+
+fn live_through(seed: u64, steps: usize) {
+    let mut history = History {
+        seed,
+        dice: Dice::new(seed),
+        site: Site::new(""),
+        model: Model::default(),
+        filters: Vec::new(),
+        fault: None,
+        failures: 0,
+        lines: 0,
+    };
+    history.site.empty_the_table();
+    history.start();
+    for _ in 0..steps {
+        history.step();
+        if history.fault.is_none() {
+            history.check();
+        }
+    }
+    history.mend_the_tool();
+    history.check();
+    // Nothing that was still on its way may change the table now.
+    history.filters.drain(..).for_each(|filter| assert_eq!(filter.finish(), 0, "seed {seed}"));
+    assert_eq!(history.site.table(), history.model.table(), "seed {seed}");
+    assert_eq!(history.site.messages_with("damaged"), 0, "seed {seed}");
+}
+
+/// A history mostly waits for retries, so they run side by side.
+fn live_through_each(seeds: std::ops::Range<u64>, steps: usize) {
+    std::thread::scope(|scope| {
+        for seed in seeds {
+            scope.spawn(move || live_through(seed, steps));
+        }
+    });
+}
+
+#[test]
+fn the_table_holds_what_the_model_says() {
+    live_through_each(0..4, 50);
+}
+
+#[test]
+#[ignore = "takes about a minute"]
+fn the_table_holds_what_the_model_says_in_longer_histories() {
+    live_through_each(4..20, 200);
+}
