@@ -53,10 +53,9 @@ pub struct Model {
 
 impl Model {
     pub fn start(&mut self, policy: Policy) {
-        let is_blocked =
-            |address: &&str| self.clients.get(address).is_some_and(|it| it.block.is_some());
-        if let Some(address) = policy.ignored.filter(is_blocked) {
-            self.unblock(address);
+        let ignored = policy.ignored.and_then(|address| self.clients.get_mut(address));
+        if let Some(client) = ignored.filter(|client| client.block.is_some()) {
+            (client.block, client.rung) = (None, 0);
         }
         self.policies.push(policy);
     }

@@ -5,7 +5,7 @@ use crate::common::process::Process;
 use crate::common::scratch::Scratch;
 use crate::common::site::{Site, CLIENT};
 use crate::common::sshd_log::{attacks, crowd, wrong_passwords};
-use crate::common::RLOCKOUT;
+use crate::common::{PROJECT, RLOCKOUT};
 use std::fs::{self, File};
 use std::io::{read_to_string, BufWriter, Write};
 use std::path::Path;
@@ -83,13 +83,13 @@ fn a_state_file_of_four_gigabytes_of_junk_is_set_aside() {
     }
 }
 
-/// Replaces the file's last line with a million copies of a `kind` of record, each for another address.
+/// Appends a million copies of a `kind` of record, each for another address.
 fn multiply(kind: &str, path: &Path) {
     let text = fs::read_to_string(path).unwrap();
     let record = text.lines().find_map(|line| line.strip_prefix(kind)).unwrap();
     let (_, fields) = record.trim_start().split_once(' ').unwrap();
     let mut file = BufWriter::new(File::create(path).unwrap());
-    file.write_all(text.strip_suffix("end\n").unwrap().as_bytes()).unwrap();
+    file.write_all(text.as_bytes()).unwrap();
     for address in crowd(0..1_000_000) {
         writeln!(file, "{kind} {address} {fields}").unwrap();
     }
@@ -102,8 +102,12 @@ fn a_state_file_of_endless_blocks_is_set_aside() {
 }
 
 #[test]
-fn a_state_file_of_endless_counts_is_set_aside() {
-    is_set_aside(|path| multiply("count", path));
+fn a_state_file_of_format_1_with_endless_counts_is_set_aside() {
+    is_set_aside(|path| {
+        let sample = fs::read_to_string(format!("{PROJECT}/tests/state-files/format-1.state"));
+        fs::write(path, sample.unwrap().strip_suffix("end\n").unwrap()).unwrap();
+        multiply("count", path);
+    });
 }
 
 #[test]
@@ -111,7 +115,6 @@ fn of_more_counts_than_there_is_room_for_the_latest_are_kept() {
     let site = Site::new("");
     site.filter(&wrong_passwords("203.0.113.7", 4));
     multiply("count", &site.state());
-    writeln!(File::options().append(true).open(site.state()).unwrap(), "end").unwrap();
     let latest = crowd(999_999..1_000_000).remove(0);
     let fifth = wrong_passwords("203.0.113.7", 1) + &wrong_passwords(&latest, 1);
     outlasts(&site, CAP, move |input| input.write_all(fifth.as_bytes()));

@@ -44,8 +44,9 @@ fn a_failure_during_a_ban_puts_a_lost_entry_back() {
 
 #[test]
 fn the_rung_outlives_a_restart() {
-    let site = Site::new("-ban 1,1h");
+    let site = Site::new("-ban 30m,1h");
     site.filter(&attacks(&[CLIENT]));
+    site.pass_time(HOUR);
     site.wait_for_status("over, but not yet taken out");
     site.filter(&attacks(&[CLIENT]));
     site.log.wait_for("blocked 203.0.113.5 for 3600 seconds");

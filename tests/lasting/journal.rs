@@ -2,8 +2,9 @@
 
 use crate::common::site::{Site, CLIENT, OTHER};
 use crate::common::sshd_log::{attacks, crowd, login, typos, wrong_passwords};
-use crate::common::state_file::bans_of_a_day;
+use crate::common::state_file::{bans_of_a_day, wall_clock};
 use crate::common::wait::wait_until;
+use crate::common::PROJECT;
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 
@@ -85,4 +86,29 @@ fn a_change_is_appended_by_a_running_filter_and_by_the_next() {
     assert_eq!(same_inode, inode);
     let appended = after.strip_prefix(&before).expect("the old records, unchanged");
     assert!(appended.contains("block 203.0.113.5 banned") && appended.len() < 3000, "{appended}");
+}
+
+#[test]
+fn the_sample_of_format_2_opens_whole() {
+    let sample = fs::read_to_string(format!("{PROJECT}/tests/state-files/format-2.state")).unwrap();
+    let clock = sample.lines().rfind(|line| line.starts_with("clock ")).unwrap();
+    let now = clock.split(' ').nth(1).unwrap();
+    let site = Site::new("-ban 30m,2h,1d");
+    // As if it had been saved a minute ago, in another boot.
+    site.lay_state(format!("{sample}clock {now} {} 0 -\n", wall_clock() - 60_000));
+    let status = site.operate("-status");
+    assert!(
+        status.contains("In all: 32 lines, 31 failures (2 forgiven), 5 blocks, 1 unblock"),
+        "{status}"
+    );
+    assert!(status.contains("Blocked: 3\n") && status.contains("Pending: 1\n"), "{status}");
+
+    site.lay_table(&["203.0.113.2"]);
+    site.filter(&(attacks(&["203.0.113.3"]) + &login("alice", "203.0.113.4")));
+    site.log.wait_for("blocked 203.0.113.3 for 7200 seconds");
+    site.filter(&wrong_passwords("203.0.113.4", 3));
+    assert_eq!(site.table(), ["2001:db8::/64", "203.0.113.1", "203.0.113.2", "203.0.113.3"]);
+    site.filter(&wrong_passwords("203.0.113.4", 1));
+    site.log.wait_for("blocked 203.0.113.4 for 1800 seconds");
+    assert_eq!(site.messages_with("damaged"), 0);
 }

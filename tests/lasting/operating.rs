@@ -2,6 +2,7 @@
 
 use crate::common::site::{Site, CLIENT, OTHER};
 use crate::common::sshd_log::{attacks, wrong_passwords};
+use crate::common::state_file::MINUTE;
 use crate::common::wait::wait_until;
 
 #[test]
@@ -65,8 +66,9 @@ fn unblock_works_with_no_filter_and_with_no_record() {
 fn expire_ends_only_the_bans_that_are_over() {
     let mut site = Site::new("-ban 1h");
     site.filter(&attacks(&["203.0.113.6"]));
-    site.flags = "-ban 1".to_owned();
+    site.flags = "-ban 10m".to_owned();
     site.filter(&attacks(&[CLIENT]));
+    site.pass_time(20 * MINUTE);
     site.wait_for_status("over, but not yet taken out");
     site.operate("-expire");
     site.operate("-expire");

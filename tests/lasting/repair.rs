@@ -148,10 +148,10 @@ fn a_blocked_address_that_goes_on_connecting_is_reported_and_counted() {
         filter.feed(&wrong_passwords(CLIENT, 3));
         site.log.wait_for(NOT_PROTECTING);
         assert_eq!(filter.finish(), 0);
-        assert_eq!(site.status().number("not_protecting"), 1);
+        assert_eq!(site.status().number("not_protecting"), 3, "one for each connection");
         assert!(site
             .operate("-status -prometheus")
-            .contains("\nrlockout_not_protecting_total 1\n"));
+            .contains("\nrlockout_not_protecting_total 3\n"));
     }
 }
 
