@@ -197,6 +197,8 @@ fn live_through(seed: u64, steps: usize) {
     };
     history.site.empty_the_table();
     history.start();
+    // A filter that has read nothing saves nothing, and time passes only in a state file.
+    history.log_in(ADDRESSES[0]);
     for _ in 0..steps {
         history.step();
         if history.fault.is_none() {
