@@ -65,9 +65,10 @@ impl Ledger {
         self.key = key;
     }
 
-    pub fn load(&mut self, record: Record) {
+    /// False if there are more live bans than any ledger can have had.
+    pub fn load(&mut self, record: Record) -> bool {
         match record {
-            Record::Block(network, block) => drop(self.blocks.put(network, block)),
+            Record::Block(network, block) => return self.blocks.put(network, block),
             Record::Forget(network) => self.blocks.remove(&network),
             Record::Count(network, offender) if offender.window.hits.is_empty() => {
                 self.offenders.remove(&network)
@@ -81,6 +82,7 @@ impl Ledger {
         }
         // What does not fit was counted as evicted by the run that saw it.
         self.offenders.evictions = 0;
+        true
     }
 
     /// How many records `records` gives.

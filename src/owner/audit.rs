@@ -12,7 +12,6 @@ use crate::firewall::target::Firewall;
 use crate::firewall::{Contents, Outcome};
 use crate::hash::Key;
 use crate::ledger::blocks::{Block, Delivery, Phase};
-use crate::ledger::policy::FilterId;
 use crate::ledger::FIRST_LINE_DELAY;
 use crate::network::Network;
 use crate::report::tally::increase;
@@ -69,7 +68,7 @@ pub struct Audit {
     /// When the audit before began.
     pub previous_start: Millis,
     /// Blocks without a ban time that someone has taken out.
-    pub removed: Vec<(Network, FilterId)>,
+    pub removed: Vec<Network>,
     owner_started: Millis,
     inspects: bool,
     looks_for_ignored: bool,
@@ -224,12 +223,12 @@ impl Audit {
         let is_settled = |network: &Network, rounds: &Rounds| {
             !sent_lately.contains(network) && !rounds.is_queued(network)
         };
-        let settled: Vec<(Network, Block)> = core
+        let settled: Vec<(Network, Phase, Delivery)> = core
             .ledger
             .blocks()
             .filter(|(_, block)| block.phase != Phase::Over || self.may_linger(block))
             .filter(|(network, block)| block.is_delivered() && is_settled(network, rounds))
-            .map(|(network, &block)| (network, block))
+            .map(|(network, block)| (network, block.phase, block.delivery))
             .collect();
         let table = core.summary.table.as_ref().map(|(_, id)| id);
         (self.stage, self.periodic_at) = (Stage::Idle, None);
@@ -244,12 +243,13 @@ impl Audit {
                 self.free_ignored(&contents, core, now);
             }
             Some(Err(_)) => {
-                let bans = settled.iter().filter(|(_, block)| block.phase == Phase::Banned);
-                bans.for_each(|&(network, _)| rounds.restore(network));
+                let bans = settled.iter().filter(|it| it.1 == Phase::Banned);
+                bans.for_each(|&(network, ..)| rounds.restore(network));
             }
             // Where nothing can be listed, only a ban is sure to be there.
-            None => is_there
-                .extend(settled.iter().filter(|it| it.1.phase == Phase::Banned).map(|it| it.0)),
+            None => {
+                is_there.extend(settled.iter().filter(|it| it.1 == Phase::Banned).map(|it| it.0))
+            }
         }
         self.judge_suspects(&is_there, core, rounds);
         let restores_untimed = core.summary.table.is_some();
@@ -261,14 +261,14 @@ impl Audit {
     /// Gives the suspects whose entries are there.
     fn repair(
         &mut self,
-        settled: &[(Network, Block)],
+        settled: &[(Network, Phase, Delivery)],
         contents: &Contents,
         core: &mut Core,
         rounds: &mut Rounds,
     ) -> Vec<Network> {
         let (mut is_there, mut lost_bans) = (Vec::new(), 0);
-        for &(network, block) in settled {
-            match block.phase {
+        for &(network, phase, delivery) in settled {
+            match phase {
                 Phase::Over if contents.entries.contains(&network) => rounds.restore(network),
                 Phase::Over => {}
                 _ if contents.holds(&network) => {
@@ -280,11 +280,11 @@ impl Audit {
                     rounds.restore(network);
                 }
                 // It has reached its limit again, and waits to be added.
-                Phase::Untimed if block.delivery == Delivery::Stale => {
+                Phase::Untimed if delivery == Delivery::Stale => {
                     self.suspects.remove(&network);
                     rounds.restore(network);
                 }
-                Phase::Untimed => self.removed.push((network, block.filter)),
+                Phase::Untimed => self.removed.push(network),
             }
         }
         if lost_bans > 0 && self.started > self.owner_started {

@@ -174,7 +174,8 @@ impl Owner {
             self.refresh_own_addresses();
         }
         self.audit.step(&mut self.core, &mut self.rounds, now);
-        for (network, filter) in std::mem::take(&mut self.audit.removed) {
+        for network in std::mem::take(&mut self.audit.removed) {
+            let filter = self.core.ledger.block(&network).map_or(OWN, |block| block.filter);
             if let Some(profile) = profile_of(&self.peers, filter) {
                 self.core.ledger.note_removal(
                     network,

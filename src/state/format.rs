@@ -152,8 +152,12 @@ fn write_record(out: &mut impl Write, record: &Record) -> io::Result<()> {
 
 /// The ledger has room for as many counts as `policy` asks for, so the file's size does not set ours.
 pub fn read(mut input: impl BufRead, policy: &Policy) -> Result<State, Unreadable> {
-    let mut parser =
-        Parser { state: State::new(policy, Key(0, 0)), version: 0, forget: policy.forget };
+    let mut parser = Parser {
+        state: State::new(policy, Key(0, 0)),
+        version: 0,
+        is_overfull: false,
+        forget: policy.forget,
+    };
     let mut buffer = Vec::new();
     for line in 1.. {
         buffer.clear();
@@ -174,7 +178,7 @@ pub fn read(mut input: impl BufRead, policy: &Policy) -> Result<State, Unreadabl
             break;
         } else if parser.read_line(line, text).is_none() {
             // Format 1 was only ever written whole, and nothing can be read without key and clock.
-            if parser.version == 1 || line <= 3 {
+            if parser.version == 1 || line <= 3 || parser.is_overfull {
                 return Err(Unreadable::Damaged { line });
             }
             if whole.is_some() || !is_last {
@@ -194,6 +198,7 @@ pub fn read(mut input: impl BufRead, policy: &Policy) -> Result<State, Unreadabl
 struct Parser {
     state: State,
     version: u32,
+    is_overfull: bool,
     /// For format 1, which did not save how long a ban's rung is remembered.
     forget: Millis,
 }
@@ -245,7 +250,8 @@ impl Parser {
             },
             (_, _, keyword) => {
                 let record = self.record(keyword, fields).filter(|_| fields.is_empty())?;
-                self.state.ledger.load(record);
+                self.is_overfull = !self.state.ledger.load(record);
+                return Some(()).filter(|()| !self.is_overfull);
             }
         }
         fields.is_empty().then_some(())

@@ -1,6 +1,6 @@
 //! Whoever holds `STATE.lock` owns the state file, and is reached through `STATE.sock`.
 
-use super::{beside, create, heir, make_directory_for, private_file, trusts};
+use super::{beside, create, directory_owner, heir, make_directory_for, private_file, trusts};
 use crate::sys;
 use std::fs::{self, File, Permissions};
 use std::io::{self, ErrorKind};
@@ -70,8 +70,17 @@ pub fn connect(state: &Path) -> io::Result<Option<UnixStream>> {
     if !fs::symlink_metadata(&path).is_ok_and(|facts| trusts(state, facts.uid())) {
         return Ok(None);
     }
-    match sys::with_short_path(&path, |short| UnixStream::connect(short)) {
-        Err(cause) if cause.kind() == ErrorKind::PermissionDenied => Err(cause),
-        connected => Ok(connected.ok().filter(|stream| is_trusted_peer(state, stream))),
+    let stream = match sys::with_short_path(&path, |short| UnixStream::connect(short)) {
+        Err(cause) if cause.kind() == ErrorKind::PermissionDenied => return Err(cause),
+        connected => connected.ok().filter(|stream| is_trusted_peer(state, stream)),
+    };
+    // The owner would hang up, which looks as if it had ended.
+    let is_welcome = |stream: &UnixStream| {
+        [Some(0), sys::peer_user_id(stream).ok(), Some(directory_owner(state))]
+            .contains(&Some(sys::user_id()))
+    };
+    match stream {
+        Some(stream) if !is_welcome(&stream) => Err(ErrorKind::PermissionDenied.into()),
+        stream => Ok(stream),
     }
 }
