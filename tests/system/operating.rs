@@ -5,6 +5,7 @@ use crate::common::wait::wait_until;
 use crate::lab::filter::Filter;
 use crate::lab::firewall::Firewall;
 use crate::lab::{rsyslog, Family, Knock, Lab};
+use std::time::Duration;
 
 const OTHER: &str = "203.0.113.7";
 
@@ -80,4 +81,70 @@ fn ipset_expire_ends_only_the_bans_that_are_over() {
 #[ignore = "needs root"]
 fn nft_expire_ends_only_the_bans_that_are_over() {
     expire_ends_only_the_bans_that_are_over(Firewall::Nft);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn unblocking_a_network_adds_no_nft_set_or_rule() {
+    for firewall in [Firewall::Nft, Firewall::OwnNftTable] {
+        let lab = Lab::new();
+        let server = lab.host("server");
+        firewall.load_rules(&server);
+        rsyslog::start(&server, "");
+        let flags = firewall.flags("-ban 1h");
+        let mut filter = Filter::start(&server, &flags);
+        filter.block(OTHER);
+        let sets_and_rules = || server.sh("nft --terse list ruleset");
+        let before = sets_and_rules();
+        let unblock = |networks: [&str; 2]| {
+            for network in networks {
+                server.sh(&format!("rlockout {flags} -unblock {network}"));
+                assert_eq!(sets_and_rules(), before, "after -unblock {network}");
+            }
+        };
+
+        unblock(["203.0.113.0/24", "2001:db8:bad::/48"]);
+        assert!(!firewall.holds(&server, OTHER));
+        // The next change must not make the sets either.
+        filter.block("203.0.113.8");
+        filter.finish();
+        unblock(["203.0.113.0/25", "2001:db8:bad::/56"]);
+        assert!(firewall.members(&server).is_empty());
+        Filter::start(&server, &flags).finish();
+        assert_eq!(sets_and_rules(), before);
+    }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn no_command_blocks_the_hosts_own_address() {
+    for ban in ["", "-ban 1h"] {
+        let lab = Lab::new();
+        let server = lab.host("server");
+        rsyslog::start(&server, "");
+        let flags = Firewall::Nft.flags(ban);
+        let mut filter = Filter::start(&server, &flags);
+        let own = [server.address(Family::V4), server.address(Family::V6)];
+        filter.feed(&attacks(&own));
+        filter.block(OTHER);
+        let operate = || {
+            for command in ["-expire", "-unblock 203.0.113.9", "-status"] {
+                server.sh(&format!("rlockout {flags} {command}"));
+                let members = Firewall::Nft.members(&server);
+                assert_eq!(members, [OTHER.parse().unwrap()].into(), "after {flags} {command}");
+            }
+        };
+
+        // Failures go on arriving, so that the filter knows of some that its state file lacks.
+        std::thread::scope(|scope| {
+            let commands = scope.spawn(|| (0..3).for_each(|_| operate()));
+            while !commands.is_finished() {
+                filter.feed(&attacks(&own));
+                std::thread::sleep(Duration::from_millis(1));
+            }
+        });
+        filter.finish();
+        operate();
+        assert_eq!(server.read(rsyslog::AUTH_LOG).matches("]: blocked ").count(), 1);
+    }
 }

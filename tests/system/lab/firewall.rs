@@ -3,6 +3,7 @@
 use super::{example, rsyslog, ssh, Host};
 use std::collections::BTreeSet;
 use std::net::IpAddr;
+use std::time::Duration;
 
 #[derive(Clone, Copy)]
 pub enum Firewall {
@@ -68,6 +69,25 @@ impl Firewall {
 
     pub fn holds(self, host: &Host, address: &str) -> bool {
         self.members(host).contains(&address.parse().unwrap())
+    }
+
+    /// How long the kernel will keep an address that it holds.
+    #[track_caller]
+    pub fn time_left(self, host: &Host, address: &str) -> Duration {
+        let listing = host.sh(match self {
+            Self::Ipset => "ipset save",
+            Self::Nft | Self::OwnNftTable => "nft --json list ruleset",
+        });
+        let (element, field) = match self {
+            Self::Ipset => (format!(" {address} "), "timeout "),
+            Self::Nft | Self::OwnNftTable => (format!("\"{address}\""), "\"expires\": "),
+        };
+        let seconds = listing.split_once(&element).and_then(|(_, rest)| {
+            rest.split_once(field)?.1.split(|it: char| !it.is_ascii_digit()).next()?.parse().ok()
+        });
+        Duration::from_secs(
+            seconds.unwrap_or_else(|| panic!("no timeout for {address}: {listing}")),
+        )
     }
 
     /// Leaves no rule and no set, as a reboot does.
