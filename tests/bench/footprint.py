@@ -1,0 +1,78 @@
+"""What the filter costs when little happens: size, start, idle memory, and CPU for a line."""
+
+import itertools
+import os
+import re
+import statistics
+import subprocess
+import time
+from pathlib import Path
+
+import workloads
+from rig import Rig, cpu_seconds, guesses, milliseconds, with_children
+
+STARTS = 100
+LINES, ROUNDS = 4000, 5
+# Long enough for the other side to be asleep again, so that no read takes two lines.
+PAUSE = 0.0003
+
+
+def memory(rig: Rig) -> None:
+    print(f"binary {rig.rlockout.stat().st_size / 1e6:.2f} MB")
+    for service in ("sshd", "all"):
+        with rig.idle(["-ipset", "bench", "-service", service]) as running:
+            pids = with_children(running.process.pid)
+            maps = "".join(Path(f"/proc/{pid}/smaps_rollup").read_text() for pid in pids)
+        pss = sum(map(int, re.findall(r"^Pss:\s*(\d+)", maps, re.MULTILINE))) * 1024 / 1e6
+        print(f"-service {service:4}: idle Pss {pss:.1f} MB in {len(pids)} processes")
+
+
+def start(rig: Rig) -> None:
+    for service in ("sshd", "all"):
+        rig.reset()
+        dry, counting, whole = [], [], []
+        for number in range(STARTS):
+            command = [rig.rlockout, "-n", "-service", service]
+            silent = {"stdin": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+            dry.append(
+                milliseconds(lambda it=command, io=silent: subprocess.run(it, check=True, **io))
+            )
+            line = guesses(workloads.address(number), 1)
+            with rig.start(["-ipset", "bench", "-v", "-service", service]) as running:
+                running.feed(line, 1, ": counted ")
+                counting.append(running.age() * 1000)
+                running.finish()
+                whole.append(running.age() * 1000)
+        print(
+            f"-service {service:4}: -n to exit {statistics.median(dry):.1f} ms; a real filter to "
+            f"its first counted failure {statistics.median(counting):.1f} ms, "
+            f"to exit {statistics.median(whole):.1f} ms"
+        )
+
+
+def microseconds_for_a_line(process: subprocess.Popen[bytes], lines: list[bytes]) -> float:
+    assert process.stdin
+    pids = with_children(process.pid)
+    before = cpu_seconds(pids)
+    for line in lines:
+        os.write(process.stdin.fileno(), line)
+        time.sleep(PAUSE)
+    # The last lines' share of writing the state.
+    time.sleep(0.3)
+    return (cpu_seconds(pids) - before) / len(lines) * 1e6
+
+
+def cpu(rig: Rig) -> None:
+    for make in (workloads.quiet, workloads.attack):
+        lines = [line.encode() for line in itertools.islice(workloads.stamped(make()), LINES)]
+        ours, cats = [], []
+        for _ in range(ROUNDS):
+            with rig.idle(["-ipset", "bench"]) as running:
+                ours.append(microseconds_for_a_line(running.process, lines))
+            with subprocess.Popen(["cat"], stdin=subprocess.PIPE, stdout=subprocess.DEVNULL) as cat:
+                cats.append(microseconds_for_a_line(cat, lines))
+        mine, floor = statistics.median(ours), statistics.median(cats)
+        print(
+            f"{make.__name__:6} one line a write: {mine:.1f} us a line, "
+            f"{mine / floor:.1f}x cat's {floor:.1f}"
+        )
