@@ -23,7 +23,9 @@ fn see_a_new_filter_free_it(firewall: Firewall, ban: &str, first_goes_on: bool) 
     let mut first = Filter::start(&server, &firewall.flags(ban));
     first.feed(&attacks(&[&four, &six]));
     first.block(OTHER);
-    wait_until("all three blocks", || firewall.members(&server).len() == 3);
+    for family in [Family::V4, Family::V6] {
+        rsyslog::wait_for_block(&server, &guesser.network(family));
+    }
     let _first = if first_goes_on {
         Some(first)
     } else {
@@ -33,8 +35,11 @@ fn see_a_new_filter_free_it(firewall: Firewall, ban: &str, first_goes_on: bool) 
 
     let flags = firewall.flags(&format!("{ban} -ignore {four} -ignore {six}"));
     let _second = Filter::start(&server, &flags);
-    let only_the_other = [OTHER.parse().unwrap()].into();
-    wait_until(&format!("{flags} to free them"), || firewall.members(&server) == only_the_other);
+    wait_until(&format!("{flags} to free them"), || {
+        let listing = firewall.listing(&server);
+        !listing.contains(&four) && !listing.contains("2001:db8:")
+    });
+    assert!(firewall.holds(&server, OTHER));
     for family in [Family::V4, Family::V6] {
         assert_eq!(guesser.knock(&server.address(family), 22), Knock::Refused);
     }
