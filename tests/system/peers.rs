@@ -22,8 +22,12 @@ fn flags() -> String {
     Firewall::Nft.flags(&format!("-ban 1h -state {STATE}"))
 }
 
+#[track_caller]
 fn output_of(host: &Host, script: &str) -> Output {
-    host.command("sh").args(["-c", script]).output().unwrap()
+    const TIMED_OUT: i32 = 124;
+    let output = host.command("timeout").args(["40", "sh", "-c", script]).output().unwrap();
+    assert_ne!(output.status.code(), Some(TIMED_OUT), "it does not end: {script}");
+    output
 }
 
 /// A real filter, so that it would give valid answers if it were asked. Its tool does nothing.
