@@ -143,18 +143,12 @@ impl Ledger {
         }
     }
 
-    /// Forgets a block without a ban time that someone has taken out of the firewall. If the network
-    /// has failed since `seen_at`, when it was still taken to be blocked, that may block it anew.
-    pub fn note_removal(
-        &mut self,
-        network: Network,
-        seen_at: Millis,
-        policy: &Policy,
-        now: Millis,
-    ) {
+    /// Forgets a block without a ban time that someone has taken out of the firewall. The failures
+    /// that came while it was still taken to be there may block the network anew.
+    pub fn note_removal(&mut self, network: Network, policy: &Policy, now: Millis) {
         self.forget(network);
         let reached = self.offenders.peek(&network).and_then(|Offender { window, rule }| {
-            let latest = window.hits.last().filter(|hit| hit.at >= seen_at)?;
+            let latest = window.hits.last()?;
             let threshold = policy.thresholds.iter().find(|(name, _)| name == rule).map(|it| it.1);
             let limit = policy.reached_limit(window, latest.group, threshold, now)?;
             Some(LimitReached { network, client: None, rule, limit })

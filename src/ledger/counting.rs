@@ -73,8 +73,12 @@ impl Ledger {
             (policy.network_of(address, &self.exempt), self.fingerprint(address, account));
         let offender = self.offenders.peek_mut(&network).filter(|_| account.is_some());
         let since = now - self.retention.horizon;
-        let forgiven = offender.map_or(0, |it| it.window.forgive(fingerprint, since));
-        if forgiven > 0 {
+        let Some(window) = offender.map(|it| &mut it.window) else {
+            return 0;
+        };
+        let before = window.hits.len();
+        let forgiven = window.forgive(fingerprint, since);
+        if window.hits.len() < before {
             self.note_count(network, CountChange::Other);
         }
         forgiven

@@ -11,7 +11,7 @@ use crate::firewall::queue::Lane;
 use crate::firewall::target::Firewall;
 use crate::firewall::{Contents, Outcome};
 use crate::hash::Key;
-use crate::ledger::blocks::{Block, Delivery, Phase};
+use crate::ledger::blocks::{Block, Delivery, Phase, BLOCK_LIMIT};
 use crate::ledger::FIRST_LINE_DELAY;
 use crate::network::Network;
 use crate::report::tally::increase;
@@ -65,9 +65,9 @@ pub struct Audit {
     periodic_at: Option<Millis>,
     not_before: Millis,
     started: Millis,
-    /// When the audit before began.
-    pub previous_start: Millis,
-    /// Blocks without a ban time that someone has taken out.
+    /// Blocked networks whose entries have not been looked for since their latest failure, with its time.
+    failed: HashMap<Network, Millis, Key>,
+    /// Blocks without a ban time that someone has taken out, of networks that have failed since.
     pub removed: Vec<Network>,
     owner_started: Millis,
     inspects: bool,
@@ -96,7 +96,7 @@ impl Audit {
             periodic_at: None,
             not_before: now,
             started: now,
-            previous_start: now,
+            failed: HashMap::default(),
             removed: Vec::new(),
             owner_started: now,
             inspects: occasion == Occasion::FilterStart,
@@ -162,6 +162,9 @@ impl Audit {
         if is_suspect {
             self.suspects.entry(network).or_default().connections += 1;
         }
+        if self.lists && self.failed.len() < BLOCK_LIMIT {
+            self.failed.insert(network, now);
+        }
         if self.lists || is_suspect {
             self.want(now);
         }
@@ -186,7 +189,6 @@ impl Audit {
             self.conclude(found.contents, core, rounds, now);
         }
         if self.is_due(now) {
-            self.previous_start = self.started;
             (self.stage, self.started, self.wanted_at) = (Stage::Preparing, now, None);
             rounds.prepare();
         }
@@ -251,6 +253,7 @@ impl Audit {
                 is_there.extend(settled.iter().filter(|it| it.1 == Phase::Banned).map(|it| it.0))
             }
         }
+        self.failed.retain(|_, at| *at > self.started);
         self.judge_suspects(&is_there, core, rounds);
         let restores_untimed = core.summary.table.is_some();
         core.ledger
@@ -284,7 +287,8 @@ impl Audit {
                     self.suspects.remove(&network);
                     rounds.restore(network);
                 }
-                Phase::Untimed => self.removed.push(network),
+                Phase::Untimed if self.failed.contains_key(&network) => self.removed.push(network),
+                Phase::Untimed => core.ledger.forget(network),
             }
         }
         if lost_bans > 0 && self.started > self.owner_started {

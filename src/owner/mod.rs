@@ -177,12 +177,7 @@ impl Owner {
         for network in std::mem::take(&mut self.audit.removed) {
             let filter = self.core.ledger.block(&network).map_or(OWN, |block| block.filter);
             if let Some(profile) = profile_of(&self.peers, filter) {
-                self.core.ledger.note_removal(
-                    network,
-                    self.audit.previous_start,
-                    &profile.policy,
-                    now,
-                );
+                self.core.ledger.note_removal(network, &profile.policy, now);
             }
         }
         self.core.ledger.advance(now);
