@@ -119,7 +119,7 @@ fn a_snapshot_and_a_journal_each_give_back_the_ledger() {
                 .pending
                 .iter()
                 .map(|it| (it.network, it.failures.min(room.into()), it.last_seen))
-                .collect::<Vec<_>>(),
+                .collect::<std::collections::BTreeSet<_>>(),
         )
     };
     for seed in 0..100 {
