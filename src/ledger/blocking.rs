@@ -2,7 +2,6 @@
 //! learns from the firewall about its blocks.
 
 use super::blocks::{Block, Delivery, Phase, READD_GAP, UNTIMED_LENGTH};
-use super::offenders::Offender;
 use super::policy::{Limit, Policy};
 use super::records::CountChange;
 use super::window::Standing;
@@ -16,7 +15,7 @@ use std::net::IpAddr;
 #[derive(Clone, Copy)]
 pub(super) struct LimitReached {
     pub network: Network,
-    pub client: Option<IpAddr>,
+    pub client: IpAddr,
     pub rule: RuleName,
     pub limit: Limit,
 }
@@ -49,6 +48,10 @@ impl Ledger {
             block = Block { phase: Phase::Banned, until, length, rung, forget, ..block };
         } else if let Some(previous) = untimed {
             if previous.is_fresh(now) {
+                if !self.is_dry_run() {
+                    self.spend(network, Standing::Blocked, now);
+                    self.changes.push(Change::ReachedAgain(network));
+                }
                 return;
             }
             block.until = block.until.max(previous.until);
@@ -59,7 +62,7 @@ impl Ledger {
                 }
             }
         }
-        self.impose(network, client, block);
+        self.impose(network, Some(client), block);
     }
 
     /// The one way in for a new block, so the one place that asks who is exempt.
@@ -67,11 +70,13 @@ impl Ledger {
         if self.exempt.protects(&network) || !self.change(network, client, block) {
             return;
         }
+        let is_ban = block.phase == Phase::Banned;
+        self.spend(network, if is_ban { Standing::Spent } else { Standing::Blocked }, block.sent);
+    }
+
+    fn spend(&mut self, network: Network, standing: Standing, now: Millis) {
         if let Some(offender) = self.offenders.peek_mut(&network) {
-            let is_ban = block.phase == Phase::Banned;
-            offender
-                .window
-                .spend(if is_ban { Standing::Spent } else { Standing::Blocked }, block.sent);
+            offender.window.spend(standing, now);
             self.note_count(network, CountChange::Other);
         }
     }
@@ -143,17 +148,16 @@ impl Ledger {
         }
     }
 
-    /// Forgets a block without a ban time that someone has taken out of the firewall. The failures
-    /// that came while it was still taken to be there may block the network anew.
-    pub fn note_removal(&mut self, network: Network, policy: &Policy, now: Millis) {
-        self.forget(network);
-        let reached = self.offenders.peek(&network).and_then(|Offender { window, rule }| {
-            let latest = window.hits.last()?;
-            let threshold = policy.thresholds.iter().find(|(name, _)| name == rule).map(|it| it.1);
-            let limit = policy.reached_limit(window, latest.group, threshold, now)?;
-            Some(LimitReached { network, client: None, rule, limit })
-        });
-        reached.iter().for_each(|reached| self.block_for(reached, policy, now));
+    /// For a network that reached a limit while its entry was wrongly taken to be there.
+    pub fn block_again(&mut self, network: Network, now: Millis) {
+        if let Some(&old) = self.blocks.get(&network) {
+            let (until, failures) = (now + old.until - old.sent, old.failures);
+            self.impose(
+                network,
+                None,
+                Block { until, failures, ..Block::after(Some(old), old.rule, old.filter, now) },
+            );
+        }
     }
 
     /// For a table that takes no networks: blocks the network's latest client instead.

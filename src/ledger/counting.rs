@@ -137,7 +137,9 @@ impl Ledger {
         let is_first = window.hits.len() == 1;
         offender.rule = kind.name;
         let is_settled = ban.is_some()
-            || (previous.is_some_and(|it| it.is_fresh(now)) && !policy.has_ban_times());
+            || (self.unsaved.is_none()
+                && previous.is_some_and(|it| it.is_fresh(now))
+                && !policy.has_ban_times());
         let reached = if is_settled {
             None
         } else {
@@ -166,7 +168,7 @@ impl Ledger {
                 self.extend(network, restarted, now + ban.length, now)
             }
             (None, Some(limit)) => self.block_for(
-                &LimitReached { network, client: Some(address), rule: kind.name, limit },
+                &LimitReached { network, client: address, rule: kind.name, limit },
                 policy,
                 now,
             ),

@@ -50,6 +50,8 @@ pub enum Change {
     Lapsed { network: Network, after: Millis },
     /// The firewall should have kept this failure out, if its connection is newer than the block.
     FailedWhileBlocked { network: Network, is_new_connection: bool },
+    /// It has reached a limit too soon after its block to be added again, unless its entry is gone.
+    ReachedAgain(Network),
     /// The firewall never took this block, and its time is over.
     Abandoned(Network),
     /// The table is full of live bans.

@@ -65,10 +65,8 @@ pub struct Audit {
     periodic_at: Option<Millis>,
     not_before: Millis,
     started: Millis,
-    /// Blocked networks whose entries have not been looked for since their latest failure, with its time.
-    failed: HashMap<Network, Millis, Key>,
-    /// Blocks without a ban time that someone has taken out, of networks that have failed since.
-    pub removed: Vec<Network>,
+    /// Blocked networks that have reached a limit again since their entries were looked for, and when.
+    reached_again: HashMap<Network, Millis, Key>,
     owner_started: Millis,
     inspects: bool,
     looks_for_ignored: bool,
@@ -96,8 +94,7 @@ impl Audit {
             periodic_at: None,
             not_before: now,
             started: now,
-            failed: HashMap::default(),
-            removed: Vec::new(),
+            reached_again: HashMap::default(),
             owner_started: now,
             inspects: occasion == Occasion::FilterStart,
             looks_for_ignored: true,
@@ -162,10 +159,14 @@ impl Audit {
         if is_suspect {
             self.suspects.entry(network).or_default().connections += 1;
         }
-        if self.lists && self.failed.len() < BLOCK_LIMIT {
-            self.failed.insert(network, now);
-        }
         if self.lists || is_suspect {
+            self.want(now);
+        }
+    }
+
+    pub fn note_reached_again(&mut self, network: Network, now: Millis) {
+        if self.lists && self.reached_again.len() < BLOCK_LIMIT {
+            self.reached_again.insert(network, now);
             self.want(now);
         }
     }
@@ -241,7 +242,7 @@ impl Audit {
             // The table was replaced in the middle of the audit.
             Some(Ok(contents)) if contents.id.as_ref() != table => self.want(now),
             Some(Ok(contents)) => {
-                is_there = self.repair(&settled, &contents, core, rounds);
+                is_there = self.repair(&settled, &contents, core, rounds, now);
                 self.free_ignored(&contents, core, now);
             }
             Some(Err(_)) => {
@@ -253,7 +254,7 @@ impl Audit {
                 is_there.extend(settled.iter().filter(|it| it.1 == Phase::Banned).map(|it| it.0))
             }
         }
-        self.failed.retain(|_, at| *at > self.started);
+        self.reached_again.retain(|_, at| *at > self.started);
         self.judge_suspects(&is_there, core, rounds);
         let restores_untimed = core.summary.table.is_some();
         core.ledger
@@ -268,6 +269,7 @@ impl Audit {
         contents: &Contents,
         core: &mut Core,
         rounds: &mut Rounds,
+        now: Millis,
     ) -> Vec<Network> {
         let (mut is_there, mut lost_bans) = (Vec::new(), 0);
         for &(network, phase, delivery) in settled {
@@ -287,7 +289,9 @@ impl Audit {
                     self.suspects.remove(&network);
                     rounds.restore(network);
                 }
-                Phase::Untimed if self.failed.contains_key(&network) => self.removed.push(network),
+                Phase::Untimed if self.reached_again.remove(&network).is_some() => {
+                    core.ledger.block_again(network, now)
+                }
                 Phase::Untimed => core.ledger.forget(network),
             }
         }

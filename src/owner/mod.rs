@@ -174,12 +174,6 @@ impl Owner {
             self.refresh_own_addresses();
         }
         self.audit.step(&mut self.core, &mut self.rounds, now);
-        for network in std::mem::take(&mut self.audit.removed) {
-            let filter = self.core.ledger.block(&network).map_or(OWN, |block| block.filter);
-            if let Some(profile) = profile_of(&self.peers, filter) {
-                self.core.ledger.note_removal(network, &profile.policy, now);
-            }
-        }
         self.core.ledger.advance(now);
         self.route_changes();
         if let Some(listener) = self.writer.step(&mut self.core, now) {
@@ -271,6 +265,7 @@ impl Owner {
                     let is_suspect = is_new_connection && !self.has_collector();
                     self.audit.note_failure(network, is_suspect, &self.rounds, self.now)
                 }
+                Change::ReachedAgain(network) => self.audit.note_reached_again(network, self.now),
                 _ => self.report_change(&change),
             }
         }
@@ -310,9 +305,4 @@ impl Owner {
     fn has_collector(&self) -> bool {
         self.peers.values().any(|peer| peer.profile.as_ref().is_some_and(|it| it.is_collector))
     }
-}
-
-/// The filter's settings or, if it has gone, the owner's own.
-fn profile_of(peers: &BTreeMap<FilterId, Peer>, filter: FilterId) -> Option<&Profile> {
-    [filter, OWN].iter().find_map(|id| peers.get(id)?.profile.as_ref())
 }

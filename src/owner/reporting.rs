@@ -32,7 +32,7 @@ impl Owner {
                 .log
                 .fault("abandoned", format!("gave up on {network} after a day of refusals")),
             Change::NoRoom(network) => self.core.log.fault("no room", messages::no_room(network)),
-            Change::Block { .. } | Change::FailedWhileBlocked { .. } => {}
+            Change::Block { .. } | Change::ReachedAgain(_) | Change::FailedWhileBlocked { .. } => {}
         }
     }
 
@@ -51,7 +51,10 @@ impl Owner {
                 .into_iter()
                 .for_each(|it| self.core.log.decision(it));
         }
-        let kills = super::profile_of(&self.peers, block.filter).is_some_and(|it| it.kills);
+        let kills = [block.filter, OWN]
+            .iter()
+            .find_map(|id| self.peers.get(id)?.profile.as_ref())
+            .is_some_and(|it| it.kills);
         let is_fresh = block.phase == Phase::Untimed || (is_news && block.phase == Phase::Banned);
         if kills && is_fresh && !self.rounds.kill(network) {
             self.core

@@ -26,6 +26,10 @@ fn kill_ten(seed: u64) -> usize {
     let mut saved = saved_bans(&site);
     for round in 0..10 {
         let mut filter = site.start();
+        // On a slow machine every kill would otherwise come during the start.
+        if round % 2 == 1 {
+            site.wait_for_number("running", 1);
+        }
         for offender in crowd(round * 4..round * 4 + 1 + dice.below(4) as u32) {
             filter.feed(&attacks(&[offender]));
             // Saving takes microseconds and the tool milliseconds, so every scale gets its share.

@@ -32,6 +32,8 @@ struct Block {
     until: u64,
     /// None without a ban time.
     length: Option<u64>,
+    /// It took the place of another.
+    is_repeated: bool,
 }
 
 #[derive(Debug, Default)]
@@ -64,7 +66,7 @@ impl Model {
         let (now, policy) = (self.now, &self.policies[filter]);
         let is_ignored = self.policies.iter().any(|policy| policy.ignored == Some(address));
         let client = self.clients.entry(address).or_default();
-        if let Some(Block { until, length: Some(length) }) = &mut client.block {
+        if let Some(Block { until, length: Some(length), .. }) = &mut client.block {
             *until = (now + *length).max(*until);
             return;
         }
@@ -78,7 +80,7 @@ impl Model {
         let length = higher.or(policy.ladder.last()).copied();
         client.rung = length.unwrap_or(client.rung);
         let until = (now + length.unwrap_or(DAY)).max(client.block.map_or(0, |old| old.until));
-        client.block = Some(Block { until, length });
+        client.block = Some(Block { until, length, is_repeated: client.block.is_some() });
     }
 
     pub fn log_in(&mut self, address: &'static str, user: &str) {
@@ -87,6 +89,14 @@ impl Model {
 
     pub fn unblock(&mut self, address: &str) {
         self.clients.remove(address);
+    }
+
+    /// Those without a ban time that reached their limit again. If the table is emptied within
+    /// seconds of that, no program can tell which came first.
+    pub fn repeated(&self) -> Vec<&'static str> {
+        let is_repeated =
+            |client: &Client| client.block.is_some_and(|it| it.is_repeated && it.length.is_none());
+        self.clients.iter().filter(|(_, it)| is_repeated(it)).map(|(address, _)| *address).collect()
     }
 
     /// The table was emptied. Only bans come back.
@@ -102,7 +112,7 @@ impl Model {
         let mut expired = Vec::new();
         for (address, client) in &mut self.clients {
             match client.block.take_if(|block| block.until <= self.now) {
-                Some(Block { until, length: Some(_) }) => client.rung_until = until + FORGET,
+                Some(Block { until, length: Some(_), .. }) => client.rung_until = until + FORGET,
                 Some(_) => expired.push(*address),
                 None => {}
             }

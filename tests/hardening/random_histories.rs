@@ -106,6 +106,7 @@ impl History {
 
     /// The next failure of a blocked address is what makes the owner look at the table.
     fn flush(&mut self) {
+        self.model.repeated().into_iter().for_each(|address| self.unblock(address));
         let blocked = self.model.table();
         if blocked.is_empty() {
             return;
