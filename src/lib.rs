@@ -25,6 +25,7 @@ pub mod fuzzing;
 mod hash;
 mod input;
 mod ledger;
+mod lookup;
 mod network;
 mod own_addresses;
 mod owner;
@@ -68,7 +69,7 @@ fn dispatch(arguments: &[OsString]) -> Result<(), Error> {
     match command {
         Command::Filter => commands::filter::run(settings),
         Command::DryRun(mode) => commands::dry_run::run(mode, settings),
-        Command::Check => commands::check::run(&settings),
+        Command::Check => commands::check::run(settings),
         Command::Status(form) => commands::status::run(form, settings),
         Command::Unblock(network) => commands::ending::unblock(network, &settings),
         Command::Expire => commands::ending::expire(&settings),

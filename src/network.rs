@@ -13,6 +13,21 @@ pub struct Network {
     length: u8,
 }
 
+/// A TCP connection from a client, as far as its log lines tell it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Connection {
+    pub address: IpAddr,
+    pub socket: Socket,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Socket {
+    /// The client's.
+    Port(u16),
+    /// The pid of the process that serves this connection and no other.
+    Process(u32),
+}
+
 fn width(address: IpAddr) -> u8 {
     if address.is_ipv4() {
         32

@@ -28,7 +28,8 @@ const CRON_PLACES: [&str; 11] = [
     "/usr/local/etc/periodic/daily",
 ];
 
-pub fn run(settings: &Settings) -> Result<(), Error> {
+pub fn run(mut settings: Settings) -> Result<(), Error> {
+    let exempt = settings.look_up_exempt();
     let inspection = Inspection::of(&*settings.firewall()?.backend());
     let mut rules: Vec<&str> =
         settings.selection.sets.iter().map(|set| set.name.as_str()).collect();
@@ -41,7 +42,7 @@ pub fn run(settings: &Settings) -> Result<(), Error> {
     findings.extend(inspection.findings);
     findings.push(ending(&settings.policy, &inspection.expiry));
     findings.push(memory(settings.state.as_deref(), &settings.policy));
-    findings.extend(own_connection(&settings.policy));
+    findings.extend(own_connection(&exempt));
 
     let label = |grade: Grade| match grade {
         Grade::Ok => "ok",
@@ -140,11 +141,9 @@ fn memory(state: Option<&Path>, policy: &Policy) -> Finding {
     }
 }
 
-fn own_connection(policy: &Policy) -> Option<Finding> {
+fn own_connection(exempt: &Exempt) -> Option<Finding> {
     let address =
         parse_address(std::env::var("SSH_CONNECTION").ok()?.split(' ').next()?.as_bytes())?;
-    let own_addresses = sys::own_addresses().unwrap_or_default();
-    let exempt = Exempt { ignored: policy.ignored.clone(), own_addresses };
     Some(match exempt.protects(&Network::host(address)) {
         true => Finding::new(Grade::Ok, format!("your own address, {address}, is ignored")),
         false => Finding::new(

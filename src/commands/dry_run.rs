@@ -25,6 +25,7 @@ use std::os::fd::AsFd;
 struct Run {
     mode: DryRun,
     verbose: bool,
+    has_named_gateway: bool,
     policy: Policy,
     ledger: Ledger,
     clock: Clock,
@@ -36,7 +37,8 @@ struct Run {
     rows: Vec<u8>,
 }
 
-pub fn run(mode: DryRun, settings: Settings) -> Result<(), Error> {
+pub fn run(mode: DryRun, mut settings: Settings) -> Result<(), Error> {
+    let exempt = settings.look_up_exempt();
     settings.warnings.iter().for_each(|warning| remark(warning));
     // Root's dry run reads text that strangers wrote too, and needs no privilege for it.
     if let Some(Err(cause)) =
@@ -52,6 +54,7 @@ pub fn run(mode: DryRun, settings: Settings) -> Result<(), Error> {
     let mut run = Run {
         mode,
         verbose: settings.verbose,
+        has_named_gateway: false,
         ledger: Ledger::for_dry_run(&settings.policy, key),
         policy: settings.policy,
         clock,
@@ -61,6 +64,7 @@ pub fn run(mode: DryRun, settings: Settings) -> Result<(), Error> {
         ranking: Ranking::default(),
         rows: Vec::new(),
     };
+    run.ledger.assume_exempt(exempt);
     let size = input.metadata().ok().filter(|facts| facts.is_file()).map(|facts| facts.len());
     let mut progress = Progress::new(mode.on_own_stamps && !settings.verbose, size);
     if io::stdin().is_terminal() {
@@ -93,9 +97,8 @@ pub fn run(mode: DryRun, settings: Settings) -> Result<(), Error> {
         };
         match own_addresses.refresh(clock.now()) {
             Ok(true) => {
-                let (ignored, own_addresses) =
-                    (run.policy.ignored.clone(), own_addresses.addresses.clone());
-                run.ledger.assume_exempt(Exempt { ignored, own_addresses })
+                let own_addresses = own_addresses.addresses.clone();
+                run.ledger.assume_exempt(Exempt { own_addresses, ..run.ledger.exempt().clone() })
             }
             Ok(false) => {}
             Err(warning) => remark(&warning),
@@ -209,6 +212,11 @@ impl Run {
                 }
                 Change::Counted { network, rule, failures, pending, .. } if self.verbose => {
                     remark(&messages::counted_failures(network, rule, failures, pending));
+                }
+                Change::Gateway(network)
+                    if !std::mem::replace(&mut self.has_named_gateway, true) =>
+                {
+                    remark(&messages::gateway(network))
                 }
                 Change::NoRoom(network) => remark(&messages::no_room(network)),
                 _ => {}

@@ -4,6 +4,7 @@ use crate::error::{Error, Status as Exit};
 use crate::hash::Key;
 use crate::ledger::exempt::Exempt;
 use crate::ledger::policy::Policy;
+use crate::network::Network;
 use crate::owner::channel::Channel;
 use crate::owner::client::{self, Unanswered};
 use crate::owner::protocol::{Reply, Request};
@@ -88,10 +89,10 @@ pub fn describe(path: PathBuf, running: usize, state: State, policy: &Policy) ->
     let State { mut ledger, summary, saved, .. } = state;
     let clock = Clock::resume(saved.as_ref());
     let (now, drift, mut totals) = (clock.now(), clock.drift(), summary.totals);
-    ledger.assume_exempt(Exempt {
-        ignored: policy.ignored.clone(),
-        own_addresses: sys::own_addresses().unwrap_or_default(),
-    });
+    let named = policy.ignored_names.iter().filter_map(|name| summary.names.get(name)).flatten();
+    let ignored = policy.ignored.iter().copied().chain(named.copied().map(Network::host)).collect();
+    let own_addresses = sys::own_addresses().unwrap_or_default();
+    ledger.assume_exempt(Exempt { ignored, own_addresses, gateways: Vec::new() });
     totals.keep_last_day(now + drift);
     Status { state: path, running, listing: ledger.listing(now, drift), totals, now: now + drift }
 }

@@ -16,7 +16,7 @@ pub mod target;
 pub mod tool;
 pub mod worker;
 
-use crate::network::Network;
+use crate::network::{Connection, Network};
 use inspection::Inspection;
 use std::collections::BTreeSet;
 
@@ -46,6 +46,13 @@ impl Timeout {
             Self::RestOfDefault(age) => default.map(|default| default - age),
         }
     }
+}
+
+/// A connection to end, and how long its block has yet to run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Cut {
+    pub connection: Connection,
+    pub seconds: i64,
 }
 
 /// What `Backend::prepare` found.
@@ -147,7 +154,15 @@ pub trait Backend: Send {
 
     fn remove(&mut self, networks: &[Network]) -> Outcome;
 
-    /// Ends open connections.
+    /// Ends just these connections. One that has already ended is no error.
+    fn cut(&mut self, _cuts: &[Cut]) -> Outcome {
+        Err(Refusal {
+            words: "this firewall cannot end single connections".to_owned(),
+            is_general: true,
+        })
+    }
+
+    /// Ends all of a network's connections.
     fn kill(&mut self, network: Network) -> Outcome {
         netfilter::kill(network)
     }

@@ -57,7 +57,9 @@ pub const FLAGS: [&str; 7] = ["pf", "ipfw", "ipfwtbl", "npf", "ipset", "nft", "r
 pub struct Firewall {
     pub target: Target,
     pub tool: Option<Tool>,
+    /// A block ends all of the network's connections, or those on which a login has failed.
     pub kills: bool,
+    pub cuts: bool,
     /// For IPv4 and for IPv6.
     pub prefixes: (u8, u8),
 }

@@ -1,7 +1,7 @@
 //! The jobs that the firewall's thread does. It keeps no list of its own: each job is made from the
 //! ledger at the moment that it starts, so none can be out of date.
 
-use super::{explain, Backend, Entry, Outcome, Refusal, Table};
+use super::{explain, Backend, Cut, Entry, Outcome, Refusal, Table};
 use crate::network::Network;
 
 pub enum Job {
@@ -9,6 +9,7 @@ pub enum Job {
     Add(Vec<Entry>),
     Remove(Vec<Network>),
     Kill(Network),
+    Cut(Vec<Cut>),
 }
 
 pub struct Failure {
@@ -29,6 +30,7 @@ fn run(backend: &mut dyn Backend, job: &Job) -> Outcome<Option<Table>> {
         Job::Prepare => return backend.prepare().map(Some),
         Job::Add(entries) => backend.add(entries),
         Job::Remove(networks) => backend.remove(networks),
+        Job::Cut(cuts) => backend.cut(cuts),
         Job::Kill(network) => backend.kill(*network),
     }
     .map(|()| None)

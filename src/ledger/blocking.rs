@@ -67,6 +67,9 @@ impl Ledger {
 
     /// The one way in for a new block, so the one place that asks who is exempt.
     pub(super) fn impose(&mut self, network: Network, client: Option<IpAddr>, block: Block) {
+        if self.exempt.is_gateway(&network) {
+            return self.changes.push(Change::Gateway(network));
+        }
         if self.exempt.protects(&network) || !self.change(network, client, block) {
             return;
         }

@@ -27,13 +27,17 @@ struct Connection {
     earned: u32,
     charged: u32,
     tentative: bool,
+    has_logged_in: bool,
 }
 
 /// What a line adds to what was known.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Verdict {
     pub address: Option<IpAddr>,
+    pub port: Option<u16>,
     pub account: Option<u64>,
+    /// A login has failed for good on this connection, and none has succeeded.
+    pub is_failing: bool,
     pub failures: u32,
     pub tentative: bool,
     /// When the connection's first line came, if these are its first failures.
@@ -87,8 +91,10 @@ impl Connection {
             }
             Meaning::Login => {
                 (self.failures, self.earned, self.charged, self.tentative) = (0, 0, 0, false);
+                self.has_logged_in = true;
                 return Verdict {
                     address: self.address,
+                    port: self.port,
                     account: event.account,
                     ..Verdict::default()
                 };
@@ -106,7 +112,9 @@ impl Connection {
             before.charged == 1 && (found_its_user || (before.tentative && !self.tentative));
         Verdict {
             address: self.address,
+            port: self.port,
             account: self.account,
+            is_failing: self.earned > 0 && !self.tentative && !self.has_logged_in,
             failures: (self.charged - before.charged).min(COUNT_LIMIT),
             tentative: self.tentative,
             opened: (before.charged == 0).then_some(self.opened),

@@ -3,8 +3,9 @@
 use super::blocking::LimitReached;
 use super::blocks::{Block, Phase};
 use super::connections::Verdict;
-use super::policy::Policy;
+use super::policy::{Policy, TRUST_FACTOR};
 use super::records::CountChange;
+use super::trusted::Trust;
 use super::window::{Hit, Standing};
 use super::{Change, Charge, Ledger};
 use crate::network::{words, Network};
@@ -28,10 +29,13 @@ impl Ledger {
         let verdict = self.observe(event, policy, now);
         let nothing = Charge { address: verdict.address, failures: 0, is_first: false };
         match verdict.address {
-            Some(address) if event.kind.meaning == Meaning::Login => Charge {
-                failures: -i64::from(self.forgive(address, verdict.account, policy, now)),
-                ..nothing
-            },
+            Some(address) if event.kind.meaning == Meaning::Login => {
+                self.trust(policy.network_of(address, &self.exempt), now);
+                Charge {
+                    failures: -i64::from(self.forgive(address, verdict.account, policy, now)),
+                    ..nothing
+                }
+            }
             Some(address) if verdict.failures > 0 || verdict.amends.is_some() => {
                 self.charge(address, &verdict, event, policy, now)
             }
@@ -51,8 +55,31 @@ impl Ledger {
     #[inline(always)]
     fn observe(&mut self, event: &Event, policy: &Policy, now: Millis) -> Verdict {
         let mut verdict = self.connections.observe(event, now);
+        if policy.cuts {
+            self.failed.observe(event, &verdict, now);
+        }
         self.echoes.discount(event, &mut verdict, policy.filter, now);
         verdict
+    }
+
+    /// Any filter's login serves those that have `-trust`.
+    fn trust(&mut self, network: Network, now: Millis) {
+        if self.retention.trust > 0 {
+            let matters =
+                self.trusted.put(network, Trust { login: now, until: now + self.retention.trust });
+            self.unsaved.iter_mut().for_each(|unsaved| unsaved.note_trust(network, matters));
+        }
+    }
+
+    #[inline]
+    fn trust_factor(&self, network: &Network, policy: &Policy, now: Millis) -> u8 {
+        if policy.trust > 0
+            && self.trusted.get(network).is_some_and(|it| now - it.login < policy.trust)
+        {
+            TRUST_FACTOR
+        } else {
+            1
+        }
     }
 
     fn fingerprint(&self, address: IpAddr, account: Option<u64>) -> u32 {
@@ -116,7 +143,8 @@ impl Ledger {
         };
         let amended =
             verdict.amends.map(|it| (self.fingerprint(address, it.old_account), it.was_tentative));
-        let room = self.retention.room(kind.group);
+        let (room, factor) =
+            (self.retention.room(kind.group), self.trust_factor(&network, policy, now));
 
         let offender = self.offenders.entry(network);
         let window = &mut offender.window;
@@ -143,7 +171,7 @@ impl Ledger {
         let reached = if is_settled {
             None
         } else {
-            policy.reached_limit(window, kind.group, kind.threshold, now)
+            policy.reached_limit(window, kind.group, kind.threshold, factor, now)
         };
 
         if policy.narrate && failures > 0 && !self.exempt.protects(&network) {

@@ -8,6 +8,8 @@ pub struct Exempt {
     /// By any running filter.
     pub ignored: Vec<Network>,
     pub own_addresses: Vec<IpAddr>,
+    /// Where a router or a container runtime hides the clients, they all have this address.
+    pub gateways: Vec<IpAddr>,
 }
 
 /// No client has these addresses, and to a firewall some of them mean everyone.
@@ -20,8 +22,13 @@ impl Exempt {
     /// Whether blocking this would block someone who is never to be blocked.
     pub fn protects(&self, network: &Network) -> bool {
         is_never_a_client(network.address())
-            || self.own_addresses.iter().any(|&own| network.contains(own))
+            || self.own_addresses.iter().chain(&self.gateways).any(|&it| network.contains(it))
             || self.ignores(network)
+    }
+
+    /// Whether it is spared as a gateway, without the administrator's having asked for that.
+    pub fn is_gateway(&self, network: &Network) -> bool {
+        self.gateways.contains(&network.address()) && network.is_host() && !self.ignores(network)
     }
 
     pub fn ignores(&self, network: &Network) -> bool {

@@ -1,6 +1,7 @@
 //! Who is pending and who is blocked, for `-status` and SIGUSR1.
 
 use super::blocks::{Block, Phase};
+use super::trusted::Trust;
 use super::Ledger;
 use crate::network::Network;
 use crate::rules::RuleName;
@@ -21,6 +22,8 @@ pub struct Listing {
     pub pending: Vec<Pending>,
     /// The latest first.
     pub blocked: Vec<(Network, Block)>,
+    /// The latest login first.
+    pub trusted: Vec<(Network, Trust)>,
 }
 
 impl Ledger {
@@ -55,6 +58,12 @@ impl Ledger {
             })
             .collect();
         blocked.sort_by_key(|(network, block)| (Reverse(block.since), *network));
-        Listing { pending, blocked }
+        let on_the_wall = |(network, it): (Network, Trust)| {
+            (network, Trust { login: it.login + drift, until: it.until + drift })
+        };
+        let mut trusted: Vec<(Network, Trust)> =
+            self.trusted.iter().filter(|(_, it)| it.until > now).map(on_the_wall).collect();
+        trusted.reverse();
+        Listing { pending, blocked, trusted }
     }
 }

@@ -7,6 +7,7 @@ mod connections;
 mod counting;
 mod echoes;
 pub mod exempt;
+mod failed;
 mod generations;
 pub mod listing;
 pub mod offenders;
@@ -14,23 +15,26 @@ pub mod policy;
 pub mod records;
 pub mod relayed;
 mod timers;
+pub mod trusted;
 mod unblocking;
 pub mod window;
 
 use crate::hash::Key;
-use crate::network::Network;
+use crate::network::{Connection, Network};
 use crate::rules::RuleName;
 use crate::time::Millis;
 use blocks::{Block, Blocks};
 use connections::Connections;
 use echoes::Echoes;
 use exempt::Exempt;
+use failed::FailedConnections;
 use generations::Generations;
 use offenders::Offenders;
 use policy::{FilterId, Policy, Retention};
 use records::Unsaved;
 use std::collections::BTreeSet;
 use std::net::IpAddr;
+use trusted::Trusted;
 
 pub use connections::LOGIN_TIME;
 pub use counting::FIRST_LINE_DELAY;
@@ -54,6 +58,8 @@ pub enum Change {
     ReachedAgain(Network),
     /// The firewall never took this block, and its time is over.
     Abandoned(Network),
+    /// A default gateway has reached a limit, and is not blocked.
+    Gateway(Network),
     /// The table is full of live bans.
     NoRoom(Network),
 }
@@ -74,6 +80,8 @@ pub struct Ledger {
     exempt: Exempt,
     retention: Retention,
     connections: Connections,
+    failed: FailedConnections,
+    trusted: Trusted,
     echoes: Echoes,
     /// When the latest relayed decision about each network was issued.
     relayed: Generations<Millis>,
@@ -92,9 +100,11 @@ impl Ledger {
             key,
             offenders: Offenders::new(policy.max_tracked),
             blocks: Blocks::default(),
-            exempt: Exempt { ignored: policy.ignored.clone(), own_addresses: Vec::new() },
+            exempt: Exempt { ignored: policy.ignored.clone(), ..Exempt::default() },
             retention: Retention::default(),
             connections: Connections::default(),
+            failed: FailedConnections::default(),
+            trusted: Trusted::default(),
             echoes: Echoes::default(),
             relayed: Generations::default(),
             index: None,
@@ -130,6 +140,15 @@ impl Ledger {
 
     pub fn blocks(&self) -> impl Iterator<Item = (Network, &Block)> {
         self.blocks.iter().map(|(&network, block)| (network, block))
+    }
+
+    pub fn has_failed_connections(&self, network: Network) -> bool {
+        self.failed.has_any(network)
+    }
+
+    /// The network's open connections on which a login has failed and none has succeeded.
+    pub fn take_failed_connections(&mut self, network: Network, now: Millis) -> Vec<Connection> {
+        self.failed.take(network, now)
     }
 
     #[inline]

@@ -24,6 +24,8 @@ pub const TRACKED_LIMIT: usize = 1 << 24;
 /// Wider networks than these are never blocked.
 pub const SHORTEST_PREFIX4: u8 = 8;
 pub const SHORTEST_PREFIX6: u8 = 16;
+/// How many times as often a trusted network may fail.
+pub const TRUST_FACTOR: u8 = 4;
 const LIMITS_LIMIT: usize = 16;
 
 /// Failures add up within a group. A service with limits of its own is a group of its own.
@@ -85,7 +87,12 @@ pub struct Policy {
     pub jitter: Millis,
     /// How long after a ban its rung is remembered.
     pub forget: Millis,
+    /// How long after a login its network has higher limits. 0 for never.
+    pub trust: Millis,
     pub ignored: Vec<Network>,
+    pub ignored_names: Vec<String>,
+    /// Whether a block ends the connections on which a login has failed.
+    pub cuts: bool,
     pub prefix4: u8,
     pub prefix6: u8,
     pub max_tracked: usize,
@@ -104,7 +111,10 @@ impl Default for Policy {
             ladder: Vec::new(),
             jitter: 0,
             forget: 90 * DAY,
+            trust: 0,
             ignored: Vec::new(),
+            ignored_names: Vec::new(),
+            cuts: false,
             prefix4: 32,
             prefix6: 64,
             max_tracked: 65_536,
@@ -148,17 +158,19 @@ impl Policy {
     /// The most failures that any limit of the group asks for.
     fn room(&self, group: Group) -> u8 {
         let thresholds = self.thresholds.iter().map(|&(_, count)| count);
-        self.limits_of(group).iter().map(|limit| limit.count).chain(thresholds).max().unwrap_or(1)
+        let most = self.limits_of(group).iter().map(|limit| limit.count).chain(thresholds).max();
+        most.unwrap_or(1).saturating_mul(if self.trust > 0 { TRUST_FACTOR } else { 1 })
     }
 
     /// Of the limits that are reached, the one with the longest ban. A rule's own threshold has no
-    /// window: its count lasts until the address goes quiet.
+    /// window: its count lasts until the address goes quiet. Each count is multiplied by `factor`.
     #[inline]
     pub fn reached_limit(
         &self,
         window: &Window,
         group: Group,
         threshold: Option<u8>,
+        factor: u8,
         now: Millis,
     ) -> Option<Limit> {
         let own = threshold.map(|count| [Limit { count, window: LONGEST, ban: None }]);
@@ -168,9 +180,9 @@ impl Policy {
         };
         limits
             .iter()
+            .map(|limit| Limit { count: limit.count.saturating_mul(factor), ..*limit })
             .filter(|limit| window.reaches(limit, group, self.idle_limit(), now))
             .max_by_key(|limit| limit.ban)
-            .copied()
     }
 
     fn longest_window(&self) -> Millis {
@@ -231,6 +243,7 @@ pub(super) struct Retention {
     pub horizon: Millis,
     pub idle_limit: Millis,
     pub sweep_interval: Millis,
+    pub trust: Millis,
     /// No count lapses before this moment.
     pub kept_until: Millis,
     pub narrates: bool,
@@ -246,6 +259,7 @@ impl Retention {
         self.horizon = self.horizon.max(policy.horizon());
         self.idle_limit = self.idle_limit.max(policy.idle_limit());
         self.sweep_interval = self.sweep_interval.max(policy.sweep_interval);
+        self.trust = self.trust.max(policy.trust);
         self.narrates |= policy.narrate;
     }
 
@@ -266,6 +280,7 @@ mod tests {
         let exempt = Exempt {
             ignored: vec!["192.0.2.1".parse().unwrap()],
             own_addresses: vec!["2001:db8:1::1".parse().unwrap()],
+            gateways: Vec::new(),
         };
         for (address, network) in [
             ("198.51.100.7", "198.51.100.0/24"),

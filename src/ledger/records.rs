@@ -2,6 +2,7 @@
 
 use super::blocks::{Block, Phase};
 use super::offenders::Offender;
+use super::trusted::Trust;
 use super::window::Hit;
 use super::Ledger;
 use crate::hash::Key;
@@ -19,6 +20,7 @@ pub enum Record {
     Forget(Network),
     Count(Network, Offender),
     Failure(Network, Hit, RuleName),
+    Trusted(Network, Trust),
 }
 
 /// How a network's failures differ from those that are saved.
@@ -34,6 +36,7 @@ pub(super) enum CountChange {
 pub(super) struct Unsaved {
     blocks: HashSet<Network, Key>,
     counts: HashMap<Network, CountChange, Key>,
+    trusted: HashSet<Network, Key>,
     has_overflowed: bool,
     /// False while the changes are only such as a restart would work out again.
     matters: bool,
@@ -41,7 +44,8 @@ pub(super) struct Unsaved {
 
 impl Unsaved {
     fn has_room(&mut self) -> bool {
-        self.has_overflowed |= self.blocks.len() + self.counts.len() >= UNSAVED_LIMIT;
+        self.has_overflowed |=
+            self.blocks.len() + self.counts.len() + self.trusted.len() >= UNSAVED_LIMIT;
         !self.has_overflowed
     }
 
@@ -49,6 +53,13 @@ impl Unsaved {
         self.matters |= matters;
         if self.has_room() {
             self.blocks.insert(network);
+        }
+    }
+
+    pub fn note_trust(&mut self, network: Network, matters: bool) {
+        self.matters |= matters;
+        if self.has_room() {
+            self.trusted.insert(network);
         }
     }
 
@@ -69,6 +80,7 @@ impl Ledger {
     pub fn load(&mut self, record: Record) -> bool {
         match record {
             Record::Block(network, block) => return self.blocks.put(network, block),
+            Record::Trusted(network, trust) => drop(self.trusted.put(network, trust)),
             Record::Forget(network) => self.blocks.remove(&network),
             Record::Count(network, offender) if offender.window.hits.is_empty() => {
                 self.offenders.remove(&network)
@@ -87,13 +99,17 @@ impl Ledger {
 
     /// How many records `records` gives.
     pub fn size(&self) -> usize {
-        self.blocks.len() + self.offenders.len()
+        self.blocks.len() + self.offenders.len() + self.trusted.len()
     }
 
     pub fn records(&self) -> impl Iterator<Item = Record> + '_ {
         let blocks = self.blocks().map(|(network, &block)| Record::Block(network, block));
         let counts = self.offenders.iter().map(|(&network, it)| Record::Count(network, it.clone()));
-        blocks.chain(counts)
+        self.trusted
+            .iter()
+            .map(|(network, trust)| Record::Trusted(network, trust))
+            .chain(blocks)
+            .chain(counts)
     }
 
     pub fn needs_saving(&self) -> bool {
@@ -119,10 +135,13 @@ impl Ledger {
             Some(&block) => Record::Block(network, block),
             None => Record::Forget(network),
         }));
+        let trust = |network: Network| Some(Record::Trusted(network, self.trusted.get(&network)?));
+        records.extend(unsaved.trusted.into_iter().filter_map(trust));
         // Blocks that left make room before others come, and no count is marked as spent before its
         // ban is written. Counts keep their order, by which the least recently seen is evicted.
         records.sort_by_key(|record| match record {
             Record::Forget(_) => (0, None),
+            Record::Trusted(_, trust) => (0, Some(trust.login)),
             Record::Block(_, block) => {
                 (1 + u8::from(block.phase != Phase::Over), Some(block.changed))
             }

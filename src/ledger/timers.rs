@@ -50,6 +50,7 @@ impl Ledger {
     }
 
     fn sweep(&mut self, now: Millis) {
+        self.trusted.expire(now);
         let idle_limit = self.retention.idle_limit;
         while let Some(seen) =
             self.offenders.oldest_sighting().filter(|seen| now - seen >= idle_limit)

@@ -4,7 +4,7 @@ use super::blocks::{Block, Delivery, Phase};
 use super::exempt::Exempt;
 use super::policy::FilterId;
 use super::records::CountChange;
-use super::Ledger;
+use super::{Change, Ledger};
 use crate::network::Network;
 use crate::rules::RuleName;
 use crate::time::{Millis, HOUR};
@@ -41,6 +41,9 @@ impl Ledger {
             .map(|(network, &block)| (network, block))
             .collect();
         for (network, block) in wrong {
+            if self.exempt.is_gateway(&network) {
+                self.changes.push(Change::Gateway(network));
+            }
             self.end(network, Block { rung: 0, ..block }, now);
         }
     }

@@ -277,6 +277,7 @@ impl Audit {
                 Phase::Over if contents.entries.contains(&network) => rounds.restore(network),
                 Phase::Over => {}
                 _ if contents.holds(&network) => {
+                    rounds.cut(network, &core.ledger);
                     is_there.extend(self.suspects.get(&network).and(Some(network)))
                 }
                 Phase::Banned => {

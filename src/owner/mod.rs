@@ -7,6 +7,7 @@ mod audit;
 pub mod channel;
 pub mod client;
 mod closing;
+mod lookups;
 mod peers;
 pub mod profile;
 pub mod protocol;
@@ -32,10 +33,11 @@ use crate::state::lock::Lock;
 use crate::sys::Poll;
 use crate::time::{Clock, Millis, MINUTE, SECOND};
 use audit::Audit;
+use lookups::Lookups;
 use peers::Peer;
 use profile::Profile;
 use rounds::Rounds;
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::os::unix::net::UnixListener;
 use std::path::PathBuf;
 use writer::{Ticket, Writer};
@@ -89,6 +91,7 @@ pub struct Owner {
     /// Changes that go to the firewall once they are saved, each with the time when it was made.
     unsaved: VecDeque<(Ticket, Millis, Network)>,
     own_addresses: OwnAddresses,
+    lookups: Lookups,
     started: Millis,
     /// When the timers last ran, and what then had to be added to get the wall clock's time.
     now: Millis,
@@ -121,6 +124,7 @@ impl Owner {
             audit: Audit::start(&firewall, occasion, now).map_err(Error::system)?,
             unsaved: VecDeque::new(),
             own_addresses: OwnAddresses::default(),
+            lookups: Lookups::start(now).map_err(Error::system)?,
             started: now,
             now,
             drift: 0,
@@ -147,6 +151,8 @@ impl Owner {
             self.writer.next_due(),
             self.rounds.next_due(),
             self.audit.next_due(),
+            self.lookups.next_due(),
+            Some(self.lookups.wait_until()).filter(|&at| at > self.now),
             self.unsaved.front().map(|&(_, since, _)| since + WRITE_AHEAD_TIMEOUT),
             absences.into_iter().find(|&at| is_waiting && at > self.now),
         ];
@@ -167,6 +173,10 @@ impl Owner {
             let absent: Vec<u64> = self.absent_filters().collect();
             self.core.summary.filters.retain(|id, _| !absent.contains(id));
         }
+        if self.lookups.step(&mut self.core, now) {
+            self.update_exempt();
+            self.writer.schedule();
+        }
         for settled in self.rounds.collect(&mut self.core, now) {
             self.report_settled(&settled);
         }
@@ -180,7 +190,9 @@ impl Owner {
             self.listener = Some(listener);
         }
         self.release_saved_changes();
-        if now >= self.started + RECONNECT_TIME || self.absent_filters().next().is_none() {
+        let has_all_filters =
+            now >= self.started + RECONNECT_TIME || self.absent_filters().next().is_none();
+        if has_all_filters && now >= self.lookups.wait_until() {
             self.rounds.dispatch(&mut self.core, now);
         }
         self.answer_peers();
@@ -223,6 +235,9 @@ impl Owner {
         }
         let charge = ledger.record(event, &profile.policy, self.now);
         summary.totals.count(event.kind.name, charge.failures, self.now + self.drift);
+        if charge.failures > 0 {
+            self.lookups.note_failure(self.now);
+        }
     }
 
     /// The filters that the state file names, and that have not connected to this owner.
@@ -241,15 +256,24 @@ impl Owner {
 
     /// An address that any running filter ignores is never blocked.
     fn update_exempt(&mut self) {
-        let profiles = self.peers.values().filter_map(|peer| peer.profile.as_ref());
-        let mut ignored: Vec<Network> =
-            profiles.flat_map(|it| it.policy.ignored.iter().copied()).collect();
+        let policies =
+            || self.peers.values().filter_map(|peer| Some(&peer.profile.as_ref()?.policy));
+        let names: BTreeSet<String> =
+            policies().flat_map(|it| it.ignored_names.iter().cloned()).collect();
+        let named = names.iter().filter_map(|name| self.core.summary.names.get(name)).flatten();
+        let listed = policies().flat_map(|it| it.ignored.iter().copied());
+        let mut ignored: Vec<Network> = listed.chain(named.copied().map(Network::host)).collect();
+        self.lookups.set_names(names, self.now);
         ignored.sort_unstable();
         ignored.dedup();
         if ignored.iter().any(|it| self.core.ledger.exempt().ignored.binary_search(it).is_err()) {
             self.audit.look_for_ignored(self.now);
         }
-        let exempt = Exempt { ignored, own_addresses: self.own_addresses.addresses.clone() };
+        let exempt = Exempt {
+            ignored,
+            own_addresses: self.own_addresses.addresses.clone(),
+            gateways: self.lookups.gateways.clone(),
+        };
         self.core.ledger.set_exempt(exempt, self.now);
     }
 
@@ -261,6 +285,12 @@ impl Owner {
                     self.route_block(network, &block)
                 }
                 Change::FailedWhileBlocked { network, is_new_connection } => {
+                    // Someone may have taken an older entry without a ban time out. Then the audit decides.
+                    let is_sure =
+                        |block: &Block| block.phase == Phase::Banned || block.is_fresh(self.now);
+                    if self.core.ledger.block(&network).is_some_and(is_sure) {
+                        self.rounds.cut(network, &self.core.ledger);
+                    }
                     // A collector's lines come from other hosts, which its firewall does not guard.
                     let is_suspect = is_new_connection && !self.has_collector();
                     self.audit.note_failure(network, is_suspect, &self.rounds, self.now)
@@ -280,6 +310,9 @@ impl Owner {
         }
         if let Some(peer) = self.peers.get_mut(&block.filter) {
             peer.awaited.insert(network);
+        }
+        if block.phase != Phase::Over {
+            self.lookups.note_block(self.now);
         }
         let ticket = self.writer.hurry(self.now);
         match block.phase {

@@ -77,6 +77,9 @@ impl Profile {
                     fields.value().filter(|it| (SHORTEST_PREFIX6..=128).contains(it))?
             }
             "max" => policy.max_tracked = fields.value().filter(|&it| it <= TRACKED_LIMIT)?,
+            "trust" => policy.trust = fields.number(LONGEST)?,
+            "cut" => policy.cuts = fields.value()?,
+            "name" => policy.ignored_names.push(fields.word()?.to_owned()),
             "ignore" => policy.ignored.push(fields.value()?),
             _ => {}
         }
@@ -98,7 +101,10 @@ impl fmt::Display for Profile {
             ladder,
             jitter,
             forget,
+            trust,
             ignored,
+            ignored_names,
+            cuts,
             prefix4,
             prefix6,
             max_tracked,
@@ -113,6 +119,8 @@ impl fmt::Display for Profile {
             out,
             "prefix4 {prefix4}\nprefix6 {prefix6}\nmax {max_tracked}\nnarrate {narrate}"
         )?;
+        writeln!(out, "trust {trust}\ncut {cuts}")?;
+        ignored_names.iter().try_for_each(|name| writeln!(out, "name {name}"))?;
         for (group, limits) in limits {
             for Limit { count, window, ban } in limits {
                 writeln!(out, "limit {group} {count} {window} {}", ban.unwrap_or(0))?;
@@ -134,7 +142,7 @@ mod tests {
     fn every_setting_reaches_the_owner() {
         let file = "NFT t\nKILL\nVERBOSE\nCOLLECTOR\nLOG /l\nSERVICE sshd postfix\nLIMIT 3/1h 9/1d:1w\nLIMIT postfix 7/1m\n\
             RULE \"a b:4:x\"\nBAN 1h 1d\nLOCKOUT_JITTER 9\nFORGET 5d\nPENDING_MAX 8m\nEXPIRE_INTERVAL 6\n\
-            PREFIX4 24\nPREFIX6 48\nMAX 77\nIGNORE 203.0.113.0/24 2001:db8::1\n";
+            PREFIX4 24\nPREFIX6 48\nMAX 77\nIGNORE 203.0.113.0/24 2001:db8::1 home.example\nTRUST 3d\n";
         let settings = crate::settings::from_bytes(file.as_bytes()).unwrap();
         let profile = Profile::new(&settings, settings.firewall().unwrap());
         assert_eq!(Profile::parse(&format!("{profile}novelty 1\n")), Some(profile));

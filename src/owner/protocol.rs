@@ -80,15 +80,24 @@ impl Request {
             Self::Join { sender, saved } => put_numbers(out, b'j', [*sender, *saved]),
             // The reader's record, and after it the rule, which the owner may not have.
             Self::Event(number, event) => {
-                let Kind { name, meaning, opens, closes, tentative, excuses, threshold, .. } =
-                    event.kind;
+                let Kind {
+                    name,
+                    meaning,
+                    opens,
+                    closes,
+                    tentative,
+                    excuses,
+                    shows_logins,
+                    threshold,
+                    ..
+                } = event.kind;
                 put_numbers(out, b'e', [*number]);
                 Message::Event(*event).encode(out);
                 out.extend([
                     MEANINGS.iter().position(|&it| it == meaning).unwrap_or(0) as u8,
                     threshold.unwrap_or(0),
                 ]);
-                out.extend([opens, closes, tentative, excuses].map(u8::from));
+                out.extend([opens, closes, tentative, excuses, shows_logins].map(u8::from));
                 put_text(out, b'e', name)
             }
             Self::Lines(lines) => put_numbers(out, b'l', [*lines]),
@@ -117,14 +126,14 @@ impl Request {
 
 fn decode_event(contents: &[u8]) -> Option<Event> {
     let (record, rule) = contents.split_at_checked(message::SIZE)?;
-    let (&[meaning, threshold, options @ ..], name) = rule.split_first_chunk::<6>()?;
-    let [opens, closes, tentative, excuses] = options.map(|option| option != 0);
+    let (&[meaning, threshold, options @ ..], name) = rule.split_first_chunk::<7>()?;
+    let [opens, closes, tentative, excuses, shows_logins] = options.map(|option| option != 0);
     let kind = Kind::new(
         rule_name(std::str::from_utf8(name).ok()?)?,
         *MEANINGS.get(usize::from(meaning))?,
     );
     let threshold = Some(threshold).filter(|&count| count > 0);
-    let kind = Kind { opens, closes, tentative, excuses, threshold, ..kind };
+    let kind = Kind { opens, closes, tentative, excuses, shows_logins, threshold, ..kind };
     match Message::decode(record, |_, group| Some(Kind { group, ..kind }))? {
         Message::Event(event) => Some(event),
         _ => None,

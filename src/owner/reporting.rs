@@ -31,6 +31,7 @@ impl Owner {
                 .core
                 .log
                 .fault("abandoned", format!("gave up on {network} after a day of refusals")),
+            Change::Gateway(network) => self.core.log.fault("gateway", messages::gateway(network)),
             Change::NoRoom(network) => self.core.log.fault("no room", messages::no_room(network)),
             Change::Block { .. } | Change::ReachedAgain(_) | Change::FailedWhileBlocked { .. } => {}
         }
@@ -50,6 +51,9 @@ impl Owner {
             messages::renewal(network, block, self.now)
                 .into_iter()
                 .for_each(|it| self.core.log.decision(it));
+        }
+        if block.phase != Phase::Over {
+            self.rounds.cut(network, &self.core.ledger);
         }
         let kills = [block.filter, OWN]
             .iter()

@@ -234,7 +234,8 @@ impl Writer {
         // A new table matters only to blocks, and is saved with the first of them.
         let has_news = ledger.needs_saving()
             || self.must_rewrite
-            || (&summary.totals, &summary.filters) != (&self.sent.totals, &self.sent.filters);
+            || (&summary.totals, &summary.filters, &summary.names)
+                != (&self.sent.totals, &self.sent.filters, &self.sent.names);
         self.started += 1;
         if !has_news || !self.may_write {
             if !self.may_write {

@@ -108,6 +108,7 @@ fn encode_event(event: &Event, out: &mut Vec<u8>) {
     };
     put_option(out, event.address.map(|address| as_ipv6(address).octets()));
     put_option(out, event.port.map(u16::to_le_bytes));
+    put_option(out, event.pid.map(u32::to_le_bytes));
     put_option(out, event.prefix.map(u8::to_le_bytes));
     put_option(out, event.seconds.map(u32::to_le_bytes));
     put_option(out, event.issued.map(i64::to_le_bytes));
@@ -138,6 +139,7 @@ fn decode_event(cursor: &mut Cursor<'_>, kind: Kind) -> Option<Event> {
         kind,
         address: cursor.option::<16>()?.map(|octets| Ipv6Addr::from(octets).to_canonical()),
         port: cursor.option()?.map(u16::from_le_bytes),
+        pid: cursor.option()?.map(u32::from_le_bytes),
         prefix: cursor.option()?.map(u8::from_le_bytes),
         seconds: cursor.option()?.map(u32::from_le_bytes),
         issued: cursor.option()?.map(i64::from_le_bytes),
@@ -172,6 +174,7 @@ mod tests {
         for address in ["203.0.113.5", "2001:db8::5"] {
             let event = Event {
                 port: Some(65_535),
+                pid: Some(99),
                 prefix: Some(64),
                 seconds: Some(u32::MAX),
                 issued: Some(-1),

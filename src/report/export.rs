@@ -8,6 +8,7 @@ use super::tally::Tally;
 use crate::calendar::iso;
 use crate::ledger::blocks::{Block, Phase};
 use crate::ledger::listing::Pending;
+use crate::ledger::trusted::Trust;
 use crate::network::Network;
 use crate::time::{whole_seconds, HOUR};
 
@@ -53,6 +54,11 @@ fn pending_json(pending: &Pending) -> String {
     )
 }
 
+fn trusted_json((network, trust): &(Network, Trust)) -> String {
+    let (login, until) = (iso(trust.login), iso(trust.until));
+    format!(r#"{{"address": "{network}", "last_login": "{login}", "until": "{until}"}}"#)
+}
+
 pub fn json(status: &Status) -> String {
     let totals = &status.totals;
     let sums = counters(totals)
@@ -84,6 +90,7 @@ pub fn json(status: &Status) -> String {
         ),
         ("blocked", enclosed('[', status.listing.blocked.iter().map(blocked_json), ']')),
         ("pending", enclosed('[', status.listing.pending.iter().map(pending_json), ']')),
+        ("trusted", enclosed('[', status.listing.trusted.iter().map(trusted_json), ']')),
     ];
     format!(
         "{{\n{}\n}}\n",
@@ -115,6 +122,7 @@ pub fn prometheus(status: &Status) -> String {
             listing.blocked.iter().filter(|(_, block)| !block.is_delivered()).count(),
             "Changes that the firewall has yet to take.",
         ),
+        ("trusted", listing.trusted.len(), "Addresses that have higher limits since a login."),
     ] {
         text += &format!("{}rlockout_{name} {count}\n", heading(name, "gauge", help));
     }

@@ -40,6 +40,13 @@ pub fn counted_failures(network: Network, rule: RuleName, failures: u32, pending
     format!("counted {} of {network} by {rule}, {standing}", counted(failures, "failure"))
 }
 
+pub fn gateway(network: Network) -> String {
+    format!(
+        "not protecting: the failures come from {network}, the default gateway, whose block could shut everyone out; \
+         have the router, proxy or container runtime pass on the clients' own addresses"
+    )
+}
+
 pub fn no_room(network: Network) -> String {
     let limit = crate::ledger::blocks::BLOCK_LIMIT;
     format!("cannot block {network}: {limit} bans are live, which is the limit; shorten them, or block by network")

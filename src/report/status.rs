@@ -8,6 +8,8 @@ use crate::text::counted;
 use crate::time::{brief, Millis};
 use std::path::PathBuf;
 
+const COLUMNS: [&str; 4] = ["ADDRESS", "FAILURES", "RULE", "UNTIL"];
+
 pub struct Status {
     pub state: PathBuf,
     pub running: usize,
@@ -23,7 +25,7 @@ impl Status {
             0 => "No filter is running".to_owned(),
             count => format!("{} running", counted(count, "filter")),
         };
-        let Listing { pending, blocked } = &self.listing;
+        let Listing { pending, blocked, trusted } = &self.listing;
         let mut ranking = Ranking::default();
         blocked.iter().for_each(|(network, block)| ranking.count(*network, block.failures.into()));
         pending.iter().for_each(|it| ranking.count(it.network, it.failures as i64));
@@ -43,14 +45,25 @@ impl Status {
                 self.until(it.until),
             ]
         });
+        let trusted: Vec<[String; 4]> = trusted
+            .iter()
+            .map(|(network, it)| {
+                [network.to_string(), String::new(), minute(it.login), self.until(it.until)]
+            })
+            .collect();
         [
             format!(
                 "{running}; state in {}\nIn all: {}\n",
                 self.state.display(),
                 summary::totals(&self.totals)
             ),
-            table("Blocked", blocked.collect(), most_rows),
-            table("Pending", pending.collect(), most_rows),
+            table("Blocked", COLUMNS, blocked.collect(), most_rows),
+            table("Pending", COLUMNS, pending.collect(), most_rows),
+            if trusted.is_empty() {
+                String::new()
+            } else {
+                table("Trusted", ["ADDRESS", "", "LAST LOGIN", "UNTIL"], trusted, most_rows)
+            },
             summary::tables(&self.totals, &ranking),
         ]
         .concat()
@@ -74,7 +87,7 @@ impl Status {
     }
 }
 
-fn table(title: &str, mut rows: Vec<[String; 4]>, most_rows: usize) -> String {
+fn table(title: &str, columns: [&str; 4], mut rows: Vec<[String; 4]>, most_rows: usize) -> String {
     let heading = format!("\n{title}: {}\n", rows.len());
     let footing = match rows.len().saturating_sub(most_rows) {
         0 => String::new(),
@@ -82,7 +95,7 @@ fn table(title: &str, mut rows: Vec<[String; 4]>, most_rows: usize) -> String {
     };
     rows.truncate(most_rows);
     if !rows.is_empty() {
-        rows.insert(0, ["ADDRESS", "FAILURES", "RULE", "UNTIL"].map(str::to_owned));
+        rows.insert(0, columns.map(str::to_owned));
     }
     let width = |column: usize| rows.iter().map(|row| row[column].len()).max().unwrap_or(0);
     let (address_width, rule_width) = (width(0), width(2));

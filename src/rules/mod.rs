@@ -68,6 +68,8 @@ pub struct Kind {
     pub tentative: bool,
     /// One try of the connection failed by the server's fault, and comes off its total.
     pub excuses: bool,
+    /// Its set has a rule for logins, so a connection that has had none is known to be no session.
+    pub shows_logins: bool,
     pub group: Group,
     /// The count that blocks, in place of the group's limits.
     pub threshold: Option<u8>,
@@ -83,6 +85,7 @@ impl Kind {
             closes: false,
             tentative: false,
             excuses: false,
+            shows_logins: false,
             group: GENERAL,
             threshold: None,
         }
@@ -118,6 +121,8 @@ pub struct Event {
     pub kind: Kind,
     pub address: Option<IpAddr>,
     pub port: Option<u16>,
+    /// Only from a program that has a process for each connection.
+    pub pid: Option<u32>,
     /// A decree's prefix length and ban time, and when it was issued.
     pub prefix: Option<u8>,
     pub seconds: Option<u32>,
@@ -140,6 +145,7 @@ impl Event {
             kind,
             address,
             port: None,
+            pid: None,
             prefix: None,
             seconds: None,
             issued: None,

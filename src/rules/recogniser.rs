@@ -9,7 +9,7 @@ use super::{Event, Kind, Link, Meaning, Witness};
 use crate::hash::Key;
 use crate::input::header::Line;
 use crate::input::repeat::COUNT_LIMIT;
-use crate::input::stamp;
+use crate::input::{saturating_number, stamp};
 
 struct Selected {
     set: RuleSet,
@@ -154,11 +154,14 @@ impl Recogniser {
             None if line.pid.is_empty() => Link::Endpoint,
             None => Link::Process(self.key.bytes(origin, line.pid)),
         };
+        let needs_pid = selected.set.forks && (captures.port.is_none() || rule.kind.closes);
         Event {
             kind: Kind { group, ..rule.kind },
             witness,
             address: captures.address,
             port: captures.port,
+            pid: (needs_pid && matches!(link, Link::Process(_)))
+                .then(|| saturating_number(line.pid)),
             prefix: captures.prefix.number(line.message).and_then(|length| length.try_into().ok()),
             seconds: captures.seconds.number(line.message),
             issued: if matches!(rule.kind.meaning, Meaning::Decree(_)) {

@@ -22,8 +22,9 @@ const MEANINGS: [(&str, Meaning); 8] = [
     ("LIFT", Meaning::Decree(Decree::Lift)),
     ("PARDON", Meaning::Decree(Decree::Pardon)),
 ];
-const PROPERTIES: [&str; 9] =
-    ["PROGRAM", "QUIRK", "ECHOED", "COUNTS", "NEEDS", "CAUTION", "CUT", "EXTENDS", "DEFINE"];
+const PROPERTIES: [&str; 10] = [
+    "PROGRAM", "FORKS", "QUIRK", "ECHOED", "COUNTS", "NEEDS", "CAUTION", "CUT", "EXTENDS", "DEFINE",
+];
 
 pub fn keywords() -> impl Iterator<Item = &'static str> {
     MEANINGS.iter().map(|(keyword, _)| *keyword).chain(PROPERTIES)
@@ -53,6 +54,8 @@ pub struct RuleSet {
     pub caution: Option<String>,
     pub cut: usize,
     pub quirks: Vec<Quirk>,
+    /// Each connection has a process of its own, whose pid is in its lines.
+    pub forks: bool,
     /// The set whose connections these rules share, and before whose rules they are tried.
     pub extends: Option<String>,
     pub rules: Vec<Rule>,
@@ -94,6 +97,8 @@ impl RuleSet {
                     other => return Err(unknown("quirk", other, ["doubles", "splits"])),
                 })
             }
+            "FORKS" if directive.values.is_empty() => self.forks = true,
+            "FORKS" => return Err("FORKS takes no value".to_owned()),
             "DEFINE" => self.define(&directive.values)?,
             keyword => match MEANINGS.iter().find(|(known, _)| *known == keyword) {
                 Some(&(_, meaning)) => self.add_rule(meaning, directive)?,
@@ -207,6 +212,8 @@ impl RuleSet {
             );
         }
         self.rules.push(Rule { kind, pattern: Pattern::compile(&self.expand(source)?)? });
+        let shows_logins = self.rules.iter().any(|rule| rule.kind.meaning == Meaning::Login);
+        self.rules.iter_mut().for_each(|rule| rule.kind.shows_logins = shows_logins);
         Ok(())
     }
 }

@@ -7,7 +7,6 @@ use crate::firewall::tool::Tool;
 use crate::ledger::policy::{
     add_limit, Limit, Policy, GENERAL, SHORTEST_PREFIX4, SHORTEST_PREFIX6, TRACKED_LIMIT,
 };
-use crate::network::Network;
 use crate::rules::set::RuleSet;
 use crate::sys;
 use crate::text::shown;
@@ -26,6 +25,7 @@ pub struct Draft {
     target: Option<Target>,
     tool: Option<Tool>,
     kills: bool,
+    spares: bool,
     verbose: bool,
     is_collector: bool,
     policy: Policy,
@@ -83,12 +83,14 @@ impl Draft {
         match name {
             "tool" => self.tool = Some(Tool::parse(value)?),
             "kill" => self.kills = switch(value)?,
+            "spare" => self.spares = switch(value)?,
+            "trust" => self.policy.trust = parse_positive_length(value)?,
             "collector" => self.is_collector = switch(value)?,
             "v" => self.verbose = switch(value)?,
             "limit" => add_limit(&mut self.limits, value.parse()?)?,
             "ban" => self.policy.ladder = ladder(value)?,
             "forget" => self.policy.forget = parse_positive_length(value)?,
-            "ignore" => self.ignore([value.parse()?]),
+            "ignore" => self.policy.ignored.push(value.parse()?),
             "prefix4" => self.policy.prefix4 = number(value, SHORTEST_PREFIX4..=32)?,
             "prefix6" => self.prefix6 = Some(number(value, SHORTEST_PREFIX6..=128)?),
             "max" => self.policy.max_tracked = number(value, 1..=TRACKED_LIMIT)?,
@@ -104,8 +106,8 @@ impl Draft {
         Ok(())
     }
 
-    pub fn ignore(&mut self, networks: impl IntoIterator<Item = Network>) {
-        self.policy.ignored.extend(networks);
+    pub fn ignore_name(&mut self, name: &str) {
+        self.policy.ignored_names.push(name.to_ascii_lowercase());
     }
 
     /// Drops what the file said, where the flag would otherwise add to it. Ignored addresses always add up.
@@ -114,6 +116,8 @@ impl Draft {
             "limit" => self.limits.clear(),
             "service" => self.services.deselect_all(),
             "ban" => self.lockout.drop_jitter(),
+            "kill" => self.spares = false,
+            "spare" => self.kills = false,
             _ => {}
         }
     }
@@ -125,6 +129,11 @@ impl Draft {
         if !self.limits.is_empty() {
             policy.limits = vec![(GENERAL, self.limits)];
         }
+        if self.kills && self.spares {
+            return Err(Conflict::new(&["spare", "kill"], "-spare cannot work with -kill: one leaves every connection alone, the other ends all"));
+        }
+        // A collector's lines tell of other hosts' connections.
+        policy.cuts = acts && !(self.kills || self.spares || self.is_collector);
         let mut warnings = Vec::new();
         let selection = self.services.finish(&mut policy, &mut warnings)?;
         self.lockout.complete(&mut policy)?;
@@ -140,8 +149,13 @@ impl Draft {
         let takes_networks = !matches!(target, Some(Target::Recent(_)));
         policy.prefix6 = self.prefix6.unwrap_or(if takes_networks { policy.prefix6 } else { 128 });
         let prefixes = (policy.prefix4, policy.prefix6);
-        let firewall =
-            target.map(|target| Firewall { target, tool: self.tool, kills: self.kills, prefixes });
+        let firewall = target.map(|target| Firewall {
+            target,
+            tool: self.tool,
+            kills: self.kills,
+            cuts: policy.cuts,
+            prefixes,
+        });
         let has_ban_times =
             policy.has_ban_times() || selection.sets.iter().any(RuleSet::imposes_bans);
         firewall.iter().try_for_each(|firewall| check(firewall, has_ban_times))?;

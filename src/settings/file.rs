@@ -4,19 +4,18 @@ use super::draft::Draft;
 use super::{flags, lockout};
 use crate::directive::{self, Directive};
 use crate::firewall::target;
-use crate::network::Network;
 use crate::rules::set;
 use crate::sys;
-use crate::text::{shown, unknown};
+use crate::text::unknown;
 use std::collections::BTreeMap;
 use std::fs::{File, Metadata};
 use std::io::Read;
-use std::net::{IpAddr, ToSocketAddrs};
 use std::path::{Path, PathBuf};
 
 const SIZE_LIMIT: u64 = 1 << 20;
 /// Beside the flags that take a value, lockout's and a rule set's.
-const OTHER_KEYWORDS: [&str; 6] = ["KILL", "COLLECTOR", "VERBOSE", "FORGET", "RULE", "RULESET"];
+const OTHER_KEYWORDS: [&str; 7] =
+    ["KILL", "SPARE", "COLLECTOR", "VERBOSE", "FORGET", "RULE", "RULESET"];
 
 /// Where each setting was made.
 pub struct Places {
@@ -37,22 +36,10 @@ pub fn read(path: &Path, acts: bool, draft: &mut Draft) -> Result<Places, String
     if acts {
         sys::check_configuration(path, &facts)?;
     }
-    parse(path, &bytes, look_up, draft)
+    parse(path, &bytes, draft)
 }
 
-/// Gives the addresses of a host name.
-pub type Resolver = fn(&str) -> std::io::Result<Vec<IpAddr>>;
-
-fn look_up(name: &str) -> std::io::Result<Vec<IpAddr>> {
-    Ok((name, 0).to_socket_addrs()?.map(|socket| socket.ip().to_canonical()).collect())
-}
-
-pub fn parse(
-    path: &Path,
-    bytes: &[u8],
-    resolver: Resolver,
-    draft: &mut Draft,
-) -> Result<Places, String> {
+pub fn parse(path: &Path, bytes: &[u8], draft: &mut Draft) -> Result<Places, String> {
     let name = path.display();
     let text = decode(bytes).map_err(|cause| format!("{name}: {cause}"))?;
     draft.lockout.directory = path.parent().map(Path::to_owned).unwrap_or_default();
@@ -72,7 +59,7 @@ pub fn parse(
         if let Some(earlier) = lines.insert(setting.clone(), line).filter(|_| is_single) {
             return Err(format!("{} is already set on line {earlier}", directive.keyword));
         }
-        apply(draft, &setting, line, directive, resolver)
+        apply(draft, &setting, line, directive)
     })
     .map_err(located)?;
     draft.services.check_own_sets().map_err(located)?;
@@ -124,22 +111,24 @@ fn apply(
     setting: &str,
     line: usize,
     directive: &Directive<'_>,
-    resolver: Resolver,
 ) -> Result<(), String> {
     let keyword = directive.keyword.as_str();
     if directive.values.iter().any(|value| value.contains(char::REPLACEMENT_CHARACTER)) {
         return Err("the value is not text in UTF-8".to_owned());
     }
     match keyword {
-        "KILL" | "COLLECTOR" | "VERBOSE" | "V" => {
+        "KILL" | "SPARE" | "COLLECTOR" | "VERBOSE" | "V" => {
             let value =
                 if directive.values.is_empty() { "yes" } else { directive.single_value()? };
             draft.set(if keyword == "VERBOSE" { "v" } else { setting }, value)
         }
-        "IGNORE" => directive
-            .list()?
-            .into_iter()
-            .try_for_each(|who| resolve(who, resolver).map(|all| draft.ignore(all))),
+        "IGNORE" => directive.list()?.into_iter().try_for_each(|who| match is_host_name(who) {
+            true => {
+                draft.ignore_name(who);
+                Ok(())
+            }
+            false => draft.set(setting, who),
+        }),
         "LIMIT" => match directive.list()?.as_slice() {
             [service, limits @ ..] if !limits.is_empty() && !service.contains('/') => limits
                 .iter()
@@ -172,14 +161,9 @@ fn apply(
     }
 }
 
-/// A name that cannot be resolved is an error, or its owner could be locked out.
-fn resolve(who: &str, resolver: Resolver) -> Result<Vec<Network>, String> {
+fn is_host_name(who: &str) -> bool {
     let last_label = who.trim_end_matches('.').rsplit('.').next().unwrap_or_default();
-    let is_name = last_label.starts_with(|first: char| first.is_ascii_alphabetic())
-        && who.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(&byte));
-    if !is_name {
-        return Ok(vec![who.parse()?]);
-    }
-    let found = resolver(who).map_err(|cause| format!("cannot resolve {}: {cause}", shown(who)))?;
-    Ok(found.into_iter().map(Network::host).collect())
+    who.len() <= 253
+        && last_label.starts_with(|first: char| first.is_ascii_alphabetic())
+        && who.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(&byte))
 }

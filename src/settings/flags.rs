@@ -22,11 +22,13 @@ Firewalls
   -recent LIST              an xt_recent list
   -collector                log decisions for other hosts; needs no firewall
   -tool \"COMMAND\"           run this in place of the firewall's program
-  -kill                     a block also ends open connections
+  -kill                     a block ends all of the address's connections
+  -spare                    it ends none; by default, those that failed to log in
 
 Counting
   -limit COUNT/WINDOW[:BAN] block at this many failures; repeatable (5/1h)
   -ban TIME[,TIME...]       end blocks after this long; several are a ladder
+  -trust TIME               four times the limits, this long after a login
   -ignore ADDR[/LEN]        never block; repeatable
   -prefix4 LEN, -prefix6 LEN  count and block by network (32, 64)
   -service NAME[,NAME...]   rule sets: names, all or list (sshd)
@@ -56,9 +58,10 @@ Times are whole numbers with s, m, h, d or w. See rlockout(8).
 ";
 
 /// The flags that are settings, beside the firewalls. Those of `LISTS` add up when repeated.
-pub const VALUES: [&str; 8] = ["tool", "ban", "prefix4", "prefix6", "tag", "max", "state", "user"];
+pub const VALUES: [&str; 9] =
+    ["tool", "ban", "trust", "prefix4", "prefix6", "tag", "max", "state", "user"];
 const LISTS: [&str; 3] = ["limit", "ignore", "service"];
-const SWITCHES: [&str; 3] = ["kill", "collector", "v"];
+const SWITCHES: [&str; 4] = ["kill", "spare", "collector", "v"];
 const DRY_RUNS: [&str; 3] = ["n", "replay", "explain"];
 const OPERATIONS: [&str; 4] = ["check", "status", "expire", "unblock"];
 const OTHERS: [&str; 7] = ["h", "help", "V", "version", "c", "json", "prometheus"];
@@ -186,6 +189,8 @@ impl Flags {
                 draft.set(name, &value).map_err(|cause| format!("-{name}: {cause}"))?;
             }
         }
-        SWITCHES.iter().filter(|name| self.has(name)).try_for_each(|name| draft.set(name, "yes"))
+        let switches = || SWITCHES.iter().filter(|name| self.has(name));
+        switches().for_each(|name| draft.make_way_for_flag(name));
+        switches().try_for_each(|name| draft.set(name, "yes"))
     }
 }

@@ -9,7 +9,9 @@ mod trust;
 
 use crate::error::{Error, Status};
 use crate::firewall::target::Firewall;
+use crate::ledger::exempt::Exempt;
 use crate::ledger::policy::Policy;
+use crate::lookup;
 use crate::network::Network;
 use crate::rules::scanner::Selection;
 use crate::sys;
@@ -70,6 +72,19 @@ pub struct Settings {
 }
 
 impl Settings {
+    /// Who is never blocked, for a command that looks once. An owner keeps its own list fresh.
+    pub fn look_up_exempt(&mut self) -> Exempt {
+        let mut ignored = self.policy.ignored.clone();
+        for name in &self.policy.ignored_names {
+            match lookup::addresses_of(name) {
+                Ok(addresses) => ignored.extend(addresses.into_iter().map(Network::host)),
+                Err(warning) => self.warnings.push(warning),
+            }
+        }
+        let own_addresses = sys::own_addresses().unwrap_or_default();
+        Exempt { ignored, own_addresses, gateways: lookup::default_gateways() }
+    }
+
     pub fn firewall(&self) -> Result<&Firewall, Error> {
         let advice = "no firewall is named: give one such as -pf TABLE or -nft TABLE, or -n to touch none (-h lists them)";
         self.firewall.as_ref().ok_or_else(|| Error::usage(advice))
@@ -117,10 +132,10 @@ pub fn load(arguments: &[OsString]) -> Result<(Command, Settings), Error> {
     Ok((command, settings))
 }
 
-/// A dry run's settings from a file's contents alone, with no name resolved.
+/// A dry run's settings from a file's contents alone.
 #[cfg(any(test, fuzzing))]
 pub fn from_bytes(bytes: &[u8]) -> Result<Settings, String> {
     let mut draft = Draft::default();
-    file::parse("conf".as_ref(), bytes, |_| Ok(Vec::new()), &mut draft)?;
+    file::parse("conf".as_ref(), bytes, &mut draft)?;
     draft.finish(false).map_err(|conflict| conflict.cause)
 }

@@ -7,12 +7,14 @@ use crate::ledger::blocks::{Block, Delivery, Phase};
 use crate::ledger::offenders::Offender;
 use crate::ledger::policy::Policy;
 use crate::ledger::records::Record;
+use crate::ledger::trusted::Trust;
 use crate::ledger::window::{Hit, Standing, Window, HIT_LIMIT};
 use crate::ledger::Ledger;
 use crate::report::tally::Tally;
 use crate::time::{Millis, Moment, HOUR, LONGEST, SECOND};
 use std::collections::BTreeMap;
 use std::io::{self, BufRead, Read, Write};
+use std::net::IpAddr;
 
 const TITLE: &str = "rlockout state ";
 const VERSION: u32 = 2;
@@ -20,6 +22,7 @@ const LINE_LIMIT: u64 = 64 * HIT_LIMIT as u64;
 /// The year 33,000 or so: beyond any clock, and far from overflow.
 const TIME_LIMIT: Millis = 1_000_000_000_000_000;
 pub const FILTER_LIMIT: usize = 256;
+const NAME_LIMIT: usize = 4096;
 
 const PHASES: [(&str, Phase); 3] =
     [("untimed", Phase::Untimed), ("banned", Phase::Banned), ("over", Phase::Over)];
@@ -51,6 +54,8 @@ pub struct Summary {
     pub table: Option<(String, String)>,
     /// By the random number that each running filter goes by.
     pub filters: BTreeMap<u64, Counted>,
+    /// The last addresses of the names under `IGNORE`.
+    pub names: BTreeMap<String, Vec<IpAddr>>,
 }
 
 pub struct State {
@@ -98,6 +103,11 @@ pub fn append(
     }
     let gone = old.filters.keys().filter(|id| !new.filters.contains_key(id));
     lines.extend(gone.map(|id| format!("filter {id} -")));
+    for (name, addresses) in new.names.iter().filter(|&(name, it)| old.names.get(name) != Some(it))
+    {
+        let addresses: Vec<String> = addresses.iter().map(IpAddr::to_string).collect();
+        lines.push(format!("name {name} {}", addresses.join(",")));
+    }
     let counters =
         |totals: &Tally| totals.clone().counters().map(|count: &mut u64| count.to_string());
     if counters(&old.totals) != counters(&new.totals) {
@@ -129,6 +139,9 @@ fn write_record(out: &mut impl Write, record: &Record) -> io::Result<()> {
             let (phase, delivery) =
                 (word_for(&PHASES, block.phase), word_for(&DELIVERIES, block.delivery));
             return writeln!(out, "block {network} {phase} {since} {until} {changed} {sent} {length} {rung} {forget} {failures} {delivery} {rule}");
+        }
+        Record::Trusted(network, Trust { login, until }) => {
+            return writeln!(out, "trusted {network} {login} {until}")
         }
         Record::Forget(network) => return writeln!(out, "forget {network}"),
         Record::Count(network, offender) if offender.window.hits.is_empty() => {
@@ -206,7 +219,7 @@ struct Parser {
 impl Parser {
     fn read_line(&mut self, line: usize, text: &str) -> Option<()> {
         let fields = &mut Fields::new(text, ' ');
-        let Summary { totals, table, filters } = &mut self.state.summary;
+        let Summary { totals, table, filters, names } = &mut self.state.summary;
         match (self.version, line, fields.word()?) {
             (1, 2, "saved") => {
                 let moment = read_moment(None, fields)?;
@@ -238,6 +251,14 @@ impl Parser {
             (2, _, "table") => {
                 *table = Some((fields.word()?.to_owned(), fields.word()?.to_owned()))
             }
+            (2, _, "name") => {
+                let name = fields.word()?.to_owned();
+                let addresses = fields.word()?.split(',').map(str::parse).collect::<Result<_, _>>();
+                if names.len() >= NAME_LIMIT {
+                    names.pop_first();
+                }
+                names.insert(name, addresses.ok()?);
+            }
             (2, _, "filter") => match (fields.value()?, fields.word()?) {
                 (id, "-") => drop(filters.remove(&id)),
                 (id, events) if filters.len() < FILTER_LIMIT || filters.contains_key(&id) => {
@@ -261,6 +282,10 @@ impl Parser {
         let network = fields.value()?;
         Some(match keyword {
             "block" => Record::Block(network, self.block(fields)?),
+            "trusted" => Record::Trusted(
+                network,
+                Trust { login: self.time(fields, SECOND)?, until: self.time(fields, 2 * LONGEST)? },
+            ),
             "forget" => Record::Forget(network),
             "failure" => Record::Failure(network, self.hit(fields.word()?)?, fields.rule()?),
             "count" => {

@@ -10,13 +10,13 @@ use crate::background::Background;
 use crate::firewall::queue::{Lane, Queue, READY_LANES};
 use crate::firewall::target::Firewall;
 use crate::firewall::worker::{self, Done, Job};
-use crate::firewall::{Abilities, Entry, Timeout};
+use crate::firewall::{Abilities, Cut, Entry, Timeout};
 use crate::hash::Key;
 use crate::ledger::blocks::{Block, Delivery, Phase, BLOCK_LIMIT};
 use crate::ledger::{Ledger, ON_REQUEST};
 use crate::network::Network;
 use crate::time::{whole_seconds, Millis, SECOND};
-use std::collections::{HashMap, HashSet, VecDeque};
+use std::collections::{BTreeSet, HashMap, HashSet, VecDeque};
 use std::io;
 use std::net::IpAddr;
 
@@ -24,6 +24,7 @@ use std::net::IpAddr;
 /// rest waits for the next try. Halving the largest batch down to one entry takes 14.
 const REFUSAL_LIMIT: u32 = 24;
 const KILL_QUEUE_LIMIT: usize = 10_000;
+const CUT_BATCH_SIZE: usize = 256;
 /// The pauses between tries while the firewall keeps refusing. The first three are only for someone
 /// who waits to exit: rsyslog gives its child five seconds.
 const PAUSES: [Millis; 5] = [200, 400, 800, SECOND, 2 * SECOND];
@@ -49,6 +50,7 @@ enum Round {
     Prepare,
     Change { lane: Lane, batch: Vec<(Network, Block)>, started: Millis },
     Kill(Network),
+    Cut,
 }
 
 pub struct Rounds {
@@ -67,6 +69,9 @@ pub struct Rounds {
     /// New blocks that no tool has been given. If one ends first, there is nothing to take out.
     never_sent: HashSet<Network, Key>,
     kills: VecDeque<Network>,
+    /// Blocked networks whose failed connections are to be ended. Which those are is read later.
+    cuts: BTreeSet<Network>,
+    has_warned_of_cuts: bool,
     refusals_in_a_row: [u32; 4],
     batch_size: usize,
     split_size: usize,
@@ -98,6 +103,8 @@ impl Rounds {
             clients: HashMap::default(),
             never_sent: HashSet::default(),
             kills: VecDeque::new(),
+            cuts: BTreeSet::new(),
+            has_warned_of_cuts: false,
             refusals_in_a_row: [0; 4],
             batch_size: abilities.batch_size,
             split_size: abilities.batch_size,
@@ -155,6 +162,12 @@ impl Rounds {
         has_room
     }
 
+    pub fn cut(&mut self, network: Network, ledger: &Ledger) {
+        if ledger.has_failed_connections(network) && self.cuts.len() < KILL_QUEUE_LIMIT {
+            self.cuts.insert(network);
+        }
+    }
+
     pub fn prepare(&mut self) {
         (self.wants_prepare, self.is_prepared) = (true, None);
     }
@@ -190,7 +203,7 @@ impl Rounds {
     }
 
     pub fn has_kills(&self) -> bool {
-        !self.kills.is_empty()
+        !(self.kills.is_empty() && self.cuts.is_empty())
     }
 
     /// Whether nothing is left but what has been refused.
@@ -218,6 +231,12 @@ impl Rounds {
             return self.submit(Round::Prepare, Job::Prepare, false);
         }
         for lane in READY_LANES {
+            // Each moment that these stay open is another guess.
+            if let Some(job) =
+                Some(lane).filter(|&it| it == Lane::Split).and_then(|_| self.take_cuts(core, now))
+            {
+                return self.submit(Round::Cut, job, false);
+            }
             if let Some(network) =
                 Some(lane).filter(|&it| it == Lane::Restore).and_then(|_| self.kills.pop_front())
             {
@@ -243,6 +262,21 @@ impl Rounds {
             0 => (self.retry_at, self.attempts) = (None, self.attempts.min(FIRST_ORDINARY_TRY)),
             _ => drop(self.retry_at.get_or_insert(now + pause_before(self.attempts))),
         }
+    }
+
+    fn take_cuts(&mut self, core: &mut Core, now: Millis) -> Option<Job> {
+        let mut cuts = Vec::new();
+        while let Some(network) = self.cuts.pop_first() {
+            if let Some(&block) = core.ledger.block(&network).filter(|it| it.phase != Phase::Over) {
+                let seconds = whole_seconds(block.until - now).max(1);
+                let connections = core.ledger.take_failed_connections(network, now);
+                cuts.extend(connections.into_iter().map(|connection| Cut { connection, seconds }));
+            }
+            if cuts.len() >= CUT_BATCH_SIZE {
+                break;
+            }
+        }
+        (!cuts.is_empty()).then_some(Job::Cut(cuts))
     }
 
     fn submit(&mut self, round: Round, job: Job, may_repair: bool) {

@@ -50,7 +50,15 @@ impl Rounds {
                     }
                 }
             }
-            (Round::Kill(_), None) => {}
+            (Round::Cut, Some(failure))
+                if !std::mem::replace(&mut self.has_warned_of_cuts, true) =>
+            {
+                core.log.warning(format!(
+                    "guessers keep their open connections: {}; or give -spare",
+                    failure.explanation
+                ));
+            }
+            (Round::Kill(_), None) | (Round::Cut, _) => {}
             (Round::Kill(network), Some(failure)) => {
                 self.report(&format!("cannot end the connections of {network}"), &failure, core);
                 if failure.refusal.is_general {

@@ -1,0 +1,70 @@
+//! The open connections on which a login has failed and none has succeeded. A block ends them.
+
+use super::connections::{Verdict, LOGIN_TIME};
+use crate::network::{Connection, Network, Socket};
+use crate::rules::{Event, Meaning};
+use crate::time::Millis;
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+
+const LIMIT: usize = 8192;
+
+/// With the time of each one's latest failure.
+#[derive(Default)]
+pub struct FailedConnections(BTreeMap<Connection, Millis>);
+
+impl FailedConnections {
+    pub fn observe(&mut self, event: &Event, verdict: &Verdict, now: Millis) {
+        let Some(address) = verdict.address else {
+            return;
+        };
+        let (kind, sockets) =
+            (&event.kind, [verdict.port.map(Socket::Port), event.pid.map(Socket::Process)]);
+        let is_login = kind.meaning == Meaning::Login;
+        if is_login || kind.opens || kind.closes {
+            for socket in sockets.into_iter().flatten() {
+                self.0.remove(&Connection { address, socket });
+            }
+        }
+        if is_login && verdict.port.is_none() {
+            // It may have been any of them.
+            self.take(Network::host(address), now);
+        }
+        let has_failed = verdict.is_failing && kind.shows_logins && !kind.closes;
+        if let Some(socket) = sockets.into_iter().flatten().next().filter(|_| has_failed) {
+            self.make_room();
+            self.0.insert(Connection { address, socket }, now);
+        }
+    }
+
+    /// Forgets the older half. Each of those comes back with its next failure.
+    fn make_room(&mut self) {
+        if self.0.len() >= LIMIT {
+            let mut times: Vec<Millis> = self.0.values().copied().collect();
+            let median = *times.select_nth_unstable(LIMIT / 2).1;
+            self.0.retain(|_, failed| *failed > median);
+        }
+    }
+
+    fn of(&self, network: Network) -> impl Iterator<Item = (Connection, Millis)> + '_ {
+        let first = Connection { address: network.address(), socket: Socket::Port(0) };
+        let is_inside = move |address: IpAddr| network.contains(address);
+        self.0
+            .range(first..)
+            .take_while(move |(it, _)| is_inside(it.address))
+            .map(|(&it, &at)| (it, at))
+    }
+
+    pub fn has_any(&self, network: Network) -> bool {
+        self.of(network).next().is_some()
+    }
+
+    /// Leaves out those that have long been silent: their port or pid may be another's by now.
+    pub fn take(&mut self, network: Network, now: Millis) -> Vec<Connection> {
+        let mut found: Vec<(Connection, Millis)> = self.of(network).collect();
+        found.retain(|(connection, failed)| {
+            self.0.remove(connection).is_some() && now - failed <= LOGIN_TIME
+        });
+        found.into_iter().map(|(connection, _)| connection).collect()
+    }
+}
