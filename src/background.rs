@@ -1,33 +1,47 @@
 //! A thread that does one slow job at a time, so that the main loop waits for no disk or tool.
 
+use crate::sync::{lock, wait_until};
 use crate::sys::{self, Signal};
 use std::io;
-use std::sync::mpsc::{self, Receiver, Sender};
+use std::sync::{Arc, Condvar, Mutex};
 
 /// Enough for a name lookup, which needs the most.
 const STACK_SIZE: usize = 512 << 10;
 
-pub fn spawn(work: impl FnOnce() + Send + 'static) -> io::Result<()> {
+type Work<Job, Done> = Box<dyn FnMut(Job) -> Done + Send>;
+
+pub fn spawn(work: Box<dyn FnOnce() + Send>) -> io::Result<()> {
     std::thread::Builder::new().stack_size(STACK_SIZE).spawn(work).map(drop)
 }
 
+struct Shared<Job, Done> {
+    job: Mutex<Option<Job>>,
+    submitted: Condvar,
+    result: Mutex<Option<Done>>,
+}
+
 pub struct Background<Job, Done> {
-    jobs: Sender<Job>,
-    results: Receiver<Done>,
+    shared: Arc<Shared<Job, Done>>,
     is_busy: bool,
 }
 
 impl<Job: Send + 'static, Done: Send + 'static> Background<Job, Done> {
-    /// Each result wakes the main loop.
-    pub fn start(mut work: impl FnMut(Job) -> Done + Send + 'static) -> io::Result<Self> {
-        let ((jobs, inbox), (outbox, results)) = (mpsc::channel(), mpsc::channel());
-        spawn(move || {
-            for job in inbox {
-                let _ = outbox.send(work(job));
-                sys::raise(Signal::Wake);
-            }
-        })?;
-        Ok(Self { jobs, results, is_busy: false })
+    /// Each result wakes the main loop. The thread lasts as long as the process.
+    pub fn start(mut work: Work<Job, Done>) -> io::Result<Self> {
+        let shared = Arc::new(Shared {
+            job: Mutex::new(None),
+            submitted: Condvar::new(),
+            result: Mutex::new(None),
+        });
+        let theirs = shared.clone();
+        spawn(Box::new(move || loop {
+            let job =
+                wait_until(&theirs.submitted, lock(&theirs.job), None, Option::is_some).take();
+            let result = job.map(&mut work);
+            *lock(&theirs.result) = result;
+            sys::raise(Signal::Wake);
+        }))?;
+        Ok(Self { shared, is_busy: false })
     }
 
     /// True from `submit` until its result is taken.
@@ -36,10 +50,12 @@ impl<Job: Send + 'static, Done: Send + 'static> Background<Job, Done> {
     }
 
     pub fn submit(&mut self, job: Job) {
-        self.is_busy = self.jobs.send(job).is_ok();
+        *lock(&self.shared.job) = Some(job);
+        self.shared.submitted.notify_one();
+        self.is_busy = true;
     }
 
     pub fn take_result(&mut self) -> Option<Done> {
-        self.results.try_recv().ok().inspect(|_| self.is_busy = false)
+        lock(&self.shared.result).take().inspect(|_| self.is_busy = false)
     }
 }

@@ -85,7 +85,7 @@ impl Audit {
             Found { faults: faults.collect(), contents: job.lists.then(|| backend.list()) }
         };
         Ok(Self {
-            thread: Background::start(look)?,
+            thread: Background::start(Box::new(look))?,
             lists,
             prefixes: firewall.prefixes,
             // The worker prepares the table before anything else.

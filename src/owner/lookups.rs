@@ -30,7 +30,7 @@ struct Question<Job, Answer> {
 impl<Job: Send + 'static, Answer: Send + 'static> Question<Job, Answer> {
     fn start(answer: impl FnMut(Job) -> Answer + Send + 'static) -> io::Result<Self> {
         Ok(Self {
-            thread: Background::start(answer)?,
+            thread: Background::start(Box::new(answer))?,
             asked: Millis::MIN / 2,
             took: 0,
             wait_until: 0,

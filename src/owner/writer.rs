@@ -127,7 +127,7 @@ impl Writer {
         };
         let writer = Self {
             // Even a file that we must not write has a lock to hold.
-            thread: setup.state.is_some().then(|| Background::start(work)).transpose()?,
+            thread: setup.state.is_some().then(|| Background::start(Box::new(work))).transpose()?,
             path,
             may_write,
             lines: state.lines,

@@ -50,7 +50,7 @@ impl Log {
         let log = Self(Arc::new(Shared { has_file: file.is_some(), ..Shared::default() }));
         log.reopen();
         let writer = log.clone();
-        crate::background::spawn(move || writer.write_for_ever(file.map(LogFile::new)))?;
+        crate::background::spawn(Box::new(move || writer.write_for_ever(file.map(LogFile::new))))?;
         Ok(log)
     }
 
@@ -180,4 +180,13 @@ impl Log {
             self.0.progressed.notify_all();
         }
     }
+}
+
+/// Says why the program stops, in syslog too if that takes it in time.
+pub fn report_fatal(message: &str) {
+    let Ok(log) = Log::start(None) else {
+        return Outlets::new().send(Priority::Fatal, message);
+    };
+    log.push(Message::Syslog(Priority::Fatal, message.to_owned()));
+    log.flush();
 }

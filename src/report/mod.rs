@@ -11,4 +11,5 @@ pub mod summary;
 mod syslog;
 pub mod tally;
 
-pub use syslog::{remark, report_fatal};
+pub use log::report_fatal;
+pub use syslog::remark;

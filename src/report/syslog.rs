@@ -5,7 +5,6 @@ use std::io::{self, Write};
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixDatagram;
 use std::path::PathBuf;
-use std::sync::mpsc;
 use std::time::Duration;
 
 /// Decisions go to auth, with the logins that they answer. All that can happen at start goes to
@@ -76,17 +75,4 @@ impl Outlets {
 /// For the user alone: a dry run leaves syslog untouched.
 pub fn remark(message: &str) {
     Outlets::new().write_stderr(message);
-}
-
-/// Says why the program stops, in syslog too if that takes it in time.
-pub fn report_fatal(message: &str) {
-    let ((sent, is_sent), text) = (mpsc::channel(), message.to_owned());
-    let send = move || {
-        Outlets::new().send(Priority::Fatal, &text);
-        sent.send(())
-    };
-    match std::thread::Builder::new().spawn(send) {
-        Ok(_) => drop(is_sent.recv_timeout(STALL_LIMIT)),
-        Err(_) => Outlets::new().send(Priority::Fatal, message),
-    }
 }

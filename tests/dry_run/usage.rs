@@ -15,6 +15,8 @@ fn bad_flags_are_refused_in_one_line() {
         ("-ipfwtbl all", "every table"),
         ("-ipfw 1 -limit 5/1h:1d", "cannot work with -ipfw RULE"),
         ("-npf a -kill", "-kill cannot work"),
+        ("-pf a -kill -spare", "-spare cannot work with -kill"),
+        ("-n -trust 0", "at least 1s"),
         ("-n -limt 5/1h", "unknown flag -limt (-limit?)"),
         ("-n -limit 5", "COUNT/WINDOW"),
         ("-n -limit 0/1h", "1 to 255"),

@@ -15,3 +15,4 @@ mod repair;
 mod several_filters;
 mod state;
 mod takeover;
+mod trust;

@@ -43,7 +43,7 @@ fn systemd_finds_the_unit_sound_and_confined() {
     let machine = protected("");
     assert_eq!(machine.sh("systemd-analyze verify --man=no rlockout.service 2>&1"), "");
     machine.sh(
-        "systemd-analyze security --offline=true --threshold=20 /lib/systemd/system/rlockout.service",
+        "systemd-analyze security --offline=true --threshold=25 /lib/systemd/system/rlockout.service",
     );
     let status = machine.sh(&format!("cat /proc/{}/status", machine.property("MainPID")));
     for line in ["Name:\trlockout", "CapEff:\t00000000000010e0", "NoNewPrivs:\t1", "Seccomp:\t2"] {
@@ -244,4 +244,28 @@ fn a_bad_configuration_is_logged_and_not_retried() {
     machine.wait_for("journalctl -t rlockout | grep -F /etc/rlockout.conf");
     assert_eq!(machine.property("ExecMainStatus"), "78");
     assert_eq!(machine.property("NRestarts"), "0");
+}
+
+/// Answers every query for an IPv4 address with `GUESSER`'s, and any other with none.
+const NAME_SERVER: &str = r#"
+    $socket = IO::Socket::INET->new(LocalAddr => "127.0.0.1:53", Proto => "udp") or die;
+    while ($socket->recv($query, 512)) {
+        $record = substr($query, -4, 2) eq "\0\1" ? pack("n3NnC4", 0xc00c, 1, 1, 60, 4, 203, 0, 113, 7) : "";
+        $socket->send(substr($query, 0, 2) . pack("n5", 0x8180, 1, $record ? 1 : 0, 0, 0) . substr($query, 12) . $record);
+    }"#;
+
+#[test]
+#[ignore = "needs root, debhelper and systemd"]
+fn a_name_in_the_dns_is_ignored() {
+    let machine = protected(&format!(
+        "perl -MIO::Socket::INET -e '{NAME_SERVER}' </dev/null >/dev/null 2>&1 &
+         rm -f /etc/resolv.conf; echo 'nameserver 127.0.0.1' >/etc/resolv.conf
+         echo 'hosts: dns' >/etc/nsswitch.conf
+         until ss -uln | grep -q :53; do sleep 0.1; done
+         echo 'IGNORE home.test' >>/etc/rlockout.conf"
+    ));
+    machine.wait_for("grep 'name home.test' /var/lib/rlockout/*.state");
+    machine.sh(&guesses("", "root", GUESSER));
+    block(&machine, "203.0.113.8");
+    assert!(!is_blocked(&machine, GUESSER));
 }

@@ -16,6 +16,7 @@ mod confinement;
 mod cron;
 mod crowds;
 mod escalation;
+mod exemptions;
 mod faults;
 mod fleet;
 mod ignoring;

@@ -91,9 +91,9 @@ impl Rounds {
         let abilities = backend.abilities();
         Ok(Self {
             abilities,
-            worker: Background::start(move |(job, may_repair)| {
+            worker: Background::start(Box::new(move |(job, may_repair)| {
                 worker::work(&mut *backend, &job, may_repair)
-            })?,
+            }))?,
             queue: Queue::default(),
             round: None,
             wants_prepare: true,
