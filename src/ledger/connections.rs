@@ -5,12 +5,15 @@ use crate::hash::Key;
 use crate::input::repeat::COUNT_LIMIT;
 use crate::network::words;
 use crate::rules::{Event, Link, Meaning};
-use crate::time::{Millis, MINUTE};
+use crate::time::{Millis, MINUTE, SECOND};
 use std::net::IpAddr;
 
 /// A process that has been silent this long is taken to be another with the same pid. sshd gives a
 /// client two minutes to log in.
 pub const LOGIN_TIME: Millis = 5 * MINUTE;
+/// A server's password databases refuse one password within this time. Dovecot holds back its answer
+/// for longer, so the client's next password comes later.
+const LOOKUP_TIME: Millis = SECOND;
 
 #[derive(Clone, Copy, Debug, Default)]
 struct Connection {
@@ -22,6 +25,7 @@ struct Connection {
     account: Option<u64>,
     /// Lines that each told of a wrong password.
     failures: u32,
+    last_failed: Millis,
     excused: u32,
     /// What it has earned, and how much of that the ledger has; the rest waits for an address.
     earned: u32,
@@ -49,6 +53,7 @@ pub struct Verdict {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Amendment {
     pub old_account: Option<u64>,
+    pub new_account: Option<u64>,
     pub was_tentative: bool,
 }
 
@@ -78,9 +83,22 @@ impl Connection {
         self.account = event.account.or(self.account);
         let in_all = event.count.saturating_mul(event.copies).min(COUNT_LIMIT);
         self.excused = self.excused.saturating_add(if kind.excuses { in_all } else { 0 });
+        let is_other_user = before.account.is_some() && self.account != before.account;
+        let is_same_password = kind.tentative
+            && before.failures > 0
+            && !is_other_user
+            && (now - before.last_failed).abs() < LOOKUP_TIME;
+        // A tentative failure stays against its own user, or a guesser could have it forgiven by
+        // going on to an account of their own.
+        let amendment = Amendment {
+            old_account: before.account,
+            new_account: before.account.or(self.account),
+            was_tentative: before.tentative,
+        };
         match kind.meaning {
+            Meaning::Failure if is_same_password => {}
             Meaning::Failure => {
-                self.account = event.account;
+                (self.account, self.last_failed) = (event.account, now);
                 self.failures = self.failures.saturating_add(in_all);
                 self.earned = self.earned.max(self.failures);
             }
@@ -96,12 +114,17 @@ impl Connection {
                     address: self.address,
                     port: self.port,
                     account: event.account,
+                    amends: (before.tentative && before.charged == 1 && is_other_user)
+                        .then_some(amendment),
                     ..Verdict::default()
                 };
             }
             Meaning::Note | Meaning::Skip | Meaning::Decree(_) => {}
         }
-        let is_firm = kind.closes || (kind.meaning != Meaning::Note && !kind.tentative);
+        let is_firm = kind.closes
+            || (kind.meaning != Meaning::Note && !kind.tentative)
+            || self.failures > 1
+            || (before.tentative && is_other_user);
         self.tentative = !is_firm && (before.tentative || (kind.tentative && before.earned == 0));
         if self.address.is_some() {
             self.charged = self.earned;
@@ -118,10 +141,7 @@ impl Connection {
             failures: (self.charged - before.charged).min(COUNT_LIMIT),
             tentative: self.tentative,
             opened: (before.charged == 0).then_some(self.opened),
-            amends: is_amended.then_some(Amendment {
-                old_account: before.account,
-                was_tentative: before.tentative,
-            }),
+            amends: is_amended.then_some(amendment),
         }
     }
 }
@@ -145,6 +165,13 @@ impl Connections {
             }
             (Link::Endpoint, Some(address)) => self.observe_without_pid(event, address, now),
             _ => Connection::default().observe(event, now),
+        }
+    }
+
+    /// Notes that PAM's line has been charged, firmly, for this event's tentative failure.
+    pub fn confirm(&mut self, event: &Event) {
+        if let Link::Process(id) | Link::Session(id) = event.link {
+            self.table.entry(id).tentative = false;
         }
     }
 

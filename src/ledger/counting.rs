@@ -30,6 +30,9 @@ impl Ledger {
         let nothing = Charge { address: verdict.address, failures: 0, is_first: false };
         match verdict.address {
             Some(address) if event.kind.meaning == Meaning::Login => {
+                if verdict.amends.is_some() {
+                    self.charge(address, &verdict, event, policy, now);
+                }
                 self.trust(policy.network_of(address, &self.exempt), now);
                 Charge {
                     failures: -i64::from(self.forgive(address, verdict.account, policy, now)),
@@ -58,7 +61,11 @@ impl Ledger {
         if policy.cuts {
             self.failed.observe(event, &verdict, now);
         }
+        let failures = verdict.failures;
         self.echoes.discount(event, &mut verdict, policy.filter, now);
+        if verdict.tentative && verdict.failures < failures {
+            self.connections.confirm(event);
+        }
         verdict
     }
 
@@ -141,8 +148,10 @@ impl Ledger {
         } else {
             hit
         };
-        let amended =
-            verdict.amends.map(|it| (self.fingerprint(address, it.old_account), it.was_tentative));
+        let amended = verdict.amends.map(|it| {
+            let new = Hit { fingerprint: self.fingerprint(address, it.new_account), ..hit };
+            (self.fingerprint(address, it.old_account), it.was_tentative, new)
+        });
         let (room, factor) =
             (self.retention.room(kind.group), self.trust_factor(&network, policy, now));
 
@@ -152,14 +161,18 @@ impl Ledger {
             window.hits.clear();
         }
         let mut failures = verdict.failures;
-        if let Some((old_fingerprint, was_tentative)) = amended {
+        if let Some((old_fingerprint, was_tentative, new)) = amended {
             match window.take(old_fingerprint, was_tentative) {
-                Some(old) => window.add(Hit { standing: standing.max(old.standing), ..hit }, room),
+                Some(old) => window.add(Hit { standing: standing.max(old.standing), ..new }, room),
                 // A login on another connection forgave it, but this one has failed since.
-                None => failures += u32::from(was_tentative),
+                None if was_tentative => {
+                    window.add(new, room);
+                    failures += 1;
+                }
+                None => {}
             }
         }
-        for remaining in (0..failures.min(room.into())).rev() {
+        for remaining in (0..verdict.failures.min(room.into())).rev() {
             window.add(if remaining > 0 { earlier } else { hit }, room);
         }
         let is_first = window.hits.len() == 1;

@@ -63,9 +63,11 @@ impl Echoes {
                 && verdict.account.is_some()
                 && verdict.account != known.account
             {
-                verdict
-                    .amends
-                    .get_or_insert(Amendment { old_account: known.account, was_tentative: false });
+                verdict.amends.get_or_insert(Amendment {
+                    old_account: known.account,
+                    new_account: verdict.account,
+                    was_tentative: false,
+                });
             }
         }
         if verdict.failures > 0 {

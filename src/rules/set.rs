@@ -136,6 +136,7 @@ impl RuleSet {
     pub fn tracks_connections(&self) -> bool {
         self.rules.iter().any(|rule| {
             matches!(rule.kind.meaning, Meaning::Attempt | Meaning::Note)
+                || rule.kind.tentative
                 || rule.pattern.has_role(Role::Id)
         })
     }
@@ -195,8 +196,12 @@ impl RuleSet {
                 "opens" => kind.opens = true,
                 "closes" => kind.closes = true,
                 "excuses" => kind.excuses = true,
-                "tentative" if meaning == Meaning::Attempt => kind.tentative = true,
-                "tentative" => return Err("only an ATTEMPT can be tentative".to_owned()),
+                "tentative" if matches!(meaning, Meaning::Attempt | Meaning::Failure) => {
+                    kind.tentative = true
+                }
+                "tentative" => {
+                    return Err("only an ATTEMPT or a FAILURE can be tentative".to_owned())
+                }
                 _ => {
                     return Err(unknown(
                         "option",
