@@ -1,6 +1,6 @@
 //! Every case under `tests/cases` gives its counts.
 
-use crate::program::run;
+use crate::program::{failures, run};
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 
@@ -105,4 +105,54 @@ fn recorded_sshd_logs_give_their_counts_without_headers() {
         checked += 1;
     }
     assert!(checked > 300);
+}
+
+/// How often Dovecot's lines block. Each is given with its second, once for each of five sessions.
+fn dovecot_blocks(messages: &[(u32, &str)]) -> usize {
+    let mut log = String::new();
+    for (second, message) in messages {
+        for session in 0..5 {
+            let message = message.replace("ID", &session.to_string());
+            log += &format!("2026-03-05T01:02:{second:02}Z gate dovecot: {message}\n");
+        }
+    }
+    run("-replay -service dovecot", log).columns(&[0]).len()
+}
+
+#[test]
+fn a_failed_passdb_blocks_only_once_the_password_is_known_to_be_wrong() {
+    let mismatch = "auth: sql(bob,192.0.2.42,<ID>): Password mismatch";
+    let pam = "auth: pam(bob,192.0.2.42,<ID>): pam_authenticate() failed: Authentication failure";
+    let fields = "user=<bob>, method=PLAIN, rip=192.0.2.42, lip=192.0.2.1, session=<ID>";
+    let login = format!("imap-login: Login: {fields}");
+    let closed = format!("imap-login: Disconnected (auth failed, 1 attempts in 2 secs): {fields}");
+    assert_eq!(dovecot_blocks(&[(0, mismatch), (0, &login)]), 0);
+    assert_eq!(dovecot_blocks(&[(0, mismatch), (0, mismatch), (2, pam), (2, &login)]), 0);
+    assert_eq!(dovecot_blocks(&[(0, mismatch), (2, &closed)]), 1);
+    assert_eq!(dovecot_blocks(&[(0, mismatch), (4, mismatch)]), 1);
+    assert_eq!(dovecot_blocks(&[(0, mismatch), (4, &login.replace("bob", "eve"))]), 1);
+    assert_eq!(dovecot_blocks(&[(0, pam), (4, &login.replace("PLAIN", "ANONYMOUS"))]), 1);
+}
+
+#[test]
+fn a_login_that_anyone_can_make_earns_no_trust() {
+    let blocks = |line: &str| {
+        let log = format!("2026-01-01T00:00:00Z gate {line}\n{}", failures("192.0.2.7", 1..6));
+        run("-replay -trust 30d -service all", log).columns(&[0]).len()
+    };
+    assert_eq!(blocks("sshd[9]: Accepted password for bob from 192.0.2.7 port 9 ssh2"), 0);
+    for line in [
+        "sshd[9]: Accepted none for anoncvs from 192.0.2.7 port 9 ssh2",
+        "dropbear[9]: Auth succeeded with blank password for 'guest' from 192.0.2.7:9",
+        "ftpd[9]: ANONYMOUS FTP LOGIN FROM 192.0.2.7, a@example.org",
+        "vsftpd[9]: [ftp] OK LOGIN: Client \"192.0.2.7\", anon password \"?\"",
+        "proftpd[9]: gate (a[192.0.2.7]) - ANON ftp: Login successful.",
+        "pure-ftpd: (?@192.0.2.7) [INFO] Anonymous user logged in",
+        "imap[9]: login: a [192.0.2.7] anonymous User logged in",
+        "dovecot: imap-login: Login: user=<guest>, method=ANONYMOUS, rip=192.0.2.7, session=<a>",
+        "postfix/smtpd[9]: A1: client=a[192.0.2.7], sasl_method=Anonymous, sasl_username=anonymous",
+        "sm-mta[9]: AUTH=server, relay=[192.0.2.7], authid=anonymous, mech=ANONYMOUS, bits=0",
+    ] {
+        assert_eq!(blocks(line), 1, "{line}");
+    }
 }
