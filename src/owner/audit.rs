@@ -75,7 +75,8 @@ pub struct Audit {
 
 impl Audit {
     pub fn start(firewall: &Firewall, occasion: Occasion, now: Millis) -> io::Result<Self> {
-        let backend = firewall.backend();
+        // Trying whether connections can be ended is left to -check.
+        let backend = Firewall { cuts: false, ..firewall.clone() }.backend();
         let lists = backend.abilities().lists;
         let look = move |job: Job| {
             let findings =
