@@ -60,6 +60,20 @@ impl Inspection {
         ));
     }
 
+    /// Blocks work without cuts, so their lack is no failure.
+    pub fn cuts_by(&mut self, backend: &dyn Backend, method: Outcome<&str>) {
+        self.findings.push(match method {
+            Ok(method) => {
+                Finding::new(Grade::Ok, format!("a block ends failed connections with {method}"))
+            }
+            Err(refusal) => {
+                let cause = explain(backend, &refusal, "run the tool by hand to see why");
+                let text = format!("guessers keep their open connections: {cause}; or give -spare");
+                Finding::new(Grade::Warning, text)
+            }
+        });
+    }
+
     /// Stops at the first question that the tool refuses to answer.
     pub fn of(backend: &dyn Backend) -> Self {
         let mut inspection = Self::default();

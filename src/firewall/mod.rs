@@ -1,18 +1,24 @@
 //! The firewalls: one small file for each, and a worker that drives whichever was chosen.
 
 mod absent;
+mod cutting;
 pub mod helpers;
 pub mod inspection;
 mod ipfw;
 mod ipset;
 mod netfilter;
 mod nft;
+mod nft_cuts;
 mod nft_listing;
+mod nft_rules;
 mod npf;
 mod pf;
 pub mod queue;
 mod recent;
+mod sockets;
+mod ss;
 pub mod target;
+mod tcpdrop;
 pub mod tool;
 pub mod worker;
 
@@ -181,7 +187,18 @@ pub trait Backend: Send {
 
 const NEEDS_PRIVILEGE: &str =
     "it needs root (on Linux, CAP_NET_ADMIN): see PRIVILEGE in rlockout(8)";
-const GENERAL_FIXES: [(&str, &str); 8] = [
+const GENERAL_FIXES: [(&str, &str); 16] = [
+    // -tool names only the firewall's own program, not these.
+    ("conntrack is not installed", "install conntrack"),
+    ("ss is not installed", "install iproute2"),
+    ("tcpdrop is not installed", "install it in /usr/sbin"),
+    (
+        "procstat is not installed",
+        "turn off sshd's KbdInteractiveAuthentication, which logs no port",
+    ),
+    ("leaves sockets open", "it needs CAP_NET_ADMIN, and a kernel with CONFIG_INET_DIAG_DESTROY"),
+    ("cannot see the sockets", "it needs CAP_SYS_PTRACE"),
+    ("cannot try ss", "bring the interface up"),
     ("permission denied", NEEDS_PRIVILEGE),
     ("not permitted", NEEDS_PRIVILEGE),
     ("must be root", NEEDS_PRIVILEGE),
@@ -190,6 +207,7 @@ const GENERAL_FIXES: [(&str, &str); 8] = [
     ("doas: auth", "give the tool a nopass rule in doas.conf"),
     ("is not installed", "install it, or name it with -tool"),
     ("no answer", "run it by hand to see what it waits for"),
+    ("tcpdrop: ", "run tcpdrop by hand to see why"),
 ];
 
 /// The refusal's words and the likely fix.

@@ -1,7 +1,7 @@
 //! What the Linux back ends share.
 
 use super::tool::Tool;
-use super::{tolerate, Outcome};
+use super::{tolerate, Outcome, Refusal};
 use crate::network::Network;
 use std::net::IpAddr;
 
@@ -13,7 +13,13 @@ pub fn kill(network: Network) -> Outcome {
         if network.is_ipv6() { ("ipv6", format!("[{source}]")) } else { ("ipv4", source.clone()) };
     let forgotten = Tool::named("conntrack").run(&["-D", "-f", family, "-s", &source], "");
     let closed = Tool::named("ss").run(&["-K", "-n", "-t", "dst", &peer], "");
-    tolerate(forgotten, &[" 0 flow entries"]).and(closed.map(drop))
+    match (tolerate(forgotten, &[" 0 flow entries"]), closed.map(drop)) {
+        // Either tool alone ends some connections, so the next network is still worth a try.
+        (Err(refusal), Ok(())) | (Ok(()), Err(refusal)) => {
+            Err(Refusal { is_general: refusal.timed_out(), ..refusal })
+        }
+        (forgotten, closed) => forgotten.and(closed),
+    }
 }
 
 /// The iptables rules that hold this text. None are seen if they were made with another variant of the tool.
@@ -26,12 +32,14 @@ pub fn rules_with(iptables: &str, text: &str) -> Vec<String> {
         .collect()
 }
 
-/// False only if rules with this text are seen, and all of them let packets go on.
+/// False only if rules with this text are seen, and all of them let packets go on or are only
+/// for the published ports of containers.
 pub fn may_drop(iptables: &str, text: &str) -> bool {
     let is_harmless = |rule: &String| {
         let target = rule.split(' ').skip_while(|word| !matches!(*word, "-j" | "-g")).nth(1);
-        !rule.contains(&format!("! {text}"))
-            && target.is_none_or(|target| ["ACCEPT", "LOG", "NFLOG", "RETURN"].contains(&target))
+        let passes = !rule.contains(&format!("! {text}"))
+            && target.is_none_or(|target| ["ACCEPT", "LOG", "NFLOG", "RETURN"].contains(&target));
+        passes || (rule.starts_with("-A FORWARD ") && rule.contains("conntrack --ctstate DNAT "))
     };
     let rules = rules_with(iptables, text);
     rules.is_empty() || !rules.iter().all(is_harmless)

@@ -5,11 +5,12 @@
 
 use super::inspection::{Expiry, Inspection};
 use super::nft_listing::{self, definition, drops, mask, set_name};
-use super::target::TableName;
+use super::target::{Firewall, TableName};
 use super::tool::Tool;
-use super::{tolerate, Backend, Contents, Entry, Outcome, Table};
-use crate::network::Network;
+use super::{nft_cuts, nft_rules, ss, tolerate, Backend, Contents, Cut, Entry, Outcome, Table};
+use crate::network::{Network, Socket};
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::SocketAddr;
 
 const LONGEST_TIMEOUT: i64 = 99_999_999;
 const OUR_CHAIN: &str = "chain rlockout {";
@@ -18,6 +19,9 @@ pub struct Nft {
     tool: Tool,
     table: TableName,
     kills: bool,
+    cuts: bool,
+    /// The sets for cuts may be newer than `outline`.
+    has_cut: bool,
     /// The masks of the sets that we use.
     masks: BTreeSet<Network>,
     /// The table without its elements, as `prepare` last left it.
@@ -28,11 +32,24 @@ fn mask_of(network: Network) -> Network {
     mask(network.is_ipv6(), network.length())
 }
 
+fn is_ours(outline: &str) -> bool {
+    nft_rules::uses(outline, nft_rules::INPUT, mask(false, 32))
+}
+
 impl Nft {
-    pub fn new(tool: Tool, table: TableName, prefixes: (u8, u8), kills: bool) -> Self {
+    pub fn new(tool: Tool, table: TableName, firewall: &Firewall) -> Self {
+        let Firewall { prefixes, kills, cuts, .. } = *firewall;
         let masks =
             [mask(false, 32), mask(true, 128), mask(false, prefixes.0), mask(true, prefixes.1)];
-        Self { tool, table, kills, masks: masks.into(), outline: String::new() }
+        Self {
+            tool,
+            table,
+            kills,
+            cuts,
+            has_cut: false,
+            masks: masks.into(),
+            outline: String::new(),
+        }
     }
 
     fn apply(&self, script: &str) -> Outcome {
@@ -63,17 +80,59 @@ impl Nft {
     }
 
     fn rules(&self, mask: Network) -> String {
-        let family = if mask.is_ipv6() { "ip6" } else { "ip" };
-        let masked = if mask.is_host() { String::new() } else { format!(" & {}", mask.address()) };
-        let rule = format!(
-            "add rule inet {} rlockout {family} saddr{masked} @{}",
-            self.table.as_str(),
-            set_name(mask)
-        );
-        // A connection older than the table looks new to conntrack, but it sends no SYN.
-        match self.kills {
-            true => format!("{rule} ct state new,invalid drop\n"),
-            false => format!("{rule} tcp flags & (syn | ack) == syn drop\n{rule} meta l4proto {{ udp, sctp }} ct state new drop\n"),
+        nft_rules::input(self.table.as_str(), mask, self.kills)
+    }
+
+    /// Each has a call of its own, so that a kernel which refuses one still blocks. `inspect` and
+    /// the next cut tell of a refusal.
+    fn complete_other_chains(&self) {
+        let (table, outline) = (self.table.as_str(), &self.outline);
+        if nft_rules::lacks_forward(outline) {
+            let _ = self.apply(&nft_rules::forward(table, outline, self.kills));
+        }
+        if self.resets() && nft_cuts::has_sets(outline) && !nft_cuts::has_rules(outline) {
+            let _ = self.apply(&nft_cuts::creation(table));
+        }
+    }
+
+    /// Whether the table itself ends connections. An administrator's own gains no rule for that.
+    fn resets(&self) -> bool {
+        self.cuts && is_ours(&self.outline)
+    }
+
+    fn reset(&mut self, elements: &str) -> Outcome {
+        // The rules may have been flushed since `prepare`, and adding elements would not show it.
+        if !nft_cuts::has_rules(&self.read_outline()?) {
+            self.apply(&nft_cuts::creation(self.table.as_str()))?;
+        }
+        self.has_cut = true;
+        self.apply(elements)
+    }
+
+    /// Or a new connection that happens to come from the same port would be reset.
+    fn remove_cuts(&self, networks: &[Network]) -> Outcome {
+        let table = self.table.as_str();
+        let Some(set) = networks.first().map(|it| nft_cuts::SETS[usize::from(it.is_ipv6())]) else {
+            return Ok(());
+        };
+        let listing = self.tool.list(&["list", "set", "inet", table, set]);
+        let removed = listing.and_then(|it| match nft_cuts::removal(table, &it, networks) {
+            script if script.is_empty() => Ok(()),
+            script => self.apply(&script),
+        });
+        tolerate(removed, &["no such file"])
+    }
+
+    /// Says how connections will be ended.
+    fn probe_cuts(&self, outline: &str) -> Outcome<&'static str> {
+        let table = self.table.as_str();
+        let script = format!("add table inet {table}\n{}", nft_cuts::creation(table));
+        let resets = (outline.is_empty() || is_ours(outline))
+            && self.tool.run(&["-c", "-f", "-"], &script).is_ok();
+        match ss::probe() {
+            Ok(_) if resets => Ok("nftables"),
+            Err(_) if resets => Ok("nftables, where the log gives their port"),
+            by_ss => by_ss,
         }
     }
 
@@ -116,7 +175,8 @@ impl Backend for Nft {
         let has_our_chain =
             outline.contains(OUR_CHAIN) || (is_same_table && self.outline.contains(OUR_CHAIN));
         self.masks.extend(nft_listing::masks(&outline));
-        let complete = |&mask: &Network| self.completion(mask, &outline, has_our_chain);
+        let for_input = nft_rules::without_forward(&outline);
+        let complete = |&mask: &Network| self.completion(mask, &for_input, has_our_chain);
         // A set for a new prefix length is no loss.
         let was_lost = outline.is_empty()
             || nft_listing::masks(&outline).any(|mask| !complete(&mask).is_empty());
@@ -134,6 +194,7 @@ impl Backend for Nft {
             )?;
             self.read_outline()?
         };
+        self.complete_other_chains();
         Ok(Table { was_lost, id: Some(nft_listing::id(&self.outline)) })
     }
 
@@ -171,7 +232,31 @@ impl Backend for Nft {
         let sets: BTreeSet<Network> = nft_listing::masks(&self.outline).collect();
         self.apply(
             &self.removal(networks.iter().copied().filter(|&it| sets.contains(&mask_of(it)))),
-        )
+        )?;
+        if self.has_cut || nft_cuts::has_sets(&self.outline) {
+            self.remove_cuts(networks)?;
+        }
+        Ok(())
+    }
+
+    fn cut(&mut self, cuts: &[Cut]) -> Outcome {
+        let (mut elements, mut by_process) = (String::new(), Vec::new());
+        for cut in cuts {
+            match cut.connection.socket {
+                Socket::Port(port) => {
+                    let peer = SocketAddr::new(cut.connection.address, port);
+                    elements += &nft_cuts::addition(self.table.as_str(), peer, cut.seconds);
+                }
+                Socket::Process(_) => by_process.push(*cut),
+            }
+        }
+        if !self.resets() || elements.is_empty() {
+            return ss::cut(cuts);
+        }
+        match self.reset(&elements) {
+            Ok(()) => ss::cut(&by_process),
+            Err(refusal) => ss::cut(cuts).map_err(|_| refusal),
+        }
     }
 
     fn inspect(&self, found: &mut Inspection) -> Outcome {
@@ -194,14 +279,25 @@ impl Backend for Nft {
             format!("the table inet {table} has its sets"),
             format!("the table inet {table} has no set {}; start the filter once: rlockout -nft {table} < /dev/null", missing.join(", ")),
         );
+        let for_input = nft_rules::without_forward(&listing);
         let unused: Vec<&str> =
-            sets.iter().map(String::as_str).filter(|set| !drops(&listing, set)).collect();
+            sets.iter().map(String::as_str).filter(|set| !drops(&for_input, set)).collect();
         if missing.is_empty() {
             found.judge(
                 unused.is_empty(),
                 "rules drop from them",
                 format!("no rule drops from {0}; have the filter add its own: nft add chain inet {table} rlockout '{{ type filter hook input priority -10; }}'; rlockout -nft {table} < /dev/null", unused.join(", ")),
             );
+        }
+        if nft_rules::our_masks(&listing).next().is_some() {
+            found.judge(
+                !nft_rules::lacks_forward(&listing),
+                "rules cover the published ports of containers",
+                format!("no rule covers the published ports of containers; have the filter add its own: rlockout -nft {table} < /dev/null"),
+            );
+        }
+        if self.cuts {
+            found.cuts_by(self, self.probe_cuts(&listing));
         }
         let has_no_timeout = |set: &&String| {
             definition(&listing, set).is_some()
@@ -219,6 +315,7 @@ impl Backend for Nft {
     fn fixes(&self) -> &'static [(&'static str, &'static str)] {
         &[
             ("too many open files in system", "the set is full: give it a larger size"),
+            ("reject with", "the kernel needs nft_reject_inet, or ss -K must work"),
             ("syntax error", "choose a table name that is not one of nft's keywords"),
             ("not supported", "the kernel needs nf_tables, and the table's sets `flags timeout`"),
             ("invalid argument", "the table's sets need `flags timeout`"),

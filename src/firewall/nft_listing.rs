@@ -28,6 +28,12 @@ pub fn definition<'a>(listing: &'a str, set: &str) -> Option<&'a str> {
     listing.split_once(&format!("set {set} {{"))?.1.split('}').next()
 }
 
+/// The body of a chain in a table's listing; empty if it is not there.
+pub fn chain<'a>(listing: &'a str, name: &str) -> &'a str {
+    let rest = listing.split_once(&format!("\tchain {name} {{")).map_or("", |(_, rest)| rest);
+    rest.split("\n\t}").next().unwrap_or(rest)
+}
+
 /// Whether a rule drops from the set, in a chain that has a hook or that another jumps to.
 pub fn drops(listing: &str, set: &str) -> bool {
     let reference = format!("@{set}");

@@ -1,6 +1,7 @@
 //! Which firewall and table were chosen, as checked values.
 
 use super::absent::Absent;
+use super::cutting::{Cutting, Method};
 use super::helpers::Helpers;
 use super::ipfw::{IpfwRule, IpfwTable};
 use super::ipset::Ipset;
@@ -98,6 +99,20 @@ impl Target {
         }
     }
 
+    /// None if the firewall needs no help to end single connections.
+    fn cut_method(&self) -> Option<Method> {
+        match self {
+            Self::Nft(_) | Self::Absent => None,
+            Self::Ipset(_) | Self::Recent(_) => Some(Method::Ss),
+            Self::Helpers(_) if crate::sys::IS_LINUX => Some(Method::Ss),
+            Self::Pf(_)
+            | Self::IpfwRule(_)
+            | Self::IpfwTable(_)
+            | Self::Npf(_)
+            | Self::Helpers(_) => Some(Method::Tcpdrop),
+        }
+    }
+
     /// Such as `lockout.pf`. Its state file is named after it, unless another is given.
     pub fn name(&self) -> String {
         let (kind, name) = match self {
@@ -135,6 +150,14 @@ impl Firewall {
     }
 
     pub fn backend(&self) -> Box<dyn Backend> {
+        let firewall = self.bare_backend();
+        match self.target.cut_method().filter(|_| self.cuts) {
+            Some(method) => Box::new(Cutting { firewall, method }),
+            None => firewall,
+        }
+    }
+
+    fn bare_backend(&self) -> Box<dyn Backend> {
         let tool = |name: &str| self.tool.clone().unwrap_or_else(|| Tool::named(name));
         match self.target.clone() {
             Target::Pf(table) => Box::new(Pf { tool: tool("pfctl"), table }),
@@ -145,7 +168,7 @@ impl Firewall {
             Target::Recent(list) => Box::new(Recent::new(&list)),
             Target::Helpers(helpers) => Box::new(helpers),
             Target::Ipset(name) => Box::new(Ipset::new(tool("ipset"), &name)),
-            Target::Nft(table) => Box::new(Nft::new(tool("nft"), table, self.prefixes, self.kills)),
+            Target::Nft(table) => Box::new(Nft::new(tool("nft"), table, self)),
         }
     }
 }

@@ -4,9 +4,11 @@ use crate::common::filter::Filter;
 use crate::common::site::Site;
 use crate::common::stand_in::StandIn;
 
-/// The exit status, and the lines that are not `ok`.
+/// The exit status, and the lines that are not `ok`. With -spare, whether this machine has tcpdrop
+/// does not matter.
 fn check(site: &Site, ssh_connection: &str) -> (i32, Vec<String>) {
-    let output = site.command("-check").env("SSH_CONNECTION", ssh_connection).output().unwrap();
+    let output =
+        site.command("-check -spare").env("SSH_CONNECTION", ssh_connection).output().unwrap();
     let text = String::from_utf8(output.stdout).unwrap();
     assert!(text.starts_with("ok    the configuration parses"), "{text}");
     (

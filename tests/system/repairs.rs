@@ -49,7 +49,7 @@ impl Damage {
     }
 
     fn apply(self, host: &Host) {
-        let destroy = "iptables -F; ip6tables -F; ipset destroy";
+        let destroy = "iptables -F; ip6tables -F; iptables -t mangle -F; ip6tables -t mangle -F; ipset destroy";
         host.sh(&match self {
             Self::FlushRuleset => "nft flush ruleset".into(),
             Self::FlushTable => "nft flush table inet lockout".into(),

@@ -62,8 +62,8 @@ impl Firewall {
     /// The single addresses in the kernel's sets.
     pub fn members(self, host: &Host) -> BTreeSet<IpAddr> {
         let listing = self.listing(host);
-        // The mask in an nft rule looks like an address.
-        let lines = listing.lines().filter(|line| !line.contains("saddr"));
+        // The mask in an nft rule looks like an address, and `ADDRESS . PORT` is one connection.
+        let lines = listing.lines().filter(|line| !line.contains("saddr") && !line.contains(" . "));
         lines.flat_map(|line| line.split([' ', ',', '\t'])).flat_map(str::parse).collect()
     }
 
@@ -93,7 +93,7 @@ impl Firewall {
     /// Leaves no rule and no set, as a reboot does.
     pub fn wipe(self, host: &Host) {
         host.sh(match self {
-            Self::Ipset => "iptables -F; ip6tables -F; ipset destroy",
+            Self::Ipset => "for table in filter mangle; do iptables -t $table -F; ip6tables -t $table -F; done; ipset destroy",
             Self::Nft | Self::OwnNftTable => "nft flush ruleset",
         });
     }

@@ -28,16 +28,21 @@ pub fn start_server(host: &Host) {
 }
 
 fn ssh(client: &Host, address: &str, password: &str) -> Command {
-    client.sh(r#"printf '#!/bin/sh\necho "$PASSWORD"\n' >/run/askpass; chmod +x /run/askpass"#);
+    ssh_with(client, address, password, &[])
+}
+
+/// ssh takes the first value that it is given for an option.
+fn ssh_with(client: &Host, address: &str, password: &str, options: &[&str]) -> Command {
+    client.sh(r#"[ -x /run/askpass ] || { printf '%s\n' '#!/bin/sh' 'echo >>/run/prompts' 'while [ -e /run/hold ] && [ "$WAITS" ]; do sleep 0.1; done' 'echo "$PASSWORD"' >/run/askpass; chmod +x /run/askpass; }"#);
     let mut command = client.command("timeout");
     command.args(["120", "ssh", "-F", "none", "-l", USER]);
-    for option in [
+    for option in options.iter().chain(&[
         "PreferredAuthentications=password",
         "NumberOfPasswordPrompts=1",
         "StrictHostKeyChecking=no",
         "UserKnownHostsFile=/dev/null",
         "ConnectTimeout=10",
-    ] {
+    ]) {
         command.args(["-o", option]);
     }
     command
@@ -63,6 +68,36 @@ pub fn guess(client: &Host, server: &Host, address: &str, count: usize) {
         let mut command = ssh(client, address, "wrong-password");
         let _client = Process::spawn(command.arg("true").stderr(Stdio::null()));
         wait_until("sshd to log a wrong password", || failures() > before);
+    }
+}
+
+/// Connections that each try six wrong passwords, once `release` is called.
+pub struct Guessers<'a> {
+    client: &'a Host,
+    connections: Vec<Process>,
+}
+
+impl<'a> Guessers<'a> {
+    /// One after another, each up to its first prompt. `method` is ssh's name for a way to log in.
+    pub fn connect(client: &'a Host, address: &str, method: &str, count: usize) -> Self {
+        let method = format!("PreferredAuthentications={method}");
+        client.sh("touch /run/hold; : >/run/prompts");
+        let connect = |number: usize| {
+            let options = [&method, "NumberOfPasswordPrompts=6"];
+            let mut command = ssh_with(client, address, "wrong-password", &options);
+            let process =
+                Process::spawn(command.arg("true").env("WAITS", "1").stderr(Stdio::null()));
+            wait_until("a prompt", || client.read("/run/prompts").len() > number);
+            process
+        };
+        Self { client, connections: (0..count).map(connect).collect() }
+    }
+
+    /// Waits until all have ended, and gives how many passwords were asked for.
+    pub fn release(mut self) -> usize {
+        self.client.sh(": >/run/prompts; rm /run/hold");
+        self.connections.iter_mut().for_each(|it| assert!(!it.wait().success()));
+        self.connections.len() + self.client.read("/run/prompts").len()
     }
 }
 

@@ -1,0 +1,196 @@
+//! A block ends the connections on which a login has failed, and no others.
+
+use crate::common::process::Process;
+use crate::common::sshd_log::attacks;
+use crate::common::wait::wait_until;
+use crate::lab::filter::Filter;
+use crate::lab::firewall::Firewall;
+use crate::lab::rsyslog::{self, AUTH_LOG};
+use crate::lab::ssh::{self, Guessers, Session};
+use crate::lab::{Family, Host, Lab};
+
+/// By default sshd turns away some connections beyond the tenth, and asks only for passwords.
+fn guard_sshd(firewall: Firewall, server: &Host, flags: &str) {
+    server.write(
+        "/etc/ssh/sshd_config.d/lab.conf",
+        "MaxStartups 50\nKbdInteractiveAuthentication yes\n",
+    );
+    firewall.guard_sshd(server, flags);
+}
+
+/// A password is asked for at the start, and again after each answer. So this is how many guesses
+/// were answered, as long as no connection got to its last.
+fn answers(guessers: Guessers, count: usize) -> usize {
+    guessers.release() - count
+}
+
+fn sixteen_connections_get_few_guesses(firewall: Firewall, family: Family, method: &str) {
+    let lab = Lab::new();
+    let [server, client] = ["server", "client"].map(|name| lab.host(name));
+    guard_sshd(firewall, &server, "");
+    if let (Firewall::Nft, "password") = (firewall, method) {
+        // The filter looks in /usr/sbin first.
+        server.sh("install /bin/false /usr/sbin/ss");
+    }
+    let door = server.address(family);
+    let mut old_session = Session::open(&client, &door);
+    rsyslog::stop(&server);
+    server.sh("rm -rf /var/lib/rlockout");
+    rsyslog::resume(&server);
+    let mut session = Session::open(&client, &door);
+
+    let answered = answers(Guessers::connect(&client, &door, method, 16), 16);
+    // Each holds one of sshd's MaxStartups slots. Their last lines must not count again.
+    wait_until("sshd's sockets to close", || peers(&server).lines().count() == 2);
+    wait_until("sshd to end them", || !server.succeeds("pgrep -f 'sshd.*[[]net]'"));
+    rsyslog::wait_for_filter(&server);
+    let log = server.read(AUTH_LOG);
+    let checked = log.matches("for labuser from").count() - 2;
+    println!("{method}: {answered} guesses answered, {checked} logged");
+    assert!(answered <= 24 && (5..=24).contains(&checked));
+    assert!(session.is_alive() && old_session.is_alive());
+    assert_eq!(log.matches(&format!("blocked {} ", client.network(family))).count(), 1);
+    assert!(!log.contains("guessers keep") && !log.contains("not protecting"));
+}
+
+#[test]
+#[ignore = "needs root"]
+fn nft_ipv4() {
+    sixteen_connections_get_few_guesses(Firewall::Nft, Family::V4, "password");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn nft_ipv6() {
+    sixteen_connections_get_few_guesses(Firewall::Nft, Family::V6, "password");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn ipset_ipv4() {
+    sixteen_connections_get_few_guesses(Firewall::Ipset, Family::V4, "password");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn ipset_ipv6() {
+    sixteen_connections_get_few_guesses(Firewall::Ipset, Family::V6, "password");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn lines_without_a_port() {
+    sixteen_connections_get_few_guesses(Firewall::Nft, Family::V4, "keyboard-interactive");
+}
+
+fn answers_after_a_block(flags: &str) -> usize {
+    let lab = Lab::new();
+    let [server, client] = ["server", "client"].map(|name| lab.host(name));
+    guard_sshd(Firewall::OwnNftTable, &server, &format!("-limit 1/1h {flags}"));
+    let door = server.address(Family::V4);
+    let guessers = Guessers::connect(&client, &door, "password", 1);
+    ssh::guess(&client, &server, &door, 1);
+    rsyslog::wait_for_block(&server, &client.network(Family::V4));
+    let answered = answers(guessers, 1);
+    assert!(!Firewall::OwnNftTable.listing(&server).contains("chain rlockout"));
+    answered
+}
+
+#[test]
+#[ignore = "needs root"]
+fn one_that_first_fails_after_the_block_is_ended() {
+    assert!(answers_after_a_block("") <= 2);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn spare_leaves_it_open() {
+    assert_eq!(answers_after_a_block("-spare"), 5);
+}
+
+/// Connections from 203.0.113.1 and .2, port 40001, to a socket that takes both families.
+fn open_mapped_sockets(host: &Host) -> Process {
+    host.sh("ip address add 203.0.113.1/32 dev lo; ip address add 203.0.113.2/32 dev lo");
+    let script = "import socket, time
+server = socket.create_server(('', 22), family=socket.AF_INET6, dualstack_ipv6=True)
+held = [(socket.create_connection(('198.51.100.1', 22), None, (f'203.0.113.{n}', 40001)), server.accept()) for n in (1, 2)]
+time.sleep(600)";
+    let holder = Process::spawn(host.command("python3").args(["-c", script]));
+    wait_until("two connections", || peers(host).lines().count() == 2);
+    // Or the filter would take them for its own.
+    host.sh("ip address del 203.0.113.1/32 dev lo; ip address del 203.0.113.2/32 dev lo");
+    holder
+}
+
+fn peers(host: &Host) -> String {
+    host.sh("/usr/bin/ss -Hnt state established sport 22")
+}
+
+pub fn failures(address: &str, port: &str) -> String {
+    format!(
+        "Mar  5 01:02:03 gate sshd[7]: Failed password for root from {address} port {port} ssh2\n"
+    )
+    .repeat(5)
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_mapped_socket_is_ended_but_not_its_neighbour() {
+    let lab = Lab::new();
+    let host = lab.host("server");
+    let _sockets = open_mapped_sockets(&host);
+    host.write("/run/log", &failures("203.0.113.1", "40001"));
+    host.sh("rlockout -ipset lockout </run/log");
+    let left = peers(&host);
+    assert!(left.contains("203.0.113.2]") && !left.contains("203.0.113.1]"), "{left}");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn kill_without_conntrack_goes_on_with_ss() {
+    let lab = Lab::new();
+    let host = lab.host("server");
+    let _sockets = open_mapped_sockets(&host);
+    host.write("/run/log", &attacks(&["203.0.113.1", "203.0.113.2"]));
+    host.sh("rm /usr/sbin/conntrack; rlockout -ipset lockout -kill </run/log || true");
+    assert_eq!(peers(&host), "");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn check_notices_an_ss_that_ends_nothing() {
+    let lab = Lab::new();
+    let host = lab.host("server");
+    Firewall::Ipset.load_rules(&host);
+    let check = |flags: &str| host.sh(&format!("rlockout -ipset lockout -check {flags}"));
+    assert!(check("").contains("ok    a block ends failed connections with ss -K"));
+    // As on a kernel without CONFIG_INET_DIAG_DESTROY.
+    host.write(
+        "/usr/sbin/ss",
+        "#!/bin/sh\ncase $1 in *K*) exit ;; esac\nexec /usr/bin/ss \"$@\"\n",
+    );
+    host.sh("chmod 755 /usr/sbin/ss");
+    assert!(check("").contains("warn  guessers keep their open connections: ss -K leaves"));
+    assert!(!check("-spare").contains("connections"));
+}
+
+#[test]
+#[ignore = "needs root"]
+fn nft_repairs_its_cuts_and_a_later_unblock_takes_them_out() {
+    let lab = Lab::new();
+    let host = lab.host("server");
+    let holds = |text: &str| Firewall::Nft.listing(&host).contains(text);
+    let mut filter = Filter::start(&host, "-nft lockout");
+    for (damage, address) in [
+        ("true", "203.0.113.1"),
+        ("nft flush ruleset", "203.0.113.2"),
+        ("nft flush table inet lockout", "203.0.113.3"),
+    ] {
+        host.sh(damage);
+        filter.feed(&failures(address, "443"));
+        wait_until("the cut", || holds(&format!("{address} . 443")) && holds("@cut4"));
+    }
+    filter.finish();
+    host.sh("rlockout -nft lockout -unblock 203.0.113.3");
+    assert!(!holds("203.0.113.3") && holds("203.0.113.2 . 443"));
+}
