@@ -240,21 +240,23 @@ impl Backend for Nft {
     }
 
     fn cut(&mut self, cuts: &[Cut]) -> Outcome {
-        let (mut elements, mut by_process) = (String::new(), Vec::new());
+        let (mut elements, mut needs_ss) = (String::new(), false);
         for cut in cuts {
             match cut.connection.socket {
                 Socket::Port(port) => {
                     let peer = SocketAddr::new(cut.connection.address, port);
                     elements += &nft_cuts::addition(self.table.as_str(), peer, cut.seconds);
                 }
-                Socket::Process(_) => by_process.push(*cut),
+                Socket::Process(_) => needs_ss = true,
             }
         }
         if !self.resets() || elements.is_empty() {
             return ss::cut(cuts);
         }
         match self.reset(&elements) {
-            Ok(()) => ss::cut(&by_process),
+            // The rules close the server's socket only when it next sends, and until then an idle
+            // one holds a slot of sshd's MaxStartups. So ss is tried for all, but needed only for pids.
+            Ok(()) => ss::cut(cuts).or_else(|it| if needs_ss { Err(it) } else { Ok(()) }),
             Err(refusal) => ss::cut(cuts).map_err(|_| refusal),
         }
     }

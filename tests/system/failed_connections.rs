@@ -28,7 +28,8 @@ fn sixteen_connections_get_few_guesses(firewall: Firewall, family: Family, metho
     let lab = Lab::new();
     let [server, client] = ["server", "client"].map(|name| lab.host(name));
     guard_sshd(firewall, &server, "");
-    if let (Firewall::Nft, "password") = (firewall, method) {
+    let lacks_ss = matches!((firewall, family), (Firewall::Nft, Family::V6));
+    if lacks_ss {
         // The filter looks in /usr/sbin first.
         server.sh("install /bin/false /usr/sbin/ss");
     }
@@ -40,14 +41,18 @@ fn sixteen_connections_get_few_guesses(firewall: Firewall, family: Family, metho
     let mut session = Session::open(&client, &door);
 
     let answered = answers(Guessers::connect(&client, &door, method, 16), 16);
-    // Each holds one of sshd's MaxStartups slots. Their last lines must not count again.
-    wait_until("sshd's sockets to close", || peers(&server).lines().count() == 2);
-    wait_until("sshd to end them", || !server.succeeds("pgrep -f 'sshd.*[[]net]'"));
+    if !lacks_ss {
+        // Each holds one of sshd's MaxStartups slots. Their last lines must not count again.
+        wait_until("sshd's sockets to close", || peers(&server).lines().count() == 2);
+        wait_until("sshd to end them", || !server.succeeds("pgrep -f 'sshd.*[[]net]'"));
+    }
     rsyslog::wait_for_filter(&server);
     let log = server.read(AUTH_LOG);
     let checked = log.matches("for labuser from").count() - 2;
     println!("{method}: {answered} guesses answered, {checked} logged");
-    assert!(answered <= 24 && (5..=24).contains(&checked));
+    // sshd logs a keyboard-interactive failure only as it answers, so one more guess may be on its way.
+    let most_checked = if method == "password" { 24 } else { 32 };
+    assert!(answered <= 24 && (5..=most_checked).contains(&checked));
     assert!(session.is_alive() && old_session.is_alive());
     assert_eq!(log.matches(&format!("blocked {} ", client.network(family))).count(), 1);
     assert!(!log.contains("guessers keep") && !log.contains("not protecting"));
