@@ -8,7 +8,8 @@ pub const AUTH_LOG: &str = "/var/log/auth.log";
 
 /// A snippet from `examples/`, with `more_flags` on the filter's command line.
 pub fn example_with_flags(name: &str, more_flags: &str) -> String {
-    let snippet = example(name);
+    // Many tests log in from the address that then guesses five times.
+    let snippet = example(name).replace(" -trust 30d", "");
     let program = "binary=\"/usr/sbin/rlockout";
     assert!(snippet.contains(program), "{snippet}");
     snippet.replace(program, format!("{program} {more_flags}").trim_end())
