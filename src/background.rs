@@ -15,7 +15,8 @@ pub fn spawn(work: Box<dyn FnOnce() + Send>) -> io::Result<()> {
 }
 
 struct Shared<Job, Done> {
-    job: Mutex<Option<Job>>,
+    /// The inner None ends the thread.
+    job: Mutex<Option<Option<Job>>>,
     submitted: Condvar,
     result: Mutex<Option<Done>>,
 }
@@ -26,7 +27,7 @@ pub struct Background<Job, Done> {
 }
 
 impl<Job: Send + 'static, Done: Send + 'static> Background<Job, Done> {
-    /// Each result wakes the main loop. The thread lasts as long as the process.
+    /// Each result wakes the main loop.
     pub fn start(mut work: Work<Job, Done>) -> io::Result<Self> {
         let shared = Arc::new(Shared {
             job: Mutex::new(None),
@@ -37,8 +38,10 @@ impl<Job: Send + 'static, Done: Send + 'static> Background<Job, Done> {
         spawn(Box::new(move || loop {
             let job =
                 wait_until(&theirs.submitted, lock(&theirs.job), None, Option::is_some).take();
-            let result = job.map(&mut work);
-            *lock(&theirs.result) = result;
+            let Some(result) = job.flatten().map(&mut work) else {
+                return;
+            };
+            *lock(&theirs.result) = Some(result);
             sys::raise(Signal::Wake);
         }))?;
         Ok(Self { shared, is_busy: false })
@@ -50,12 +53,19 @@ impl<Job: Send + 'static, Done: Send + 'static> Background<Job, Done> {
     }
 
     pub fn submit(&mut self, job: Job) {
-        *lock(&self.shared.job) = Some(job);
+        *lock(&self.shared.job) = Some(Some(job));
         self.shared.submitted.notify_one();
         self.is_busy = true;
     }
 
     pub fn take_result(&mut self) -> Option<Done> {
         lock(&self.shared.result).take().inspect(|_| self.is_busy = false)
+    }
+}
+
+impl<Job, Done> Drop for Background<Job, Done> {
+    fn drop(&mut self) {
+        *lock(&self.shared.job) = Some(None);
+        self.shared.submitted.notify_one();
     }
 }

@@ -67,12 +67,13 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
 fn dispatch(arguments: &[OsString]) -> Result<(), Error> {
     let (command, settings) = settings::load(arguments)?;
     match command {
-        Command::Filter => commands::filter::run(settings),
+        Command::Filter => commands::filter::run(arguments, settings),
         Command::DryRun(mode) => commands::dry_run::run(mode, settings),
         Command::Check => commands::check::run(settings),
         Command::Status(form) => commands::status::run(form, settings),
-        Command::Unblock(network) => commands::ending::unblock(network, &settings),
-        Command::Expire => commands::ending::expire(&settings),
+        Command::Block(network, length) => commands::by_hand::block(network, length, settings),
+        Command::Unblock(network) => commands::by_hand::unblock(network, &settings),
+        Command::Expire => commands::by_hand::expire(&settings),
         Command::ListServices => commands::services::run(),
         Command::Help => commands::print(settings::USAGE),
         Command::Version => commands::print(concat!("rlockout ", env!("CARGO_PKG_VERSION"), "\n")),

@@ -1,152 +1,129 @@
-//! The filter itself: starts a reader, and takes its events to the ledger until the log ends.
+//! The filter itself: starts the readers, and takes their events to the ledger until the log ends.
 
 use crate::error::Error;
-use crate::input::source;
-use crate::owner::client::{self, Claim, Follower, Unanswered};
 use crate::owner::protocol::Request;
-use crate::owner::{Occasion, Owner, Setup};
-use crate::reader::{Input, Reader};
-use crate::settings::Settings;
-use crate::state::journal;
-use crate::sys::{Interest, Poll, Signal, Signals};
+use crate::owner::role::Role;
+use crate::owner::Setup;
+use crate::reader::Sources;
+use crate::settings::{self, Settings};
+use crate::sys::{self, Interest, Poll, Signal, Signals};
+use std::ffi::OsString;
 
-enum Role {
-    Owner(Box<Owner>),
-    Follower(Follower),
+struct Filter<'a> {
+    arguments: &'a [OsString],
+    /// Tells whether the configuration file has changed. None if there is none to read again.
+    digest: Option<u64>,
+    setup: Setup,
+    sources: Sources,
+    signals: Signals,
 }
 
-pub fn run(settings: Settings) -> Result<(), Error> {
-    let mut setup = super::setup(&settings)?;
-    let mut signals = Signals::catch().map_err(Error::system)?;
-    let input = settings.pipe.as_deref().map_or_else(source::stdin, source::named_pipe)?;
-    settings.warnings.iter().for_each(|warning| setup.log.warning(warning.clone()));
-    let outcome = Role::start(&mut setup).and_then(|role| {
-        let user = settings.reader_user();
-        let reader = Reader::start(input, settings.selection, setup.key, user, setup.log.clone())?;
-        serve(role, reader, &setup, &mut signals)
-    });
-    setup.log.flush();
+pub fn run(arguments: &[OsString], settings: Settings) -> Result<(), Error> {
+    settings.firewall()?;
+    let signals = Signals::catch().map_err(Error::system)?;
+    let log = super::start_log(&settings)?;
+    let digest = settings.configuration.as_ref().filter(|it| it.path.is_file()).map(|it| it.digest);
+    let (setup, sources) = (super::setup(&settings, log.clone())?, Sources::new(log.clone()));
+    let outcome = Filter { arguments, digest, setup, sources, signals }.serve(settings);
+    log.flush();
     outcome
 }
 
-fn serve(
-    mut role: Role,
-    mut reader: Reader,
-    setup: &Setup,
-    signals: &mut Signals,
-) -> Result<(), Error> {
-    let mut poll = Poll::default();
-    let outcome = loop {
-        if let Role::Owner(owner) = &mut role {
-            owner.begin_turn();
-        }
-        if poll.is_ready(signals.as_fd()) {
-            signals
-                .take()
-                .into_iter()
-                .for_each(|signal| obey(signal, &mut role, &mut reader, setup));
-        }
-        reader.receive(&poll, |input| match (&mut role, input) {
-            (Role::Owner(owner), Input::Event(event)) => owner.record(event),
-            (Role::Owner(owner), Input::Lines(lines)) => owner.count_lines(lines),
-            (Role::Follower(follower), Input::Event(event)) => follower.record(event),
-            (Role::Follower(follower), Input::Lines(lines)) => follower.count_lines(lines),
-        });
-        role = role.end_turn(&poll, setup)?;
-        if let Some(outcome) = reader.outcome.take() {
-            break outcome;
-        }
-        poll = Poll::default();
-        poll.add(Interest::Read(signals.as_fd()));
-        match &role {
-            Role::Owner(owner) => owner.register(&mut poll),
-            Role::Follower(follower) => follower.register(&mut poll),
-        }
-        if reader.is_stopping || !matches!(&role, Role::Follower(follower) if !follower.has_room())
-        {
-            reader.register(&mut poll);
-        }
-        poll.wait();
-    };
-    let closed = role.close(setup, signals);
-    outcome.and(closed)
-}
-
-fn obey(signal: Signal, role: &mut Role, reader: &mut Reader, setup: &Setup) {
-    match (signal, role) {
-        (Signal::Stop, _) => reader.stop(),
-        (Signal::Reopen, _) => setup.log.reopen(),
-        (Signal::Dump, Role::Owner(owner)) => owner.request(Request::Dump),
-        (Signal::Dump, Role::Follower(follower)) => follower.request(&Request::Dump),
-        (Signal::Wake, _) => {}
-    }
-}
-
-impl Role {
-    /// Also sets `setup.key` to the one that the state file's fingerprints were made with.
-    fn start(setup: &mut Setup) -> Result<Self, Error> {
-        loop {
-            let lock = match client::claim(setup.state.as_deref()) {
-                Claim::Owner(lock) => lock,
-                Claim::Unreachable => None,
-                Claim::Peer(channel) => {
-                    let mut follower = Follower::join(channel, setup);
-                    let key = match follower.await_key(&setup.log) {
-                        Err(Unanswered::OwnerEnded) => continue,
-                        Err(Unanswered::Silence) => {
-                            let read =
-                                |path| journal::read(path, &setup.profile.policy).ok().flatten();
-                            setup.state.as_deref().and_then(read).map(|state| state.ledger.key())
-                        }
-                        Ok(key) => Some(key),
-                    };
-                    setup.key = key.unwrap_or(setup.key);
-                    return Ok(Self::Follower(follower));
+impl Filter<'_> {
+    fn serve(mut self, settings: Settings) -> Result<(), Error> {
+        settings.warnings.iter().for_each(|warning| self.setup.log.warning(warning.clone()));
+        let mut role = Role::start(&mut self.setup)?;
+        self.sources.configure(&settings, self.setup.key)?;
+        drop(settings);
+        let (mut poll, mut has_said_ready) = (Poll::default(), false);
+        let outcome = loop {
+            if poll.is_ready(self.signals.as_fd()) {
+                for signal in self.signals.take() {
+                    role = self.obey(signal, role)?;
                 }
-            };
-            let owner = Owner::start(setup, lock, Occasion::FilterStart)?;
-            setup.key = owner.key();
-            return Ok(Self::Owner(Box::new(owner)));
-        }
-    }
-
-    fn end_turn(self, poll: &Poll, setup: &Setup) -> Result<Self, Error> {
-        match self {
-            Self::Owner(mut owner) => {
-                owner.end_turn(poll);
-                Ok(Self::Owner(owner))
             }
-            Self::Follower(mut follower) => match follower.exchange(poll, setup) {
-                true => Ok(Self::Follower(follower)),
-                false => Self::after_the_owner(follower, setup)?.end_turn(&Poll::default(), setup),
-            },
-        }
-    }
-
-    /// Takes over from an owner that has ended, or follows the filter that was quicker.
-    fn after_the_owner(mut follower: Follower, setup: &Setup) -> Result<Self, Error> {
-        let lock = match client::claim(setup.state.as_deref()) {
-            Claim::Owner(lock) => lock,
-            Claim::Unreachable => None,
-            Claim::Peer(channel) => {
-                follower.rejoin(channel, setup);
-                return Ok(Self::Follower(follower));
+            if self.signals.has_stopped && !self.sources.is_stopping {
+                self.sources.stop();
             }
+            role.begin_turn();
+            self.sources.receive(&poll, |source, input| role.take(source, input));
+            if std::mem::take(&mut self.sources.have_changed) && !self.sources.is_stopping {
+                self.setup.profile.sources = self.sources.statuses();
+                role.request(Request::Profile(Box::new(self.setup.profile.clone())));
+            }
+            role = role.end_turn(&poll, &self.setup)?;
+            if role.is_ready() && !std::mem::replace(&mut has_said_ready, true) {
+                sys::tell_service_manager("READY=1");
+            }
+            if let Some(outcome) = self.sources.outcome() {
+                break outcome;
+            }
+            poll = Poll::default();
+            poll.add(Interest::Read(self.signals.as_fd()));
+            role.register(&mut poll);
+            if role.has_room() || self.sources.is_stopping {
+                self.sources.register(&mut poll);
+            }
+            poll.wait();
         };
-        follower.take_over(setup, lock).map(|owner| Self::Owner(Box::new(owner)))
+        outcome.and(role.close(&self.setup, &mut self.signals))
     }
 
-    fn close(mut self, setup: &Setup, signals: &mut Signals) -> Result<(), Error> {
-        loop {
-            self = match self {
-                Self::Owner(owner) => return owner.close(signals),
-                Self::Follower(mut follower) => {
-                    match client::finish(&mut follower.channel, setup) {
-                        Some(outcome) => return outcome,
-                        None => Self::after_the_owner(follower, setup)?,
+    fn obey(&mut self, signal: Signal, mut role: Role) -> Result<Role, Error> {
+        match signal {
+            Signal::Reload => {
+                self.setup.log.reopen();
+                match self.changed_settings() {
+                    Ok(Some(settings)) => return self.reload(&settings, role),
+                    Ok(None) => {}
+                    Err(error) => {
+                        self.setup.log.warning(format!("{}; the old settings stay", error.message))
                     }
                 }
             }
+            Signal::Dump => role.request(Request::Dump),
+            Signal::Stop | Signal::Wake => {}
         }
+        Ok(role)
+    }
+
+    /// None if the configuration file says what it said before.
+    fn changed_settings(&self) -> Result<Option<Settings>, Error> {
+        if self.digest.is_none() || self.sources.is_stopping {
+            return Ok(None);
+        }
+        let (_, settings) = settings::load(self.arguments)?;
+        if *settings.firewall()? != self.setup.firewall && self.setup.state.is_none() {
+            return Err(Error::usage(
+                "with no state file, a change of the firewall takes a restart",
+            ));
+        }
+        Ok(Some(settings).filter(|it| it.configuration.as_ref().map(|it| it.digest) != self.digest))
+    }
+
+    fn reload(&mut self, settings: &Settings, mut role: Role) -> Result<Role, Error> {
+        let log = self.setup.log.clone();
+        if let Err(error) = self.sources.configure(settings, self.setup.key) {
+            log.warning(format!("{}; the old settings stay", error.message));
+            return Ok(role);
+        }
+        log.configure(settings.log_file.clone(), settings.notify.clone());
+        settings.warnings.iter().for_each(|warning| log.warning(warning.clone()));
+        let setup = Setup { key: self.setup.key, ..super::setup(settings, log.clone())? };
+        let old = std::mem::replace(&mut self.setup, setup);
+        if (&old.firewall, &old.state) != (&self.setup.firewall, &self.setup.state) {
+            // The readers go on meanwhile.
+            role.close(&old, &mut self.signals).unwrap_or_else(|error| log.warning(error.message));
+            role = Role::start(&mut self.setup)?;
+            if self.setup.key != old.key {
+                self.sources.configure(settings, self.setup.key)?;
+            }
+        }
+        self.digest = settings.configuration.as_ref().map(|it| it.digest);
+        settings
+            .configuration
+            .iter()
+            .for_each(|it| log.notice(format!("reloaded {}", it.path.display())));
+        Ok(role)
     }
 }

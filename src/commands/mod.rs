@@ -1,8 +1,8 @@
 //! One file for each thing that the program can be asked to do.
 
+pub mod by_hand;
 pub mod check;
 pub mod dry_run;
-pub mod ending;
 pub mod filter;
 pub mod services;
 pub mod status;
@@ -29,14 +29,20 @@ pub fn print(text: &str) -> Result<(), Error> {
     written(io::stdout().write_all(text.as_bytes()).and_then(|()| io::stdout().flush()))
 }
 
-/// For a command that acts on the firewall. It starts the log.
-fn setup(settings: &Settings) -> Result<Setup, Error> {
+fn start_log(settings: &Settings) -> Result<Log, Error> {
+    let log = Log::start().map_err(Error::system)?;
+    log.configure(settings.log_file.clone(), settings.notify.clone());
+    Ok(log)
+}
+
+/// For a command that acts on the firewall.
+fn setup(settings: &Settings, log: Log) -> Result<Setup, Error> {
     let firewall = settings.firewall()?.clone();
     Ok(Setup {
         state: settings.state.clone(),
         profile: Profile::new(settings, &firewall),
         firewall,
         key: Key::random(),
-        log: Log::start(settings.log_file.clone()).map_err(Error::system)?,
+        log,
     })
 }

@@ -5,18 +5,16 @@ use crate::hash::Key;
 use crate::ledger::exempt::Exempt;
 use crate::ledger::policy::Policy;
 use crate::network::Network;
-use crate::owner::channel::Channel;
-use crate::owner::client::{self, Unanswered};
-use crate::owner::protocol::{Reply, Request};
+use crate::owner::client;
 use crate::report::export;
 use crate::report::status::Status;
 use crate::settings::{Form, Settings};
 use crate::state::format::{self, State};
-use crate::state::{journal, lock};
+use crate::state::journal;
 use crate::sys;
 use crate::time::Clock;
 use std::io::IsTerminal;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 const ROWS_ON_A_TERMINAL: usize = 20;
 
@@ -46,43 +44,13 @@ fn gather(settings: Settings) -> Result<Status, Error> {
         settings.state.or_else(|| only_state_file().filter(|_| settings.firewall.is_none()));
     let state = state.ok_or_else(|| Error::usage("-status needs the state file: give the filter's own flags, such as -pf TABLE or -c FILE"))?;
     let policy = &settings.policy;
-    let (running, known) = match ask_the_owner(&state)? {
-        Some((running, text)) => (running, format::read(&text[..], policy).map(Some)),
+    let (running, known) = match client::ask_for_status(&state)? {
+        Some((filters, text)) => (filters.len(), format::read(&text[..], policy).map(Some)),
         None => (0, journal::read(&state, policy)),
     };
     let known =
         known.map_err(|fault| Error::new(Exit::BadInput, journal::explain(&state, &fault)))?;
     Ok(describe(state, running, known.unwrap_or_else(|| State::new(policy, Key::random())), policy))
-}
-
-/// How many filters run, and the owner's state. None if there is no owner, or it has just ended.
-fn ask_the_owner(state: &Path) -> Result<Option<(usize, Vec<u8>)>, Error> {
-    let unreachable = |cause: std::io::Error| {
-        Error::new(
-            Exit::Unavailable,
-            format!("{}: cannot ask the running filter: {cause}", state.display()),
-        )
-    };
-    // An owner that ends may be followed by another.
-    for _ in 0..3 {
-        let Some(stream) = lock::connect(state).map_err(unreachable)? else {
-            break;
-        };
-        let mut channel = Channel::new(stream).map_err(unreachable)?;
-        channel.send(|out| Request::Status.encode(out));
-        let answer = client::await_reply(&mut channel, |reply| match reply {
-            Reply::State { running, state } => Some((running as usize, state)),
-            _ => None,
-        });
-        match answer {
-            Ok(answer) => return Ok(Some(answer)),
-            Err(Unanswered::Silence) => {
-                return Err(Error::new(Exit::Unavailable, client::silent(Some(state))))
-            }
-            Err(Unanswered::OwnerEnded) => {}
-        }
-    }
-    Ok(None)
 }
 
 pub fn describe(path: PathBuf, running: usize, state: State, policy: &Policy) -> Status {

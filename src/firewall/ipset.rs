@@ -60,6 +60,7 @@ impl Ipset {
             .filter(|_| shape.timeout.is_some())
         {
             Some(..=0) => String::new(),
+            Some(i64::MAX) => format!("{command} {name} {element} timeout 0\n"),
             Some(seconds) => {
                 format!("{command} {name} {element} timeout {}\n", seconds.min(LONGEST_TIMEOUT))
             }

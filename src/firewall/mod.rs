@@ -37,6 +37,7 @@ pub struct Entry {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Timeout {
     Seconds(i64),
+    Never,
     /// The set's own.
     Default,
     /// What is left of the set's own, for a block that is put back this many seconds after it began.
@@ -48,6 +49,7 @@ impl Timeout {
     fn seconds(self, default: Option<i64>) -> Option<i64> {
         match self {
             Self::Seconds(seconds) => Some(seconds),
+            Self::Never => Some(i64::MAX),
             Self::Default => None,
             Self::RestOfDefault(age) => default.map(|default| default - age),
         }

@@ -54,7 +54,7 @@ pub enum Target {
 pub const FLAGS: [&str; 7] = ["pf", "ipfw", "ipfwtbl", "npf", "ipset", "nft", "recent"];
 
 /// All that is needed to drive a firewall.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Firewall {
     pub target: Target,
     pub tool: Option<Tool>,

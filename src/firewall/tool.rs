@@ -46,6 +46,10 @@ impl Tool {
         Ok(Self { program, arguments: words.collect() })
     }
 
+    pub fn arguments(&self) -> &[String] {
+        &self.arguments
+    }
+
     /// Looked up at each call, so that a tool which is installed later is found.
     pub fn path(&self) -> Option<PathBuf> {
         if self.program.components().count() > 1 {
@@ -85,14 +89,24 @@ impl Tool {
         self.run_within(LISTING_DEADLINE, arguments, "")
     }
 
+    /// With its first arguments, in a process group of its own.
+    pub fn command(&self) -> Outcome<Command> {
+        let refused = |words: String| Refusal { words, is_general: true };
+        let path = self
+            .path()
+            .ok_or_else(|| refused(format!("{} is not installed", self.program.display())))?;
+        self.check_trust(&path).map_err(refused)?;
+        let mut command = Command::new(path);
+        command
+            .args(&self.arguments)
+            .env("LC_ALL", "C")
+            .env_remove("NOTIFY_SOCKET")
+            .process_group(0);
+        Ok(command)
+    }
+
     fn run_within(&self, allowed: Duration, arguments: &[&str], input: &str) -> Outcome<String> {
-        let Some(path) = self.path() else {
-            return Err(Refusal {
-                words: format!("{} is not installed", self.program.display()),
-                is_general: true,
-            });
-        };
-        self.check_trust(&path).map_err(|words| Refusal { words, is_general: true })?;
+        let mut command = self.command()?;
         let mut unreaped = lock(&UNREAPED);
         unreaped.retain_mut(|child| matches!(child.try_wait(), Ok(None)));
         if unreaped.len() >= UNREAPED_LIMIT {
@@ -101,9 +115,11 @@ impl Tool {
             );
         }
         drop(unreaped);
-        let mut command = Command::new(path);
-        command.args(&self.arguments).args(arguments).env("LC_ALL", "C").process_group(0);
-        command.stdin(if input.is_empty() { Stdio::null() } else { Stdio::piped() });
+        command.args(arguments).stdin(if input.is_empty() {
+            Stdio::null()
+        } else {
+            Stdio::piped()
+        });
         let spawned = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
         let mut child =
             spawned.map_err(|cause| self.refusal(&format!("cannot run it: {cause}"), true))?;

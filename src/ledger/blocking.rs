@@ -2,10 +2,10 @@
 //! learns from the firewall about its blocks.
 
 use super::blocks::{Block, Delivery, Phase, READD_GAP, UNTIMED_LENGTH};
-use super::policy::{Limit, Policy};
+use super::policy::{FilterId, Limit, Policy};
 use super::records::CountChange;
 use super::window::Standing;
-use super::{Change, Ledger};
+use super::{Change, Ledger, BY_HAND};
 use crate::network::Network;
 use crate::rules::RuleName;
 use crate::time::Millis;
@@ -63,6 +63,38 @@ impl Ledger {
             }
         }
         self.impose(network, Some(client), block);
+    }
+
+    /// It keeps the network's rung as it is. If a ban outlasts the block asked for, gives that instead.
+    pub fn block_by_hand(
+        &mut self,
+        network: Network,
+        length: Option<Millis>,
+        filter: FilterId,
+        now: Millis,
+    ) -> Option<Block> {
+        let previous = self.blocks.get(&network).copied();
+        let outlasts = |ban: &Block| {
+            ban.phase == Phase::Banned
+                && (ban.is_for_ever() || length.is_none_or(|it| ban.until >= now + it))
+        };
+        if let Some(ban) = previous.filter(outlasts) {
+            return Some(ban);
+        }
+        let fresh = Block {
+            forget: previous.map_or(0, |it| it.forget),
+            ..Block::after(previous, BY_HAND, filter, now)
+        };
+        let untimed = previous.filter(|it| it.phase == Phase::Untimed);
+        let block = match length {
+            Some(length) => {
+                let until = untimed.map_or(0, |it| it.sent + UNTIMED_LENGTH).max(now + length);
+                Block { phase: Phase::Banned, until, length, ..fresh }
+            }
+            None => Block { until: now + UNTIMED_LENGTH, ..fresh },
+        };
+        self.impose(network, None, block);
+        None
     }
 
     /// The one way in for a new block, so the one place that asks who is exempt.

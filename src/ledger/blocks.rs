@@ -4,7 +4,7 @@ use super::policy::FilterId;
 use crate::hash::Key;
 use crate::network::Network;
 use crate::rules::RuleName;
-use crate::time::{Millis, DAY, MINUTE, SECOND};
+use crate::time::{Millis, DAY, LONGEST, MINUTE, SECOND};
 use std::collections::{BTreeSet, HashMap};
 
 /// As many as pf holds by default.
@@ -15,6 +15,8 @@ pub const RENEWAL: Millis = 7 * DAY;
 pub const READD_GAP: Millis = MINUTE;
 /// How long a block without a ban time lasts in the sets that we create, and is remembered.
 pub const UNTIMED_LENGTH: Millis = DAY;
+/// The length of a ban that never ends. Each renewal moves its end.
+pub const FOR_EVER: Millis = 2 * LONGEST;
 /// How long the end of a block is tried again while the firewall refuses it.
 const REFUSED_END_MEMORY: Millis = 365 * DAY;
 /// The least time between two restarts of one ban in the firewall.
@@ -79,6 +81,10 @@ impl Block {
             changed: now,
             sent: now,
         }
+    }
+
+    pub fn is_for_ever(&self) -> bool {
+        self.phase == Phase::Banned && self.length == FOR_EVER
     }
 
     pub fn is_delivered(&self) -> bool {

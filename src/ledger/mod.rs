@@ -41,6 +41,8 @@ pub use counting::FIRST_LINE_DELAY;
 
 /// In place of a rule's name, for a block that `-unblock` ended.
 pub const ON_REQUEST: RuleName = "-unblock";
+/// The same for a block that `-block` made.
+pub const BY_HAND: RuleName = "-block";
 
 /// What the ledger's user must act on or may report.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -218,6 +218,12 @@ impl Policy {
         rung.copied().max(at_least)
     }
 
+    /// The ban for an address that reaches the lowest general limit for the first time.
+    pub fn first_ban(&self) -> Option<Millis> {
+        let lowest = self.limits_of(GENERAL).iter().min_by_key(|limit| limit.count);
+        Some(self.ban_after(0, lowest.and_then(|limit| limit.ban))? + self.random_jitter())
+    }
+
     /// Whole seconds, so that the ban that is announced is the ban that is served.
     pub fn random_jitter(&self) -> Millis {
         match (self.jitter / SECOND).unsigned_abs() {

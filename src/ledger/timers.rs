@@ -25,7 +25,12 @@ impl Ledger {
                 Phase::Banned => {
                     let delivery =
                         if block.is_delivered() { Delivery::Stale } else { block.delivery };
-                    self.change(network, None, Block { sent: now.max(due), delivery, ..block });
+                    let until = if block.is_for_ever() { now + block.length } else { block.until };
+                    self.change(
+                        network,
+                        None,
+                        Block { sent: now.max(due), until, delivery, ..block },
+                    );
                 }
                 Phase::Untimed | Phase::Over => {
                     if block.delivery == Delivery::New && block.phase == Phase::Untimed {

@@ -90,7 +90,7 @@ impl Audit {
             lists,
             prefixes: firewall.prefixes,
             // The worker prepares the table before anything else.
-            stage: if occasion == Occasion::Unblock { Stage::Idle } else { Stage::Preparing },
+            stage: if occasion == Occasion::Request { Stage::Idle } else { Stage::Preparing },
             wanted_at: None,
             periodic_at: None,
             not_before: now,

@@ -1,6 +1,7 @@
 //! The other side of the socket: finds the owner or becomes it, and sends it a filter's events.
 
 use super::channel::Channel;
+use super::profile::Profile;
 use super::protocol::{Reply, Request};
 use super::{Occasion, Owner, Setup};
 use crate::error::{Error, Status};
@@ -91,6 +92,39 @@ pub fn await_reply<T>(
     }
 }
 
+/// The running filters, and the text of the owner's state.
+pub type OwnerStatus = (Vec<Profile>, Vec<u8>);
+
+/// None if there is no owner, or it has just ended.
+pub fn ask_for_status(state: &Path) -> Result<Option<OwnerStatus>, Error> {
+    let unreachable = |cause: std::io::Error| {
+        Error::new(
+            Status::Unavailable,
+            format!("{}: cannot ask the running filter: {cause}", state.display()),
+        )
+    };
+    // An owner that ends may be followed by another.
+    for _ in 0..3 {
+        let Some(stream) = lock::connect(state).map_err(unreachable)? else {
+            break;
+        };
+        let mut channel = Channel::new(stream).map_err(unreachable)?;
+        channel.send(|out| Request::Status.encode(out));
+        let answer = await_reply(&mut channel, |reply| match reply {
+            Reply::State { filters, state } => Some((filters, state)),
+            _ => None,
+        });
+        match answer {
+            Ok(answer) => return Ok(Some(answer)),
+            Err(Unanswered::Silence) => {
+                return Err(Error::new(Status::Unavailable, silent(Some(state))))
+            }
+            Err(Unanswered::OwnerEnded) => {}
+        }
+    }
+    Ok(None)
+}
+
 /// Waits until the owner has done all that was asked. None if it has ended first.
 pub fn finish(channel: &mut Channel, setup: &Setup) -> Option<Result<(), Error>> {
     channel.send(|out| Request::Finish.encode(out));
@@ -103,9 +137,7 @@ pub fn finish(channel: &mut Channel, setup: &Setup) -> Option<Result<(), Error>>
     });
     Some(match finished {
         Ok(None) => Ok(()),
-        Ok(Some(refusal)) => {
-            Err(Error::new(Status::Unavailable, format!("exiting with {refusal}")))
-        }
+        Ok(Some(refusal)) => Err(Error::new(Status::Unavailable, refusal)),
         Err(Unanswered::Silence) => {
             Err(Error::new(Status::Unavailable, silent(setup.state.as_deref())))
         }
@@ -118,8 +150,8 @@ pub fn finish(channel: &mut Channel, setup: &Setup) -> Option<Result<(), Error>>
 pub struct Follower {
     pub channel: Channel,
     sender: u64,
-    /// The latest events, each with the time when it came. The last has the number `events`.
-    recent: VecDeque<(Millis, Event)>,
+    /// The latest events, each with the time when it came and its source. The last has the number `events`.
+    recent: VecDeque<(Millis, u32, Event)>,
     events: u64,
     saved: u64,
     lines: u64,
@@ -152,8 +184,10 @@ impl Follower {
             Request::Profile(Box::new(setup.profile.clone())),
             Request::Join { sender: self.sender, saved: self.saved },
         ];
-        let events: Vec<Request> =
-            self.numbered().map(|(number, event)| Request::Event(number, event)).collect();
+        let events: Vec<Request> = self
+            .numbered()
+            .map(|(number, (source, event))| Request::Event(number, source, event))
+            .collect();
         greeting
             .iter()
             .chain(&events)
@@ -162,9 +196,9 @@ impl Follower {
         self.last_heard = sys::uptime();
     }
 
-    fn numbered(&self) -> impl Iterator<Item = (u64, Event)> + '_ {
+    fn numbered(&self) -> impl Iterator<Item = (u64, (u32, Event))> + '_ {
         (self.events + 1 - self.recent.len() as u64..)
-            .zip(self.recent.iter().map(|&(_, event)| event))
+            .zip(self.recent.iter().map(|&(_, source, event)| (source, event)))
     }
 
     pub fn await_key(&mut self, log: &Log) -> Result<Key, Unanswered> {
@@ -183,25 +217,27 @@ impl Follower {
         Ok(owner)
     }
 
+    /// What is sent again and again is left out while the owner does not read.
     pub fn request(&mut self, request: &Request) {
+        if matches!(request, Request::Lines(_) | Request::Seen(_)) && self.channel.is_full() {
+            return;
+        }
         self.channel.send(|out| request.encode(out));
     }
 
-    pub fn record(&mut self, event: &Event) {
+    pub fn record(&mut self, source: u32, event: &Event) {
         let now = sys::uptime();
         if self.saved == self.events {
             self.last_heard = now;
         }
         self.events += 1;
-        self.recent.push_back((now, *event));
-        self.request(&Request::Event(self.events, *event));
+        self.recent.push_back((now, source, *event));
+        self.request(&Request::Event(self.events, source, *event));
     }
 
     pub fn count_lines(&mut self, lines: u64) {
         self.lines = self.lines.saturating_add(lines);
-        if !self.channel.is_full() {
-            self.request(&Request::Lines(self.lines));
-        }
+        self.request(&Request::Lines(self.lines));
     }
 
     fn unsaved(&self) -> usize {
@@ -237,7 +273,7 @@ impl Follower {
         }
         while let Some(context @ 1..) = self.recent.len().checked_sub(self.unsaved()) {
             if context <= CONTEXT_LIMIT
-                && self.recent.front().is_some_and(|(at, _)| now - at < LOGIN_TIME)
+                && self.recent.front().is_some_and(|(at, ..)| now - at < LOGIN_TIME)
             {
                 break;
             }

@@ -13,7 +13,7 @@ const REFUSAL_TIMEOUT: Millis = 3 * SECOND;
 const DISK_TIMEOUT: Millis = 8 * SECOND;
 
 fn refused(count: usize) -> String {
-    format!("{} that the firewall refused", counted(count, "change"))
+    format!("exiting with {} that the firewall refused", counted(count, "change"))
 }
 
 impl Owner {
@@ -38,7 +38,7 @@ impl Owner {
         });
         let refusal = format!("{}: {}", refused(peer.awaited.len()), self.rounds.last_refusal);
         (self.writer.has_saved(ticket) || now >= waiting.since + DISK_TIMEOUT)
-            .then(|| Some(refusal).filter(|_| !peer.awaited.is_empty()))
+            .then(|| peer.refusal.clone().or(Some(refusal).filter(|_| !peer.awaited.is_empty())))
     }
 
     /// Does what a command asks, as if it had come through the socket.
@@ -70,10 +70,10 @@ impl Owner {
         self.wait_for_disk(signals);
         self.writer.close();
         self.wait_for_disk(signals);
-        match left {
-            0 => Ok(()),
-            _ => Err(Error::new(Status::Unavailable, format!("exiting with {}", refused(left)))),
-        }
+        let refusal = self.peers.get_mut(&OWN).and_then(|own| own.refusal.take());
+        refusal
+            .or((left > 0).then(|| refused(left)))
+            .map_or(Ok(()), |it| Err(Error::new(Status::Unavailable, it)))
     }
 
     /// How many changes the firewall has refused, once nothing is left to wait for.

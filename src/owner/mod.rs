@@ -12,6 +12,8 @@ mod peers;
 pub mod profile;
 pub mod protocol;
 mod reporting;
+mod requests;
+pub mod role;
 mod rounds;
 mod writer;
 
@@ -57,7 +59,8 @@ pub enum Occasion {
     FilterStart,
     Takeover,
     Expire,
-    Unblock,
+    /// `-block` or `-unblock`.
+    Request,
 }
 
 /// What the owner is made from.
@@ -199,8 +202,8 @@ impl Owner {
     }
 
     /// Counts an event of this process's own reader.
-    pub fn record(&mut self, event: &Event) {
-        self.record_for(OWN, event, false);
+    pub fn record(&mut self, source: u32, event: &Event) {
+        self.record_for(OWN, source, event, false);
     }
 
     pub fn count_lines(&mut self, lines: u64) {
@@ -208,27 +211,40 @@ impl Owner {
     }
 
     /// Takes what this filter sent to the previous owner: the events that it still has, each with
-    /// its number, and its count of lines. Only what that owner did not save is counted.
+    /// its number and source, and its count of lines. Only what that owner did not save is counted.
     pub fn catch_up(
         &mut self,
         sender: u64,
         saved: u64,
-        events: impl Iterator<Item = (u64, Event)>,
+        events: impl Iterator<Item = (u64, (u32, Event))>,
         lines: u64,
     ) {
         let counted: Counted = self.core.summary.filters.remove(&sender).unwrap_or_default();
-        events.for_each(|(number, event)| {
-            self.record_for(OWN, &event, number <= counted.events.max(saved))
+        events.for_each(|(number, (source, event))| {
+            self.record_for(OWN, source, &event, number <= counted.events.max(saved))
         });
         self.count_lines(lines.saturating_sub(counted.lines));
         self.writer.hurry(self.now);
     }
 
-    fn record_for(&mut self, filter: FilterId, event: &Event, is_counted: bool) {
+    fn record_for(&mut self, filter: FilterId, source: u32, event: &Event, is_counted: bool) {
         self.refresh_own_addresses();
         let Some(profile) = self.peers.get(&filter).and_then(|peer| peer.profile.as_ref()) else {
             return;
         };
+        // Two filters that follow one file read the same lines, as when syslogd has started another.
+        let followed = profile.sources.iter().skip(1).find(|it| it.id == source && filter != OWN);
+        let earlier = self
+            .peers
+            .range(..filter)
+            .filter(|(_, it)| it.is_filter)
+            .filter_map(|(_, it)| it.profile.as_ref());
+        let mut theirs = earlier.flat_map(|it| &it.sources);
+        if followed.is_some_and(|ours| {
+            theirs.any(|it| (&it.name, &it.services) == (&ours.name, &ours.services))
+        }) {
+            return;
+        }
         let Core { ledger, summary, .. } = &mut self.core;
         if is_counted {
             return ledger.recall(event, &profile.policy, self.now);

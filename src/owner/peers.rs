@@ -6,12 +6,10 @@ use super::protocol::{Reply, Request};
 use super::writer::Ticket;
 use super::{Occasion, Owner, OWN};
 use crate::hash::Key;
-use crate::ledger::blocks::{Block, Delivery};
 use crate::ledger::policy::FilterId;
-use crate::ledger::ON_REQUEST;
 use crate::network::Network;
 use crate::report::tally::increase;
-use crate::state::format::{self, Summary, FILTER_LIMIT};
+use crate::state::format::FILTER_LIMIT;
 use crate::state::lock;
 use crate::sys::{Interest, Poll};
 use crate::time::{Millis, SECOND};
@@ -40,6 +38,8 @@ pub(super) struct Peer {
     /// Its changes that the firewall has yet to take.
     pub awaited: HashSet<Network, Key>,
     pub waiting: Option<Waiting>,
+    /// Why its request was not carried out.
+    pub refusal: Option<String>,
     /// An answer to `-status`, held until what it shows is saved, so that no total ever falls.
     status: Option<(Ticket, Millis, Reply)>,
     /// The number of its latest event that it knows to be saved.
@@ -134,10 +134,10 @@ impl Owner {
                 self.tell(id, Reply::Key(self.key()));
             }
             (Request::Profile(profile), _) => self.set_profile(id, *profile),
-            (Request::Event(number, event), Some(counted)) => {
+            (Request::Event(number, source, event), Some(counted)) => {
                 let is_counted = number <= counted.events;
                 counted.events = counted.events.max(number);
-                self.record_for(id, &event, is_counted);
+                self.record_for(id, source, &event, is_counted);
                 self.writer.schedule();
             }
             (Request::Lines(lines), Some(counted)) => {
@@ -145,7 +145,11 @@ impl Owner {
                 counted.lines = counted.lines.max(lines);
             }
             (Request::Event(..) | Request::Lines(_), None) => {}
-            (Request::Unblock(network), _) => self.unblock(id, network),
+            (Request::Seen(service), _) => {
+                self.core.summary.note_line(service, self.now + self.drift)
+            }
+            (Request::Block(network, length), _) => self.block(id, network, length),
+            (Request::Unblock(network, held), _) => self.unblock(id, network, held),
             (Request::Dump, _) => self.tell(id, Reply::Dump(self.dump().join("\n"))),
             (Request::Status, _) => {
                 let answer = (self.writer.hurry(self.now), self.now, self.status());
@@ -159,12 +163,13 @@ impl Owner {
     }
 
     fn set_profile(&mut self, id: FilterId, mut profile: Profile) {
-        let own = self.peers.get(&OWN).and_then(|peer| peer.profile.as_ref());
-        if let Some(own) = own.filter(|own| own.firewall != profile.firewall) {
+        let firewall_of = |id: FilterId| Some(&self.peers.get(&id)?.profile.as_ref()?.firewall);
+        let is_news = id != OWN && firewall_of(id) != Some(&profile.firewall);
+        if let Some(own) = firewall_of(OWN).filter(|&own| is_news && *own != profile.firewall) {
             let advice = "give each firewall a state file of its own";
             let warning = format!(
                 "not protecting: the state file's owner blocks in {}, not in {}; {advice}",
-                own.firewall, profile.firewall
+                own, profile.firewall
             );
             self.tell(id, Reply::Warning(warning));
         }
@@ -172,44 +177,6 @@ impl Owner {
         self.core.ledger.make_room_for(&profile.policy);
         self.peers.entry(id).and_modify(|peer| peer.profile = Some(profile));
         self.update_exempt();
-    }
-
-    fn unblock(&mut self, id: FilterId, network: Network) {
-        self.refresh_own_addresses();
-        let Some(profile) = self.peers.get(&OWN).and_then(|peer| peer.profile.as_ref()) else {
-            return;
-        };
-        let (ledger, request) =
-            (&mut self.core.ledger, Block::after(None, ON_REQUEST, id, self.now));
-        if ledger.release(network, ON_REQUEST, id, self.now).is_empty() {
-            let counted_as = profile.policy.network_of(network.address(), ledger.exempt());
-            ledger
-                .release_unrecorded(if network.is_host() { counted_as } else { network }, request);
-        }
-        // A table that takes no networks may have been given the address itself. A helper never
-        // was, and might refuse an address that it does not hold.
-        if network.is_host() && self.rounds.abilities.repeats {
-            ledger.release_unrecorded(network, Block { delivery: Delivery::Missing, ..request });
-        }
-    }
-
-    fn status(&mut self) -> Reply {
-        let super::Core { ledger, summary, clock, .. } = &mut self.core;
-        increase(&mut summary.totals.evictions, ledger.take_evictions());
-        let mut state = Vec::new();
-        // Writing to memory cannot fail.
-        let _ = format::begin(&mut state, ledger.key()).and_then(|()| {
-            format::append(
-                &mut state,
-                &clock.read(),
-                (&Summary::default(), summary),
-                ledger.records(),
-            )
-        });
-        Reply::State {
-            running: self.peers.values().filter(|peer| peer.is_filter).count() as u64,
-            state,
-        }
     }
 
     pub(super) fn tell(&mut self, id: FilterId, reply: Reply) {

@@ -2,7 +2,7 @@
 
 use crate::firewall::target::Firewall;
 use crate::ledger::policy::{Limit, Policy, SHORTEST_PREFIX4, SHORTEST_PREFIX6, TRACKED_LIMIT};
-use crate::settings::Settings;
+use crate::settings::{Configuration, Settings};
 use crate::state::fields::Fields;
 use crate::time::{Millis, LONGEST};
 use std::fmt;
@@ -16,6 +16,20 @@ pub struct Profile {
     pub kills: bool,
     pub is_collector: bool,
     pub has_log_file: bool,
+    pub notifies: bool,
+    pub pid: u32,
+    pub configuration: Option<Configuration>,
+    pub sources: Vec<SourceStatus>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct SourceStatus {
+    pub id: u32,
+    /// `stdin`, or as a `FOLLOW` names it.
+    pub name: String,
+    pub services: Vec<String>,
+    /// Why it gives no lines.
+    pub fault: Option<String>,
 }
 
 impl Profile {
@@ -27,6 +41,10 @@ impl Profile {
             kills: firewall.kills,
             is_collector: settings.is_collector,
             has_log_file: settings.log_file.is_some(),
+            notifies: settings.notify.is_some(),
+            pid: std::process::id(),
+            configuration: settings.configuration.clone(),
+            sources: Vec::new(),
         }
     }
 
@@ -47,6 +65,18 @@ impl Profile {
             "kill" => self.kills = fields.value()?,
             "collector" => self.is_collector = fields.value()?,
             "log" => self.has_log_file = fields.value()?,
+            "notify" => self.notifies = fields.value()?,
+            "pid" => self.pid = fields.value()?,
+            "file" => {
+                self.configuration =
+                    Some(Configuration { digest: fields.value()?, path: fields.rest().into() })
+            }
+            "source" => {
+                let (id, name) = (fields.value()?, fields.rest().to_owned());
+                self.sources.push(SourceStatus { id, name, services: Vec::new(), fault: None });
+            }
+            "service" => self.sources.last_mut()?.services.push(fields.word()?.to_owned()),
+            "fault" => self.sources.last_mut()?.fault = Some(fields.rest().to_owned()),
             "narrate" => policy.narrate = fields.value()?,
             "limit" => {
                 let (group, count, window) =
@@ -89,7 +119,27 @@ impl Profile {
 
 impl fmt::Display for Profile {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { policy, firewall, verbose, kills, is_collector, has_log_file } = self;
+        let Self {
+            policy,
+            firewall,
+            verbose,
+            kills,
+            is_collector,
+            has_log_file,
+            notifies,
+            pid,
+            configuration,
+            sources,
+        } = self;
+        writeln!(out, "notify {notifies}\npid {pid}")?;
+        if let Some(Configuration { path, digest }) = configuration {
+            writeln!(out, "file {digest} {}", path.display().to_string().replace('\n', "?"))?;
+        }
+        for SourceStatus { id, name, services, fault } in sources {
+            writeln!(out, "source {id} {name}")?;
+            services.iter().try_for_each(|service| writeln!(out, "service {service}"))?;
+            fault.iter().try_for_each(|fault| writeln!(out, "fault {fault}"))?;
+        }
         writeln!(out, "firewall {firewall}\nverbose {verbose}\nkill {kills}\ncollector {is_collector}\nlog {has_log_file}")?;
         // Without `..`, so that a new setting cannot be left out here.
         let Policy {

@@ -3,11 +3,13 @@
 
 use super::profile::Profile;
 use crate::hash::Key;
+use crate::ledger::blocks::FOR_EVER;
 use crate::network::Network;
 use crate::reader::message::{self, Message};
 use crate::report::log::Log;
-use crate::rules::{Decree, Event, Kind, Meaning};
-use crate::state::fields::rule_name;
+use crate::rules::{is_valid_name, Decree, Event, Kind, Meaning};
+use crate::state::fields::{rule_name, Fields};
+use crate::time::Millis;
 
 const MEANINGS: [Meaning; 8] = [
     Meaning::Failure,
@@ -29,11 +31,16 @@ pub enum Request {
         sender: u64,
         saved: u64,
     },
-    /// A filter numbers its events from 1, so that one which is sent again counts once.
-    Event(u64, Event),
+    /// A filter numbers its events from 1, so that one which is sent again counts once. The
+    /// second number is the source's.
+    Event(u64, u32, Event),
     /// How many lines the filter has read in all.
     Lines(u64),
-    Unblock(Network),
+    /// A line of this service has come.
+    Seen(String),
+    Block(Network, Option<Millis>),
+    /// With the firewall's entries that overlap it, if they can be listed.
+    Unblock(Network, Option<Vec<Network>>),
     Status,
     Dump,
     /// Asks for `Reply::Finished`.
@@ -45,9 +52,9 @@ pub enum Reply {
     Key(Key),
     /// The filter's events up to this one are saved. It is also sent to show that the owner is alive.
     Saved(u64),
-    /// How many filters run, and the text of a state file.
+    /// The running filters, and the text of a state file.
     State {
-        running: u64,
+        filters: Vec<Profile>,
         state: Vec<u8>,
     },
     /// All that the caller asked for is saved and in the firewall, except for what this says.
@@ -57,6 +64,8 @@ pub enum Reply {
     Stderr(String),
     LogFile(String),
     Dump(String),
+    /// The arguments for the `NOTIFY` command.
+    Notify(String),
 }
 
 fn put_numbers<const N: usize>(out: &mut Vec<u8>, tag: u8, numbers: [u64; N]) -> u8 {
@@ -79,7 +88,7 @@ impl Request {
             Self::Profile(profile) => put_text(out, b'p', &profile.to_string()),
             Self::Join { sender, saved } => put_numbers(out, b'j', [*sender, *saved]),
             // The reader's record, and after it the rule, which the owner may not have.
-            Self::Event(number, event) => {
+            Self::Event(number, source, event) => {
                 let Kind {
                     name,
                     meaning,
@@ -91,7 +100,7 @@ impl Request {
                     threshold,
                     ..
                 } = event.kind;
-                put_numbers(out, b'e', [*number]);
+                put_numbers(out, b'e', [*number, (*source).into()]);
                 Message::Event(*event).encode(out);
                 out.extend([
                     MEANINGS.iter().position(|&it| it == meaning).unwrap_or(0) as u8,
@@ -101,7 +110,17 @@ impl Request {
                 put_text(out, b'e', name)
             }
             Self::Lines(lines) => put_numbers(out, b'l', [*lines]),
-            Self::Unblock(network) => put_text(out, b'u', &network.to_string()),
+            Self::Seen(service) => put_text(out, b'n', service),
+            Self::Block(network, length) => {
+                put_text(out, b'b', &format!("{network} {}", length.unwrap_or(0)))
+            }
+            Self::Unblock(network, held) => {
+                put_text(out, b'u', &format!("{network} {}", held.is_some()));
+                out.extend(
+                    held.iter().flatten().flat_map(|entry| format!(" {entry}").into_bytes()),
+                );
+                b'u'
+            }
             Self::Status => b's',
             Self::Dump => b'd',
             Self::Finish => b'f',
@@ -113,9 +132,28 @@ impl Request {
         Some(match tag {
             b'p' => Self::Profile(Box::new(Profile::parse(text()?)?)),
             b'j' => Self::Join { sender: number(contents, 0)?, saved: number(contents, 1)? },
-            b'e' => Self::Event(number(contents, 0)?, decode_event(contents.get(8..)?)?),
+            b'e' => Self::Event(
+                number(contents, 0)?,
+                number(contents, 1)? as u32,
+                decode_event(contents.get(16..)?)?,
+            ),
             b'l' => Self::Lines(number(contents, 0)?),
-            b'u' => Self::Unblock(text()?.parse().ok()?),
+            b'n' => Self::Seen(text().filter(|name| is_valid_name(name))?.to_owned()),
+            b'b' => {
+                let mut fields = Fields::new(text()?, ' ');
+                Self::Block(
+                    fields.value()?,
+                    Some(fields.number(FOR_EVER)?).filter(|&length| length > 0),
+                )
+            }
+            b'u' => {
+                let mut fields = Fields::new(text()?, ' ');
+                let (network, is_listed): (Network, bool) = (fields.value()?, fields.value()?);
+                Self::Unblock(
+                    network,
+                    is_listed.then(|| std::iter::from_fn(|| fields.value()).collect()),
+                )
+            }
             b's' => Self::Status,
             b'd' => Self::Dump,
             b'f' => Self::Finish,
@@ -145,8 +183,9 @@ impl Reply {
         match self {
             Self::Key(key) => put_numbers(out, b'K', [key.0, key.1]),
             Self::Saved(number) => put_numbers(out, b'A', [*number]),
-            Self::State { running, state } => {
-                put_numbers(out, b'S', [*running]);
+            // A NUL ends each profile.
+            Self::State { filters, state } => {
+                out.extend(filters.iter().flat_map(|it| format!("{it}\0").into_bytes()));
                 out.extend(state);
                 b'S'
             }
@@ -156,6 +195,7 @@ impl Reply {
             Self::Stderr(text) => put_text(out, b'E', text),
             Self::LogFile(text) => put_text(out, b'L', text),
             Self::Dump(text) => put_text(out, b'D', text),
+            Self::Notify(text) => put_text(out, b'N', text),
         }
     }
 
@@ -165,7 +205,13 @@ impl Reply {
             b'K' => Self::Key(Key(number(contents, 0)?, number(contents, 1)?)),
             b'A' => Self::Saved(number(contents, 0)?),
             b'S' => {
-                Self::State { running: number(contents, 0)?, state: contents.get(8..)?.to_vec() }
+                let mut parts: Vec<&[u8]> = contents.split(|&byte| byte == 0).collect();
+                let state = parts.pop()?.to_vec();
+                let profile = |text: &[u8]| Profile::parse(std::str::from_utf8(text).ok()?);
+                Self::State {
+                    filters: parts.into_iter().map(profile).collect::<Option<_>>()?,
+                    state,
+                }
             }
             b'F' => Self::Finished(Some(text()).filter(|refusal| !refusal.is_empty())),
             b'W' => Self::Warning(text()),
@@ -173,6 +219,7 @@ impl Reply {
             b'E' => Self::Stderr(text()),
             b'L' => Self::LogFile(text()),
             b'D' => Self::Dump(text()),
+            b'N' => Self::Notify(text()),
             _ => return None,
         })
     }
@@ -187,6 +234,7 @@ impl Reply {
             Self::Warning(text) => log.warning(text),
             Self::Detail(text) => log.detail(text),
             Self::Stderr(text) => log.to_stderr(text),
+            Self::Notify(arguments) => log.notify(arguments),
             Self::LogFile(text) => log.to_file(&text),
             Self::Dump(text) => log.dump(text.lines().map(str::to_owned).collect()),
             Self::Key(_) | Self::Saved(_) | Self::State { .. } | Self::Finished(_) => {}

@@ -1,12 +1,13 @@
 //! Says what has been decided: to syslog, and to the filter or command that it concerns.
 
+use super::profile::Profile;
 use super::protocol::Reply;
 use super::rounds::Settled;
 use super::{Owner, OWN};
 use crate::ledger::blocks::Phase;
 use crate::ledger::policy::FilterId;
 use crate::ledger::Change;
-use crate::report::{lockout_log, messages};
+use crate::report::{lockout_log, messages, notify};
 
 impl Owner {
     pub(super) fn report_change(&mut self, change: &Change) {
@@ -46,6 +47,9 @@ impl Owner {
                 self.tell(block.filter, Reply::Stderr(message.clone()));
             }
             self.core.log.decision(message);
+            if let Some(notifier) = self.first_with(block.filter, |it| it.notifies) {
+                self.tell(notifier, Reply::Notify(notify::arguments(network, block)));
+            }
             self.write_log_file(block.filter, || Some(lockout_log::decision(network, block)));
         } else if self.has_collector() {
             messages::renewal(network, block, self.now)
@@ -67,13 +71,16 @@ impl Owner {
         }
     }
 
-    /// To the `LOG` of this filter or, if it has none, of the first that has.
-    fn write_log_file(&mut self, filter: FilterId, line: impl FnOnce() -> Option<String>) {
-        let has_file = |id: &FilterId| {
-            self.peers.get(id).and_then(|it| it.profile.as_ref()).is_some_and(|it| it.has_log_file)
+    /// This filter if it has a setting, or else the first that has.
+    fn first_with(&self, filter: FilterId, setting: fn(&Profile) -> bool) -> Option<FilterId> {
+        let has = |id: &FilterId| {
+            self.peers.get(id).and_then(|it| it.profile.as_ref()).is_some_and(setting)
         };
-        let writer =
-            Some(filter).filter(has_file).or_else(|| self.peers.keys().copied().find(has_file));
+        Some(filter).filter(has).or_else(|| self.peers.keys().copied().find(has))
+    }
+
+    fn write_log_file(&mut self, filter: FilterId, line: impl FnOnce() -> Option<String>) {
+        let writer = self.first_with(filter, |it| it.has_log_file);
         if let Some((writer, line)) = writer.and_then(|writer| Some((writer, line()?))) {
             self.tell(writer, Reply::LogFile(line));
         }

@@ -7,6 +7,11 @@ use crate::sys::Refused;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 pub const SIZE: usize = 88;
+/// The filter's only words to a reader: read what is in the pipe and end, or end after the present line.
+pub const STOP: u8 = b'.';
+pub const HAND_OVER: u8 = b'>';
+/// In place of an error's number, for the end that `HAND_OVER` asks for.
+pub const HANDED_OVER: i32 = -1;
 
 /// Since the reader's start.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -14,6 +19,8 @@ pub struct Progress {
     pub lines: u64,
     /// Lines that were too long.
     pub dropped: u64,
+    /// The rule sets whose programs have written a line since the last report, one to a bit.
+    pub services: u64,
     pub lacks_headers: bool,
     /// It has taken the start of a line out of the log, and not yet its end.
     pub is_mid_line: bool,
@@ -69,7 +76,11 @@ impl Message {
             Self::Event(event) => encode_event(event, out),
             Self::Progress(progress) => {
                 out.extend([2, progress.lacks_headers.into(), progress.is_mid_line.into()]);
-                out.extend([progress.lines, progress.dropped].map(u64::to_le_bytes).concat());
+                out.extend(
+                    [progress.lines, progress.dropped, progress.services]
+                        .map(u64::to_le_bytes)
+                        .concat(),
+                );
             }
             Self::Unconfined(refused) => out.extend([3].into_iter().chain(refused.to_bytes())),
             Self::End { error } => out.extend([4].into_iter().chain(error.to_le_bytes())),
@@ -90,6 +101,7 @@ impl Message {
                 is_mid_line: cursor.byte()? != 0,
                 lines: cursor.word()?,
                 dropped: cursor.word()?,
+                services: cursor.word()?,
             }),
             3 => Self::Unconfined(Refused::from_bytes(cursor.bytes()?)?),
             4 => Self::End { error: i32::from_le_bytes(cursor.bytes()?) },

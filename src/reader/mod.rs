@@ -1,10 +1,14 @@
 //! The reader: a child process without privileges, and the only code of a filter that sees log
 //! text. It can use two descriptors, the log and a socket to its filter, and nothing else.
 
+mod duplicates;
+mod follow;
 pub mod message;
 mod process;
+mod sources;
 
-pub use process::{Input, Reader};
+pub use process::Input;
+pub use sources::Sources;
 
 use crate::input::lines::Lines;
 use crate::input::source::{is_transient, DRAIN_LIMIT};
@@ -70,8 +74,11 @@ fn run(
 impl Reading<'_> {
     /// Gives the number of the error that ended the log, or 0. None if the filter is gone.
     fn read_all(&mut self, log: &mut File) -> Option<i32> {
-        let mut stop_after_byte: Option<u64> = None;
+        let (mut stop_after_byte, mut hands_over) = (None::<u64>, false);
         loop {
+            if hands_over && !self.lines.is_mid_line() {
+                return Some(message::HANDED_OVER);
+            }
             let wait = self.time_to_send();
             if wait.is_some_and(|wait| wait <= 0) {
                 self.report();
@@ -93,15 +100,23 @@ impl Reading<'_> {
                 sys::wait_for(interests, wait.map(time::duration));
             self.is_stalled &= !is_writable;
             if has_word {
-                // Any byte asks us to stop.
-                self.channel.read(&mut [0]).ok().filter(|&length| length > 0)?;
-                stop_after_byte.get_or_insert(self.lines.bytes_read + DRAIN_LIMIT);
+                let mut word = [0];
+                self.channel.read(&mut word).ok().filter(|&length| length > 0)?;
+                match word {
+                    [message::HAND_OVER] => hands_over = true,
+                    _ => {
+                        stop_after_byte =
+                            stop_after_byte.or(Some(self.lines.bytes_read + DRAIN_LIMIT))
+                    }
+                }
             } else if stop_after_byte
                 .is_some_and(|last| has_room && (!is_readable || self.lines.bytes_read > last))
             {
                 return Some(0);
             } else if is_readable {
-                match self.lines.read(log).map(|block| block.is_some()) {
+                // The next reader must find the next line whole.
+                let most = if hands_over { 1 } else { u64::MAX };
+                match self.lines.read(&mut log.take(most)).map(|block| block.is_some()) {
                     Ok(true) => self.scan_lines(),
                     Ok(false) => {
                         let unsent = &mut self.unsent;
@@ -132,6 +147,7 @@ impl Reading<'_> {
         Progress {
             lines: self.scanner.lines,
             dropped: self.lines.dropped,
+            services: self.scanner.seen,
             lacks_headers: self.scanner.lines > 0 && self.scanner.lacks_headers(),
             is_mid_line: self.lines.is_mid_line(),
         }
@@ -150,8 +166,9 @@ impl Reading<'_> {
 
     fn report(&mut self) {
         if self.progress() != self.reported {
+            Message::Progress(self.progress()).encode(&mut self.unsent);
+            self.scanner.seen = 0;
             self.reported = self.progress();
-            Message::Progress(self.reported).encode(&mut self.unsent);
         }
     }
 

@@ -7,6 +7,7 @@ use crate::input::lines::Lines;
 use crate::input::source::{is_transient, unreadable};
 use crate::report::log::Log;
 use crate::report::messages;
+use crate::rules::bits::bits;
 use crate::rules::scanner::{Scanner, Selection};
 use crate::rules::{Event, Kind};
 use crate::sys::{self, Confined, Interest, Poll, User};
@@ -15,6 +16,7 @@ use std::fs::File;
 use std::io::{self, Read, Write};
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
+use std::sync::Once;
 
 /// So many lines without one header are no accident.
 const MANY_LINES: u64 = 50;
@@ -27,51 +29,107 @@ pub enum Input<'a> {
     Event(&'a Event),
     /// So many more lines have been read.
     Lines(u64),
+    /// One of them was this service's.
+    Service(&'a str),
+}
+
+#[derive(Clone)]
+pub struct ReaderSettings {
+    pub selection: Selection,
+    pub key: Key,
+    pub user: User,
+    /// The source's.
+    pub name: String,
+}
+
+/// What a reader runs on, and what its messages are checked against.
+struct Rules {
+    /// Never used here: each child starts from a copy of it.
+    scanner: Scanner,
+    /// Each with its set's bit, or 0 for a `RULE`.
+    kinds: Vec<(Kind, u64)>,
+    services: Vec<String>,
+    /// The sets that read this source. A reader is believed about no others.
+    readers: u64,
+    user: User,
+    name: String,
+}
+
+impl Rules {
+    fn new(ReaderSettings { mut selection, key, user, name }: ReaderSettings) -> Self {
+        let kinds = selection.kinds();
+        let sets = selection
+            .sets
+            .iter()
+            .zip(0..)
+            .flat_map(|(set, number)| set.rules.iter().map(move |_| 1 << number));
+        Self {
+            kinds: kinds.into_iter().zip(sets.chain(std::iter::repeat(0))).collect(),
+            services: selection.sets.iter().map(|set| set.name.clone()).collect(),
+            readers: selection.readers(),
+            scanner: Scanner::new(selection, key),
+            user,
+            name,
+        }
+    }
+
+    fn kind(&self, index: u16, group: u16) -> Option<(Kind, u64)> {
+        let &(kind, set) =
+            self.kinds.get(usize::from(index)).filter(|(_, set)| set & !self.readers == 0)?;
+        // PAM's line about a daemon's failure counts in that daemon's group.
+        let is_known = kind.group == group || self.kinds.iter().any(|(it, _)| it.group == group);
+        is_known.then_some((Kind { group, ..kind }, set))
+    }
 }
 
 pub struct Reader {
     log_input: File,
-    /// Never used here: each child starts from a copy of it.
-    scanner: Scanner,
-    kinds: Vec<Kind>,
-    user: User,
+    rules: Rules,
+    /// For the next child, once this one has finished its line.
+    next_rules: Option<Rules>,
     log: Log,
     channel: Option<UnixStream>,
     /// The running child is the last.
     children: Vec<Confined>,
     received: Vec<u8>,
     progress: Progress,
+    /// The sets that have made events since the last report of progress.
+    recognised: u64,
     next_start: Millis,
-    pub is_stopping: bool,
-    warnings: Vec<&'static str>,
+    is_stopping: bool,
+    has_warned_of_headers: bool,
     /// Set once the log has ended.
     pub outcome: Option<Result<(), Error>>,
 }
 
 impl Reader {
-    pub fn start(
-        log_input: File,
-        mut selection: Selection,
-        key: Key,
-        user: User,
-        log: Log,
-    ) -> Result<Self, Error> {
+    pub fn start(log_input: File, settings: ReaderSettings, log: Log) -> Result<Self, Error> {
         let mut reader = Self {
             log_input,
-            kinds: selection.kinds(),
-            scanner: Scanner::new(selection, key),
-            user,
+            rules: Rules::new(settings),
+            next_rules: None,
             log,
             channel: None,
             children: Vec::new(),
             received: Vec::new(),
             progress: Progress::default(),
+            recognised: 0,
             next_start: 0,
             is_stopping: false,
-            warnings: Vec::new(),
+            has_warned_of_headers: false,
             outcome: None,
         };
         reader.spawn().map_err(Error::system).map(|()| reader)
+    }
+
+    pub fn replace(&mut self, settings: ReaderSettings) {
+        self.next_rules = Some(Rules::new(settings));
+        self.say(message::HAND_OVER);
+    }
+
+    /// A child that cannot be told has ended, and `receive` sees to that.
+    fn say(&mut self, word: u8) {
+        let _ = self.channel.as_mut().map(|channel| channel.write(&[word]));
     }
 
     fn spawn(&mut self) -> io::Result<()> {
@@ -81,11 +139,14 @@ impl Reader {
         }
         let (ours, theirs) = UnixStream::pair()?;
         ours.set_nonblocking(true).and_then(|()| theirs.set_nonblocking(true))?;
-        let (scanner, is_mid_line) = (&mut self.scanner, self.progress.is_mid_line);
+        if let Some(rules) = self.next_rules.take() {
+            self.rules = rules;
+        }
+        let (scanner, is_mid_line) = (&mut self.rules.scanner, self.progress.is_mid_line);
         let child = sys::spawn_confined(
             self.log_input.as_fd(),
             theirs,
-            self.user,
+            self.rules.user,
             |input, channel, refused| {
                 let lines = if is_mid_line { Lines::starting_mid_line() } else { Lines::default() };
                 super::run(input, channel, &refused, scanner, lines)
@@ -95,13 +156,16 @@ impl Reader {
         self.received.clear();
         (self.channel, self.progress) =
             (Some(ours), Progress { is_mid_line, ..Progress::default() });
+        if self.is_stopping {
+            self.say(message::STOP);
+        }
         Ok(())
     }
 
     /// Has it read what is already in the pipe, and then end.
     pub fn stop(&mut self) {
         if !std::mem::replace(&mut self.is_stopping, true) {
-            let _ = self.channel.as_mut().map(|channel| channel.write(b"."));
+            self.say(message::STOP);
         }
     }
 
@@ -113,7 +177,7 @@ impl Reader {
         }
     }
 
-    pub fn receive(&mut self, poll: &Poll, mut deliver: impl FnMut(Input<'_>)) {
+    pub fn receive(&mut self, poll: &Poll, deliver: &mut impl FnMut(Input<'_>)) {
         let Some(channel) = &mut self.channel else {
             return self.restart();
         };
@@ -127,63 +191,70 @@ impl Reader {
             Err(cause) => is_transient(&cause),
         };
         let is_sound =
-            received.chunks_exact(message::SIZE).all(|record| self.handle(record, &mut deliver));
+            received.chunks_exact(message::SIZE).all(|record| self.handle(record, deliver));
         received.drain(..received.len() - received.len() % message::SIZE);
         self.received = received;
-        if self.outcome.is_some() || !is_open || !is_sound {
+        if self.outcome.is_some() || self.channel.is_none() || !is_open || !is_sound {
             self.end_child(is_sound);
         }
     }
 
     /// False if no reader of ours could have sent it.
     fn handle(&mut self, record: &[u8], deliver: &mut impl FnMut(Input<'_>)) -> bool {
-        // PAM's line about a daemon's failure counts in that daemon's group.
         let kind_of = |index: u16, group: u16| {
-            let kind = self.kinds.get(usize::from(index))?;
-            let is_known = kind.group == group || self.kinds.iter().any(|it| it.group == group);
-            is_known.then_some(Kind { group, ..*kind })
+            let (kind, set) = self.rules.kind(index, group)?;
+            self.recognised |= set;
+            Some(kind)
         };
         match Message::decode(record, kind_of) {
             Some(Message::Event(event)) => deliver(Input::Event(&event)),
             Some(Message::Progress(progress)) => {
                 let before = std::mem::replace(&mut self.progress, progress);
                 deliver(Input::Lines(progress.lines.saturating_sub(before.lines)));
+                let services =
+                    (progress.services | std::mem::take(&mut self.recognised)) & self.rules.readers;
+                bits(services)
+                    .for_each(|number| deliver(Input::Service(&self.rules.services[number])));
                 if let more @ 1.. = progress.dropped.saturating_sub(before.dropped) {
                     self.log.fault("long line", messages::long_lines(more));
                 }
-                if progress.lacks_headers && progress.lines >= MANY_LINES {
-                    self.warn_once("headers", format!("not protecting: {}", messages::NO_HEADERS));
+                if progress.lacks_headers
+                    && progress.lines >= MANY_LINES
+                    && !std::mem::replace(&mut self.has_warned_of_headers, true)
+                {
+                    self.log.warning(format!(
+                        "not protecting: {}: {}",
+                        self.rules.name,
+                        messages::NO_HEADERS
+                    ));
                 }
             }
             Some(Message::Unconfined(refused)) => {
-                self.warn_once("sandbox", format!("the reader is not fully confined: {refused}; going on; see PRIVILEGE in rlockout(8)"))
+                static WARNED: Once = Once::new();
+                let warning = format!("the reader is not fully confined: {refused}; going on; see PRIVILEGE in rlockout(8)");
+                WARNED.call_once(|| self.log.warning(warning));
+            }
+            Some(Message::End { error: message::HANDED_OVER }) if self.next_rules.is_some() => {
+                self.channel = None
             }
             Some(Message::End { error: 0 }) => self.outcome = Some(Ok(())),
-            Some(Message::End { error }) => self.outcome = Some(Err(unreadable(&io::Error::from_raw_os_error(error)))),
+            Some(Message::End { error }) => {
+                self.outcome = Some(Err(unreadable(&io::Error::from_raw_os_error(error))))
+            }
             None => return false,
         }
         true
     }
 
-    fn warn_once(&mut self, kind: &'static str, warning: String) {
-        if !self.warnings.contains(&kind) {
-            self.warnings.push(kind);
-            self.log.warning(warning);
-        }
-    }
-
     fn end_child(&mut self, was_sound: bool) {
-        self.channel = None;
+        let has_handed_over = self.channel.take().is_none();
         let status = self.children.last_mut().and_then(|child| {
             child.kill();
-            // It has closed its socket, so it is as good as gone, but one that lingers cannot hold us up.
-            (0..200).find_map(|_| {
-                child.reap().or_else(|| {
-                    std::thread::sleep(std::time::Duration::from_micros(100));
-                    None
-                })
-            })
+            sys::wait_briefly(|| child.reap())
         });
+        if has_handed_over && self.spawn().is_ok() {
+            return;
+        }
         if self.outcome.is_none() {
             let cause = match status {
                 _ if !was_sound => "it sent a bad record".to_owned(),

@@ -2,12 +2,15 @@
 //! read its socket, so a reader that logged could wait for ever.
 
 use super::lockout_log::{self, LogFile};
+use super::notify::Notifier;
 use super::syslog::{Outlets, Priority, STALL_LIMIT};
+use crate::firewall::tool::Tool;
 use crate::sync::{lock, wait_until};
 use crate::text::counted;
 use std::collections::VecDeque;
 use std::io;
 use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Condvar, Mutex};
 use std::time::{Duration, Instant};
 
@@ -21,6 +24,7 @@ enum Message {
     File(String),
     Stderr(String),
     Reopen,
+    SetFile(Option<PathBuf>),
 }
 
 #[derive(Default)]
@@ -38,20 +42,36 @@ struct Shared {
     pending: Mutex<Pending>,
     arrived: Condvar,
     progressed: Condvar,
-    has_file: bool,
+    has_file: AtomicBool,
+    notifier: Arc<Notifier>,
 }
 
 #[derive(Clone)]
 pub struct Log(Arc<Shared>);
 
 impl Log {
-    /// `file` is lockout's `LOG`.
-    pub fn start(file: Option<PathBuf>) -> io::Result<Self> {
-        let log = Self(Arc::new(Shared { has_file: file.is_some(), ..Shared::default() }));
-        log.reopen();
+    pub fn start() -> io::Result<Self> {
+        let log = Self(Arc::default());
         let writer = log.clone();
-        crate::background::spawn(Box::new(move || writer.write_for_ever(file.map(LogFile::new))))?;
-        Ok(log)
+        crate::background::spawn(Box::new(move || writer.write_for_ever())).map(|()| log)
+    }
+
+    /// `file` is lockout's `LOG`.
+    pub fn configure(&self, file: Option<PathBuf>, notify: Option<Tool>) {
+        self.0.notifier.set_command(notify);
+        if self.0.has_file.swap(file.is_some(), Relaxed) || file.is_some() {
+            self.push(Message::SetFile(file));
+            self.reopen();
+        }
+    }
+
+    pub fn notify(&self, arguments: String) {
+        let log = self.clone();
+        self.0.notifier.notify(arguments, move |complaint| log.fault("notify", complaint));
+    }
+
+    pub fn notice(&self, message: String) {
+        self.push(Message::Syslog(Priority::Notice, message));
     }
 
     pub fn decision(&self, message: String) {
@@ -67,7 +87,7 @@ impl Log {
     }
 
     pub fn to_file(&self, line: &str) {
-        if self.0.has_file {
+        if self.0.has_file.load(Relaxed) {
             self.push(Message::File(format!("{} {line}\n", lockout_log::stamp())));
         }
     }
@@ -79,7 +99,7 @@ impl Log {
 
     /// To the file if there is one, where lockout stamps these to the minute.
     pub fn dump(&self, lines: Vec<String>) {
-        if !self.0.has_file {
+        if !self.0.has_file.load(Relaxed) {
             return lines.into_iter().for_each(|line| self.detail(line));
         }
         let stamp = lockout_log::stamp();
@@ -111,6 +131,9 @@ impl Log {
 
     /// Waits until all is written, for as long as the writing goes on.
     pub fn flush(&self) {
+        if let left @ 1.. = self.0.notifier.flush() {
+            self.warning(format!("exiting with {} of NOTIFY not made", counted(left, "call")));
+        }
         let mut pending = lock(&self.0.pending);
         while pending.written < pending.accepted {
             let before = pending.written;
@@ -140,8 +163,8 @@ impl Log {
         self.0.arrived.notify_one();
     }
 
-    fn write_for_ever(&self, mut file: Option<LogFile>) {
-        let mut outlets = Outlets::new();
+    fn write_for_ever(&self) {
+        let (mut outlets, mut file) = (Outlets::new(), None::<LogFile>);
         loop {
             let mut pending = wait_until(&self.0.arrived, lock(&self.0.pending), None, |now| {
                 !now.messages.is_empty()
@@ -160,6 +183,10 @@ impl Log {
                 }
                 (Some(Message::Stderr(text)), _) => {
                     outlets.write_stderr(&text);
+                    None
+                }
+                (Some(Message::SetFile(path)), file) => {
+                    *file = path.map(LogFile::new);
                     None
                 }
                 (Some(Message::Reopen), Some(file)) => {
@@ -184,7 +211,7 @@ impl Log {
 
 /// Says why the program stops, in syslog too if that takes it in time.
 pub fn report_fatal(message: &str) {
-    let Ok(log) = Log::start(None) else {
+    let Ok(log) = Log::start() else {
         return Outlets::new().send(Priority::Fatal, message);
     };
     log.push(Message::Syslog(Priority::Fatal, message.to_owned()));

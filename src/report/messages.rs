@@ -12,6 +12,7 @@ pub fn decision(network: Network, block: &Block) -> String {
     let (rule, seconds) = (block.rule, whole_seconds(block.announced_length()));
     let message = match block.phase {
         Phase::Untimed => format!("blocked {network} by {rule}"),
+        Phase::Banned if block.is_for_ever() => format!("blocked {network} for ever by {rule}"),
         Phase::Banned => format!("blocked {network} for {seconds} seconds by {rule}"),
         Phase::Over if rule == ON_REQUEST => format!("unblocked {network} on request"),
         Phase::Over => format!("unblocked {network}"),
@@ -38,6 +39,10 @@ pub fn counted_failures(network: Network, rule: RuleName, failures: u32, pending
     let standing =
         if pending == 0 { "already blocked".to_owned() } else { format!("{pending} so far") };
     format!("counted {} of {network} by {rule}, {standing}", counted(failures, "failure"))
+}
+
+pub fn exempt(network: Network) -> String {
+    format!("cannot block {network}: it is or holds an ignored address, one of this host's own, or a default gateway")
 }
 
 pub fn gateway(network: Network) -> String {

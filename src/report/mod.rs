@@ -4,6 +4,7 @@ pub mod export;
 pub mod lockout_log;
 pub mod log;
 pub mod messages;
+pub mod notify;
 pub mod progress;
 pub mod rows;
 pub mod status;

@@ -14,6 +14,7 @@ pub enum Priority {
     Decision,
     Detail,
     Fault,
+    Notice,
     Warning,
     Fatal,
 }
@@ -24,6 +25,7 @@ impl Priority {
             Self::Decision => libc::LOG_AUTH | libc::LOG_NOTICE,
             Self::Detail => libc::LOG_AUTH | libc::LOG_INFO,
             Self::Fault => libc::LOG_AUTH | libc::LOG_ERR,
+            Self::Notice => libc::LOG_DAEMON | libc::LOG_NOTICE,
             Self::Warning => libc::LOG_DAEMON | libc::LOG_WARNING,
             Self::Fatal => libc::LOG_DAEMON | libc::LOG_ERR,
         }

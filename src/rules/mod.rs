@@ -1,6 +1,6 @@
 //! Lines into events. Nothing here knows any daemon: that is all in the data files under `sets/`.
 
-mod bits;
+pub mod bits;
 pub mod builtin;
 mod compiler;
 mod matcher;

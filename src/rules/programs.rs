@@ -35,10 +35,12 @@ pub fn globs(set: &RuleSet) -> impl Iterator<Item = &[u8]> {
 }
 
 impl Programs {
-    pub fn new(sets: &[RuleSet]) -> Self {
+    /// The `excluded` sets, one to a bit, read nothing.
+    pub fn new(sets: &[RuleSet], excluded: u64) -> Self {
         let numbered = sets
             .iter()
             .enumerate()
+            .filter(|(number, _)| excluded >> number & 1 == 0)
             .flat_map(|(number, set)| globs(set).map(move |glob| (glob.to_vec(), number)));
         Self {
             globs: numbered.collect(),

@@ -1,5 +1,6 @@
 //! Walks blocks of lines, skipping those that no rule could match, and gives their events.
 
+use super::bits::{bits, bits_where};
 use super::prefilter::{Landmark, Prefilter};
 use super::programs::{Programs, Readers, OWN_TAG};
 use super::quirks::Quirks;
@@ -20,9 +21,23 @@ pub struct Selection {
     pub regex_rules: Vec<RegexRule>,
     /// The program that wrote the lines which have no header.
     pub tag: Option<String>,
+    /// The sets that do not read this source, one to a bit. They are here so that every source of a
+    /// filter numbers its sets and rules alike.
+    pub excluded: u64,
+    /// Whether all the other sets read the lines which have no header, whatever `tag` is.
+    pub reads_bare_lines: bool,
 }
 
 impl Selection {
+    /// The names of the sets that read this source.
+    pub fn services(&self) -> impl Iterator<Item = &str> {
+        bits(self.readers()).map(|number| self.sets[number].name.as_str())
+    }
+
+    pub fn readers(&self) -> u64 {
+        bits_where(&self.sets, |_| true) & !self.excluded
+    }
+
     /// Numbers the rules, and gives what each says about its lines.
     pub fn kinds(&mut self) -> Vec<Kind> {
         let of_sets =
@@ -63,14 +78,17 @@ pub struct Scanner {
     /// This process's host and pid, as its own lines would give them.
     identity: (Vec<u8>, String),
     pub lines: u64,
+    /// The sets whose programs have written a line since the caller last cleared this.
+    pub seen: u64,
     /// Whether any line had a header that we know, or was recognised without one.
     pub understood: bool,
 }
 
 impl Scanner {
     pub fn new(selection: Selection, key: Key) -> Self {
-        let mut programs = Programs::new(&selection.sets);
-        let bare_readers = selection.tag.map(|tag| programs.readers(tag.as_bytes()).all());
+        let mut programs = Programs::new(&selection.sets, selection.excluded);
+        let tagged = selection.tag.as_ref().map(|tag| programs.readers(tag.as_bytes()).all());
+        let bare_readers = selection.reads_bare_lines.then(|| selection.readers()).or(tagged);
         let quirks = Quirks::new(&selection.sets);
         let recogniser = Recogniser::new(selection.sets, key);
         let mut scanner = Self {
@@ -88,6 +106,7 @@ impl Scanner {
             event_host: Vec::new(),
             identity: (crate::sys::host_name(), std::process::id().to_string()),
             lines: 0,
+            seen: 0,
             understood: false,
         };
         scanner.gather_landmarks();
@@ -236,6 +255,7 @@ impl Scanner {
         let (precedent, readers) = &mut self.precedent;
         if let Some(line) = precedent.follow(text) {
             self.in_a_run = readers.by_name != 0;
+            self.seen |= readers.by_name;
             return (line, readers.all());
         }
         self.in_a_run = false;
@@ -243,10 +263,11 @@ impl Scanner {
             *readers = self.programs.readers(line.tag);
             self.in_a_run = readers.by_name != 0;
             if self.in_a_run || !line.doubtful || self.bare_readers.is_none() {
-                self.understood = true;
+                (self.understood, self.seen) = (true, self.seen | readers.by_name);
                 return (line, readers.all());
             }
         }
+        self.seen |= self.bare_readers.unwrap_or(0);
         (Line { message: text, ..Line::default() }, self.bare_readers.unwrap_or(0))
     }
 }

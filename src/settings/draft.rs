@@ -1,6 +1,7 @@
 //! Settings as they are gathered one by one, and the checks that need all of them.
 
 use super::lockout::Lockout;
+use super::sources::Origin;
 use super::{services, trust, Conflict, Settings};
 use crate::firewall::target::{Firewall, Target};
 use crate::firewall::tool::Tool;
@@ -24,6 +25,7 @@ pub struct Draft {
     pub services: services::Choice,
     target: Option<Target>,
     tool: Option<Tool>,
+    notify: Option<Tool>,
     kills: bool,
     spares: bool,
     verbose: bool,
@@ -82,6 +84,7 @@ impl Draft {
     pub fn set(&mut self, name: &str, value: &str) -> Result<(), String> {
         match name {
             "tool" => self.tool = Some(Tool::parse(value)?),
+            "notify" => self.notify = Some(self.lockout.helper(value)?),
             "kill" => self.kills = switch(value)?,
             "spare" => self.spares = switch(value)?,
             "trust" => self.policy.trust = parse_positive_length(value)?,
@@ -135,7 +138,11 @@ impl Draft {
         // A collector's lines tell of other hosts' connections.
         policy.cuts = acts && !(self.kills || self.spares || self.is_collector);
         let mut warnings = Vec::new();
-        let selection = self.services.finish(&mut policy, &mut warnings)?;
+        let first = self.lockout.pipe.clone().map_or(Origin::Stdin, Origin::Pipe);
+        let (selection, sources) = self.services.finish(first, &mut policy, &mut warnings)?;
+        if acts {
+            trust::check_programs(self.notify.as_ref(), &sources, &mut warnings)?;
+        }
         self.lockout.complete(&mut policy)?;
         let target = match self.target {
             None => self
@@ -163,7 +170,6 @@ impl Draft {
             Some(Path::new(sys::STATE_DIRECTORY).join(firewall.as_ref()?.target.name() + ".state"))
         };
         let state = self.state.unwrap_or_else(default_state);
-        let (pipe, log_file) = (self.lockout.pipe, self.lockout.log);
         Ok(Settings {
             firewall,
             policy,
@@ -172,8 +178,10 @@ impl Draft {
             is_collector: self.is_collector,
             state,
             user: self.user,
-            pipe,
-            log_file,
+            sources,
+            notify: self.notify,
+            configuration: None,
+            log_file: self.lockout.log,
             warnings,
         })
     }

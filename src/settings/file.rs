@@ -1,9 +1,11 @@
 //! The configuration file: a directive for each flag, lockout's directives, and the rule language.
 
 use super::draft::Draft;
-use super::{flags, lockout};
+use super::sources::Origin;
+use super::{flags, lockout, Configuration};
 use crate::directive::{self, Directive};
 use crate::firewall::target;
+use crate::hash::Key;
 use crate::rules::set;
 use crate::sys;
 use crate::text::unknown;
@@ -13,17 +15,27 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 
 const SIZE_LIMIT: u64 = 1 << 20;
+/// Fixed, so that two processes get the same digest for one file.
+const DIGEST_KEY: Key = Key(0x243f_6a88_85a3_08d3, 0x1319_8a2e_0370_7344);
 /// Beside the flags that take a value, lockout's and a rule set's.
-const OTHER_KEYWORDS: [&str; 7] =
-    ["KILL", "SPARE", "COLLECTOR", "VERBOSE", "FORGET", "RULE", "RULESET"];
+const OTHER_KEYWORDS: [&str; 9] =
+    ["KILL", "NOTIFY", "FOLLOW", "SPARE", "COLLECTOR", "VERBOSE", "FORGET", "RULE", "RULESET"];
 
 /// Where each setting was made.
 pub struct Places {
     path: PathBuf,
     lines: BTreeMap<String, usize>,
+    digest: u64,
 }
 
 impl Places {
+    pub fn configuration(self) -> Configuration {
+        Configuration {
+            path: std::path::absolute(&self.path).unwrap_or(self.path),
+            digest: self.digest,
+        }
+    }
+
     pub fn place_of(&self, setting: &str) -> Option<String> {
         self.lines.get(setting).map(|line| format!("{}:{line}", self.path.display()))
     }
@@ -43,13 +55,16 @@ pub fn parse(path: &Path, bytes: &[u8], draft: &mut Draft) -> Result<Places, Str
     let name = path.display();
     let text = decode(bytes).map_err(|cause| format!("{name}: {cause}"))?;
     draft.lockout.directory = path.parent().map(Path::to_owned).unwrap_or_default();
-    let mut lines = BTreeMap::new();
+    let (mut lines, mut digest) = (BTreeMap::new(), 0);
     let located = |(line, cause): directive::Fault| format!("{name}:{line}: {cause}");
     directive::for_each(&text, |line, directive| {
         let setting = directive.keyword.to_ascii_lowercase();
+        let words = [setting.as_str()].into_iter().chain(directive.values.iter().copied());
+        digest = words.fold(digest, |digest, word| DIGEST_KEY.bytes(digest, word.as_bytes()));
         let is_firewall = |name: &str| target::FLAGS.contains(&name) || name == "block";
-        let is_single =
-            flags::VALUES.contains(&&*setting) || lockout::KEYWORDS.contains(&&*directive.keyword);
+        let is_single = flags::VALUES.contains(&&*setting)
+            || setting == "notify"
+            || lockout::KEYWORDS.contains(&&*directive.keyword);
         let rival = lines
             .iter()
             .find(|(other, _): &(&String, _)| is_firewall(&setting) && is_firewall(other));
@@ -63,7 +78,7 @@ pub fn parse(path: &Path, bytes: &[u8], draft: &mut Draft) -> Result<Places, Str
     })
     .map_err(located)?;
     draft.services.check_own_sets().map_err(located)?;
-    Ok(Places { path: path.to_owned(), lines })
+    Ok(Places { path: path.to_owned(), lines, digest })
 }
 
 fn contents(path: &Path) -> std::io::Result<(Vec<u8>, Metadata)> {
@@ -136,7 +151,20 @@ fn apply(
             limits => limits.iter().try_for_each(|limit| draft.set(setting, limit)),
         },
         "BAN" | "SERVICE" => draft.set(setting, &directive.list()?.join(",")),
-        "TOOL" => draft.set(setting, &directive.values.join(" ")),
+        "FOLLOW" => {
+            // The services may have spaces after their commas.
+            let is_last = |word: &&str| !word.ends_with(',');
+            let split = directive
+                .values
+                .iter()
+                .position(is_last)
+                .map(|last| directive.values.split_at(last + 1));
+            let Some((services, [kind, values @ ..])) = split else {
+                return Err("FOLLOW takes SERVICE[,SERVICE] and then FILE path, UNIT name or COMMAND \"command\"".to_owned());
+            };
+            draft.services.follow(&services.concat(), Origin::parse(kind, values)?, line)
+        }
+        "TOOL" | "NOTIFY" => draft.set(setting, &directive.values.join(" ")),
         "FORGET" => draft.set(setting, directive.single_value()?),
         "RULE" => draft.services.add_regex_rule(directive.single_value()?),
         "RULESET" => draft.services.begin_own_set(directive.single_value()?, line),

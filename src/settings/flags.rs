@@ -3,7 +3,9 @@
 use super::draft::Draft;
 use super::{Command, DryRun, Form};
 use crate::firewall::target;
+use crate::ledger::blocks::FOR_EVER;
 use crate::text::{nearest, shown};
+use crate::time::parse_positive_length;
 use getopts::{Fail, HasArg, Matches, Occur, Options};
 use std::ffi::OsString;
 use std::path::PathBuf;
@@ -11,7 +13,7 @@ use std::path::PathBuf;
 pub const USAGE: &str = "\
 usage: rlockout FIREWALL [OPTION...]            block by the log lines on stdin
        rlockout -n|-replay|-explain [OPTION...]  only print what it would do
-       rlockout FIREWALL [OPTION...] -check|-status|-unblock ADDR|-expire
+       rlockout -check|-status|-block ADDR|-unblock ADDR|-expire
 
 Firewalls
   -pf TABLE, -npf TABLE     a pf or NPF table
@@ -46,10 +48,11 @@ Trying it out
   -replay                   -n on the lines' own time stamps, with a summary
   -explain                  print what each recognised line counts for
 
-Operating, with the filter's own flags
+Operating; with several installations, add the flags of one
   -check                    whether this installation really protects
   -status [-json|-prometheus]  who is pending and blocked, why and until when
-  -unblock ADDR             free an address
+  -block ADDR[/LEN] [-for TIME|ever]  block by hand
+  -unblock ADDR[/LEN]       free an address
   -expire                   end the bans that are over, if no filter is running
 
   -h, -V                    this text; the version
@@ -63,8 +66,11 @@ pub const VALUES: [&str; 9] =
 const LISTS: [&str; 3] = ["limit", "ignore", "service"];
 const SWITCHES: [&str; 4] = ["kill", "spare", "collector", "v"];
 const DRY_RUNS: [&str; 3] = ["n", "replay", "explain"];
-const OPERATIONS: [&str; 4] = ["check", "status", "expire", "unblock"];
-const OTHERS: [&str; 7] = ["h", "help", "V", "version", "c", "json", "prometheus"];
+const OPERATIONS: [&str; 5] = ["check", "status", "expire", "block", "unblock"];
+const OTHERS: [&str; 8] = ["h", "help", "V", "version", "c", "for", "json", "prometheus"];
+
+/// The flags that take a value and are no settings.
+const OTHER_VALUES: [&str; 4] = ["c", "block", "for", "unblock"];
 
 /// The settings that take a value.
 pub fn settings() -> impl Iterator<Item = &'static str> {
@@ -93,7 +99,7 @@ impl Flags {
         let mut options = Options::new();
         options.long_only(true);
         for name in all_flags() {
-            let has_value = if settings().chain(["c", "unblock"]).any(|it| it == name) {
+            let has_value = if settings().chain(OTHER_VALUES).any(|it| it == name) {
                 HasArg::Yes
             } else {
                 HasArg::No
@@ -124,7 +130,8 @@ impl Flags {
     }
 
     pub fn has_setting(&self, name: &str) -> bool {
-        self.0.opt_defined(name) && self.has(name)
+        // The flag -block is not the directive BLOCK.
+        self.0.opt_defined(name) && self.has(name) && !OPERATIONS.contains(&name)
     }
 
     pub fn configuration_file(&self) -> Option<PathBuf> {
@@ -133,7 +140,7 @@ impl Flags {
 
     pub fn command(&self) -> Result<Command, String> {
         if let Some(name) =
-            VALUES.iter().chain(&["c", "unblock"]).find(|name| self.0.opt_count(name) > 1)
+            VALUES.iter().chain(&OTHER_VALUES).find(|name| self.0.opt_count(name) > 1)
         {
             return Err(format!("-{name} is given twice"));
         }
@@ -155,6 +162,14 @@ impl Flags {
                     .to_owned())
             }
         };
+        let length = match self.0.opt_str("for") {
+            Some(_) if !self.has("block") => return Err("-for goes with -block".to_owned()),
+            Some(time) if time.eq_ignore_ascii_case("ever") => Some(FOR_EVER),
+            time => time
+                .map(|it| parse_positive_length(&it))
+                .transpose()
+                .map_err(|cause| format!("-for: {cause}"))?,
+        };
         Ok(if self.has("h") || self.has("help") {
             Command::Help
         } else if self.has("V") || self.has("version") {
@@ -167,6 +182,8 @@ impl Flags {
             Command::Status(form)
         } else if self.has("expire") {
             Command::Expire
+        } else if let Some(address) = self.0.opt_str("block") {
+            Command::Block(address.parse().map_err(|cause| format!("-block: {cause}"))?, length)
         } else if let Some(address) = self.0.opt_str("unblock") {
             Command::Unblock(address.parse().map_err(|cause| format!("-unblock: {cause}"))?)
         } else if dry_run.is_some() {

@@ -61,7 +61,7 @@ impl Lockout {
     }
 
     /// A relative path is from the file's directory if it is there, since syslogd's child works in `/`.
-    fn helper(&self, command: &str) -> Result<Tool, String> {
+    pub fn helper(&self, command: &str) -> Result<Tool, String> {
         let mut tool = Tool::parse(command)?;
         let beside_the_file = self.directory.join(&tool.program);
         if tool.program.components().count() > 1 && beside_the_file.exists() {

@@ -5,17 +5,21 @@ mod file;
 mod flags;
 mod lockout;
 mod services;
+pub mod sources;
 mod trust;
 
 use crate::error::{Error, Status};
 use crate::firewall::target::Firewall;
+use crate::firewall::tool::Tool;
 use crate::ledger::exempt::Exempt;
 use crate::ledger::policy::Policy;
 use crate::lookup;
 use crate::network::Network;
 use crate::rules::scanner::Selection;
 use crate::sys;
+use crate::time::Millis;
 use draft::Draft;
+use sources::{Origin, Source};
 use std::ffi::OsString;
 use std::path::PathBuf;
 
@@ -46,11 +50,21 @@ pub enum Command {
     DryRun(DryRun),
     Check,
     Status(Form),
+    /// With its length, if `-for` gives one.
+    Block(Network, Option<Millis>),
     Unblock(Network),
     Expire,
     ListServices,
     Help,
     Version,
+}
+
+/// The file that settings were read from.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Configuration {
+    pub path: PathBuf,
+    /// A hash of its directives, without comments and spacing.
+    pub digest: u64,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -64,8 +78,10 @@ pub struct Settings {
     pub state: Option<PathBuf>,
     /// The user that was named, if any. See `reader_user`.
     pub user: Option<sys::User>,
-    /// A named pipe to read in place of stdin.
-    pub pipe: Option<PathBuf>,
+    /// The first is stdin, or the named pipe in its place.
+    pub sources: Vec<Source>,
+    pub notify: Option<Tool>,
+    pub configuration: Option<Configuration>,
     pub log_file: Option<PathBuf>,
     /// What is allowed but may not be meant.
     pub warnings: Vec<String>,
@@ -83,6 +99,17 @@ impl Settings {
         }
         let own_addresses = sys::own_addresses().unwrap_or_default();
         Exempt { ignored, own_addresses, gateways: lookup::default_gateways() }
+    }
+
+    /// What one source's reader is given. `selection` itself has every set, for a dry run.
+    pub fn selection_for(&self, source: &Source) -> Selection {
+        let selection = Selection { excluded: !source.sets, ..self.selection.clone() };
+        match source.origin {
+            Origin::Stdin | Origin::Pipe(_) => selection,
+            // journalctl gives every line a header, except the later ones of a message.
+            Origin::Unit(_) => Selection { regex_rules: Vec::new(), tag: None, ..selection },
+            _ => Selection { regex_rules: Vec::new(), reads_bare_lines: true, ..selection },
+        }
     }
 
     pub fn firewall(&self) -> Result<&Firewall, Error> {
@@ -122,13 +149,14 @@ pub fn load(arguments: &[OsString]) -> Result<(Command, Settings), Error> {
         flags.configuration_file().map(|path| file::read(&path, acts, &mut draft)).transpose();
     let file = file.map_err(|cause| Error::new(Status::Config, cause))?;
     flags.apply(&mut draft).map_err(Error::usage)?;
-    let settings = draft.finish(acts).map_err(|Conflict { settings, cause }| {
+    let mut settings = draft.finish(acts).map_err(|Conflict { settings, cause }| {
         let mut from_the_file = settings.iter().filter(|name| !flags.has_setting(name));
         match from_the_file.find_map(|name| file.as_ref()?.place_of(name)) {
             Some(place) => Error::new(Status::Config, format!("{place}: {cause}")),
             None => Error::usage(cause),
         }
     })?;
+    settings.configuration = file.map(|it| it.configuration());
     Ok((command, settings))
 }
 

@@ -1,8 +1,10 @@
 //! Which rules are in force: built-in sets, the file's own sets, and its `RULE`s.
 
+use super::sources::{Origin, Source, SOURCE_LIMIT};
 use super::Conflict;
 use crate::directive::{Directive, Fault};
 use crate::ledger::policy::{add_limit, group_of, Limit, Policy};
+use crate::rules::bits::bits_where;
 use crate::rules::builtin;
 use crate::rules::programs::Programs;
 use crate::rules::regex_rule::RegexRule;
@@ -23,6 +25,8 @@ pub struct Choice {
     regex_rules: Vec<RegexRule>,
     own_limits: BTreeMap<String, (Vec<Limit>, usize)>,
     tag: Option<String>,
+    /// Each `FOLLOW`: its source, one of its services, and its line.
+    followed: Vec<(Origin, String, usize)>,
 }
 
 impl Choice {
@@ -76,6 +80,48 @@ impl Choice {
         )
     }
 
+    /// `services` has commas between the names.
+    pub fn follow(&mut self, services: &str, origin: Origin, line: usize) -> Result<(), String> {
+        let mut lines: Vec<usize> = self.followed.iter().map(|&(.., line)| line).collect();
+        lines.dedup();
+        if lines.len() == SOURCE_LIMIT {
+            return Err(format!("there are more than the limit of {SOURCE_LIMIT} FOLLOWs"));
+        }
+        let names = services.split(',').map(|name| name.trim().to_ascii_lowercase());
+        self.followed.extend(names.map(|name| (origin.clone(), name, line)));
+        Ok(())
+    }
+
+    /// The sets that read stdin are those in force without any `FOLLOW`, except the file's own sets
+    /// that have one. A set reads wherever the set that it extends does, and the other way round.
+    fn sources(&self, first: Origin, sets: &[RuleSet]) -> Vec<Source> {
+        let with_kin = |is_named: &dyn Fn(&str) -> bool| {
+            let is_parent = |set: &RuleSet| {
+                sets.iter().any(|it| is_named(&it.name) && it.extends.as_ref() == Some(&set.name))
+            };
+            bits_where(sets, |set| {
+                is_named(&set.name)
+                    || set.extends.as_deref().is_some_and(is_named)
+                    || is_parent(set)
+            })
+        };
+        let reads_stdin = |name: &str| {
+            let is_own = self.own_sets.iter().any(|(set, _)| set.name == name);
+            self.selected.iter().any(|it| it == name)
+                || (self.selects_all && builtin::find(name).is_some_and(|set| set.in_all))
+                || (is_own && self.followed.iter().all(|(_, followed, _)| followed != name))
+        };
+        let mut sources = vec![Source { origin: first, sets: with_kin(&reads_stdin) }];
+        for (origin, service, _) in &self.followed {
+            let sets = with_kin(&|name| name == service);
+            match sources.iter_mut().find(|source| source.origin == *origin) {
+                Some(source) => source.sets |= sets,
+                None => sources.push(Source { origin: origin.clone(), sets }),
+            }
+        }
+        sources
+    }
+
     pub fn add_regex_rule(&mut self, text: &str) -> Result<(), String> {
         if self.regex_rules.len() == REGEX_RULE_LIMIT {
             return Err(format!("there are more than the limit of {REGEX_RULE_LIMIT} RULEs"));
@@ -110,6 +156,9 @@ impl Choice {
                 .map_or_else(|| set.check(), |parent| self.check_name(parent))
                 .map_err(|cause| (*line, cause))?;
         }
+        self.followed.iter().try_for_each(|(_, name, line)| {
+            self.check_name(name).map_err(|cause| (*line, cause))
+        })?;
         self.own_limits
             .iter()
             .try_for_each(|(name, (_, line))| self.check_name(name).map_err(|cause| (*line, cause)))
@@ -131,7 +180,10 @@ impl Choice {
             .iter()
             .filter(|set| self.selects_all && set.in_all)
             .map(|set| set.name as &str);
-        for name in self.selected.iter().chain(&parents).map(String::as_str).chain(of_all) {
+        let followed = self.followed.iter().map(|(_, name, _)| name);
+        for name in
+            self.selected.iter().chain(&parents).chain(followed).map(String::as_str).chain(of_all)
+        {
             if let Some(builtin) =
                 builtin::find(name).filter(|_| sets.iter().all(|set| set.name != name))
             {
@@ -155,10 +207,13 @@ impl Choice {
 
     pub fn finish(
         mut self,
+        first: Origin,
         policy: &mut Policy,
         warnings: &mut Vec<String>,
-    ) -> Result<Selection, Conflict> {
+    ) -> Result<(Selection, Vec<Source>), Conflict> {
         let mut sets = self.sets_in_force().map_err(|cause| Conflict::new(&["ruleset"], cause))?;
+        let sources = self.sources(first, &sets);
+        warnings.extend(sources.iter().filter_map(|source| source.origin.warning()));
         for (name, (limits, _)) in self.own_limits {
             let Some(set) = sets.iter_mut().find(|set| set.name == name) else {
                 warnings.push(format!("{name} has a limit, but is not among the services"));
@@ -176,6 +231,7 @@ impl Choice {
         let is_meant = |set: &&RuleSet| {
             !self.selects_all
                 || self.selected.contains(&set.name)
+                || self.followed.iter().any(|(_, name, _)| *name == set.name)
                 || self.tag.as_ref() == Some(&set.name)
         };
         warnings.extend(
@@ -184,13 +240,22 @@ impl Choice {
                 .filter_map(|set| Some(format!("{}: {}", set.name, set.caution.as_ref()?))),
         );
         let is_unread = |tag: &&String| {
-            self.regex_rules.is_empty() && Programs::new(&sets).readers(tag.as_bytes()).all() == 0
+            self.regex_rules.is_empty()
+                && Programs::new(&sets, 0).readers(tag.as_bytes()).all() == 0
         };
         if let Some(tag) = self.tag.as_ref().filter(is_unread) {
             warnings.push(format!(
                 "-tag {tag}: no selected rule set reads that program's lines; see -service list"
             ));
         }
-        Ok(Selection { sets, regex_rules: self.regex_rules, tag: self.tag })
+        Ok((
+            Selection {
+                sets,
+                regex_rules: self.regex_rules,
+                tag: self.tag,
+                ..Selection::default()
+            },
+            sources,
+        ))
     }
 }

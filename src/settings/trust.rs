@@ -1,5 +1,6 @@
 //! What must hold of the programs that the settings name, before anything is run.
 
+use super::sources::{Origin, Source};
 use super::Conflict;
 use crate::firewall::tool::Tool;
 use std::os::unix::fs::PermissionsExt;
@@ -18,4 +19,28 @@ pub fn check_helper(tool: &Tool) -> Result<(), String> {
         return Err(format!("{name}: it is not executable: chmod +x {name}"));
     }
     tool.check_trust(&path)
+}
+
+/// The programs of `NOTIFY` and `FOLLOW`. One that is missing is only a warning: blocking goes on
+/// without it, and it is looked up at each start.
+pub fn check_programs(
+    notify: Option<&Tool>,
+    sources: &[Source],
+    warnings: &mut Vec<String>,
+) -> Result<(), Conflict> {
+    let followed = sources.iter().filter_map(|source| match &source.origin {
+        Origin::Command(tool) => Some((&["follow"], tool)),
+        _ => None,
+    });
+    for (setting, tool) in notify.map(|tool| (&["notify"], tool)).into_iter().chain(followed) {
+        match tool.path() {
+            Some(path) => tool.check_trust(&path).map_err(|cause| Conflict::new(setting, cause))?,
+            None => warnings.push(format!(
+                "{}: {} is not installed",
+                setting[0].to_ascii_uppercase(),
+                tool.program.display()
+            )),
+        }
+    }
+    Ok(())
 }

@@ -56,6 +56,17 @@ pub struct Summary {
     pub filters: BTreeMap<u64, Counted>,
     /// The last addresses of the names under `IGNORE`.
     pub names: BTreeMap<String, Vec<IpAddr>>,
+    /// When each service's latest line came, by the wall clock.
+    pub last_lines: BTreeMap<String, Millis>,
+}
+
+impl Summary {
+    pub fn note_line(&mut self, service: String, at: Millis) {
+        if self.last_lines.len() >= NAME_LIMIT {
+            self.last_lines.pop_first();
+        }
+        self.last_lines.insert(service, at);
+    }
 }
 
 pub struct State {
@@ -108,6 +119,9 @@ pub fn append(
         let addresses: Vec<String> = addresses.iter().map(IpAddr::to_string).collect();
         lines.push(format!("name {name} {}", addresses.join(",")));
     }
+    let seen =
+        new.last_lines.iter().filter(|&(service, at)| old.last_lines.get(service) != Some(at));
+    lines.extend(seen.map(|(service, at)| format!("seen {service} {at}")));
     let counters =
         |totals: &Tally| totals.clone().counters().map(|count: &mut u64| count.to_string());
     if counters(&old.totals) != counters(&new.totals) {
@@ -219,7 +233,7 @@ struct Parser {
 impl Parser {
     fn read_line(&mut self, line: usize, text: &str) -> Option<()> {
         let fields = &mut Fields::new(text, ' ');
-        let Summary { totals, table, filters, names } = &mut self.state.summary;
+        let Summary { totals, table, filters, names, .. } = &mut self.state.summary;
         match (self.version, line, fields.word()?) {
             (1, 2, "saved") => {
                 let moment = read_moment(None, fields)?;
@@ -250,6 +264,9 @@ impl Parser {
             }
             (2, _, "table") => {
                 *table = Some((fields.word()?.to_owned(), fields.word()?.to_owned()))
+            }
+            (2, _, "seen") => {
+                self.state.summary.note_line(fields.word()?.to_owned(), fields.number(TIME_LIMIT)?)
             }
             (2, _, "name") => {
                 let name = fields.word()?.to_owned();

@@ -1,9 +1,11 @@
 //! Descriptors, child processes and syslog(3).
 
 use std::ffi::CString;
+use std::fs::File;
 use std::io;
-use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd};
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::path::Path;
 use std::process::Child;
 use std::sync::Once;
@@ -102,6 +104,44 @@ pub fn try_lock(file: BorrowedFd<'_>) -> io::Result<bool> {
     }
 }
 
+/// The end to read, and the end to write.
+pub fn pipe() -> io::Result<(File, File)> {
+    let mut ends = [0; 2];
+    // SAFETY: the call writes two descriptors, which nothing else owns.
+    unsafe {
+        checked(libc::pipe2(ends.as_mut_ptr(), libc::O_CLOEXEC))?;
+        Ok((File::from_raw_fd(ends[0]), File::from_raw_fd(ends[1])))
+    }
+}
+
+/// For the status of a child that has just been killed. One that lingers must not hold us up.
+pub fn wait_briefly<T>(mut status: impl FnMut() -> Option<T>) -> Option<T> {
+    (0..200).find_map(|_| {
+        status().or_else(|| {
+            std::thread::sleep(Duration::from_micros(100));
+            None
+        })
+    })
+}
+
+/// Speaks sd_notify(3)'s protocol, if systemd has asked for it.
+pub fn tell_service_manager(message: &str) {
+    let Some((path, socket)) = std::env::var_os("NOTIFY_SOCKET").zip(UnixDatagram::unbound().ok())
+    else {
+        return;
+    };
+    let address = match path.as_bytes() {
+        #[cfg(target_os = "linux")]
+        [b'@', name @ ..] => {
+            <SocketAddr as std::os::linux::net::SocketAddrExt>::from_abstract_name(name)
+        }
+        _ => SocketAddr::from_pathname(&path),
+    };
+    let _ = socket
+        .set_nonblocking(true)
+        .and_then(|()| socket.send_to_addr(message.as_bytes(), &address?));
+}
+
 pub fn make_private_fifo(path: &Path) -> io::Result<()> {
     let path = CString::new(path.as_os_str().as_bytes())?;
     // SAFETY: the path ends in a NUL.
@@ -119,7 +159,7 @@ pub fn can_write(directory: &Path) -> bool {
 pub fn with_short_path<T>(path: &Path, act: impl FnOnce(&Path) -> io::Result<T>) -> io::Result<T> {
     match path.parent().zip(path.file_name()) {
         Some((directory, name)) if super::IS_LINUX && path.as_os_str().len() > 100 => {
-            let directory = std::fs::File::open(directory)?;
+            let directory = File::open(directory)?;
             act(&Path::new(&format!("/proc/self/fd/{}", directory.as_raw_fd())).join(name))
         }
         _ => act(path),

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicI32, AtomicU8, Ordering::SeqCst};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Signal {
     Stop = 1,
-    Reopen = 2,
+    Reload = 2,
     Dump = 4,
     /// From another of our threads: it has finished a job.
     Wake = 8,
@@ -29,7 +29,7 @@ pub fn raise(signal: Signal) {
 
 extern "C" fn handle(number: libc::c_int) {
     raise(match number {
-        libc::SIGHUP => Signal::Reopen,
+        libc::SIGHUP => Signal::Reload,
         libc::SIGUSR1 => Signal::Dump,
         _ => Signal::Stop,
     });
@@ -63,7 +63,11 @@ pub fn reset_signals() {
     }
 }
 
-pub struct Signals(UnixStream);
+pub struct Signals {
+    bell: UnixStream,
+    /// `take` has given `Stop`, now or earlier.
+    pub has_stopped: bool,
+}
 
 impl Signals {
     pub fn catch() -> io::Result<Self> {
@@ -74,18 +78,19 @@ impl Signals {
         for number in [libc::SIGTERM, libc::SIGINT, libc::SIGHUP, libc::SIGUSR1] {
             set_action(number, handle as extern "C" fn(libc::c_int) as libc::sighandler_t);
         }
-        Ok(Self(ear))
+        Ok(Self { bell: ear, has_stopped: false })
     }
 
     pub fn as_fd(&self) -> BorrowedFd<'_> {
-        self.0.as_fd()
+        self.bell.as_fd()
     }
 
     /// The signals that arrived since the last call.
     pub fn take(&mut self) -> Vec<Signal> {
-        let _ = self.0.read(&mut [0; 16]);
+        let _ = self.bell.read(&mut [0; 16]);
         let pending = PENDING.swap(0, SeqCst);
-        let all = [Signal::Stop, Signal::Reopen, Signal::Dump, Signal::Wake];
+        self.has_stopped |= pending & Signal::Stop as u8 != 0;
+        let all = [Signal::Stop, Signal::Reload, Signal::Dump, Signal::Wake];
         all.into_iter().filter(|&signal| pending & signal as u8 != 0).collect()
     }
 }

@@ -61,7 +61,7 @@ pub struct Rounds {
     wants_prepare: bool,
     /// Whether the latest `prepare` worked. None until one has ended, and while one is wanted.
     pub is_prepared: Option<bool>,
-    has_prepared: bool,
+    pub has_prepared: bool,
     /// A firewall that cannot be listed is given every ban when a filter starts.
     restores_blindly: bool,
     /// The latest client of each new block of a network, for a table that takes no networks.
@@ -350,6 +350,7 @@ impl Rounds {
 
 fn entry(network: Network, block: &Block, now: Millis) -> Entry {
     let timeout = match (block.phase, block.delivery) {
+        _ if block.is_for_ever() => Timeout::Never,
         // To a kernel, no seconds would mean for ever.
         (Phase::Banned, _) => Timeout::Seconds(whole_seconds(block.until - now).max(1)),
         (_, Delivery::Missing) => Timeout::RestOfDefault(whole_seconds(now - block.sent)),

@@ -1,0 +1,98 @@
+//! `-block`, `-unblock` and `-expire`: changing blocks from a terminal or from cron.
+
+use crate::error::{Error, Status};
+use crate::firewall::target::Target;
+use crate::ledger::policy::{SHORTEST_PREFIX4, SHORTEST_PREFIX6};
+use crate::network::Network;
+use crate::owner::client::{self, Claim};
+use crate::owner::protocol::Request;
+use crate::owner::{Occasion, Owner};
+use crate::report::messages;
+use crate::settings::Settings;
+use crate::sys::Signals;
+use crate::time::Millis;
+
+pub fn block(
+    network: Network,
+    length: Option<Millis>,
+    mut settings: Settings,
+) -> Result<(), Error> {
+    let firewall = settings.firewall()?;
+    let shortest = if network.is_ipv6() { SHORTEST_PREFIX6 } else { SHORTEST_PREFIX4 };
+    if network.length() < shortest {
+        return Err(Error::usage(format!(
+            "cannot block {network}: no network wider than /{shortest} is blocked"
+        )));
+    }
+    if matches!(firewall.target, Target::Recent(_)) && !network.is_host() {
+        return Err(Error::usage(format!(
+            "cannot block {network}: an xt_recent list holds only single addresses"
+        )));
+    }
+    if length.is_some() && !firewall.backend().abilities().removes {
+        return Err(Error::usage("-for cannot work with -ipfw RULE or without an UNBLOCK helper, where rlockout ends no block"));
+    }
+    if settings.look_up_exempt().protects(&network) {
+        return Err(Error::new(Status::Unavailable, messages::exempt(network)));
+    }
+    ask_the_owner(&settings, Occasion::Request, Some(Request::Block(network, length)))
+}
+
+pub fn unblock(network: Network, settings: &Settings) -> Result<(), Error> {
+    let firewall = settings.firewall()?;
+    let backend = firewall.backend();
+    if matches!(firewall.target, Target::IpfwRule(_)) {
+        return Err(Error::usage("-unblock cannot work with -ipfw RULE, since ipfw deletes all rules of a number together"));
+    }
+    if !backend.abilities().removes {
+        return Err(Error::new(
+            Status::Unavailable,
+            format!("cannot unblock {network}: there is no UNBLOCK helper"),
+        ));
+    }
+    // The firewall may hold a block that the ledger no longer remembers, or never made.
+    let contents = backend.abilities().lists.then(|| backend.list().ok()).flatten();
+    let held = contents
+        .map(|it| it.entries.into_iter().filter(|entry| entry.overlaps(&network)).collect());
+    ask_the_owner(settings, Occasion::Request, Some(Request::Unblock(network, held)))
+}
+
+/// Any owner ends the bans that are over, so it is enough that there is one for a moment.
+pub fn expire(settings: &Settings) -> Result<(), Error> {
+    settings.firewall()?;
+    if settings.state.is_none() {
+        return Err(Error::usage("-expire needs the state file, which holds the bans"));
+    }
+    ask_the_owner(settings, Occasion::Expire, None)
+}
+
+/// If there is no owner, this process is the owner until the request is carried out.
+fn ask_the_owner(
+    settings: &Settings,
+    occasion: Occasion,
+    request: Option<Request>,
+) -> Result<(), Error> {
+    let setup = super::setup(settings, super::start_log(settings)?)?;
+    let outcome = loop {
+        match client::claim(setup.state.as_deref()) {
+            Claim::Owner(lock) => {
+                let mut signals = Signals::catch().map_err(Error::system)?;
+                let mut owner = Owner::start(&setup, lock, occasion)?;
+                request.into_iter().for_each(|request| owner.request(request));
+                break owner.close(&mut signals);
+            }
+            Claim::Peer(mut channel) => {
+                // It sends no profile: a command's -ignore and limits are no running filter's.
+                request.iter().for_each(|request| channel.send(|out| request.encode(out)));
+                if let Some(outcome) = client::finish(&mut channel, &setup) {
+                    break outcome;
+                }
+            }
+            Claim::Unreachable => {
+                break Err(Error::new(Status::Unavailable, client::silent(setup.state.as_deref())))
+            }
+        }
+    };
+    setup.log.flush();
+    outcome
+}

@@ -1,0 +1,257 @@
+//! All of a filter's sources, each with its own reader. It starts a source's program again when
+//! that ends, and changes the readers when the settings change.
+
+use super::duplicates::Duplicates;
+use super::follow::{self, Program};
+use super::process::{Input, Reader, ReaderSettings};
+use crate::error::Error;
+use crate::hash::Key;
+use crate::input::source;
+use crate::owner::profile::SourceStatus;
+use crate::report::log::Log;
+use crate::rules::Event;
+use crate::settings::sources::Origin;
+use crate::settings::Settings;
+use crate::sys::{self, Poll};
+use crate::time::{Millis, MINUTE, SECOND};
+
+/// The pause before a program is started again doubles between these, and starts over once the
+/// program has run for the longer.
+const PAUSES: (Millis, Millis) = (SECOND, MINUTE);
+
+struct Source {
+    /// It stays the same for as long as the source is followed.
+    id: u32,
+    origin: Origin,
+    settings: ReaderSettings,
+    reader: Option<Reader>,
+    program: Option<Program>,
+    started: Millis,
+    /// None while it runs, and once it has ended for good.
+    next_start: Option<Millis>,
+    pause: Millis,
+    /// Why it gives no lines.
+    fault: Option<String>,
+    /// It is read to the end of what it has, and then dropped.
+    is_leaving: bool,
+}
+
+pub struct Sources {
+    sources: Vec<Source>,
+    next_id: u32,
+    /// None unless some service has two sources.
+    duplicates: Option<Duplicates>,
+    log: Log,
+    pub is_stopping: bool,
+    /// Set when `statuses` would give something new.
+    pub have_changed: bool,
+    error: Option<Error>,
+}
+
+impl Sources {
+    pub fn new(log: Log) -> Self {
+        Self {
+            sources: Vec::new(),
+            next_id: 0,
+            duplicates: None,
+            log,
+            is_stopping: false,
+            have_changed: false,
+            error: None,
+        }
+    }
+
+    /// Starts what is new, ends what is gone, and gives the rest their new rules without losing a line.
+    pub fn configure(&mut self, settings: &Settings, key: Key) -> Result<(), Error> {
+        let (user, mut read, mut shared) = (settings.reader_user(), 0, 0);
+        for wanted in &settings.sources {
+            let reading = ReaderSettings {
+                selection: settings.selection_for(wanted),
+                key,
+                user,
+                name: wanted.origin.to_string(),
+            };
+            match self.sources.iter_mut().find(|it| it.origin == wanted.origin && !it.is_leaving) {
+                Some(source) => {
+                    source.reader.iter_mut().for_each(|reader| reader.replace(reading.clone()));
+                    source.settings = reading;
+                }
+                None => self.add(wanted.origin.clone(), reading)?,
+            }
+            (read, shared) = (read | wanted.sets, shared | (read & wanted.sets));
+        }
+        let is_gone =
+            |source: &&mut Source| settings.sources.iter().all(|it| it.origin != source.origin);
+        self.sources.iter_mut().filter(is_gone).for_each(Source::leave);
+        (self.duplicates, self.have_changed) = ((shared != 0).then(Duplicates::default), true);
+        Ok(())
+    }
+
+    fn add(&mut self, origin: Origin, settings: ReaderSettings) -> Result<(), Error> {
+        let input = match &origin {
+            Origin::Stdin => Some(source::stdin()?),
+            Origin::Pipe(path) => Some(source::named_pipe(path)?),
+            _ => None,
+        };
+        let reader = input
+            .map(|input| Reader::start(input, settings.clone(), self.log.clone()))
+            .transpose()?;
+        self.next_id = self.next_id.wrapping_add(1);
+        let mut source = Source {
+            id: self.next_id,
+            origin,
+            settings,
+            reader,
+            program: None,
+            started: 0,
+            next_start: None,
+            pause: PAUSES.0,
+            fault: None,
+            is_leaving: false,
+        };
+        if source.origin.is_followed() {
+            source.start_program(&self.log);
+        }
+        let place = if source.origin.is_followed() { self.sources.len() } else { 0 };
+        self.sources.insert(place, source);
+        Ok(())
+    }
+
+    /// The first is stdin's, or the named pipe's.
+    pub fn statuses(&self) -> Vec<SourceStatus> {
+        let status = |source: &Source| SourceStatus {
+            id: source.id,
+            name: source.settings.name.clone(),
+            services: source.services().map(str::to_owned).collect(),
+            fault: source.fault.clone(),
+        };
+        self.sources.iter().filter(|it| !it.is_leaving).map(status).collect()
+    }
+
+    pub fn stop(&mut self) {
+        self.is_stopping = true;
+        self.sources.iter_mut().for_each(Source::leave);
+    }
+
+    /// Set once every source has ended. A followed one ends only when it is asked to.
+    pub fn outcome(&mut self) -> Option<Result<(), Error>> {
+        let has_ended =
+            self.sources.iter().all(|it| it.reader.is_none() && it.next_start.is_none());
+        has_ended.then(|| self.error.take().map_or(Ok(()), Err))
+    }
+
+    pub fn register(&self, poll: &mut Poll) {
+        for source in &self.sources {
+            source.reader.iter().for_each(|reader| reader.register(poll));
+            source.next_start.into_iter().for_each(|at| poll.wake_in(at - sys::uptime()));
+        }
+    }
+
+    /// `deliver` is given the source's id too.
+    pub fn receive(&mut self, poll: &Poll, mut deliver: impl FnMut(u32, Input<'_>)) {
+        let now = sys::uptime();
+        for index in 0..self.sources.len() {
+            let source = &mut self.sources[index];
+            if source.next_start.take_if(|at| *at <= now).is_some() {
+                source.start_program(&self.log);
+                self.have_changed = true;
+            }
+            let Some(reader) = &mut source.reader else {
+                continue;
+            };
+            reader.receive(poll, &mut |input| match (input, &mut self.duplicates) {
+                (Input::Event(event), Some(duplicates)) => {
+                    if let copies @ 1.. = duplicates.new_copies(event, source.id, now) {
+                        deliver(source.id, Input::Event(&Event { copies, ..*event }));
+                    }
+                }
+                (input, _) => {
+                    self.have_changed |=
+                        matches!(input, Input::Lines(1..)) && source.fault.take().is_some();
+                    deliver(source.id, input);
+                }
+            });
+            if let Some(outcome) = reader.outcome.take() {
+                self.conclude(index, outcome);
+            }
+        }
+        self.sources.retain(|it| !it.is_leaving || it.reader.is_some());
+    }
+
+    fn conclude(&mut self, index: usize, outcome: Result<(), Error>) {
+        let source = &mut self.sources[index];
+        (source.reader, self.have_changed) = (None, true);
+        match source.program.take().map(Program::end) {
+            _ if source.is_leaving => {}
+            Some(ending) => source.fail(format!("its program has ended ({ending})"), &self.log),
+            None => {
+                source.fault = Some(
+                    outcome.as_ref().err().map_or("it has ended", |it| &it.message).to_owned(),
+                );
+                self.error = outcome.err();
+                self.warn_of_lost_services(index);
+            }
+        }
+    }
+
+    fn warn_of_lost_services(&self, ended: usize) {
+        let others = || self.sources.iter().filter(|it| it.origin.is_followed() && !it.is_leaving);
+        let is_lost =
+            |service: &&str| others().all(|other| other.services().all(|it| it != *service));
+        let lost: Vec<&str> = self.sources[ended].services().filter(is_lost).collect();
+        if !lost.is_empty() && others().next().is_some() {
+            self.log.warning(format!(
+                "stdin has ended, and no FOLLOW gives the lines of {}",
+                lost.join(", ")
+            ));
+        }
+    }
+}
+
+impl Source {
+    fn services(&self) -> impl Iterator<Item = &str> {
+        self.settings.selection.services()
+    }
+
+    fn start_program(&mut self, log: &Log) {
+        self.started = sys::uptime();
+        let started =
+            Program::start(&self.origin).and_then(|(program, output)| {
+                match Reader::start(output, self.settings.clone(), log.clone()) {
+                    Ok(reader) => Ok((program, reader)),
+                    Err(error) => {
+                        program.end();
+                        Err(error.message)
+                    }
+                }
+            });
+        match started {
+            Ok((program, reader)) => {
+                (self.program, self.reader, self.fault) =
+                    (Some(program), Some(reader), follow::obstacle(&self.origin));
+                self.fault.iter().for_each(|fault| {
+                    log.warning(format!("{}: {fault}; waiting for it", self.origin))
+                });
+            }
+            Err(cause) => self.fail(cause, log),
+        }
+    }
+
+    fn fail(&mut self, cause: String, log: &Log) {
+        let now = sys::uptime();
+        if now - self.started >= PAUSES.1 {
+            self.pause = PAUSES.0;
+        }
+        log.fault(
+            &self.settings.name,
+            format!("not protecting: {}: {cause}; starting it again", self.origin),
+        );
+        (self.fault, self.next_start, self.pause) =
+            (Some(cause), Some(now + self.pause), (self.pause * 2).min(PAUSES.1));
+    }
+
+    fn leave(&mut self) {
+        (self.is_leaving, self.next_start) = (true, None);
+        self.reader.iter_mut().for_each(Reader::stop);
+    }
+}

@@ -1,0 +1,91 @@
+//! Where a filter's lines come from, and which rule sets read each source.
+
+use crate::firewall::tool::Tool;
+use crate::text::{shown, unknown};
+use std::fmt;
+use std::path::PathBuf;
+
+pub const SOURCE_LIMIT: usize = 32;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Origin {
+    Stdin,
+    /// lockout's `PIPE`, in place of stdin.
+    Pipe(PathBuf),
+    File(PathBuf),
+    /// A systemd unit's full name.
+    Unit(String),
+    Command(Tool),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Source {
+    pub origin: Origin,
+    /// The rule sets that read it: one bit for each of `Selection::sets`.
+    pub sets: u64,
+}
+
+impl Origin {
+    /// From the words of a `FOLLOW` after its services.
+    pub fn parse(kind: &str, values: &[&str]) -> Result<Self, String> {
+        match (kind.to_ascii_uppercase().as_str(), values) {
+            ("COMMAND", [_, ..]) => Tool::parse(&values.join(" ")).map(Self::Command),
+            ("FILE", [path]) if !path.starts_with('/') => {
+                Err(format!("{} is not an absolute path", shown(path)))
+            }
+            ("FILE", [path]) if path.contains('*') => {
+                Err("FILE takes no wildcard: give a FOLLOW for each file".to_owned())
+            }
+            ("FILE", [path]) => Ok(Self::File(path.into())),
+            ("UNIT", [name]) => {
+                let is_allowed =
+                    |byte: u8| byte.is_ascii_alphanumeric() || b":_.@-\\".contains(&byte);
+                if name.is_empty() || !name.bytes().all(is_allowed) {
+                    return Err(format!("{} is not the name of a unit", shown(name)));
+                }
+                let has_suffix = name.ends_with(".service") || name.ends_with(".scope");
+                Ok(Self::Unit(format!("{name}{}", if has_suffix { "" } else { ".service" })))
+            }
+            ("COMMAND" | "FILE" | "UNIT", _) => {
+                Err(format!("{kind} takes one value; quote one that holds spaces"))
+            }
+            _ => Err(unknown("source", kind, ["FILE", "UNIT", "COMMAND"])),
+        }
+    }
+
+    pub fn is_followed(&self) -> bool {
+        !matches!(self, Self::Stdin | Self::Pipe(_))
+    }
+
+    /// What is allowed but may not be meant.
+    pub fn warning(&self) -> Option<String> {
+        let Self::Command(tool) = self else {
+            return None;
+        };
+        let has = |prefixes: &[&str]| {
+            tool.arguments().iter().any(|word| prefixes.iter().any(|it| word.starts_with(it)))
+        };
+        (tool.arguments().iter().any(|word| word == "logs") && !has(&["--tail", "-n", "--since"]))
+            .then(|| {
+                format!(
+                    "{self}: each start would count the container's old lines again; add --tail 0"
+                )
+            })
+    }
+}
+
+/// As a `FOLLOW` names it.
+impl fmt::Display for Origin {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Stdin => write!(out, "stdin"),
+            Self::Pipe(path) => write!(out, "PIPE {}", path.display()),
+            Self::File(path) => write!(out, "FILE {}", path.display()),
+            Self::Unit(name) => write!(out, "UNIT {name}"),
+            Self::Command(tool) => {
+                write!(out, "COMMAND {}", tool.program.display())?;
+                tool.arguments().iter().try_for_each(|word| write!(out, " {word}"))
+            }
+        }
+    }
+}
