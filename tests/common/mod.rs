@@ -2,6 +2,7 @@
 
 #![allow(dead_code, reason = "each test binary uses only a part")]
 
+pub mod configured;
 pub mod dice;
 pub mod filter;
 pub mod log_socket;

@@ -5,14 +5,18 @@
 mod common;
 
 mod bans;
+mod by_hand;
 mod checking;
 mod exporting;
 mod following;
 mod journal;
 mod lockout;
+mod notifying;
 mod operating;
+mod reloading;
 mod repair;
 mod several_filters;
+mod sources;
 mod state;
 mod takeover;
 mod trust;

@@ -1,0 +1,94 @@
+//! `FOLLOW`: files and commands as further sources of lines. Units need systemd; see `packaging`.
+
+use crate::common::site::{Running, Site, CLIENT};
+use crate::common::sshd_log::{attacks, wrong_passwords};
+use crate::common::wait::wait_until;
+use std::fs;
+
+const OTHER: &str = "203.0.113.6";
+
+fn web_guesses(address: &str, count: usize) -> String {
+    let line = |number| {
+        format!(
+            "2026/03/05 01:02:03 [error] 57#57: *{number} user \"alice\": password mismatch, client: {address}, \
+             server: www.example.org, request: \"GET / HTTP/1.1\", host: \"www.example.org\"\n"
+        )
+    };
+    (0..count).map(line).collect()
+}
+
+fn stop(mut filter: Running) {
+    filter.0.signal("TERM");
+    assert!(filter.0.wait().success());
+}
+
+#[test]
+fn a_source_is_read_only_by_its_own_services_and_stdin_by_the_others() {
+    let site = Site::configured("FOLLOW nginx FILE @web.log\n");
+    site.append("web.log", &web_guesses("203.0.113.1", 5));
+    let mut filter = site.join("");
+    site.append("web.log", &(attacks(&["203.0.113.2"]) + &web_guesses(CLIENT, 5)));
+    let forged = web_guesses("203.0.113.3", 1)
+        .replace("2026/03/05 01:02:03", "Mar  5 01:02:03 gate nginx: 2026/03/05 01:02:03");
+    filter.feed(&(forged.repeat(5) + &attacks(&[OTHER])));
+    site.wait_for_number("lines", 20);
+    stop(filter);
+    assert_eq!(site.table(), [CLIENT, OTHER]);
+}
+
+#[test]
+fn a_file_may_come_later_be_rotated_and_be_truncated_after_stdin_has_ended() {
+    let site = Site::configured("FOLLOW nginx FILE @web.log\n");
+    let mut filter = site.join("");
+    drop(filter.0 .0.stdin.take());
+    site.log.wait_for("web.log: No such file or directory");
+    site.log.wait_for("stdin has ended, and no FOLLOW gives the lines of sshd");
+    site.append("web.log", &web_guesses(CLIENT, 1));
+    site.wait_for_number("failures", 1);
+    fs::rename(site.scratch.path("web.log"), site.scratch.path("web.log.1")).unwrap();
+    site.append("web.log", &web_guesses(CLIENT, 3));
+    site.wait_for_number("failures", 4);
+    fs::write(site.scratch.path("web.log"), "").unwrap();
+    site.append("web.log", &web_guesses(CLIENT, 1));
+    site.wait_for_table(&[CLIENT]);
+    stop(filter);
+    assert_eq!(site.status().number("failures"), 5);
+}
+
+#[test]
+fn a_command_is_started_again_and_ends_with_the_filter() {
+    let site = Site::configured("FOLLOW sshd COMMAND \"@logs now\"\n");
+    let line = format!("Failed password for root from {CLIENT} port 1 ssh2");
+    site.lay_script(
+        "logs",
+        &format!("echo \"$1\" >>starts; echo '{0}'; echo '{0}' >&2\n[ \"$(wc -l <starts)\" -lt 3 ] || {{ echo $$ >pid; exec sleep 600; }}", line),
+    );
+    let filter = site.start();
+    site.wait_for_table(&[CLIENT]);
+    wait_until("the third run", || !site.scratch.lines("pid").is_empty());
+    site.log.wait_for("its program has ended");
+    stop(filter);
+    assert_eq!(site.scratch.lines("starts"), ["now"; 3]);
+    let probe = std::process::Command::new("sh")
+        .args(["-c", "kill -0 \"$0\"", &site.scratch.lines("pid")[0]])
+        .output();
+    assert!(!probe.unwrap().status.success(), "the command lives on");
+}
+
+#[test]
+fn a_line_that_two_sources_or_two_filters_carry_counts_once() {
+    let site = Site::configured("FOLLOW sshd FILE @auth.log\n");
+    site.append("auth.log", "");
+    let (mut first, second) = (site.join(""), site.join(""));
+    let lines = wrong_passwords(CLIENT, 1).repeat(2) + &wrong_passwords(CLIENT, 2);
+    site.append("auth.log", &lines);
+    first.feed(&lines);
+    site.wait_for_number("lines", 12);
+    assert_eq!(site.status().number("failures"), 4);
+
+    stop(first);
+    site.wait_for_number("running", 1);
+    site.append("auth.log", &wrong_passwords(CLIENT, 1));
+    site.wait_for_table(&[CLIENT]);
+    stop(second);
+}
