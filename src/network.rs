@@ -91,6 +91,7 @@ impl Network {
 }
 
 impl Hash for Network {
+    #[inline(always)]
     fn hash<H: Hasher>(&self, hasher: &mut H) {
         let (high, low) = words(self.address);
         if self.is_ipv6() {

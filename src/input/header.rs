@@ -57,9 +57,10 @@ impl Precedent {
     /// Gives what `parse` would, if the line starts the same way.
     #[inline(always)]
     pub fn follow<'a>(&self, text: &'a [u8]) -> Option<Line<'a>> {
-        let (start, rest) = text
-            .split_at_checked(self.text.len())
-            .filter(|(start, _)| are_equal(start, &self.text))?;
+        let (start, rest) = text.split_at_checked(self.text.len())?;
+        if !are_equal(start, &self.text) {
+            return None;
+        }
         let (stamp, host, tag) = (
             start.get(..self.stamp_end)?,
             start.get(self.stamp_end + 1..self.host_end)?,

@@ -30,7 +30,7 @@ impl Timeline {
     }
 
     /// The moment of a line. One without a readable stamp shares that of the line before.
-    #[inline]
+    #[inline(always)]
     pub fn advance(&mut self, text: &[u8]) -> Millis {
         if !are_equal(text, &self.latest_text) {
             self.read(text);

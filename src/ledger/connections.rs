@@ -58,6 +58,7 @@ pub struct Amendment {
 }
 
 impl Connection {
+    #[inline(always)]
     fn continues_with(&self, event: &Event, now: Millis) -> bool {
         fn agree<T: PartialEq>(a: Option<T>, b: Option<T>) -> bool {
             a.is_none() || b.is_none() || a == b
@@ -153,7 +154,7 @@ pub struct Connections {
 }
 
 impl Connections {
-    #[inline]
+    #[inline(always)]
     pub fn observe(&mut self, event: &Event, now: Millis) -> Verdict {
         match (event.link, event.address) {
             (Link::Process(id) | Link::Session(id), _) => {

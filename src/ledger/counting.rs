@@ -20,7 +20,7 @@ const UNTRACKED_DELAY: Millis = 2 * MINUTE;
 
 impl Ledger {
     /// Call `advance` with the same time first.
-    #[inline]
+    #[inline(always)]
     pub fn record(&mut self, event: &Event, policy: &Policy, now: Millis) -> Charge {
         if let Meaning::Decree(decree) = event.kind.meaning {
             self.obey(decree, event, policy, now);
@@ -118,7 +118,7 @@ impl Ledger {
         forgiven
     }
 
-    #[inline]
+    #[inline(always)]
     fn charge(
         &mut self,
         address: IpAddr,

@@ -37,8 +37,16 @@ impl Tally {
             0 => {}
             ..0 => increase(&mut self.forgiven, failures.unsigned_abs()),
             _ => {
-                increase(self.of_rule(rule), failures.unsigned_abs());
-                increase(self.of_hour(now.div_euclid(HOUR)), failures.unsigned_abs());
+                let (failures, hour) = (failures.unsigned_abs(), now.div_euclid(HOUR));
+                // Nearly always, the rule's name is the very same text, and the hour is the latest.
+                match self.by_rule.iter_mut().find(|(known, _)| std::ptr::eq(*known, rule)) {
+                    Some((_, count)) => increase(count, failures),
+                    None => increase(self.of_rule(rule), failures),
+                }
+                match self.by_hour.last_entry().filter(|latest| *latest.key() == hour) {
+                    Some(latest) => increase(latest.into_mut(), failures),
+                    None => increase(self.of_hour(hour), failures),
+                }
             }
         }
     }
@@ -68,8 +76,7 @@ impl Tally {
     }
 
     pub fn of_rule(&mut self, rule: RuleName) -> &mut u64 {
-        let known =
-            self.by_rule.iter().position(|(known, _)| std::ptr::eq(*known, rule) || *known == rule);
+        let known = self.by_rule.iter().position(|(known, _)| *known == rule);
         let position = known.unwrap_or_else(|| {
             self.by_rule.push((rule, 0));
             self.by_rule.len() - 1

@@ -81,7 +81,7 @@ impl<'a> Matcher<'a> {
     }
 
     /// Whether the pattern matches all of the message.
-    #[inline]
+    #[inline(always)]
     pub fn matches(&mut self, pattern: &Pattern) -> bool {
         if !pattern.may_match(self.message) {
             return false;

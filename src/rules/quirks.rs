@@ -69,7 +69,7 @@ impl Quirks {
     }
 
     /// How many of these copies of a line are not the twin of another.
-    #[inline]
+    #[inline(always)]
     pub fn without_twins(&mut self, line: &Line<'_>, readers: u64, copies: u32) -> u32 {
         if readers & self.doubling == 0 || line.pid.is_empty() {
             return copies;

@@ -100,9 +100,13 @@ impl Recogniser {
                 continue;
             }
             let mut matcher = Matcher::new(message);
-            let found = bits(candidates)
-                .map(|number| &selected.set.rules[number])
-                .find(|rule| matcher.matches(&rule.pattern));
+            let mut found = None;
+            for rule in bits(candidates).map(|number| &selected.set.rules[number]) {
+                if matcher.matches(&rule.pattern) {
+                    found = Some(rule);
+                    break;
+                }
+            }
             let Some(rule) = found.filter(|rule| rule.kind.meaning != Meaning::Skip) else {
                 continue;
             };

@@ -212,6 +212,8 @@ impl Choice {
         warnings: &mut Vec<String>,
     ) -> Result<(Selection, Vec<Source>), Conflict> {
         let mut sets = self.sets_in_force().map_err(|cause| Conflict::new(&["ruleset"], cause))?;
+        // A pid is worth reading only to end its connection.
+        sets.iter_mut().for_each(|set| set.forks &= policy.cuts);
         let sources = self.sources(first, &sets);
         warnings.extend(sources.iter().filter_map(|source| source.origin.warning()));
         for (name, (limits, _)) in self.own_limits {
