@@ -152,7 +152,7 @@ impl Owner {
         let deadlines = [
             self.core.ledger.next_due(),
             self.writer.next_due(),
-            self.rounds.next_due(),
+            self.rounds.next_due().map(|due| due.max(self.lookups.wait_until())),
             self.audit.next_due(),
             self.lookups.next_due(),
             Some(self.lookups.wait_until()).filter(|&at| at > self.now),
