@@ -5,7 +5,9 @@ mod file;
 mod flags;
 mod lockout;
 mod services;
+mod shell;
 pub mod sources;
+pub mod starters;
 mod trust;
 
 use crate::error::{Error, Status};
@@ -144,6 +146,15 @@ pub fn load(arguments: &[OsString]) -> Result<(Command, Settings), Error> {
         return Ok((command, Settings::default()));
     }
     let acts = !matches!(command, Command::DryRun(_) | Command::Status(_));
+    Ok((command, read(&flags, acts)?))
+}
+
+/// What a filter with these arguments would do. Nothing in it has been checked for trust.
+fn preview(arguments: &[OsString]) -> Option<Settings> {
+    read(&flags::Flags::parse(arguments).ok()?, false).ok()
+}
+
+fn read(flags: &flags::Flags, acts: bool) -> Result<Settings, Error> {
     let mut draft = Draft::default();
     let file =
         flags.configuration_file().map(|path| file::read(&path, acts, &mut draft)).transpose();
@@ -157,7 +168,7 @@ pub fn load(arguments: &[OsString]) -> Result<(Command, Settings), Error> {
         }
     })?;
     settings.configuration = file.map(|it| it.configuration());
-    Ok((command, settings))
+    Ok(settings)
 }
 
 /// A dry run's settings from a file's contents alone.

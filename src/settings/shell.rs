@@ -1,0 +1,29 @@
+//! Command lines as a shell reads them, without any expansion.
+
+/// The words of each command in a line. A redirection ends a command, as `|` and `;` do.
+pub fn commands(line: &str) -> Vec<Vec<String>> {
+    let (mut commands, mut words) = (Vec::new(), Vec::new());
+    let (mut word, mut quote) = (None::<String>, None);
+    let mut signs = line.chars();
+    while let Some(sign) = signs.next() {
+        match (quote, sign) {
+            (Some(open), _) if sign == open => quote = None,
+            (None | Some('"'), '\\') => word.get_or_insert_default().extend(signs.next()),
+            (None, '"' | '\'') => {
+                quote = Some(sign);
+                word.get_or_insert_default();
+            }
+            (None, '#') if word.is_none() => break,
+            (None, ' ' | '\t') => words.extend(word.take()),
+            (None, ';' | '|' | '&' | '(' | ')' | '<' | '>' | '`') => {
+                let is_descriptor = |it: &String| "<>".contains(sign) && it.parse::<u8>().is_ok();
+                words.extend(word.take().filter(|it| !is_descriptor(it)));
+                commands.push(std::mem::take(&mut words));
+            }
+            _ => word.get_or_insert_default().push(sign),
+        }
+    }
+    words.extend(word);
+    commands.push(words);
+    commands
+}
