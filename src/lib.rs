@@ -53,7 +53,8 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
     match dispatch(&arguments) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            let say = if settings::may_use_syslog(&arguments) {
+            // A list to choose from is of no use in syslog.
+            let say = if settings::may_use_syslog(&arguments) && !error.message.contains('\n') {
                 report::report_fatal
             } else {
                 report::remark

@@ -34,6 +34,7 @@ impl Filter<'_> {
         settings.warnings.iter().for_each(|warning| self.setup.log.warning(warning.clone()));
         let mut role = Role::start(&mut self.setup)?;
         self.sources.configure(&settings, self.setup.key)?;
+        settings::record::leave(settings.state.as_deref(), self.arguments);
         drop(settings);
         let (mut poll, mut has_said_ready) = (Poll::default(), false);
         let outcome = loop {

@@ -1,14 +1,19 @@
-//! `-status`: asks the owner of the state file, or reads the file if there is none.
+//! `-status`: asks the owner of the state file, or reads the file if there is none, and then asks
+//! the firewall.
 
 use crate::error::{Error, Status as Exit};
+use crate::firewall::target::Target;
+use crate::firewall::{self, Contents};
 use crate::hash::Key;
+use crate::ledger::blocks::Phase;
 use crate::ledger::exempt::Exempt;
 use crate::ledger::policy::Policy;
 use crate::network::Network;
 use crate::owner::client;
+use crate::owner::profile::Profile;
 use crate::report::export;
 use crate::report::status::Status;
-use crate::settings::{Form, Settings};
+use crate::settings::{installations, Form, Settings};
 use crate::state::format::{self, State};
 use crate::state::journal;
 use crate::sys;
@@ -19,7 +24,22 @@ use std::path::PathBuf;
 const ROWS_ON_A_TERMINAL: usize = 20;
 
 pub fn run(form: Form, settings: Settings) -> Result<(), Error> {
-    let status = gather(settings)?;
+    let mut status = ask_the_ledger(&settings)?;
+    status.firewall = ask_the_firewall(&settings);
+    status.needs_cron = match settings.firewall.map(|it| it.target) {
+        Some(Target::Pf(_) | Target::Npf(_) | Target::IpfwRule(_) | Target::IpfwTable(_)) => true,
+        Some(Target::Nft(_) | Target::Ipset(_)) => status.firewall.is_ok(),
+        _ => false,
+    };
+    if let Ok(contents) = &status.firewall {
+        // The kernel ends a ban even while no filter runs to record that.
+        status.listing.blocked.retain(|(network, block)| {
+            block.phase != Phase::Banned
+                || block.until > status.now
+                || block.is_for_ever()
+                || contents.holds(network)
+        });
+    }
     super::print(&match form {
         Form::Text => status.text(if std::io::stdout().is_terminal() {
             ROWS_ON_A_TERMINAL
@@ -31,28 +51,62 @@ pub fn run(form: Form, settings: Settings) -> Result<(), Error> {
     })
 }
 
-/// With no flag to go by, the only state file there is must be the one meant.
-fn only_state_file() -> Option<PathBuf> {
-    let paths = std::fs::read_dir(sys::STATE_DIRECTORY).ok()?.flatten().map(|entry| entry.path());
-    let mut states =
-        paths.filter(|path| path.extension().is_some_and(|extension| extension == "state"));
-    states.next().filter(|_| states.next().is_none())
+/// The settings were read without regard to trust, which matters only now that a program is to
+/// be run. The program itself is checked at each call.
+fn ask_the_firewall(settings: &Settings) -> Result<Contents, String> {
+    let backend = settings.firewall.as_ref().ok_or("none is named")?.backend();
+    if let Some(path) = settings.configuration.as_ref().map(|it| &it.path) {
+        let facts = path.metadata().map_err(|cause| format!("{}: {cause}", path.display()))?;
+        sys::check_configuration(path, &facts)?;
+    }
+    if !backend.abilities().lists {
+        return Err("it has no way to list its entries".to_owned());
+    }
+    backend
+        .list_for_status()
+        .map_err(|refusal| firewall::explain(&*backend, &refusal, "try -check"))
 }
 
-fn gather(settings: Settings) -> Result<Status, Error> {
-    let state =
-        settings.state.or_else(|| only_state_file().filter(|_| settings.firewall.is_none()));
-    let state = state.ok_or_else(|| Error::usage("-status needs the state file: give the filter's own flags, such as -pf TABLE or -c FILE"))?;
-    let policy = &settings.policy;
-    let (running, known) = match client::ask_for_status(&state)? {
-        Some((filters, text)) => (filters.len(), format::read(&text[..], policy).map(Some)),
-        None => (0, journal::read(&state, policy)),
+fn ask_the_ledger(settings: &Settings) -> Result<Status, Error> {
+    let advice =
+        "-status needs the state file: give the filter's own flags, such as -pf TABLE or -c FILE";
+    let state = settings.state.clone().ok_or_else(|| Error::usage(advice))?;
+    installations::check_readable(&state)?;
+    let (filters, text) = client::ask_for_status(&state)?.unzip();
+    let filters = filters.unwrap_or_default();
+    let policy = &joint_policy(&filters).unwrap_or_else(|| settings.policy.clone());
+    let known = match text {
+        Some(text) => format::read(&text[..], policy).map(Some),
+        None => journal::read(&state, policy),
     };
     let known =
         known.map_err(|fault| Error::new(Exit::BadInput, journal::explain(&state, &fault)))?;
-    Ok(describe(state, running, known.unwrap_or_else(|| State::new(policy, Key::random())), policy))
+    let known = known.unwrap_or_else(|| State::new(policy, Key::random()));
+    Ok(describe(state, filters.len(), known, policy))
 }
 
+/// Keeps every failure that one of the filters may count, and ignores whom any of them ignores.
+fn joint_policy(filters: &[Profile]) -> Option<Policy> {
+    let (first, others) = filters.split_first()?;
+    let mut joint = first.policy.clone();
+    for Profile { policy, .. } in others {
+        joint.pending_max = Some(joint.idle_limit().max(policy.idle_limit()));
+        for (group, limits) in &policy.limits {
+            match joint.limits.iter_mut().find(|(known, _)| known == group) {
+                Some((_, known)) => known.extend(limits),
+                None => joint.limits.push((*group, limits.clone())),
+            }
+        }
+        joint.thresholds.extend(&policy.thresholds);
+        joint.ignored.extend(&policy.ignored);
+        joint.ignored_names.extend_from_slice(&policy.ignored_names);
+        joint.max_tracked = joint.max_tracked.max(policy.max_tracked);
+        joint.trust = joint.trust.max(policy.trust);
+    }
+    Some(joint)
+}
+
+/// By the ledger alone.
 pub fn describe(path: PathBuf, running: usize, state: State, policy: &Policy) -> Status {
     let State { mut ledger, summary, saved, .. } = state;
     let clock = Clock::resume(saved.as_ref());
@@ -62,5 +116,13 @@ pub fn describe(path: PathBuf, running: usize, state: State, policy: &Policy) ->
     let own_addresses = sys::own_addresses().unwrap_or_default();
     ledger.assume_exempt(Exempt { ignored, own_addresses, gateways: Vec::new() });
     totals.keep_last_day(now + drift);
-    Status { state: path, running, listing: ledger.listing(now, drift), totals, now: now + drift }
+    Status {
+        state: path,
+        running,
+        listing: ledger.listing(now, drift),
+        firewall: Err(String::new()),
+        needs_cron: false,
+        totals,
+        now: now + drift,
+    }
 }

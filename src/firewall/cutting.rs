@@ -45,6 +45,10 @@ impl Backend for Cutting {
         self.firewall.list()
     }
 
+    fn list_for_status(&self) -> Outcome<Contents> {
+        self.firewall.list_for_status()
+    }
+
     fn add(&mut self, entries: &[Entry]) -> Outcome {
         self.firewall.add(entries)
     }

@@ -7,6 +7,7 @@ use super::tool::Tool;
 use super::{tolerate, Backend, Contents, Entry, Outcome, Refusal, Table, Timeout};
 use crate::ledger::blocks::BLOCK_LIMIT;
 use crate::network::Network;
+use crate::time::SECOND;
 
 const LONGEST_TIMEOUT: i64 = 2_147_483;
 
@@ -114,7 +115,33 @@ impl Backend for Ipset {
         let list = |(name, _): &(String, Shape)| self.tool.list(&["list", name]);
         let listings = self.sets.iter().map(list).collect::<Outcome<Vec<String>>>()?;
         let entries = listings.iter().flat_map(|listing| Contents::from_lines(listing).entries);
-        Ok(Contents { entries: entries.collect(), id: Some(id_of(&listings)) })
+        Ok(Contents {
+            entries: entries.collect(),
+            id: Some(id_of(&listings)),
+            ..Contents::default()
+        })
+    }
+
+    fn list_for_status(&self) -> Outcome<Contents> {
+        let mut contents = Contents::default();
+        for (name, _) in &self.sets {
+            let listing = match self.tool.list(&["list", name]) {
+                Err(refusal) if !refusal.is_general && refusal.mentions(&["does not exist"]) => {
+                    continue
+                }
+                listing => listing?,
+            };
+            for mut words in listing.lines().map(str::split_whitespace) {
+                let Some(network) = words.next().and_then(|it| it.parse().ok()) else { continue };
+                contents.entries.insert(network);
+                let timeout = words.skip_while(|word| *word != "timeout").nth(1);
+                // A timeout of 0 is none.
+                if let Some(seconds @ 1..) = timeout.and_then(|it| it.parse::<u32>().ok()) {
+                    contents.time_left.insert(network, i64::from(seconds) * SECOND);
+                }
+            }
+        }
+        Ok(contents)
     }
 
     fn add(&mut self, entries: &[Entry]) -> Outcome {

@@ -22,9 +22,11 @@ mod tcpdrop;
 pub mod tool;
 pub mod worker;
 
+use crate::hash::Key;
 use crate::network::{Connection, Network};
+use crate::time::Millis;
 use inspection::Inspection;
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 
 /// What to put into the firewall.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -77,6 +79,8 @@ pub struct Table {
 #[derive(Clone, Debug, Default)]
 pub struct Contents {
     pub entries: BTreeSet<Network>,
+    /// Of the entries that the kernel will take out. Only `list_for_status` fills it in.
+    pub time_left: HashMap<Network, Millis, Key>,
     /// As in `Table`.
     pub id: Option<String>,
 }
@@ -85,7 +89,7 @@ impl Contents {
     /// For a tool that prints an entry at the start of each line.
     fn from_lines(listing: &str) -> Self {
         let entry = |line: &str| line.split_whitespace().next()?.parse().ok();
-        Self { entries: listing.lines().filter_map(entry).collect(), id: None }
+        Self { entries: listing.lines().filter_map(entry).collect(), ..Self::default() }
     }
 
     /// A set of single addresses lists a network as its first address, or as all of them.
@@ -156,6 +160,12 @@ pub trait Backend: Send {
     /// Called only if `abilities` has `lists`. A listing that fails is never taken for an empty one.
     fn list(&self) -> Outcome<Contents> {
         Err(Refusal { words: "this firewall cannot list its entries".to_owned(), is_general: true })
+    }
+
+    /// Like `list`, with each entry's time left. A table that the filter creates may be missing, and
+    /// then holds nothing.
+    fn list_for_status(&self) -> Outcome<Contents> {
+        self.list()
     }
 
     fn add(&mut self, entries: &[Entry]) -> Outcome;

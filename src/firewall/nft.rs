@@ -202,7 +202,17 @@ impl Backend for Nft {
         let listing =
             self.tool.list(&["-a", "-s", "list", "table", "inet", self.table.as_str()])?;
         let table = nft_listing::table(&listing, self.table.as_str());
-        Ok(Contents { entries: nft_listing::elements(table), id: Some(nft_listing::id(table)) })
+        Ok(Contents { id: Some(nft_listing::id(table)), ..nft_listing::contents(table) })
+    }
+
+    fn list_for_status(&self) -> Outcome<Contents> {
+        let name = self.table.as_str();
+        match self.tool.list(&["list", "table", "inet", name]) {
+            Err(refusal) if refusal.mentions(&["error: no such file or directory"]) => {
+                Ok(Contents::default())
+            }
+            listing => Ok(nft_listing::contents(nft_listing::table(&listing?, name))),
+        }
     }
 
     fn add(&mut self, entries: &[Entry]) -> Outcome {

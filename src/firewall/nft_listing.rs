@@ -1,7 +1,8 @@
 //! The names of our nft sets, and what nft's listing of a table says about them.
 
+use super::Contents;
 use crate::network::Network;
-use std::collections::BTreeSet;
+use crate::time::SECOND;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 pub fn mask(is_ipv6: bool, length: u8) -> Network {
@@ -76,21 +77,31 @@ pub fn masks(table: &str) -> impl Iterator<Item = Network> + '_ {
     })
 }
 
-pub fn elements(table: &str) -> BTreeSet<Network> {
-    let of_set = |mask: Network| {
+/// A stateless listing gives no time left.
+pub fn contents(table: &str) -> Contents {
+    let mut contents = Contents::default();
+    for mask in masks(table) {
         let list =
             definition(table, &set_name(mask)).and_then(|body| body.split_once("elements = {"));
-        list.into_iter().flat_map(|(_, list)| list.split(',')).filter_map(move |element| {
-            Some(Network::new(element.split_whitespace().next()?.parse().ok()?, mask.length()))
-        })
-    };
-    masks(table).flat_map(of_set).collect()
+        for mut words in list.map_or("", |(_, list)| list).split(',').map(str::split_whitespace) {
+            let Some(address) = words.next().and_then(|it| it.parse().ok()) else { continue };
+            let network = Network::new(address, mask.length());
+            contents.entries.insert(network);
+            if let Some(left) = words.skip_while(|it| *it != "expires").nth(1).and_then(seconds) {
+                contents.time_left.insert(network, left * SECOND);
+            }
+        }
+    }
+    contents
 }
 
-/// A set's own timeout in seconds. nft writes it like `1d2h30m`.
+/// A set's own timeout in seconds.
 pub fn default_timeout(table: &str, set: &str) -> Option<i64> {
-    let text =
-        definition(table, set)?.lines().find_map(|line| line.trim().strip_prefix("timeout "))?;
+    seconds(definition(table, set)?.lines().find_map(|line| line.trim().strip_prefix("timeout "))?)
+}
+
+/// nft writes a time like `1d2h30m5ms`.
+fn seconds(text: &str) -> Option<i64> {
     let parts = text.split_inclusive(|sign: char| !sign.is_ascii_digit());
     let whole_units = parts
         .take(text.matches(char::is_alphabetic).count() - 2 * usize::from(text.ends_with("ms")));
@@ -113,8 +124,9 @@ mod tests {
     #[test]
     fn reads_only_our_sets_of_our_table() {
         let ours = table(RULESET, "lockout");
-        let listed: Vec<String> = elements(ours).iter().map(Network::to_string).collect();
+        let listed: Vec<String> = contents(ours).entries.iter().map(Network::to_string).collect();
         assert_eq!(listed, ["203.0.113.4", "203.0.113.5", "203.0.113.6", "2001:db8::/64"]);
+        assert_eq!(contents(ours).time_left.into_values().collect::<Vec<i64>>(), [3_600_000]);
         assert_eq!(id(ours), "7.2.-");
         assert_eq!(default_timeout(ours, "host4"), Some(95_400));
         assert_eq!(default_timeout(ours, "net6_64"), None);

@@ -6,11 +6,11 @@
 use super::status::Status;
 use super::tally::Tally;
 use crate::calendar::iso;
-use crate::ledger::blocks::{Block, Phase};
+use crate::ledger::blocks::{Block, Phase, FOR_EVER};
 use crate::ledger::listing::Pending;
 use crate::ledger::trusted::Trust;
 use crate::network::Network;
-use crate::time::{whole_seconds, HOUR};
+use crate::time::{whole_seconds, Millis, HOUR};
 
 fn counters(totals: &Tally) -> [(&'static str, u64, &'static str); 7] {
     [
@@ -29,20 +29,24 @@ fn enclosed(open: char, items: impl Iterator<Item = String>, close: char) -> Str
     format!("{open}{}{}{close}", items.join(","), if items.is_empty() { "" } else { "\n  " })
 }
 
-fn blocked_json((network, block): &(Network, Block)) -> String {
+fn moment_json(moment: Option<Millis>) -> String {
+    moment.map_or("null".to_owned(), |moment| format!("\"{}\"", iso(moment)))
+}
+
+fn blocked_json(status: &Status, (network, block): &(Network, Block)) -> String {
+    let length = whole_seconds(block.length).to_string();
     let (until, seconds) = match block.phase {
-        Phase::Untimed => ("null".to_owned(), "null".to_owned()),
-        Phase::Banned => {
-            (format!("\"{}\"", iso(block.until)), whole_seconds(block.length).to_string())
-        }
-        Phase::Over => {
-            (format!("\"{}\"", iso(block.changed)), whole_seconds(block.length).to_string())
-        }
+        Phase::Untimed => (status.timeout_of(network), "null"),
+        Phase::Banned if block.is_for_ever() => (None, "null"),
+        Phase::Over if block.length == FOR_EVER => (Some(block.changed), "null"),
+        Phase::Banned => (Some(block.until), &*length),
+        Phase::Over => (Some(block.changed), &*length),
     };
+    let (until, for_ever) = (moment_json(until), block.is_for_ever());
     let (rule, failures, since) = (block.rule, block.failures, iso(block.since));
-    let in_firewall = block.is_delivered() != (block.phase == Phase::Over);
+    let in_firewall = status.is_in_firewall(network, block);
     format!(
-        r#"{{"address": "{network}", "rule": "{rule}", "failures": {failures}, "since": "{since}", "until": {until}, "ban_seconds": {seconds}, "in_firewall": {in_firewall}}}"#
+        r#"{{"address": "{network}", "rule": "{rule}", "failures": {failures}, "since": "{since}", "until": {until}, "ban_seconds": {seconds}, "in_firewall": {in_firewall}, "for_ever": {for_ever}}}"#
     )
 }
 
@@ -65,6 +69,10 @@ pub fn json(status: &Status) -> String {
         .map(|(name, count, _)| (name, count))
         .into_iter()
         .chain([("failures", totals.failures())]);
+    let unrecorded_json = |network: Network| {
+        let until = moment_json(status.timeout_of(&network));
+        format!(r#"{{"address": "{network}", "until": {until}}}"#)
+    };
     let members = [
         ("time", format!("\"{}\"", iso(status.now))),
         ("running", status.running.to_string()),
@@ -88,9 +96,14 @@ pub fn json(status: &Status) -> String {
                 '}',
             ),
         ),
-        ("blocked", enclosed('[', status.listing.blocked.iter().map(blocked_json), ']')),
+        (
+            "blocked",
+            enclosed('[', status.listing.blocked.iter().map(|it| blocked_json(status, it)), ']'),
+        ),
         ("pending", enclosed('[', status.listing.pending.iter().map(pending_json), ']')),
         ("trusted", enclosed('[', status.listing.trusted.iter().map(trusted_json), ']')),
+        ("firewall_listed", status.firewall.is_ok().to_string()),
+        ("unrecorded", enclosed('[', status.unrecorded().into_iter().map(unrecorded_json), ']')),
     ];
     format!(
         "{{\n{}\n}}\n",
@@ -113,6 +126,9 @@ pub fn prometheus(status: &Status) -> String {
         );
     }
     let listing = &status.listing;
+    let is_missing = |(network, block): &&(Network, Block)| {
+        block.phase != Phase::Over && !status.is_in_firewall(network, block)
+    };
     for (name, count, help) in [
         ("running", status.running, "Filters that are running."),
         ("blocked", listing.blocked.len(), "Addresses that are blocked."),
@@ -123,6 +139,21 @@ pub fn prometheus(status: &Status) -> String {
             "Changes that the firewall has yet to take.",
         ),
         ("trusted", listing.trusted.len(), "Addresses that have higher limits since a login."),
+        (
+            "firewall_listed",
+            status.firewall.is_ok().into(),
+            "Whether the firewall could be asked what it holds.",
+        ),
+        (
+            "missing",
+            listing.blocked.iter().filter(is_missing).count(),
+            "Blocks that are not in the firewall.",
+        ),
+        (
+            "unrecorded",
+            status.unrecorded().len(),
+            "Entries of the firewall that rlockout has no record of.",
+        ),
     ] {
         text += &format!("{}rlockout_{name} {count}\n", heading(name, "gauge", help));
     }

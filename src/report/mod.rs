@@ -1,5 +1,6 @@
 //! All that the program says: to syslog and stderr, and as rows and summaries.
 
+mod columns;
 pub mod export;
 pub mod lockout_log;
 pub mod log;

@@ -1,106 +1,234 @@
 //! `-status` for people.
 
+use super::columns::{self, wrapped};
 use super::summary::{self, minute};
 use super::tally::{Ranking, Tally};
+use crate::firewall::Contents;
 use crate::ledger::blocks::{Block, Phase};
 use crate::ledger::listing::Listing;
+use crate::network::Network;
 use crate::text::counted;
 use crate::time::{brief, Millis};
 use std::path::PathBuf;
 
 const COLUMNS: [&str; 4] = ["ADDRESS", "FAILURES", "RULE", "UNTIL"];
+/// The room for an address and a rule that leaves enough for a date and the time left.
+const NAMES_WIDTH: usize = 32;
 
 pub struct Status {
     pub state: PathBuf,
     pub running: usize,
     pub listing: Listing,
+    /// What the firewall holds, or why that is not known.
+    pub firewall: Result<Contents, String>,
+    /// An entry that has no timeout stays until it is taken out.
+    pub needs_cron: bool,
     pub totals: Tally,
     pub now: Millis,
 }
 
+/// The four columns, and a remark below the last.
+type Row = [String; 5];
+
 impl Status {
+    /// By the ledger, if the firewall was not asked.
+    pub fn is_in_firewall(&self, network: &Network, block: &Block) -> bool {
+        match &self.firewall {
+            Ok(contents) => contents.holds(network),
+            Err(_) => block.is_delivered() != (block.phase == Phase::Over),
+        }
+    }
+
+    /// When the kernel will take the entry out.
+    pub fn timeout_of(&self, network: &Network) -> Option<Millis> {
+        let time_left = &self.firewall.as_ref().ok()?.time_left;
+        let left = time_left.get(network).or(time_left.get(&Network::host(network.address())))?;
+        Some(self.now.saturating_add(*left))
+    }
+
+    /// The firewall's entries of which the ledger has no record.
+    pub fn unrecorded(&self) -> Vec<Network> {
+        let Ok(contents) = &self.firewall else { return Vec::new() };
+        let mut entries = contents.entries.clone();
+        for (network, _) in &self.listing.blocked {
+            if !entries.remove(network) {
+                entries.remove(&Network::host(network.address()));
+            }
+        }
+        entries.into_iter().collect()
+    }
+
     /// Each list is cut to `most_rows`.
     pub fn text(&self, most_rows: usize) -> String {
         let running = match self.running {
             0 => "No filter is running".to_owned(),
             count => format!("{} running", counted(count, "filter")),
         };
-        let Listing { pending, blocked, trusted } = &self.listing;
-        let mut ranking = Ranking::default();
-        blocked.iter().for_each(|(network, block)| ranking.count(*network, block.failures.into()));
-        pending.iter().for_each(|it| ranking.count(it.network, it.failures as i64));
-        let blocked = blocked.iter().map(|(network, block)| {
-            [
+        let mut text = wrapped(&format!("{running}; state in {}", self.state.display()));
+        text += &wrapped(&format!("In all: {}", summary::totals(&self.totals)));
+        if let Err(cause) = &self.firewall {
+            text += &wrapped(&format!(
+                "These are only rlockout's records, since the firewall cannot be asked: {cause}"
+            ));
+        }
+        let (none, mut ranking, mut rows) = (String::new, Ranking::default(), Vec::new());
+        for (network, block) in &self.listing.blocked {
+            ranking.count(*network, block.failures.into());
+            let (end, remark) = (self.end(network, block), self.remark(network, block).into());
+            rows.push([
                 network.to_string(),
                 block.failures.to_string(),
-                block.rule.to_owned(),
-                self.fate(block),
-            ]
-        });
-        let pending = pending.iter().map(|it| {
-            [
+                block.rule.into(),
+                end,
+                remark,
+            ]);
+        }
+        text += &table("Blocked", COLUMNS, &mut rows, most_rows);
+        for network in self.unrecorded() {
+            let end = self
+                .timeout_of(&network)
+                .map_or_else(|| self.no_end().into(), |end| self.until(end));
+            rows.push([network.to_string(), none(), none(), end, none()]);
+        }
+        if !rows.is_empty() {
+            let title = "Also in the firewall, with no record here";
+            text += &table(title, ["ADDRESS", "", "", "UNTIL"], &mut rows, most_rows);
+        }
+        for it in &self.listing.pending {
+            ranking.count(it.network, it.failures as i64);
+            let until = self.until(it.until);
+            rows.push([
                 it.network.to_string(),
                 it.failures.to_string(),
-                it.rule.to_owned(),
+                it.rule.into(),
+                until,
+                none(),
+            ]);
+        }
+        text += &table("Pending", COLUMNS, &mut rows, most_rows);
+        for (network, it) in &self.listing.trusted {
+            rows.push([
+                network.to_string(),
+                none(),
+                minute(it.login),
                 self.until(it.until),
-            ]
-        });
-        let trusted: Vec<[String; 4]> = trusted
-            .iter()
-            .map(|(network, it)| {
-                [network.to_string(), String::new(), minute(it.login), self.until(it.until)]
-            })
-            .collect();
-        [
-            format!(
-                "{running}; state in {}\nIn all: {}\n",
-                self.state.display(),
-                summary::totals(&self.totals)
-            ),
-            table("Blocked", COLUMNS, blocked.collect(), most_rows),
-            table("Pending", COLUMNS, pending.collect(), most_rows),
-            if trusted.is_empty() {
-                String::new()
-            } else {
-                table("Trusted", ["ADDRESS", "", "LAST LOGIN", "UNTIL"], trusted, most_rows)
-            },
-            summary::tables(&self.totals, &ranking),
-        ]
-        .concat()
+                none(),
+            ]);
+        }
+        if !rows.is_empty() {
+            text += &table("Trusted", ["ADDRESS", "", "LAST LOGIN", "UNTIL"], &mut rows, most_rows);
+        }
+        text + &summary::tables(&self.totals, &ranking)
     }
 
     fn until(&self, end: Millis) -> String {
         format!("{} ({} left)", minute(end), brief(end - self.now))
     }
 
-    fn fate(&self, block: &Block) -> String {
-        let fate = match block.phase {
-            Phase::Untimed => format!("the firewall expires it (since {})", minute(block.since)),
-            Phase::Banned if block.until > self.now => self.until(block.until),
-            Phase::Banned | Phase::Over => return "over, but not yet taken out".to_owned(),
-        };
-        if block.is_delivered() {
-            fate
+    fn no_end(&self) -> &'static str {
+        if self.needs_cron {
+            "only cron ends it"
         } else {
-            fate + ", NOT YET IN THE FIREWALL"
+            "the firewall ends it"
+        }
+    }
+
+    fn end(&self, network: &Network, block: &Block) -> String {
+        let is_held = self.is_in_firewall(network, block);
+        match block.phase {
+            Phase::Untimed => match self.timeout_of(network) {
+                Some(end) => self.until(end),
+                None if is_held => {
+                    format!("{} ({} old)", self.no_end(), brief((self.now - block.since).max(0)))
+                }
+                None => format!("no ban time; since {}", minute(block.since)),
+            },
+            Phase::Banned if block.is_for_ever() => "never".to_owned(),
+            Phase::Banned if block.until > self.now => self.until(block.until),
+            _ if is_held => "over, but not yet taken out".to_owned(),
+            _ => "over".to_owned(),
+        }
+    }
+
+    fn remark(&self, network: &Network, block: &Block) -> &'static str {
+        if block.phase == Phase::Over || self.is_in_firewall(network, block) {
+            ""
+        } else if block.is_delivered() {
+            "NOT IN THE FIREWALL"
+        } else {
+            "NOT YET IN THE FIREWALL"
         }
     }
 }
 
-fn table(title: &str, columns: [&str; 4], mut rows: Vec<[String; 4]>, most_rows: usize) -> String {
-    let heading = format!("\n{title}: {}\n", rows.len());
-    let footing = match rows.len().saturating_sub(most_rows) {
-        0 => String::new(),
-        more => format!("  and {more} more; all are listed when the output is not a terminal\n"),
-    };
+/// Leaves `rows` empty.
+fn table(title: &str, headings: [&str; 4], rows: &mut Vec<Row>, most_rows: usize) -> String {
+    let mut text = format!("\n{title}: {}\n", rows.len());
+    let more = rows.len().saturating_sub(most_rows);
     rows.truncate(most_rows);
     if !rows.is_empty() {
-        rows.insert(0, columns.map(str::to_owned));
+        let [address, failures, rule, until] = headings.map(str::to_owned);
+        rows.insert(0, [address, failures, rule, until, String::new()]);
     }
     let width = |column: usize| rows.iter().map(|row| row[column].len()).max().unwrap_or(0);
-    let (address_width, rule_width) = (width(0), width(2));
-    let line = |[address, failures, rule, until]: &[String; 4]| {
-        format!("  {address:address_width$}  {failures:>8}  {rule:rule_width$}  {until}\n")
-    };
-    heading + &rows.iter().map(line).collect::<String>() + &footing
+    let count_width = width(1);
+    let room = NAMES_WIDTH + COLUMNS[1].len() - count_width.min(NAMES_WIDTH);
+    let address_width = width(0).min(room.saturating_sub(width(2)).max(15));
+    let rule_column = address_width + count_width + 6;
+    let end_column = rule_column + width(2).min(room.saturating_sub(address_width)) + 2;
+    for [address, failures, rule, end, remark] in rows.drain(..) {
+        text += &columns::row(&[
+            (2, &address),
+            (rule_column - 2 - failures.len(), &failures),
+            (rule_column, &rule),
+            (end_column, &end),
+            (end_column, &remark),
+        ]);
+    }
+    if more > 0 {
+        text += &format!("  and {more} more; all are listed when the output is not a terminal\n");
+    }
+    text
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::ledger::listing::Pending;
+    use crate::ledger::trusted::Trust;
+    use crate::time::LONGEST;
+
+    #[test]
+    fn the_longest_of_everything_fits_80_columns() {
+        let rule: &str = "r".repeat(64).leak();
+        let network: Network = "2001:db8a:aaaa:bbbb:cccc:dddd:eeee:fff0/127".parse().unwrap();
+        let other: Network = "2001:db8a:aaaa:bbbb:cccc:dddd:eeee:ffff".parse().unwrap();
+        let until = LONGEST - 1000;
+        let untimed =
+            Block { failures: u32::MAX, ..Block::after(None, rule, Default::default(), 0) };
+        let mut totals = Tally::default();
+        (totals.lines, totals.blocks, totals.unblocks) = (u64::MAX, u64::MAX, u64::MAX);
+        totals.by_rule.push((rule, u64::MAX));
+        let mut status = Status {
+            state: "/long".repeat(40).into(),
+            running: 1,
+            listing: Listing {
+                blocked: vec![
+                    (network, untimed),
+                    (network, Block { phase: Phase::Banned, until, ..untimed }),
+                ],
+                pending: vec![Pending { network, rule, failures: 255, last_seen: 0, until }],
+                trusted: vec![(network, Trust { login: 0, until })],
+            },
+            firewall: Err("words ".repeat(30)),
+            needs_cron: true,
+            totals,
+            now: 0,
+        };
+        let unasked = status.text(20);
+        status.firewall = Ok(Contents { entries: [other].into(), ..Contents::default() });
+        let text = unasked + &status.text(20);
+        assert!(text.lines().all(|line| line.len() <= columns::WIDTH), "{text}");
+        assert_eq!((text.matches(rule).count(), text.matches(":ffff").count()), (8, 1), "{text}");
+    }
 }

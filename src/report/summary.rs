@@ -1,5 +1,6 @@
 //! Totals and tables for people, in plain text that fits a terminal or a mail.
 
+use super::columns;
 use super::tally::{Ranking, Tally};
 use crate::calendar::Date;
 use crate::text::counted;
@@ -77,12 +78,13 @@ fn chart(title: &str, mut rows: Vec<(String, u64)>) -> String {
     let Some(largest) = rows.iter().map(|&(_, count)| count).max() else {
         return String::new();
     };
-    let label_width = rows.iter().map(|(label, _)| label.len()).max().unwrap_or(0).max(20);
     let count_width = largest.to_string().len().max(4);
+    let longest_label = rows.iter().map(|(label, _)| label.len()).max().unwrap_or(0);
+    let label_width = longest_label.max(20).min(73 - count_width);
     let bar_width = BAR_WIDTH.min(72usize.saturating_sub(label_width + count_width) as u64).max(1);
     let row = |(label, count): &(String, u64)| {
         let bar = "#".repeat(count.saturating_mul(bar_width).div_ceil(largest) as usize);
-        format!("  {label:label_width$}  {count:count_width$}  {bar}\n")
+        columns::row(&[(2, label), (label_width + 4, &format!("{count:count_width$}  {bar}"))])
     };
     format!("\n{title}\n{}", rows.iter().map(row).collect::<String>())
 }

@@ -8,7 +8,7 @@ use crate::text::{nearest, shown};
 use crate::time::parse_positive_length;
 use getopts::{Fail, HasArg, Matches, Occur, Options};
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 pub const USAGE: &str = "\
 usage: rlockout FIREWALL [OPTION...]            block by the log lines on stdin
@@ -48,7 +48,7 @@ Trying it out
   -replay                   -n on the lines' own time stamps, with a summary
   -explain                  print what each recognised line counts for
 
-Operating; with several installations, add the flags of one
+Operating; these find the installation, or list the flags of several
   -check                    whether this installation really protects
   -status [-json|-prometheus]  who is pending and blocked, why and until when
   -block ADDR[/LEN] [-for TIME|ever]  block by hand
@@ -117,6 +117,12 @@ impl Flags {
             Fail::OptionMissing(_) | Fail::OptionDuplicated(_) => fail.to_string(),
         })?;
         match matches.free.first() {
+            Some(word)
+                if OPERATIONS.contains(&&**word)
+                    || ["help", "version", "replay", "explain"].contains(&&**word) =>
+            {
+                Err(format!("unexpected argument {word} (-{word}?)"))
+            }
             Some(word) => Err(format!(
                 "unexpected argument {0}; a log is read from stdin: < {0}",
                 shown(word)
@@ -132,6 +138,66 @@ impl Flags {
     pub fn has_setting(&self, name: &str) -> bool {
         // The flag -block is not the directive BLOCK.
         self.0.opt_defined(name) && self.has(name) && !OPERATIONS.contains(&name)
+    }
+
+    pub fn names_an_installation(&self) -> bool {
+        target::FLAGS.iter().chain(&["collector", "c", "state"]).any(|name| self.has(name))
+    }
+
+    fn add_arguments(&self, name: &str, arguments: &mut Vec<OsString>) {
+        let values = self.0.opt_strs(name);
+        if values.is_empty() && self.has(name) {
+            arguments.push(format!("-{name}").into());
+        }
+        for value in values {
+            arguments.push(format!("-{name}").into());
+            arguments.push(value.into());
+        }
+    }
+
+    /// A command line that means the same.
+    pub fn arguments(&self) -> Vec<OsString> {
+        let mut arguments = Vec::new();
+        self.add_arguments("c", &mut arguments);
+        all_flags()
+            .filter(|name| *name != "c")
+            .for_each(|name| self.add_arguments(name, &mut arguments));
+        arguments
+    }
+
+    /// With the paths that are relative to this directory made absolute.
+    pub fn anchored(&self, directory: &Path) -> Result<Self, String> {
+        let mut arguments = self.arguments();
+        for index in 1..arguments.len() {
+            let value = arguments[index].to_str().unwrap_or_default();
+            let is_path = match arguments[index - 1].to_str() {
+                Some("-c") => true,
+                Some("-state") => !value.is_empty() && !value.eq_ignore_ascii_case("none"),
+                Some("-tool") => value.split(' ').next().is_some_and(|it| it.contains('/')),
+                _ => false,
+            };
+            if is_path {
+                arguments[index] = directory.join(value).into();
+            }
+        }
+        Self::parse(&arguments)
+    }
+
+    /// Both together. Lists add up; of flags that cannot stand together, those of `other` stay.
+    pub fn overridden_by(&self, other: &Self) -> Result<Self, String> {
+        let mut arguments = other.arguments();
+        for name in all_flags() {
+            let rivals: &[&str] = match name {
+                "kill" | "spare" => &["kill", "spare"],
+                _ if target::FLAGS.contains(&name) => &target::FLAGS,
+                _ if LISTS.contains(&name) => &[],
+                _ => &[name],
+            };
+            if !rivals.iter().any(|rival| other.has(rival)) {
+                self.add_arguments(name, &mut arguments);
+            }
+        }
+        Self::parse(&arguments)
     }
 
     pub fn configuration_file(&self) -> Option<PathBuf> {

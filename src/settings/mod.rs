@@ -3,7 +3,9 @@
 mod draft;
 mod file;
 mod flags;
+pub mod installations;
 mod lockout;
+pub mod record;
 mod services;
 mod shell;
 pub mod sources;
@@ -145,13 +147,26 @@ pub fn load(arguments: &[OsString]) -> Result<(Command, Settings), Error> {
     if matches!(command, Command::Help | Command::Version | Command::ListServices) {
         return Ok((command, Settings::default()));
     }
+    let operates = !matches!(command, Command::Filter | Command::DryRun(_));
+    let flags = if operates && !flags.names_an_installation() {
+        // A mistake in the flags is reported as such, whatever is installed.
+        flags.apply(&mut Draft::default()).map_err(Error::usage)?;
+        installations::complete(&flags, command)?
+    } else {
+        flags
+    };
     let acts = !matches!(command, Command::DryRun(_) | Command::Status(_));
     Ok((command, read(&flags, acts)?))
 }
 
 /// What a filter with these arguments would do. Nothing in it has been checked for trust.
 fn preview(arguments: &[OsString]) -> Option<Settings> {
-    read(&flags::Flags::parse(arguments).ok()?, false).ok()
+    let flags = flags::Flags::parse(arguments).ok()?;
+    // Reading a pipe or a terminal would wait.
+    flags
+        .configuration_file()
+        .is_none_or(|path| path.is_file())
+        .then(|| read(&flags, false).ok())?
 }
 
 fn read(flags: &flags::Flags, acts: bool) -> Result<Settings, Error> {

@@ -27,3 +27,13 @@ pub fn commands(line: &str) -> Vec<Vec<String>> {
     commands.push(words);
     commands
 }
+
+/// A word as it must be typed.
+pub fn quoted(word: &str) -> String {
+    let is_plain = |sign: char| sign.is_ascii_alphanumeric() || "-_./,:=".contains(sign);
+    if !word.is_empty() && word.chars().all(is_plain) {
+        word.to_owned()
+    } else {
+        format!("'{}'", word.replace('\'', r"'\''"))
+    }
+}

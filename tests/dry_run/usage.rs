@@ -27,6 +27,10 @@ fn bad_flags_are_refused_in_one_line() {
         ("-n -prefix4 0", "from 8 to 32"),
         ("-n -max 0", "from 1 to"),
         ("-n -service ssh", "unknown service ssh (sshd?)"),
+        ("status", "(-status?)"),
+        ("unblock 203.0.113.5", "(-unblock?)"),
+        ("help", "(-help?)"),
+        ("-status -ban soon", "not a time"),
         ("-replay auth.log", "< auth.log"),
     ] {
         let outcome = run(flags, "");

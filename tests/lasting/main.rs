@@ -10,6 +10,7 @@ mod checking;
 mod exporting;
 mod following;
 mod journal;
+mod listing;
 mod lockout;
 mod notifying;
 mod operating;

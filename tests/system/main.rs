@@ -22,6 +22,7 @@ mod failed_connections;
 mod faults;
 mod fleet;
 mod ignoring;
+mod installations;
 mod lockout;
 mod log_sources;
 mod mail;

@@ -1,0 +1,212 @@
+//! Finds the installation that a command means when no flag names one. There is one installation
+//! for each state file.
+
+use super::flags::Flags;
+use super::starters::{self, Kind};
+use super::{record, shell, Command};
+use crate::error::{Error, Status};
+use crate::firewall::target::Target;
+use crate::state::lock;
+use crate::sys;
+use std::ffi::OsString;
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+
+const CONFIGURATIONS: [&str; 2] = ["/etc/rlockout.conf", "/usr/local/etc/rlockout.conf"];
+
+struct Installation {
+    /// None with `-state none`, or if its configuration file is faulty.
+    state: Option<PathBuf>,
+    /// Where relative paths start.
+    directory: PathBuf,
+    flags: Flags,
+    is_running: bool,
+    /// Its settings cannot be read.
+    is_faulty: bool,
+    /// A package brings a unit and a configuration file, whether or not they are used.
+    may_be_unused: bool,
+}
+
+impl Installation {
+    /// None if the arguments name no firewall.
+    fn new(directory: &Path, arguments: &[OsString]) -> Option<Self> {
+        let flags = Flags::parse(arguments).ok()?.anchored(directory).ok()?;
+        let settings = super::preview(&flags.arguments());
+        let is_faulty = settings.is_none();
+        let state = match settings {
+            Some(settings) => settings.firewall.and(Some(settings.state))?,
+            None => None,
+        };
+        let (state, directory) = (state.map(|it| directory.join(it)), directory.to_owned());
+        let is_running = state.as_deref().is_some_and(is_running);
+        Some(Self { state, directory, flags, is_running, is_faulty, may_be_unused: false })
+    }
+
+    fn recorded(state: &Path) -> Option<Self> {
+        let (directory, arguments) = record::read(state)?;
+        let recorded = Self::new(&directory, &arguments)?;
+        if recorded.state.as_deref() == Some(state) {
+            return Some(recorded);
+        }
+        // The configuration file has changed. If it is faulty, the command has to report that.
+        let (named, is_faulty) = (Self::named(state)?, recorded.is_faulty);
+        let flags = recorded.flags.overridden_by(&named.flags).ok()?;
+        (named.is_running || is_faulty).then_some(Self { flags, directory, is_faulty, ..named })
+    }
+
+    /// By the state file's name alone, such as `lockout.pf.state`.
+    fn named(state: &Path) -> Option<Self> {
+        let stem = state.file_stem()?.to_str()?;
+        let words = match stem.rsplit_once('.') {
+            Some((table, kind)) if Target::parse(kind, table).is_ok() => {
+                vec![format!("-{kind}").into(), table.into()]
+            }
+            _ if stem == "collector" => vec!["-collector".into()],
+            _ => vec!["-state".into(), state.into()],
+        };
+        let named = Self {
+            state: Some(state.to_owned()),
+            directory: "/".into(),
+            flags: Flags::parse(&words).ok()?,
+            is_running: is_running(state),
+            is_faulty: false,
+            may_be_unused: false,
+        };
+        named.has_run().then_some(named)
+    }
+
+    fn has_run(&self) -> bool {
+        self.is_running || self.state.as_ref().is_some_and(|state| state.exists())
+    }
+
+    fn is_same(&self, other: &Self) -> bool {
+        match (&self.state, &other.state) {
+            (Some(ours), Some(theirs)) => ours == theirs,
+            _ => {
+                self.flags.arguments() == other.flags.arguments()
+                    || self
+                        .flags
+                        .configuration_file()
+                        .is_some_and(|file| Some(file) == other.flags.configuration_file())
+            }
+        }
+    }
+
+    /// One line for a shell.
+    fn command_line(&self, given: &Flags) -> String {
+        let mut line = "\n  rlockout".to_owned();
+        for word in self.flags.overridden_by(given).map(|it| it.arguments()).unwrap_or_default() {
+            line = line + " " + &shell::quoted(&word.to_string_lossy());
+        }
+        line + if self.is_running { "  # running" } else { "  # not running" }
+    }
+}
+
+fn is_running(state: &Path) -> bool {
+    matches!(lock::connect(state), Ok(Some(_)))
+}
+
+/// The error for a user from whom the state file, or its folder, is hidden.
+pub fn check_readable(path: &Path) -> Result<(), Error> {
+    // Opening a named pipe would wait.
+    let opened = path.metadata().and_then(|facts| match facts.is_file() || facts.is_dir() {
+        true => std::fs::File::open(path).map(drop),
+        false => Ok(()),
+    });
+    match opened {
+        Err(cause) if cause.kind() == ErrorKind::PermissionDenied && sys::user_id() != 0 => {
+            let advice = format!("{}: {cause}; run this as root", path.display());
+            Err(Error::new(Status::Unavailable, advice))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Also those that a new filter has yet to write, beside which it has left its socket or record.
+fn state_files() -> Result<Vec<PathBuf>, Error> {
+    check_readable(Path::new(sys::STATE_DIRECTORY))?;
+    let mut states: Vec<PathBuf> = Vec::new();
+    for entry in std::fs::read_dir(sys::STATE_DIRECTORY).into_iter().flatten().flatten() {
+        let name = entry.file_name();
+        let name = name.to_str().unwrap_or_default();
+        let stem = name.strip_suffix(".sock").or(name.strip_suffix(".args")).unwrap_or(name);
+        let state = Path::new(sys::STATE_DIRECTORY).join(stem);
+        if stem.ends_with(".state") {
+            check_readable(&entry.path())?;
+            if let Err(at) = states.binary_search(&state) {
+                states.insert(at, state);
+            }
+        }
+    }
+    Ok(states)
+}
+
+/// Of the sources that tell of one state file, the first is believed.
+fn all(command: Command) -> Result<Vec<Installation>, Error> {
+    let (root, states) = (Path::new("/"), state_files()?);
+    let mut candidates: Vec<Option<Installation>> = Vec::new();
+    for state in &states {
+        candidates.push(Installation::recorded(state).filter(|it| it.is_running));
+    }
+    let is_trusted = |path: &Path| {
+        path.metadata().is_ok_and(|facts| sys::check_configuration(path, &facts).is_ok())
+    };
+    let mut shipped = Vec::new();
+    for starter in starters::find().found.iter().filter(|it| is_trusted(&it.path)) {
+        let installation = Installation::new(root, &starter.arguments);
+        let is_unit = matches!(starter.kind, Kind::Unit { .. });
+        if is_unit { &mut shipped } else { &mut candidates }.push(installation);
+    }
+    for file in CONFIGURATIONS.into_iter().filter(|file| Path::new(file).exists()) {
+        shipped.push(Installation::new(root, &["-c".into(), file.into()]));
+    }
+    shipped.iter_mut().flatten().for_each(|it| it.may_be_unused = !it.has_run());
+    candidates.append(&mut shipped);
+    for state in &states {
+        candidates.push(Installation::recorded(state).or_else(|| Installation::named(state)));
+    }
+    let mut found: Vec<Installation> = Vec::new();
+    for mut candidate in candidates.into_iter().flatten() {
+        // A fault in the configuration file must not hide who is blocked.
+        if candidate.is_faulty && matches!(command, Command::Status(_)) && !states.is_empty() {
+            let Some(named) = candidate.state.as_deref().and_then(Installation::named) else {
+                continue;
+            };
+            candidate = named;
+        }
+        if !found.iter().any(|known| known.is_same(&candidate)) {
+            found.push(candidate);
+        }
+    }
+    Ok(found)
+}
+
+/// Adds the flags of the one installation to those given, and moves to its working directory.
+pub(super) fn complete(given: &Flags, command: Command) -> Result<Flags, Error> {
+    let mut found = all(command)?;
+    if found.iter().any(|it| it.is_running) {
+        found.retain(|it| !it.may_be_unused);
+    }
+    // A filter that has never run has no status.
+    if matches!(command, Command::Status(_)) && found.iter().any(Installation::has_run) {
+        found.retain(Installation::has_run);
+    }
+    let given =
+        &given.anchored(&std::env::current_dir().unwrap_or_default()).map_err(Error::usage)?;
+    match &found[..] {
+        [] => Err(Error::usage(format!(
+            "no installation was found in {}, {}, or what syslog and the system start: give the filter's own flags, such as -pf TABLE or -c FILE",
+            sys::STATE_DIRECTORY,
+            CONFIGURATIONS[0]
+        ))),
+        [only] => {
+            let _ = std::env::set_current_dir(&only.directory);
+            only.flags.overridden_by(given).map_err(Error::usage)
+        }
+        several => {
+            let mut text = format!("there are {} installations; choose one:", several.len());
+            several.iter().for_each(|it| text += &it.command_line(given));
+            Err(Error::usage(text))
+        }
+    }
+}
