@@ -16,7 +16,7 @@ use crate::ledger::FIRST_LINE_DELAY;
 use crate::network::Network;
 use crate::report::tally::increase;
 use crate::text::counted;
-use crate::time::{Millis, MINUTE, SECOND};
+use crate::time::{wall_clock, Millis, MINUTE, SECOND};
 use std::collections::HashMap;
 use std::io;
 
@@ -334,6 +334,7 @@ impl Audit {
             }
             if suspect.before_listing >= CONNECTION_LIMIT && is_there.contains(&network) {
                 increase(&mut core.summary.totals.not_protecting, suspect.before_listing);
+                core.summary.last_leak = Some(wall_clock());
                 suspect.connections -= suspect.before_listing;
                 core.log.fault("leak", format!(
                     "not protecting: {network} is blocked, but goes on opening connections; likely no rule uses the table, \

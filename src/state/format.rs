@@ -58,6 +58,8 @@ pub struct Summary {
     pub names: BTreeMap<String, Vec<IpAddr>>,
     /// When each service's latest line came, by the wall clock.
     pub last_lines: BTreeMap<String, Millis>,
+    /// When a blocked address was last found to go on connecting, by the wall clock.
+    pub last_leak: Option<Millis>,
 }
 
 impl Summary {
@@ -122,6 +124,9 @@ pub fn append(
     let seen =
         new.last_lines.iter().filter(|&(service, at)| old.last_lines.get(service) != Some(at));
     lines.extend(seen.map(|(service, at)| format!("seen {service} {at}")));
+    lines.extend(
+        new.last_leak.filter(|_| new.last_leak != old.last_leak).map(|at| format!("leak {at}")),
+    );
     let counters =
         |totals: &Tally| totals.clone().counters().map(|count: &mut u64| count.to_string());
     if counters(&old.totals) != counters(&new.totals) {
@@ -268,6 +273,7 @@ impl Parser {
             (2, _, "seen") => {
                 self.state.summary.note_line(fields.word()?.to_owned(), fields.number(TIME_LIMIT)?)
             }
+            (2, _, "leak") => self.state.summary.last_leak = Some(fields.number(TIME_LIMIT)?),
             (2, _, "name") => {
                 let name = fields.word()?.to_owned();
                 let addresses = fields.word()?.split(',').map(str::parse).collect::<Result<_, _>>();
