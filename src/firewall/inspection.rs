@@ -1,6 +1,7 @@
 //! What a look at a firewall finds, without changing it.
 
-use super::{explain, Backend, Outcome};
+use super::coverage::{Match, Probe};
+use super::{explain, netfilter, Backend, Outcome};
 use crate::firewall::tool::Tool;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,6 +47,10 @@ pub enum Expiry {
 pub struct Inspection {
     pub findings: Vec<Finding>,
     pub expiry: Expiry,
+    /// The tool has answered, so this user may drive the firewall.
+    pub has_privilege: bool,
+    /// The connections that the rules must cover.
+    probes: Vec<Probe>,
 }
 
 impl Inspection {
@@ -54,10 +59,40 @@ impl Inspection {
     }
 
     pub fn tool_works(&mut self, tool: &Tool) {
+        self.has_privilege = true;
         self.findings.push(Finding::new(
             Grade::Ok,
             format!("{} runs, with enough privilege", tool.program.display()),
         ));
+    }
+
+    /// Judges the rules for each probe. `covers` gives None where a fault has been noted already.
+    pub fn coverage(
+        &mut self,
+        covers: &dyn Fn(Probe) -> Option<Match>,
+        fix: &dyn Fn(Probe) -> String,
+    ) {
+        let mut covered = Vec::new();
+        for &probe in &self.probes {
+            let what = format!("{}{}", probe.family(), probe.port_after(" to sshd's port "));
+            let (grade, fault) = match covers(probe) {
+                None => continue,
+                Some(Match::Yes) => {
+                    covered.push(what);
+                    continue;
+                }
+                Some(Match::Unknown) => (Grade::Warning, "cannot tell whether a rule covers"),
+                Some(Match::No) if probe.is_ipv6 && !netfilter::has_public_ipv6() => {
+                    (Grade::Warning, "no rule covers")
+                }
+                Some(Match::No) => (Grade::Failure, "no rule covers"),
+            };
+            self.findings.push(Finding::new(grade, format!("{fault} {what}; {}", fix(probe))));
+        }
+        if !covered.is_empty() {
+            self.findings
+                .push(Finding::new(Grade::Ok, format!("rules cover {}", covered.join(", "))));
+        }
     }
 
     /// Blocks work without cuts, so their lack is no failure.
@@ -74,9 +109,13 @@ impl Inspection {
         });
     }
 
-    /// Stops at the first question that the tool refuses to answer.
     pub fn of(backend: &dyn Backend) -> Self {
-        let mut inspection = Self::default();
+        Self::with_probes(backend, Vec::new())
+    }
+
+    /// Stops at the first question that the tool refuses to answer.
+    pub fn with_probes(backend: &dyn Backend, probes: Vec<Probe>) -> Self {
+        let mut inspection = Self { probes, ..Self::default() };
         if let Err(refusal) = backend.inspect(&mut inspection) {
             let text = format!(
                 "cannot ask the firewall: {}",

@@ -1,6 +1,8 @@
 //! ipfw: a table, or one rule for each address. FreeBSD and DragonFly read a list of addresses
 //! differently, so each call has one.
 
+use super::bsd_rules::ipfw_applies;
+use super::coverage::{Match, Probe};
 use super::inspection::{is_found, Expiry, Inspection};
 use super::target::TableName;
 use super::tool::Tool;
@@ -87,6 +89,21 @@ impl Backend for IpfwTable {
             format!("a rule denies the table {table}"),
             format!("no rule denies the table {table}; run ipfw add 50 deny tcp from '{source}' to me 22 setup"),
         );
+        let is_beyond_tables = |probe: Probe| probe.is_ipv6 && crate::sys::IS_DRAGONFLY;
+        found.coverage(
+            &|probe| {
+                let denying = rules.lines().filter(|rule| denies(rule, table));
+                let best = denying.map(|rule| ipfw_applies(rule, probe)).max()?;
+                Some(if is_beyond_tables(probe) { Match::No } else { best })
+            },
+            &|probe| match is_beyond_tables(probe) {
+                true => "ipfw's tables hold only IPv4 here: use -pf".to_owned(),
+                false => format!(
+                    "run ipfw add 50 deny tcp from '{source}' to me{} setup",
+                    probe.port_after(" ")
+                ),
+            },
+        );
         Ok(())
     }
 
@@ -127,7 +144,11 @@ impl Backend for IpfwRule {
             word: self.number.to_string(),
             command: format!("ipfw -q delete {}", self.number),
         };
-        inspect_firewall(&self.tool, found).map(drop)
+        inspect_firewall(&self.tool, found)?;
+        found.coverage(&|probe| Some(probe.has_port("22", false)), &|_| {
+            "-ipfw shuts only port 22: use -ipfwtbl".to_owned()
+        });
+        Ok(())
     }
 
     fn fixes(&self) -> &'static [(&'static str, &'static str)] {

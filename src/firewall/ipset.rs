@@ -1,5 +1,6 @@
 //! Two ipsets, `NAME` and `NAME6`.
 
+use super::coverage::Probe;
 use super::inspection::{Expiry, Finding, Grade, Inspection};
 use super::netfilter;
 use super::target::TableName;
@@ -167,6 +168,7 @@ impl Backend for Ipset {
         let headers = [self.header(&self.sets[0].0)?, self.header(&self.sets[1].0)?];
         found.tool_works(&self.tool);
         found.expiry = Expiry::Kernel("the sets' timeout");
+        let mut used = Vec::new();
         for (((name, _), header), (family, iptables)) in
             self.sets.iter().zip(headers).zip([("inet", "iptables"), ("inet6", "ip6tables")])
         {
@@ -187,6 +189,7 @@ impl Backend for Ipset {
             found.findings.push(Finding::new(Grade::Ok, format!("the set {name} exists")));
             let is_used = !header.contains("References: 0\n")
                 && netfilter::may_drop(iptables, &format!("--match-set {name} src"));
+            used.extend(is_used.then_some(name));
             found.findings.push(match is_used {
                 true => Finding::new(Grade::Ok, format!("a rule uses the set {name}")),
                 false => Finding::new(fault, format!("no rule drops the set {name}; run {rule}")),
@@ -196,6 +199,12 @@ impl Backend for Ipset {
                     Expiry::Cron { word: name.clone(), command: format!("ipset flush {name}") };
             }
         }
+        let set = |probe: Probe| &self.sets[usize::from(probe.is_ipv6)].0;
+        let text = |probe: Probe| format!("--match-set {} src", set(probe));
+        found.coverage(
+            &|probe| used.contains(&set(probe)).then(|| netfilter::covers(&text(probe), probe)),
+            &|probe| netfilter::insertion(&format!("set {}", text(probe)), probe),
+        );
         Ok(())
     }
 

@@ -1,6 +1,8 @@
 //! The firewalls: one small file for each, and a worker that drives whichever was chosen.
 
 mod absent;
+mod bsd_rules;
+pub mod coverage;
 mod cutting;
 pub mod helpers;
 pub mod inspection;
@@ -8,6 +10,7 @@ mod ipfw;
 mod ipset;
 mod netfilter;
 mod nft;
+mod nft_coverage;
 mod nft_cuts;
 mod nft_listing;
 mod nft_rules;

@@ -1,5 +1,8 @@
 //! What the Linux back ends share.
 
+use super::coverage::{
+    all_conditions, has_interface, has_item, skip, take, words, Match, Probe, JUMP_LIMIT,
+};
 use super::tool::Tool;
 use super::{tolerate, Outcome, Refusal};
 use crate::network::Network;
@@ -49,4 +52,101 @@ pub fn may_drop(iptables: &str, text: &str) -> bool {
 pub fn has_public_ipv6() -> bool {
     let is_public = |address: &IpAddr| matches!(address, IpAddr::V6(address) if address.segments()[0] >> 13 == 1);
     crate::sys::own_addresses().is_ok_and(|addresses| addresses.iter().any(is_public))
+}
+
+/// Whether the rules drop a connection to this host from what `text` matches.
+pub fn covers(text: &str, probe: Probe) -> Match {
+    let saved = Tool::named(&format!("{}-save", iptables_for(probe))).run(&[], "");
+    covers_in(&saved.unwrap_or_default(), &format!(" {text} "), probe)
+}
+
+/// The advice to add a rule with this match.
+pub fn insertion(matcher: &str, probe: Probe) -> String {
+    let (iptables, port) = (iptables_for(probe), probe.port_after(" --dport "));
+    format!("run {iptables} -I INPUT -p tcp{port} --syn -m {matcher} -j DROP")
+}
+
+fn iptables_for(probe: Probe) -> &'static str {
+    if probe.is_ipv6 {
+        "ip6tables"
+    } else {
+        "iptables"
+    }
+}
+
+fn covers_in(saved: &str, text: &str, probe: Probe) -> Match {
+    if !saved.contains(text) {
+        return Match::Unknown;
+    }
+    let by_table = |table: &str| {
+        let from = |chain: &str| drops(table, chain, Some(text), probe, JUMP_LIMIT);
+        from("INPUT").max(from("PREROUTING"))
+    };
+    saved.split("\nCOMMIT").map(by_table).max().unwrap_or(Match::No)
+}
+
+/// `text` is None once a rule on the way has matched it.
+fn drops(table: &str, chain: &str, text: Option<&str>, probe: Probe, jumps: u8) -> Match {
+    let start = format!("-A {chain}");
+    let by_rule = |rule: &str| {
+        let (words, sought) = (words(rule), text.unwrap_or_default());
+        let text = text.filter(|text| !rule.contains(text));
+        let mut parts = words.split(|word| matches!(*word, "-j" | "-g"));
+        let (conditions, target) = (parts.next()?, *parts.next()?.first()?);
+        let outcome = match (target, jumps.checked_sub(1)) {
+            ("DROP" | "REJECT", _) => Match::from(text.is_none()),
+            (_, Some(jumps)) => drops(table, target, text, probe, jumps),
+            (_, None) => Match::Unknown,
+        };
+        Some(outcome.min(applies(conditions, sought, probe)))
+    };
+    let rules = table.lines().filter_map(|line| line.strip_prefix(&start));
+    rules.filter(|rule| rule.starts_with(' ')).filter_map(by_rule).max().unwrap_or(Match::No)
+}
+
+/// A set or list that `sought` does not name could hold anything.
+fn applies(conditions: &[&str], sought: &str, probe: Probe) -> Match {
+    all_conditions(conditions, &mut |word, rest| {
+        let is_negated = word == "!";
+        match (if is_negated { take(rest) } else { word }, is_negated) {
+            ("--dport" | "--dports", _) => probe.has_port(take(rest), is_negated),
+            ("--state" | "--ctstate", _) => {
+                Match::from(has_item(take(rest), &["NEW"])).negated_if(is_negated)
+            }
+            ("-i", true) => skip(rest),
+            (_, true) => Match::Unknown,
+            ("-i", _) => has_interface(take(rest)),
+            ("-p", _) => probe.has_protocol(take(rest)),
+            ("--match-set" | "--name", _) if has_item(sought, &[take(rest)]) => Match::Yes,
+            ("-m" | "-d" | "--comment" | "--seconds" | "--mask", _) => skip(rest),
+            ("--tcp-flags", _) if rest.get(1) == Some(&"SYN") => skip(rest).min(skip(rest)),
+            ("src" | "--rcheck" | "--update" | "--rsource" | "--reap", _) => Match::Yes,
+            _ => Match::Unknown,
+        }
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::coverage::answers;
+    use super::*;
+
+    #[test]
+    fn conditions_add_up_along_jumps() {
+        for (rule, expected) in [
+            ("-A INPUT -p tcp -m tcp --dport 22 --tcp-flags FIN,SYN,RST,ACK SYN -j out", "YNY"),
+            ("-A INPUT -p tcp -m multiport ! --dports 1:1024,8080 -g out", "NYN"),
+            ("-A PREROUTING -m set --match-set t src -j REJECT --reject-with tcp-reset", "YYY"),
+            ("-A INPUT -m set --match-set friends src -j out", "UUU"),
+            ("-A INPUT -p udp -j out", "NNN"),
+            ("-A FORWARD -j out", "NNN"),
+            ("-A INPUT -j DROP", "NNN"),
+            ("-A INPUT -m mark --mark 0x1 -j out", "UUU"),
+        ] {
+            let saved =
+                format!("*filter\n{rule}\n-A out -m set --match-set t src -j DROP\nCOMMIT\n");
+            let covers = |probe| covers_in(&saved, " --match-set t src ", probe);
+            assert_eq!(answers(covers), expected, "{rule}");
+        }
+    }
 }

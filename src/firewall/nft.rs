@@ -7,7 +7,9 @@ use super::inspection::{Expiry, Inspection};
 use super::nft_listing::{self, definition, drops, mask, set_name};
 use super::target::{Firewall, TableName};
 use super::tool::Tool;
-use super::{nft_cuts, nft_rules, ss, tolerate, Backend, Contents, Cut, Entry, Outcome, Table};
+use super::{
+    nft_coverage, nft_cuts, nft_rules, ss, tolerate, Backend, Contents, Cut, Entry, Outcome, Table,
+};
 use crate::network::{Network, Socket};
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
@@ -299,6 +301,20 @@ impl Backend for Nft {
                 unused.is_empty(),
                 "rules drop from them",
                 format!("no rule drops from {0}; have the filter add its own: nft add chain inet {table} rlockout '{{ type filter hook input priority -10; }}'; rlockout -nft {table} < /dev/null", unused.join(", ")),
+            );
+        }
+        if missing.is_empty() && unused.is_empty() {
+            found.coverage(
+                &|probe| {
+                    let masks = self.masks.iter().filter(|mask| mask.is_ipv6() == probe.is_ipv6);
+                    masks.map(|&mask| nft_coverage::covers(&listing, &set_name(mask), probe)).min()
+                },
+                &|probe| {
+                    format!(
+                        "in the table inet {table}, have an input chain drop{} from each set",
+                        probe.port_after(" tcp dport ")
+                    )
+                },
             );
         }
         if nft_rules::our_masks(&listing).next().is_some() {

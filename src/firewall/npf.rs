@@ -1,5 +1,6 @@
 //! An NPF table, through npfctl, which silently ignores every address after the first.
 
+use super::bsd_rules::pf_covers;
 use super::inspection::{is_found, keeps_out, Expiry, Inspection};
 use super::target::TableName;
 use super::tool::Tool;
@@ -60,6 +61,15 @@ impl Backend for Npf {
             keeps_out(&rules, table),
             format!("a rule blocks <{table}>"),
             format!("no rule blocks <{table}>; add to npf.conf: block in final from <{table}>"),
+        );
+        found.coverage(
+            &|probe| keeps_out(&rules, table).then(|| pf_covers(&rules, table, probe)),
+            &|probe| {
+                format!(
+                    "add to npf.conf: block in final proto tcp flags S/SA from <{table}> to any{}",
+                    probe.port_after(" port ")
+                )
+            },
         );
         Ok(())
     }

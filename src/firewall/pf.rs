@@ -1,5 +1,6 @@
 //! A pf table, through pfctl.
 
+use super::bsd_rules::pf_covers;
 use super::inspection::{is_found, keeps_out, Expiry, Inspection};
 use super::target::TableName;
 use super::tool::Tool;
@@ -64,6 +65,15 @@ impl Backend for Pf {
             keeps_out(&rules, table),
             format!("a rule blocks <{table}>"),
             format!("no rule blocks <{table}>; add to pf.conf: block in quick proto tcp from <{table}> to any port 22"),
+        );
+        found.coverage(
+            &|probe| keeps_out(&rules, table).then(|| pf_covers(&rules, table, probe)),
+            &|probe| {
+                format!(
+                    "add to pf.conf: block in quick proto tcp from <{table}> to any{}",
+                    probe.port_after(" port ")
+                )
+            },
         );
         Ok(())
     }

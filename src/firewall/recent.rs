@@ -1,5 +1,6 @@
 //! An xt_recent list, through its file. It needs no tool and no CAP_NET_ADMIN.
 
+use super::coverage::Match;
 use super::inspection::{Expiry, Inspection};
 use super::netfilter;
 use super::target::TableName;
@@ -52,10 +53,25 @@ impl Backend for Recent {
         let (named, opened) =
             (format!("--name {list}"), OpenOptions::new().write(true).open(&self.path));
         let exists = !opened.as_ref().is_err_and(|cause| cause.kind() == ErrorKind::NotFound);
+        let is_used = exists && netfilter::may_drop("iptables", &named);
         found.judge(
-            exists && netfilter::may_drop("iptables", &named),
+            is_used,
             format!("the list {list} exists, and a rule uses it"),
             format!("no rule drops the list {list}; run iptables -I INPUT -p tcp --syn -m recent {named} --rcheck --seconds 86400 -j DROP"),
+        );
+        // The one list serves both families. If the rule for IPv4 is seen, one for IPv6 would be.
+        let is_seen = |iptables: &str| !netfilter::rules_with(iptables, &named).is_empty();
+        found.coverage(
+            &|probe| match probe.is_ipv6 {
+                false if !is_used => None,
+                true if !exists || (is_seen("iptables") && !is_seen("ip6tables")) => {
+                    Some(Match::No)
+                }
+                _ => Some(netfilter::covers(&named, probe)),
+            },
+            &|probe| {
+                netfilter::insertion(&format!("recent {named} --rcheck --seconds 86400"), probe)
+            },
         );
         if exists {
             found.judge(

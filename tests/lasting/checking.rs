@@ -1,20 +1,57 @@
 //! `-check`, and the same checks when the filter starts.
 
 use crate::common::filter::Filter;
-use crate::common::site::Site;
+use crate::common::site::{Running, Site};
 use crate::common::stand_in::StandIn;
+use crate::common::wait::wait_until;
+use std::fs::Permissions;
+use std::os::unix::fs::PermissionsExt;
+use std::process::Command;
+use std::time::UNIX_EPOCH;
 
-/// The exit status, and the lines that are not `ok`. With -spare, whether this machine has tcpdrop
-/// does not matter.
-fn check(site: &Site, ssh_connection: &str) -> (i32, Vec<String>) {
-    let output =
-        site.command("-check -spare").env("SSH_CONNECTION", ssh_connection).output().unwrap();
+/// With -spare it does not matter whether this machine has tcpdrop, nor without sshd which ports
+/// its sshd has.
+const FLAGS: &str = "-spare -service dovecot";
+const LINE: &str = "Mar  5 01:02:03 gate dovecot: imap-login: Login: user=<ann>, method=PLAIN, rip=203.0.113.9, lip=198.51.100.1, mpid=7, TLS, session=<a>\n";
+
+/// The exit status, and the lines that are not `ok`.
+fn check_with(site: &Site, flags: &str, ssh_connection: &str) -> (i32, Vec<String>) {
+    let mut command = site.command(&format!("-check {FLAGS} {flags}"));
+    let output = command.env("SSH_CONNECTION", ssh_connection).output().unwrap();
     let text = String::from_utf8(output.stdout).unwrap();
     assert!(text.starts_with("ok    the configuration parses"), "{text}");
     (
         output.status.code().unwrap(),
         text.lines().filter(|line| !line.starts_with("ok")).map(String::from).collect(),
     )
+}
+
+fn check(site: &Site, ssh_connection: &str) -> (i32, Vec<String>) {
+    check_with(site, "", ssh_connection)
+}
+
+/// A filter that has had a line.
+fn busy_filter(site: &Site, flags: &str) -> Running {
+    let mut filter = site.join(&format!("{FLAGS} {flags}"));
+    filter.feed(LINE);
+    wait_until("the line", || !check_with(site, flags, "").1.concat().contains("has come yet"));
+    filter
+}
+
+fn configure(site: &Site, text: &str) -> String {
+    let path = site.scratch.path("conf");
+    std::fs::write(&path, text).unwrap();
+    std::fs::set_permissions(&path, Permissions::from_mode(0o644)).unwrap();
+    format!("-c {}", path.display())
+}
+
+#[track_caller]
+fn assert_one((status, faults): (i32, Vec<String>), grade: &str, words: &str) {
+    assert!(
+        faults.len() == 1 && faults[0].starts_with(grade) && faults[0].contains(words),
+        "{faults:?}"
+    );
+    assert_eq!(status, if grade == "FAIL" { 69 } else { 0 });
 }
 
 fn sound_site(flags: &str) -> Site {
@@ -24,24 +61,106 @@ fn sound_site(flags: &str) -> Site {
 }
 
 #[test]
-fn a_sound_installation_passes_and_nothing_is_changed() {
+fn a_sound_installation_passes() {
     let site = sound_site("-ban 1d -ignore 203.0.113.0/24");
+    let _filter = busy_filter(&site, "-trust 30d");
     assert_eq!(check(&site, "203.0.113.4 40001 198.51.100.1 22"), (0, Vec::new()));
+}
+
+#[test]
+fn no_filter_is_not_ok_and_nothing_is_changed() {
+    let site = sound_site("-ban 1d");
+    assert!(check(&site, "").1[0].contains("no filter is running"));
     assert!(site.firewall.add_calls() == 0 && site.log.messages().is_empty());
     assert!(!site.scratch.path("folder").exists());
 }
 
 #[test]
+fn a_service_without_a_line_yet_is_a_warning() {
+    let site = sound_site("-ban 1d");
+    let _filter = site.join(FLAGS);
+    assert_one(check(&site, ""), "warn", "no line of dovecot has come yet");
+}
+
+#[test]
+fn all_services_share_one_line_while_they_are_silent() {
+    let site = sound_site("-ban 1d -service all");
+    let _filter = site.join(FLAGS);
+    assert_eq!(check(&site, "").1.iter().filter(|it| it.contains("no line of")).count(), 1);
+}
+
+#[test]
+fn a_changed_file_fails_until_the_advised_reload() {
+    let site = sound_site("-ban 1d");
+    let flags = configure(&site, "LIMIT 5/1h\n");
+    let filter = busy_filter(&site, &flags);
+    configure(&site, "LIMIT 5/1h\nIGNORE 203.0.113.4\n");
+    assert_one(check(&site, ""), "FAIL", &format!("run kill -HUP {}", filter.0.pid()));
+    let (status, faults) = check_with(&site, &flags, "203.0.113.4 1 ::1 22");
+    assert!(status == 69 && faults[1].contains("your own address can be blocked"), "{faults:?}");
+
+    assert!(Command::new("sh")
+        .args(["-c", "kill -HUP $0", &filter.0.pid()])
+        .status()
+        .unwrap()
+        .success());
+    wait_until("the reload", || {
+        check_with(&site, &flags, "203.0.113.4 1 ::1 22") == (0, Vec::new())
+    });
+}
+
+#[test]
+fn a_flag_that_the_running_filter_lacks_fails() {
+    let site = sound_site("-ban 1d");
+    let _filter = busy_filter(&site, "");
+    assert_one(check_with(&site, "-ignore 203.0.113.4", ""), "FAIL", "than these: ignore;");
+    assert_one(check_with(&site, "-service postfix", ""), "FAIL", "than these: service;");
+}
+
+#[test]
+fn a_followed_file_must_exist() {
+    let site = sound_site("-ban 1d");
+    let log = site.scratch.path("mail.log");
+    let flags = configure(&site, &format!("FOLLOW dovecot FILE {}\n", log.display()));
+    let mut filter = site.join(&format!("{FLAGS} {flags}"));
+    drop(filter.0 .0.stdin.take());
+    let (status, faults) = check_with(&site, &flags, "");
+    assert!(status == 69 && faults[0].contains("mail.log gives no lines"), "{faults:?}");
+    std::fs::write(log, "").unwrap();
+    assert_one(check_with(&site, &flags, ""), "warn", "has come yet");
+}
+
+#[test]
+fn an_ended_stdin_fails_for_a_service_that_has_no_other_source() {
+    let site = sound_site("-ban 1d");
+    let log = site.scratch.path("mail.log");
+    std::fs::write(&log, "").unwrap();
+    let flags = configure(&site, &format!("FOLLOW postfix FILE {}\n", log.display()));
+    let mut filter = site.join(&format!("{FLAGS} {flags}"));
+    drop(filter.0 .0.stdin.take());
+    let fault = "FAIL  no line of dovecot can come: the filter's stdin has ended";
+    wait_until(fault, || check_with(&site, &flags, "").1.concat().contains(fault));
+}
+
+#[test]
+fn a_leak_counts_for_less_as_it_grows_old() {
+    let now = UNIX_EPOCH.elapsed().unwrap().as_millis();
+    for (minutes, grade) in [(0, Some("FAIL")), (60, Some("warn")), (2000, None)] {
+        let site = sound_site("-ban 1d");
+        let at = now - minutes * 60_000;
+        site.lay_state(format!("rlockout state 2\nkey 1 2\nclock {now} {now} 0 -\nleak {at}\n"));
+        let (_, faults) = check(&site, "");
+        let leak = faults.iter().find(|it| it.contains("went on connecting"));
+        assert_eq!(leak.map(|it| &it[..4]), grade);
+    }
+}
+
+#[test]
 fn each_fault_fails_with_its_fix() {
     let fails_with = |site: &Site, fix: &str| {
-        let (status, faults) = check(site, "");
-        assert!(
-            status == 69
-                && faults.len() == 1
-                && faults[0].starts_with("FAIL")
-                && faults[0].contains(fix),
-            "{faults:?}"
-        );
+        let (status, mut faults) = check(site, "");
+        faults.retain(|it| !it.contains("no filter is running") && !it.contains("has come yet"));
+        assert_one((status, faults), "FAIL", fix);
     };
     fails_with(&Site::new("-ban 1d"), "table <lockout> persist");
     for (file, text, fix) in
@@ -62,10 +181,9 @@ fn each_fault_fails_with_its_fix() {
 #[test]
 fn an_own_address_that_can_be_blocked_is_a_warning() {
     let warning = "warn  your own address can be blocked; add -ignore 2001:db8::4".to_owned();
-    assert_eq!(
-        check(&sound_site("-ban 1d"), "2001:db8::4 40001 2001:db8:1::1 22"),
-        (0, vec![warning])
-    );
+    let site = sound_site("-ban 1d");
+    let _filter = busy_filter(&site, "");
+    assert_eq!(check(&site, "2001:db8::4 40001 2001:db8:1::1 22"), (0, vec![warning]));
 }
 
 #[test]

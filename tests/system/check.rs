@@ -1,6 +1,32 @@
 //! `-check` against the real tools: it fails on a bare host, and its own advice makes it pass.
 
-use crate::lab::Lab;
+use crate::common::PROJECT;
+use crate::lab::filter::Filter;
+use crate::lab::firewall::Firewall;
+use crate::lab::{example, rsyslog, ssh, Host, Lab};
+
+fn check(host: &Host, flags: &str) -> String {
+    host.sh(&format!("rlockout {flags} -check 2>&1 || true"))
+}
+
+/// For a host on which no filter is set up.
+fn other_failures(report: &str) -> Vec<&str> {
+    let failures = report.lines().filter(|line| line.starts_with("FAIL"));
+    failures.filter(|line| !line.contains("no filter is running")).collect()
+}
+
+#[track_caller]
+fn expect(report: &str, grade: &str, words: &str) {
+    let has = |line: &str| line.starts_with(grade) && line.contains(words);
+    assert!(report.lines().any(has), "no {grade} with {words:?} in:\n{report}");
+}
+
+fn install_pf(host: &Host) {
+    host.sh(&format!(
+        "cd '{PROJECT}/tests/stand-ins'; install pfctl common.sh address.awk /usr/sbin
+         touch /usr/sbin/table.lockout"
+    ));
+}
 
 #[test]
 #[ignore = "needs root"]
@@ -24,11 +50,13 @@ fn following_the_advice_makes_each_check_pass() {
         let before = firewall();
         let report = host.sh(&format!("! rlockout {flags} -check"));
         assert_eq!(firewall(), before);
-        for fault in report.lines().filter(|line| line.starts_with("FAIL")) {
+        assert!(!other_failures(&report).is_empty(), "{flags}, {damage}:\n{report}");
+        for fault in other_failures(&report) {
             let (_, advice) = fault.split_once("; ").unwrap();
             host.sh(advice.strip_prefix("run ").unwrap_or_else(|| advice.split_once(": ").unwrap().1));
         }
-        assert!(host.succeeds(&format!("rlockout {flags} -check")), "{flags}, {damage}:\n{report}");
+        let after = check(&host, flags);
+        assert!(other_failures(&after).is_empty() && !after.contains("cannot tell"), "{flags}, {damage}:\n{report}{after}");
     }
 }
 
@@ -44,9 +72,134 @@ fn a_set_without_a_timeout_needs_a_cron_job() {
     let (_, job) = report.split_once("FAIL  nothing ends blocks; add to root's crontab: ").unwrap();
     host.sh("mkdir -p /var/spool/cron/crontabs");
     host.write("/var/spool/cron/crontabs/root", job.lines().next().unwrap());
-    assert!(host
-        .sh("rlockout -ipset lockout -check")
-        .contains("ok    a job in /var/spool/cron/crontabs/root ends blocks"));
+    expect(
+        &check(&host, "-ipset lockout"),
+        "ok",
+        "a job in /var/spool/cron/crontabs/root ends blocks",
+    );
+
+    host.sh("rm /var/spool/cron/crontabs/root; mkdir -p /etc/cron.d /etc/cron.daily");
+    for (file, text, grade, words) in [
+        ("cron.d/job", "3 3 * * * root ipset flush lockout", "FAIL", "not in cron's PATH"),
+        ("cron.d/job", "PATH=/usr/sbin\n@daily root ipset flush lockout", "ok", "a job in"),
+        ("cron.d/job", "3 3 * * * /usr/sbin/ipset flush lockout", "FAIL", "names no user"),
+        ("cron.d/job", "3 3 * * * root /opt/ipset flush lockout", "FAIL", "no /opt/ipset"),
+        ("cron.daily/job", "#!/bin/sh\nipset flush lockout", "ok", "a job in"),
+    ] {
+        host.write(&format!("/etc/{file}"), &format!("{text}\n"));
+        expect(&check(&host, "-ipset lockout"), grade, words);
+    }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn something_must_run_or_start_a_filter() {
+    let lab = Lab::new();
+    let host = lab.host("server");
+    host.sh("rlockout -nft lockout </dev/null");
+    expect(&check(&host, "-nft lockout"), "FAIL", "no unit or syslog configuration would start");
+
+    host.write("/etc/rlockout.conf", "NFT lockout\nSERVICE sshd postfix\n");
+    host.write("/etc/systemd/system/rlockout.service", &example("journald/rlockout.service"));
+    let report = check(&host, "-c /etc/rlockout.conf");
+    expect(&report, "FAIL", "run systemctl enable --now rlockout");
+    expect(&report, "FAIL", "no line of postfix can come");
+    expect(&report, "warn", "no line of sshd has come yet");
+
+    let mut filter = Filter::start(&host, "-c /etc/rlockout.conf");
+    filter.feed("Mar  5 01:02:03 gate sshd[7]: Server listening on :: port 22.\n");
+    crate::common::wait::wait_until("the filter", || {
+        check(&host, "-nft lockout").contains("the last line of sshd came")
+    });
+    host.sh("echo BAN 1h >>/etc/rlockout.conf");
+    expect(&check(&host, "-nft lockout"), "FAIL", "run systemctl reload rlockout");
+    filter.finish();
+
+    host.sh("rm /etc/systemd/system/rlockout.service");
+    rsyslog::start(&host, &example("rsyslog/nft.conf"));
+    assert!(host.succeeds("rlockout -nft lockout -check"), "{}", check(&host, "-nft lockout"));
+    rsyslog::stop(&host);
+    expect(&check(&host, "-nft lockout"), "FAIL", "nor is rsyslogd");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_selector_must_carry_the_service_and_a_unit_must_exist() {
+    let lab = Lab::new();
+    let host = lab.host("server");
+    install_pf(&host);
+    host.write("/etc/syslog.conf", "auth.info\t|exec rlockout -pf lockout -service postfix\n");
+    expect(&check(&host, "-pf lockout -service postfix"), "FAIL", "add mail.info");
+
+    // No systemd runs on a lab host.
+    host.write("/etc/rlockout.conf", "PF lockout\nFOLLOW nginx UNIT absent\n");
+    expect(&check(&host, "-c /etc/rlockout.conf"), "warn", "cannot tell whether UNIT absent");
+    host.write("/usr/sbin/systemctl", "#!/bin/sh\n[ $1 = show ] && echo LoadState=not-found\n");
+    host.sh("chmod 755 /usr/sbin/systemctl");
+    expect(&check(&host, "-c /etc/rlockout.conf"), "FAIL", "there is no such unit");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn the_rules_must_cover_sshds_ports_in_both_families() {
+    let lab = Lab::new();
+    let host = lab.host("server");
+    install_pf(&host);
+    Firewall::OwnNftTable.load_rules(&host);
+    host.sh("rlockout -ipset lockout </dev/null
+             iptables -A INPUT -p tcp --dport 22 --syn -m set --match-set lockout src -j DROP
+             ip6tables -A INPUT -p tcp --dport 22 -m set --match-set lockout6 src -j DROP
+             iptables -A INPUT -p tcp --dport 22 -m recent --name lockout --rcheck --seconds 9 -j DROP");
+    expect(&check(&host, "-recent lockout"), "FAIL", "no rule covers IPv6 to sshd's port 22;");
+    let expect_of_all = |grade: &str, words: &str| {
+        for flags in ["-nft lockout", "-ipset lockout", "-pf lockout"] {
+            expect(&check(&host, flags), grade, words);
+        }
+    };
+    expect_of_all("ok", "rules cover IPv4 to sshd's port 22, IPv6 to sshd's port 22");
+    host.write("/etc/ssh/sshd_config.d/port.conf", "Port 22\nPort 2222\n");
+    expect_of_all("FAIL", "no rule covers IPv4 to sshd's port 2222;");
+    assert!(!check(&host, "-nft lockout -service postfix").contains("2222"));
+
+    // The sockets outweigh the configuration.
+    rsyslog::start(&host, "");
+    ssh::start_server(&host);
+    host.sh("rm /etc/ssh/sshd_config.d/port.conf");
+    expect_of_all("FAIL", "no rule covers IPv6 to sshd's port 2222;");
+
+    host.sh("nft add rule inet lockout input meta mark 1 jump offenders");
+    expect(&check(&host, "-nft lockout"), "warn", "cannot tell whether a rule covers IPv4");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn the_own_address_is_found_after_sudo_has_dropped_it() {
+    let lab = Lab::new();
+    let host = lab.host("server");
+    let report = host.sh("SSH_CONNECTION='203.0.113.4 40001 198.51.100.1 22' sh -c 'env -i /usr/sbin/rlockout -nft lockout -check; true'");
+    expect(&report, "warn", "add -ignore 203.0.113.4");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn another_user_is_told_to_use_root_unless_the_filter_runs_as_that_user() {
+    let lab = Lab::new();
+    let host = lab.host("server");
+    let check = |flags: &str| {
+        host.sh(&format!("setpriv --reuid 65534 --regid 65534 --clear-groups rlockout {flags} -check 2>&1 || true"))
+    };
+    let report = check("-nft lockout");
+    assert!(report.contains("run -check as root") && !report.contains("install -d"), "{report}");
+
+    // As OpenBSD's _syslogd, which can drive the firewall but not read root's crontab.
+    host.sh(&format!(
+        "mkdir /var/lib/pf; cd '{PROJECT}/tests/stand-ins'; install pfctl common.sh address.awk /var/lib/pf
+         touch /var/lib/pf/table.lockout; chown -R 65534 /var/lib/pf
+         install -d -m 700 /var/spool/cron/crontabs"
+    ));
+    let report = check("-pf lockout -tool /var/lib/pf/pfctl");
+    expect(&report, "FAIL", "install -d -o 65534 /var/lib/rlockout");
+    expect(&report, "warn", "cannot tell whether anything ends blocks");
 }
 
 #[test]

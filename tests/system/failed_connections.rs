@@ -167,7 +167,7 @@ fn check_notices_an_ss_that_ends_nothing() {
     let lab = Lab::new();
     let host = lab.host("server");
     Firewall::Ipset.load_rules(&host);
-    let check = |flags: &str| host.sh(&format!("rlockout -ipset lockout -check {flags}"));
+    let check = |flags: &str| host.sh(&format!("rlockout -ipset lockout -check {flags} || true"));
     assert!(check("").contains("ok    a block ends failed connections with ss -K"));
     // As on a kernel without CONFIG_INET_DIAG_DESTROY.
     host.write(

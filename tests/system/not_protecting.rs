@@ -39,6 +39,8 @@ fn see_a_missing_rule_reported(ban: &str) {
         log(&server).contains(&complaint)
     });
     assert!(times_not_protecting(&server) >= 1);
+    let report = server.sh("! rlockout -ipset lockout -check");
+    assert!(report.contains("FAIL  a blocked address went on connecting"), "{report}");
 
     Firewall::Ipset.load_rules(&server);
     assert_eq!(guesser.knock(&door, ssh::PORT), Knock::Dropped);

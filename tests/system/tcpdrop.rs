@@ -30,7 +30,7 @@ fn ends_the_failed_connections_and_no_other() {
     };
     install("pfctl common.sh address.awk");
     host.sh("touch /usr/sbin/table.lockout");
-    let check = || host.sh("rlockout -pf lockout -ban 1h -check");
+    let check = || host.sh("rlockout -pf lockout -ban 1h -check || true");
     assert!(
         check().contains("warn  guessers keep their open connections: tcpdrop is not installed; ")
     );

@@ -1,0 +1,176 @@
+//! Whether anything ends blocks: rlockout, the kernel, or a cron job that would work.
+
+use crate::firewall::inspection::{Expiry, Finding, Grade};
+use crate::firewall::tool::Tool;
+use crate::ledger::policy::Policy;
+use crate::sys;
+use std::fs;
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Layout {
+    /// Five fields of time, then the command.
+    Crontab,
+    /// A user's name comes between the two.
+    SystemCrontab,
+    Script,
+}
+
+/// Files and directories that hold root's jobs, on the BSDs and on Linux.
+const CRON_PLACES: [(&str, Layout); 11] = [
+    ("/var/cron/tabs/root", Layout::Crontab),
+    ("/var/spool/cron/crontabs/root", Layout::Crontab),
+    ("/var/spool/cron/root", Layout::Crontab),
+    ("/etc/crontab", Layout::SystemCrontab),
+    ("/etc/cron.d", Layout::SystemCrontab),
+    ("/usr/local/etc/cron.d", Layout::SystemCrontab),
+    ("/etc/cron.hourly", Layout::Script),
+    ("/etc/cron.daily", Layout::Script),
+    ("/etc/daily.local", Layout::Script),
+    ("/etc/periodic/daily", Layout::Script),
+    ("/usr/local/etc/periodic/daily", Layout::Script),
+];
+const TOOLS: [&str; 5] = ["pfctl", "ipfw", "npfctl", "ipset", "nft"];
+
+pub fn finding(policy: &Policy, expiry: &Expiry) -> Finding {
+    match expiry {
+        _ if policy.times_every_block() => {
+            Finding::new(Grade::Ok, "rlockout ends blocks when their ban time is over")
+        }
+        Expiry::Kernel(setting) => Finding::new(Grade::Ok, format!("{setting} ends blocks")),
+        Expiry::Unknown => Finding::new(
+            Grade::Warning,
+            "cannot tell whether anything ends blocks; to be sure, give -ban 1d",
+        ),
+        Expiry::Cron { word, command } => cron_job(word, command),
+    }
+}
+
+fn cron_job(table: &str, command: &str) -> Finding {
+    let (mut broken, mut unreadable) = (None, None);
+    for (place, layout) in CRON_PLACES {
+        let files = match fs::read_dir(place) {
+            Ok(entries) => entries.flatten().map(|entry| entry.path()).collect(),
+            Err(_) => vec![PathBuf::from(place)],
+        };
+        for path in files {
+            let shown = path.display().to_string();
+            match read(&path).map(|text| verdict(&text, layout, table)) {
+                Ok(Some(Ok(()))) => {
+                    return Finding::new(Grade::Ok, format!("a job in {shown} ends blocks"))
+                }
+                Ok(Some(Err(fault))) => {
+                    broken = Some(format!("the job in {shown} cannot end blocks: {fault}"))
+                }
+                Err(cause) if cause.kind() == ErrorKind::PermissionDenied => {
+                    unreadable = Some(shown)
+                }
+                _ => {}
+            }
+        }
+    }
+    let (tool, arguments) = command.split_once(' ').unwrap_or((command, ""));
+    let job = format!("3 3 * * * {} {arguments}", full_path(tool));
+    match (broken, unreadable) {
+        (Some(fault), _) => Finding::new(Grade::Failure, fault),
+        (None, Some(path)) => Finding::new(Grade::Warning, format!("cannot tell whether anything ends blocks, since {path} cannot be read; as root, look for a job like: {job}")),
+        (None, None) => Finding::new(Grade::Failure, format!("nothing ends blocks; add to root's crontab: {job}")),
+    }
+}
+
+/// Opening a named pipe would wait for ever.
+fn read(path: &Path) -> std::io::Result<String> {
+    let is_special = fs::metadata(path).map(|facts| !facts.is_file() && !facts.is_dir())?;
+    let bytes = if is_special { Vec::new() } else { fs::read(path)? };
+    Ok(String::from_utf8_lossy(&bytes).into_owned())
+}
+
+fn full_path(tool: &str) -> String {
+    Tool::named(tool).path().map_or(format!("/sbin/{tool}"), |path| path.display().to_string())
+}
+
+/// None if the file has no job for the table. An error is a fault and its fix.
+fn verdict(text: &str, layout: Layout, table: &str) -> Option<Result<(), String>> {
+    let mut search_path = match std::env::consts::OS {
+        "freebsd" | "openbsd" => "/sbin:/bin:/usr/sbin:/usr/bin",
+        _ => "/usr/bin:/bin",
+    };
+    let mut verdict = None;
+    for line in text.lines() {
+        match line.split_once('=') {
+            Some((name, value)) if name.trim() == "PATH" => {
+                search_path = value.trim().trim_matches(['"', '\''])
+            }
+            _ if is_expiry_job(line, table) && verdict != Some(Ok(())) => {
+                verdict = Some(check_job(line, layout, search_path))
+            }
+            _ => {}
+        }
+    }
+    verdict
+}
+
+fn check_job(line: &str, layout: Layout, search_path: &str) -> Result<(), String> {
+    let times = if line.trim_start().starts_with('@') { 1 } else { 5 };
+    let after_times = line.split_whitespace().nth(times).unwrap_or_default();
+    // FreeBSD allows user:group/class.
+    let user = after_times.split([':', '/']).next().unwrap_or_default();
+    match layout {
+        Layout::SystemCrontab if sys::find_user(user).is_none() => {
+            return Err("it names no user; put root before the command".to_owned())
+        }
+        Layout::Crontab if user == "root" => {
+            return Err("this crontab has no field for a user; take out the word root".to_owned())
+        }
+        _ => {}
+    }
+    let mut words = line.split([' ', '\t', '"', '\'', ';', '&', '(']);
+    let name_of = |word: &str| TOOLS.into_iter().find(|tool| word.rsplit('/').next() == Some(tool));
+    let Some((program, name)) = words.find_map(|word| Some((word, name_of(word)?))) else {
+        return Ok(());
+    };
+    // A script gets its PATH from the system's own crontab or periodic(8), which include sbin.
+    let sets_own_path = layout == Layout::Script || line.contains("PATH=");
+    let is_found = |directory: &str| Path::new(directory).join(program).is_file();
+    let fault = match program.starts_with('/') {
+        true if !is_found("/") => format!("there is no {program}"),
+        false if program == name && !sets_own_path && !search_path.split(':').any(is_found) => {
+            format!("{name} is not in cron's PATH, {search_path}")
+        }
+        _ => return Ok(()),
+    };
+    Err(format!("{fault}; write {}", full_path(name)))
+}
+
+fn is_expiry_job(line: &str, table: &str) -> bool {
+    let job = line.split('#').next().unwrap_or_default();
+    // pfctl takes `-tlockout -Texpire` too.
+    let words = || {
+        job.split([' ', '\t', '"', '\'', ';'])
+            .map(|word| word.strip_prefix("-t").or(word.strip_prefix("-T")).unwrap_or(word))
+    };
+    let mut command = words().skip_while(|word| !TOOLS.iter().any(|tool| word.ends_with(tool)));
+    command.any(|word| word == table)
+        && words().any(|word| ["expire", "flush", "delete"].contains(&word))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_job_must_name_the_table_and_empty_it() {
+        for (line, table, expected) in [
+            ("3 3 * * * /sbin/pfctl -q -t lockout -T expire 86400", "lockout", true),
+            ("3 3 * * * pfctl -tlockout -Texpire 86400", "lockout", true),
+            ("0 3 * * * ipfw -fq table 0 expire 86400", "0", true),
+            ("0 3 * * * ipfw -fq table 1 expire 86400", "0", false),
+            ("# 3 3 * * * pfctl -t lockout -T expire 86400", "lockout", false),
+            ("3 3 * * * pfctl -t lockuot -T expire 86400", "lockout", false),
+            ("3 3 * * * pfctl -t lockout -T show", "lockout", false),
+        ] {
+            assert_eq!(is_expiry_job(line, table), expected, "{line}");
+        }
+    }
+}

@@ -1,0 +1,74 @@
+//! `-check`: would this installation really keep anyone out? It changes nothing.
+
+mod expiry;
+mod filters;
+mod own_address;
+mod services;
+mod sshd_ports;
+mod state;
+
+use crate::error::{Error, Status};
+use crate::firewall::coverage::Probe;
+use crate::firewall::inspection::{Finding, Grade, Inspection};
+use crate::settings::Settings;
+use crate::sys;
+use crate::text::counted;
+use filters::Filters;
+
+pub fn run(mut settings: Settings) -> Result<(), Error> {
+    let exempt = settings.look_up_exempt();
+    let backend = settings.firewall()?.backend();
+    let mut rules: Vec<&str> =
+        settings.selection.sets.iter().map(|set| set.name.as_str()).collect();
+    rules.extend(settings.selection.regex_rules.iter().map(|rule| rule.kind.name));
+    let mut findings = vec![Finding::new(
+        Grade::Ok,
+        format!("the configuration parses; rules: {}", rules.join(", ")),
+    )];
+    findings.extend(settings.warnings.iter().map(|warning| Finding::new(Grade::Warning, warning)));
+
+    let filters = Filters::ask(&settings, &mut findings);
+    let sources = filters.sources(&settings);
+    let services = services::names(&sources);
+    let mut probes = Vec::new();
+    if services.contains(&"sshd") {
+        probes = sshd_ports::probes(&mut findings);
+    }
+    if probes.is_empty() || services.iter().any(|service| !service.starts_with("sshd")) {
+        probes.extend([false, true].map(|is_ipv6| Probe { port: None, is_ipv6 }));
+    }
+    let inspection = Inspection::with_probes(&*backend, probes);
+    let closed = settings.state.as_deref().and_then(state::closed_directory);
+    if sys::user_id() != 0 && !inspection.has_privilege && closed.is_some_and(|it| it.is_dir()) {
+        let cause = "this user can ask neither the firewall nor the filter; run -check as root";
+        return Err(Error::new(Status::Unavailable, cause));
+    }
+
+    services::judge(&sources, &filters, &settings, &mut findings);
+    findings.extend(inspection.findings);
+    findings.extend(filters.leak());
+    findings.push(expiry::finding(&settings.policy, &inspection.expiry));
+    findings.push(state::finding(settings.state.as_deref(), &settings.policy));
+    findings.extend(own_address::finding(exempt, &filters));
+    report(&findings)
+}
+
+fn report(findings: &[Finding]) -> Result<(), Error> {
+    let label = |grade: Grade| match grade {
+        Grade::Ok => "ok",
+        Grade::Warning => "warn",
+        Grade::Failure => "FAIL",
+    };
+    super::print(
+        &findings
+            .iter()
+            .map(|it| format!("{:6}{}\n", label(it.grade), it.text))
+            .collect::<String>(),
+    )?;
+    match findings.iter().filter(|it| it.grade == Grade::Failure).count() {
+        0 => Ok(()),
+        failed => {
+            Err(Error::new(Status::Unavailable, format!("{} failed", counted(failed, "check"))))
+        }
+    }
+}

@@ -1,0 +1,62 @@
+//! Whether the administrator's own ssh connection comes from an address that can be blocked.
+
+use super::filters::Filters;
+use crate::firewall::inspection::{Finding, Grade};
+use crate::firewall::tool::Tool;
+use crate::ledger::exempt::Exempt;
+use crate::network::{parse_address, Network};
+use crate::sys;
+use std::fs;
+
+const ANCESTOR_LIMIT: usize = 32;
+
+/// What the running filters ignore counts, whatever their files say by now.
+pub fn finding(mut exempt: Exempt, filters: &Filters) -> Option<Finding> {
+    let connection = std::env::var("SSH_CONNECTION").ok().or_else(connection_of_an_ancestor)?;
+    let address = parse_address(connection.split([' ', '%']).next()?.as_bytes())?;
+    let own = Network::host(address);
+    let is_meant_to_be_ignored = exempt.protects(&own);
+    if let (Some(summary), [_, ..]) = (&filters.summary, &filters.running[..]) {
+        exempt.ignored.clear();
+        for policy in filters.running.iter().map(|filter| &filter.policy) {
+            let named = policy.ignored_names.iter().filter_map(|name| summary.names.get(name));
+            exempt.ignored.extend(&policy.ignored);
+            exempt.ignored.extend(named.flatten().copied().map(Network::host));
+        }
+    }
+    Some(match (exempt.protects(&own), is_meant_to_be_ignored) {
+        (true, _) => Finding::new(Grade::Ok, format!("your own address, {address}, is ignored")),
+        (false, true) => Finding::new(Grade::Warning, format!("your own address can be blocked, since the running filter does not ignore {address} yet; reload or restart it")),
+        (false, false) => Finding::new(Grade::Warning, format!("your own address can be blocked; add -ignore {address}")),
+    })
+}
+
+/// sudo, doas and su take `SSH_CONNECTION` out of the environment, but the login shell still has it.
+fn connection_of_an_ancestor() -> Option<String> {
+    let mut pid = std::os::unix::process::parent_id();
+    for _ in 0..ANCESTOR_LIMIT {
+        let (parent, environment) = describe(Some(pid).filter(|&pid| pid > 1)?)?;
+        let mut words = environment.split(['\0', ' ']);
+        if let Some(address) = words.find_map(|word| word.strip_prefix("SSH_CONNECTION=")) {
+            return Some(address.to_owned());
+        }
+        pid = parent;
+    }
+    None
+}
+
+/// A process's parent, and its environment if this user may read that.
+fn describe(pid: u32) -> Option<(u32, String)> {
+    if sys::IS_LINUX {
+        let status = fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
+        let parent = status.lines().find_map(|line| line.strip_prefix("PPid:"))?;
+        let environment = fs::read(format!("/proc/{pid}/environ")).unwrap_or_default();
+        return Some((
+            parent.trim().parse().ok()?,
+            String::from_utf8_lossy(&environment).into_owned(),
+        ));
+    }
+    let arguments = ["-eww", "-o", "ppid=", "-o", "command=", "-p", &pid.to_string()];
+    let line = Tool::named("ps").run(&arguments, "").ok()?;
+    Some((line.split_whitespace().next()?.parse().ok()?, line))
+}

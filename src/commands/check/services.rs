@@ -1,0 +1,234 @@
+//! Whether each service's lines can reach a filter, and when the last one did.
+
+use super::filters::{sources_of, Filters};
+use crate::firewall::inspection::{Finding, Grade};
+use crate::firewall::tool::Tool;
+use crate::owner::profile::SourceStatus;
+use crate::rules::builtin;
+use crate::settings::starters::{Kind, Starter};
+use crate::settings::Settings;
+use crate::time::{brief, wall_clock, DAY};
+use std::fs;
+
+/// These log as a user of their own, to a file of their own, or from the kernel.
+const NOT_IN_ROOTS_JOURNAL: [&str; 15] = [
+    "apache",
+    "asterisk",
+    "cyrus",
+    "exim",
+    "gitea",
+    "http-probes",
+    "mssql",
+    "mysql",
+    "named",
+    "netfilter",
+    "nginx",
+    "opensmtpd",
+    "postfix",
+    "postfix-probes",
+    "postgresql",
+];
+/// From the least urgent.
+const LEVELS: [&str; 8] = ["debug", "info", "notice", "warn", "err", "crit", "alert", "emerg"];
+
+pub fn names(sources: &[SourceStatus]) -> Vec<&str> {
+    let mut names = Vec::new();
+    for service in sources.iter().flat_map(|source| &source.services) {
+        if !names.contains(&service.as_str()) {
+            names.push(service.as_str());
+        }
+    }
+    names
+}
+
+pub fn judge(
+    sources: &[SourceStatus],
+    filters: &Filters,
+    settings: &Settings,
+    findings: &mut Vec<Finding>,
+) {
+    findings.extend(sources.iter().filter(|it| it.name != "stdin").filter_map(source_fault));
+    let Some(summary) = &filters.summary else {
+        return;
+    };
+    let (services, mut silent) = (names(sources), Vec::new());
+    // With -service all, nobody expects every one of them to run here.
+    let is_all = builtin::SETS.iter().all(|set| !set.in_all || services.contains(&set.name));
+    for &service in &services {
+        let age = summary.last_lines.get(service).map(|at| (wall_clock() - at).max(0));
+        let carriers =
+            || sources.iter().filter(|it| it.services.iter().any(|name| name == service));
+        let obstacle = if carriers().any(|it| it.name != "stdin") {
+            None
+        } else if carriers().all(|it| it.fault.is_some()) {
+            Some(
+                "the filter's stdin has ended; restart the filter, or give the service a FOLLOW"
+                    .to_owned(),
+            )
+        } else if is_all {
+            None
+        } else {
+            stdin_obstacle(service, age.is_some_and(|age| age < DAY), filters, settings)
+        };
+        findings.push(match (obstacle, age) {
+            (Some(cause), _) => {
+                Finding::new(Grade::Failure, format!("no line of {service} can come: {cause}"))
+            }
+            (None, Some(age)) => Finding::new(
+                Grade::Ok,
+                format!("the last line of {service} came {} ago", brief(age)),
+            ),
+            (None, None) if is_all => {
+                silent.push(service);
+                continue;
+            }
+            (None, None) => silence(service),
+        });
+    }
+    findings.extend((!silent.is_empty()).then(|| silence(&silent.join(", "))));
+}
+
+fn silence(services: &str) -> Finding {
+    Finding::new(Grade::Warning, format!("no line of {services} has come yet; fail a login and check again, and see what -service list says it needs"))
+}
+
+fn source_fault(source: &SourceStatus) -> Option<Finding> {
+    let name = &source.name;
+    let mut fault = source.fault.clone();
+    match name.split_once(' ')? {
+        // The filter learns that a missing file has appeared only from its first line.
+        ("FILE", path) => match fs::metadata(path) {
+            Err(cause) => fault = Some(cause.to_string()),
+            Ok(_) => fault = fault.filter(|it| !it.starts_with("No such file")),
+        },
+        ("UNIT", unit) if fault.is_none() => match unit_exists(unit) {
+            Some(exists) => fault = (!exists).then(|| "there is no such unit".to_owned()),
+            None => {
+                return Some(Finding::new(
+                    Grade::Warning,
+                    format!("cannot tell whether {name} exists; run systemctl status {unit}"),
+                ))
+            }
+        },
+        _ => {}
+    }
+    let fix = if name.starts_with("PIPE") {
+        "restart the filter"
+    } else {
+        "correct its FOLLOW, or start what writes there"
+    };
+    Some(Finding::new(Grade::Failure, format!("{name} gives no lines: {}; {fix}", fault?)))
+}
+
+/// A `UNIT` covers the instances of the template of that name too.
+fn unit_exists(unit: &str) -> Option<bool> {
+    let systemctl = Tool::named("systemctl");
+    let template = format!("{}@.service", unit.trim_end_matches(".service").trim_end_matches('@'));
+    let files = systemctl.run(&["list-unit-files", "--no-legend", "--", unit, &template], "");
+    if files.is_ok_and(|files| !files.trim().is_empty()) {
+        return Some(true);
+    }
+    let state = systemctl.run(&["show", "-p", "LoadState", "--", unit], "").ok()?;
+    state.trim().strip_prefix("LoadState=").map(|state| state != "not-found")
+}
+
+/// Why none of the starters whose filters read the service would pass its lines. A daemon can be
+/// told to use another facility, so recent lines outweigh a selector.
+fn stdin_obstacle(
+    service: &str,
+    has_recent_line: bool,
+    filters: &Filters,
+    settings: &Settings,
+) -> Option<String> {
+    let mut obstacle = None;
+    for starter in &filters.starters {
+        let own = crate::settings::load(&starter.arguments).ok().map(|(_, it)| it);
+        let own = own.as_ref().unwrap_or(settings);
+        let reads = |source: &SourceStatus| source.services.iter().any(|it| it == service);
+        if let Some(set) = own.selection.sets.iter().find(|set| set.name == service) {
+            if sources_of(own).first().is_some_and(reads) {
+                let needs = if has_recent_line { "" } else { &set.needs };
+                obstacle = Some(starter_obstacle(starter, service, needs)?);
+            }
+        }
+    }
+    obstacle
+}
+
+fn starter_obstacle(starter: &Starter, service: &str, needs: &str) -> Option<String> {
+    let path = starter.path.display();
+    match &starter.kind {
+        Kind::Unit { command, .. } => {
+            let is_roots_only = command.contains("_UID=0") && !command.contains(" + ");
+            (is_roots_only && NOT_IN_ROOTS_JOURNAL.contains(&service)).then(|| format!("{path} passes only what root logs to the journal; add the FOLLOW line that -service list gives for it"))
+        }
+        Kind::Syslog { selector } => {
+            let selector = selector.as_ref()?;
+            lacking(selector, needs).map(|needed| {
+                format!("the selector {selector} in {path} leaves it out; add {needed}")
+            })
+        }
+        Kind::Script => None,
+    }
+}
+
+fn rank(level: &str) -> Option<usize> {
+    LEVELS.iter().position(|it| level.starts_with(it))
+}
+
+/// The first `facility.level` in a set's `NEEDS`, if the selector has none of them.
+fn lacking<'a>(selector: &str, needs: &'a str) -> Option<&'a str> {
+    let mut first = None;
+    for word in needs.split([' ', ';', ',']) {
+        let Some((facility, Some(level))) = word.split_once('.').map(|(facility, level)| {
+            (
+                facility,
+                rank(level.trim_start_matches('*')).or((level == "*").then_some(LEVELS.len())),
+            )
+        }) else {
+            continue;
+        };
+        if may_select(selector, facility, level) {
+            return None;
+        }
+        first = first.or(Some(word));
+    }
+    first
+}
+
+/// A later part of a selector overrides an earlier one.
+fn may_select(selector: &str, facility: &str, level: usize) -> bool {
+    let mut selects = false;
+    for part in selector.split(';') {
+        let Some((facilities, least)) = part.trim().split_once('.') else {
+            return true;
+        };
+        // `auth.info,mail.info` is accepted too, and is not read here.
+        if least.contains('.') {
+            return true;
+        }
+        if facilities.split(',').any(|it| it == "*" || it.eq_ignore_ascii_case(facility)) {
+            selects = least != "none" && rank(least).is_none_or(|least| least <= level);
+        }
+    }
+    selects
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_selector_must_have_a_facility_that_the_set_needs() {
+        for (selector, needs, expected) in [
+            ("auth.info;authpriv.info", "mail.info; LogLevel 10", Some("mail.info")),
+            ("auth,mail.info", "mail.notice or local6.notice", None),
+            ("*.notice", "auth.info;authpriv.info", Some("auth.info")),
+            ("*.*;mail.none", "mail.info", Some("mail.info")),
+            ("kern.warning", "kern.*, or ulogd's facility", None),
+            ("auth.info", "notice or security in logger.conf", None),
+        ] {
+            assert_eq!(lacking(selector, needs), expected, "{selector}");
+        }
+    }
+}

@@ -1,0 +1,154 @@
+//! Whether a firewall's rules apply to a new TCP connection to one port, in one address family.
+//!
+//! A rule that names an interface or one of this host's addresses is taken to name the right one.
+
+/// The least of a rule's conditions is the rule's, and the greatest of the rules is the firewall's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Match {
+    No,
+    Unknown,
+    Yes,
+}
+
+impl Match {
+    pub fn from(holds: bool) -> Self {
+        if holds {
+            Self::Yes
+        } else {
+            Self::No
+        }
+    }
+
+    pub fn negated_if(self, is_negated: bool) -> Self {
+        match self {
+            Self::No | Self::Yes if is_negated => Self::from(self == Self::No),
+            same => same,
+        }
+    }
+}
+
+/// A connection that a block must keep out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Probe {
+    /// None for a service whose port is not known: a rule for any port will do.
+    pub port: Option<u16>,
+    pub is_ipv6: bool,
+}
+
+/// How many jumps from chain to chain are followed.
+pub const JUMP_LIMIT: u8 = 8;
+
+impl Probe {
+    pub fn family(self) -> &'static str {
+        if self.is_ipv6 {
+            "IPv6"
+        } else {
+            "IPv4"
+        }
+    }
+
+    /// For the text of a rule: `before` and the port, or nothing.
+    pub fn port_after(self, before: &str) -> String {
+        self.port.map_or(String::new(), |port| format!("{before}{port}"))
+    }
+
+    /// `list` has numbers, names and ranges, such as `{ ssh, 2000-2222 }`.
+    pub fn has_port(self, list: &str, is_negated: bool) -> Match {
+        let Some(port) = self.port else {
+            return Match::Yes;
+        };
+        let item = |item: &str| {
+            let ends = item.split_once(['-', ':']);
+            let range = port_number(item)
+                .map(|it| (it, it))
+                .or_else(|| Some((port_number(ends?.0)?, port_number(ends?.1)?)));
+            range.map_or(Match::Unknown, |(low, high)| Match::from((low..=high).contains(&port)))
+        };
+        items(list).map(item).max().unwrap_or(Match::Unknown).negated_if(is_negated)
+    }
+
+    pub fn has_protocol(self, list: &str) -> Match {
+        Match::from(self.port.is_none() || has_item(list, &["tcp", "6"]))
+    }
+}
+
+/// pfctl prints a port by its name, where it has one.
+fn port_number(word: &str) -> Option<u16> {
+    word.parse().ok().or((word == "ssh").then_some(22)).or_else(|| {
+        let services = std::fs::read_to_string("/etc/services").ok()?;
+        services.lines().find_map(|line| {
+            let mut fields = line.split_whitespace();
+            fields.next().filter(|name| *name == word)?;
+            fields.next()?.strip_suffix("/tcp")?.parse().ok()
+        })
+    })
+}
+
+fn items(list: &str) -> impl Iterator<Item = &str> {
+    list.split(['{', '}', ',', ' ']).filter(|item| !item.is_empty())
+}
+
+pub fn has_item(list: &str, wanted: &[&str]) -> bool {
+    items(list).any(|item| wanted.contains(&item))
+}
+
+pub fn has_interface(name: &str) -> Match {
+    Match::from(!["lo", "lo0"].contains(&name.trim_matches('"')))
+}
+
+/// A rule's words up to its comment. What is in quotes, braces or brackets is one word.
+pub fn words(rule: &str) -> Vec<&str> {
+    let (mut depth, mut is_quoted) = (0u32, false);
+    let is_gap = |sign: char| {
+        match sign {
+            '"' => is_quoted = !is_quoted,
+            '{' | '(' if !is_quoted => depth += 1,
+            '}' | ')' if !is_quoted => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+        sign.is_whitespace() && depth == 0 && !is_quoted
+    };
+    let words = rule.split(is_gap).filter(|word| !word.is_empty());
+    words.take_while(|word| !["#", "//"].contains(word)).collect()
+}
+
+/// Gives `judge` each keyword and the words after it, of which it takes those that are the keyword's.
+pub fn all_conditions(
+    mut words: &[&str],
+    judge: &mut dyn FnMut(&str, &mut &[&str]) -> Match,
+) -> Match {
+    let mut least = Match::Yes;
+    while !words.is_empty() {
+        least = least.min(judge(take(&mut words), &mut words));
+    }
+    least
+}
+
+/// The next word; empty at the end.
+pub fn take<'a>(words: &mut &[&'a str]) -> &'a str {
+    let (first, rest) = words.split_first().unwrap_or((&"", &[]));
+    *words = rest;
+    first
+}
+
+/// Takes the next word only if it is this one.
+pub fn take_if(words: &mut &[&str], wanted: &str) -> bool {
+    words.first() == Some(&wanted) && !take(words).is_empty()
+}
+
+/// Takes a keyword's value, which does not bear on the match.
+pub fn skip(words: &mut &[&str]) -> Match {
+    take(words);
+    Match::Yes
+}
+
+/// For port 22 and port 2222 over IPv4, and then port 22 over IPv6: `Y`, `N` or `U` for each.
+#[cfg(test)]
+pub fn answers(covers: impl Fn(Probe) -> Match) -> String {
+    [(22, false), (2222, false), (22, true)]
+        .map(|(port, is_ipv6)| {
+            format!("{:?}", covers(Probe { port: Some(port), is_ipv6 })).remove(0)
+        })
+        .iter()
+        .collect()
+}
