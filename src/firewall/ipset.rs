@@ -1,5 +1,6 @@
 //! Two ipsets, `NAME` and `NAME6`.
 
+use super::coverage::Probe;
 use super::inspection::{Expiry, Finding, Grade, Inspection};
 use super::netfilter;
 use super::target::TableName;
@@ -7,6 +8,7 @@ use super::tool::Tool;
 use super::{tolerate, Backend, Contents, Entry, Outcome, Refusal, Table, Timeout};
 use crate::ledger::blocks::BLOCK_LIMIT;
 use crate::network::Network;
+use crate::time::SECOND;
 
 const LONGEST_TIMEOUT: i64 = 2_147_483;
 
@@ -114,7 +116,33 @@ impl Backend for Ipset {
         let list = |(name, _): &(String, Shape)| self.tool.list(&["list", name]);
         let listings = self.sets.iter().map(list).collect::<Outcome<Vec<String>>>()?;
         let entries = listings.iter().flat_map(|listing| Contents::from_lines(listing).entries);
-        Ok(Contents { entries: entries.collect(), id: Some(id_of(&listings)) })
+        Ok(Contents {
+            entries: entries.collect(),
+            id: Some(id_of(&listings)),
+            ..Contents::default()
+        })
+    }
+
+    fn list_for_status(&self) -> Outcome<Contents> {
+        let mut contents = Contents::default();
+        for (name, _) in &self.sets {
+            let listing = match self.tool.list(&["list", name]) {
+                Err(refusal) if !refusal.is_general && refusal.mentions(&["does not exist"]) => {
+                    continue
+                }
+                listing => listing?,
+            };
+            for mut words in listing.lines().map(str::split_whitespace) {
+                let Some(network) = words.next().and_then(|it| it.parse().ok()) else { continue };
+                contents.entries.insert(network);
+                let timeout = words.skip_while(|word| *word != "timeout").nth(1);
+                // A timeout of 0 is none.
+                if let Some(seconds @ 1..) = timeout.and_then(|it| it.parse::<u32>().ok()) {
+                    contents.time_left.insert(network, i64::from(seconds) * SECOND);
+                }
+            }
+        }
+        Ok(contents)
     }
 
     fn add(&mut self, entries: &[Entry]) -> Outcome {
@@ -140,6 +168,7 @@ impl Backend for Ipset {
         let headers = [self.header(&self.sets[0].0)?, self.header(&self.sets[1].0)?];
         found.tool_works(&self.tool);
         found.expiry = Expiry::Kernel("the sets' timeout");
+        let mut used = Vec::new();
         for (((name, _), header), (family, iptables)) in
             self.sets.iter().zip(headers).zip([("inet", "iptables"), ("inet6", "ip6tables")])
         {
@@ -160,6 +189,7 @@ impl Backend for Ipset {
             found.findings.push(Finding::new(Grade::Ok, format!("the set {name} exists")));
             let is_used = !header.contains("References: 0\n")
                 && netfilter::may_drop(iptables, &format!("--match-set {name} src"));
+            used.extend(is_used.then_some(name));
             found.findings.push(match is_used {
                 true => Finding::new(Grade::Ok, format!("a rule uses the set {name}")),
                 false => Finding::new(fault, format!("no rule drops the set {name}; run {rule}")),
@@ -169,6 +199,12 @@ impl Backend for Ipset {
                     Expiry::Cron { word: name.clone(), command: format!("ipset flush {name}") };
             }
         }
+        let set = |probe: Probe| &self.sets[usize::from(probe.is_ipv6)].0;
+        let text = |probe: Probe| format!("--match-set {} src", set(probe));
+        found.coverage(
+            &|probe| used.contains(&set(probe)).then(|| netfilter::covers(&text(probe), probe)),
+            &|probe| netfilter::insertion(&format!("set {}", text(probe)), probe),
+        );
         Ok(())
     }
 

@@ -3,9 +3,13 @@
 mod draft;
 mod file;
 mod flags;
+pub mod installations;
 mod lockout;
+pub mod record;
 mod services;
+mod shell;
 pub mod sources;
+pub mod starters;
 mod trust;
 
 use crate::error::{Error, Status};
@@ -143,7 +147,29 @@ pub fn load(arguments: &[OsString]) -> Result<(Command, Settings), Error> {
     if matches!(command, Command::Help | Command::Version | Command::ListServices) {
         return Ok((command, Settings::default()));
     }
+    let operates = !matches!(command, Command::Filter | Command::DryRun(_));
+    let flags = if operates && !flags.names_an_installation() {
+        // A mistake in the flags is reported as such, whatever is installed.
+        flags.apply(&mut Draft::default()).map_err(Error::usage)?;
+        installations::complete(&flags, command)?
+    } else {
+        flags
+    };
     let acts = !matches!(command, Command::DryRun(_) | Command::Status(_));
+    Ok((command, read(&flags, acts)?))
+}
+
+/// What a filter with these arguments would do. Nothing in it has been checked for trust.
+fn preview(arguments: &[OsString]) -> Option<Settings> {
+    let flags = flags::Flags::parse(arguments).ok()?;
+    // Reading a pipe or a terminal would wait.
+    flags
+        .configuration_file()
+        .is_none_or(|path| path.is_file())
+        .then(|| read(&flags, false).ok())?
+}
+
+fn read(flags: &flags::Flags, acts: bool) -> Result<Settings, Error> {
     let mut draft = Draft::default();
     let file =
         flags.configuration_file().map(|path| file::read(&path, acts, &mut draft)).transpose();
@@ -157,7 +183,7 @@ pub fn load(arguments: &[OsString]) -> Result<(Command, Settings), Error> {
         }
     })?;
     settings.configuration = file.map(|it| it.configuration());
-    Ok((command, settings))
+    Ok(settings)
 }
 
 /// A dry run's settings from a file's contents alone.
