@@ -13,6 +13,9 @@ pub fn run() -> Result<(), Error> {
         if let Some(caution) = set.caution {
             text += &format!("{:15}beware: {caution}\n", "");
         }
+        if let Some(source) = set.source {
+            text += &format!("{:15}FOLLOW {} {source}\n", "", set.name);
+        }
     }
     super::print(&text)
 }

@@ -22,8 +22,9 @@ const MEANINGS: [(&str, Meaning); 8] = [
     ("LIFT", Meaning::Decree(Decree::Lift)),
     ("PARDON", Meaning::Decree(Decree::Pardon)),
 ];
-const PROPERTIES: [&str; 10] = [
-    "PROGRAM", "FORKS", "QUIRK", "ECHOED", "COUNTS", "NEEDS", "CAUTION", "CUT", "EXTENDS", "DEFINE",
+const PROPERTIES: [&str; 11] = [
+    "PROGRAM", "FORKS", "QUIRK", "ECHOED", "COUNTS", "NEEDS", "SOURCE", "CAUTION", "CUT",
+    "EXTENDS", "DEFINE",
 ];
 
 pub fn keywords() -> impl Iterator<Item = &'static str> {
@@ -51,6 +52,8 @@ pub struct RuleSet {
     pub echoed: Vec<String>,
     pub counts: String,
     pub needs: String,
+    /// Where its lines usually are: the words of a `FOLLOW` after the service.
+    pub source: Option<String>,
     pub caution: Option<String>,
     pub cut: usize,
     pub quirks: Vec<Quirk>,
@@ -84,6 +87,7 @@ impl RuleSet {
             "ECHOED" => self.echoed.extend(directive.list()?.into_iter().map(str::to_owned)),
             "COUNTS" => self.counts = directive.single_value()?.to_owned(),
             "NEEDS" => self.needs = directive.single_value()?.to_owned(),
+            "SOURCE" => self.source = Some(directive.single_value()?.to_owned()),
             "CAUTION" => self.caution = Some(directive.single_value()?.to_owned()),
             "CUT" => {
                 self.cut =
