@@ -24,6 +24,12 @@ do-install:
 	${INSTALL_PROGRAM} ${CARGO_TARGET_DIR}/release/rlockout ${STAGEDIR}${PREFIX}/sbin
 	${INSTALL_MAN} ${WRKSRC}/man/rlockout.conf.5 ${STAGEDIR}${PREFIX}/share/man/man5
 	${INSTALL_MAN} ${WRKSRC}/man/rlockout.8 ${STAGEDIR}${PREFIX}/share/man/man8
+	@${MKDIR} ${STAGEDIR}${PREFIX}/share/bash-completion/completions \
+		${STAGEDIR}${PREFIX}/share/zsh/site-functions
+	${INSTALL_DATA} ${WRKSRC}/examples/completions/rlockout.bash \
+		${STAGEDIR}${PREFIX}/share/bash-completion/completions/rlockout
+	${INSTALL_DATA} ${WRKSRC}/examples/completions/_rlockout \
+		${STAGEDIR}${PREFIX}/share/zsh/site-functions
 
 do-install-EXAMPLES-on:
 	@${MKDIR} ${STAGEDIR}${EXAMPLESDIR}

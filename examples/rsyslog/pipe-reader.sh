@@ -13,4 +13,4 @@ chgrp "$group" "$pipe"
 chmod 660 "$pipe"
 
 # Opened for writing too, so that a restart of rsyslog is not the end of the input.
-exec /usr/sbin/rlockout "$@" <>"$pipe"
+exec /usr/local/sbin/rlockout "$@" <>"$pipe"

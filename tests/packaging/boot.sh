@@ -34,7 +34,9 @@ boot() {
     umount --lazy /mnt
 
     # Of the machine's services only journald may start, and without the kernel's log.
+    # The daemons' units stay for a test to start, but nothing enables them.
     find /lib/systemd/system /etc/systemd/system -mindepth 1 -maxdepth 1 \
+        ! -name ssh.service ! -name 'postfix*.service' ! -name dovecot.service ! -name nginx.service \
         ! -name 'systemd-journald.s*' ! -name systemd-journald-dev-log.socket -exec rm -r {} +
     rm -rf /{lib,etc}/systemd/system-generators /etc/init.d/*
     printf '[Journal]\nReadKMsg=no\nAudit=\nRateLimitBurst=0\n' >/etc/systemd/journald.conf
@@ -57,6 +59,7 @@ fi
 # systemd takes over the control group that it starts in, so it gets an empty one.
 groups=$(findmnt --noheadings --first-only --types cgroup2 --output TARGET)
 group=$(mktemp -d "$groups$(sed -n 's/^0:://p' /proc/self/cgroup)/rlockout-XXXXXX")
+chmod 755 "$group" # A user's own systemd has to reach its group below.
 (
     echo "$BASHPID" >"$group/cgroup.procs"
     exec unshare --cgroup --net --mount --uts --ipc --pid --kill-child bash "$0" "$1"

@@ -27,8 +27,13 @@ fn installing_starts_nothing() {
     for path in ["/etc/rlockout.conf", "/lib/systemd/system/rlockout.service"] {
         let name = path.rsplit('/').next().unwrap();
         let example = fs::read_to_string(format!("{PROJECT}/examples/journald/{name}")).unwrap();
+        let example = example
+            .replace("/usr/local/share/examples/rlockout", "/usr/share/doc/rlockout/examples");
         assert_eq!(machine.sh(&format!("cat {path}")), example.trim());
     }
+    machine.sh("grep -F '\"/usr/sbin/rlockout ' /usr/share/doc/rlockout/examples/rsyslog/nft.conf
+         test -f /usr/share/bash-completion/completions/rlockout
+         zsh -fc 'autoload compinit; compinit -D; [[ $_comps[rlockout] == _rlockout ]]'");
 }
 
 #[test]
@@ -43,7 +48,7 @@ fn an_upgrade_restarts_and_a_purge_leaves_nothing() {
     machine.sh("dpkg --remove rlockout; grep -x 'BAN 1h' /etc/rlockout.conf");
     assert!(!machine.succeeds("pgrep -x 'rlockout|journalctl'"));
     machine.sh("test -d /var/lib/rlockout; dpkg --purge rlockout");
-    let places = "/etc /lib/systemd /usr/sbin /usr/share/doc /usr/share/man /var/lib/systemd";
-    assert_eq!(machine.sh(&format!("find {places} -name 'rlockout*'")), "");
+    let places = "/etc /lib/systemd /usr/sbin /usr/share /var/lib/systemd";
+    assert_eq!(machine.sh(&format!("find {places} -name '*rlockout*'")), "");
     assert!(!machine.succeeds("test -e /var/lib/rlockout"));
 }

@@ -11,7 +11,11 @@ mod machine;
 mod trial;
 
 mod cargo;
+mod completions;
 mod debian;
+mod ipset;
 mod makefile;
+mod notify;
 mod port;
 mod service;
+mod whole_host;

@@ -49,6 +49,8 @@ fn install_places_everything_without_building() {
         let mut expected = vec![
             "644 share/man/man5/rlockout.conf.5".to_owned(),
             "644 share/man/man8/rlockout.8".to_owned(),
+            "644 share/bash-completion/completions/rlockout".to_owned(),
+            "644 share/zsh/site-functions/_rlockout".to_owned(),
             "755 sbin/rlockout".to_owned(),
         ];
         let examples = Path::new(PROJECT).join("examples");
@@ -95,5 +97,23 @@ fn uninstall_removes_all_of_ours_and_nothing_else() {
         reach("install");
         reach("uninstall");
         assert_eq!(leftovers(), [""; 0]);
+    }
+}
+
+#[test]
+#[ignore = "needs make and bmake"]
+fn the_examples_name_the_installed_program() {
+    for (program, prefix) in MAKES.into_iter().zip(["/usr/local", "/opt"]) {
+        let scratch = Scratch::new();
+        run(make(program, "install", &scratch).arg(format!("PREFIX={prefix}")));
+        let examples = scratch.path(&format!("stage area{prefix}/share/examples/rlockout"));
+        let paths = run(Command::new("grep")
+            .args(["-rhoE", "--exclude=*.md", "--exclude-dir=freebsd-port"])
+            .arg("[a-z/]*/(sbin|share/examples)/rlockout")
+            .arg(examples));
+        let mut paths: Vec<_> = paths.lines().collect();
+        paths.sort();
+        paths.dedup();
+        assert_eq!(paths, ["sbin", "share/examples"].map(|it| format!("{prefix}/{it}/rlockout")));
     }
 }

@@ -53,7 +53,8 @@ fn the_packing_list_names_what_is_staged() {
     fs::write(scratch.path("sys.mk"), "").unwrap();
     let framework = format!(
         "WRKSRC={PROJECT}\nCARGO_TARGET_DIR=.\nSTAGEDIR=stage\nPREFIX=/usr/local\n\
-         EXAMPLESDIR=/examples\nINSTALL_PROGRAM=install\nINSTALL_MAN=install\nCP=cp\nMKDIR=mkdir\n"
+         EXAMPLESDIR=/examples\nINSTALL_PROGRAM=install\nINSTALL_MAN=install\n\
+         INSTALL_DATA=install\nCP=cp\nMKDIR=mkdir -p\n"
     );
     fs::write(scratch.path("bsd.port.mk"), framework).unwrap();
     run(Command::new("bmake")

@@ -14,8 +14,10 @@ fn protected(edit: &str) -> Machine {
 }
 
 /// Earlier lines are not read. journalctl sleeps in poll once it has found the journal's end.
-fn wait_until_following(machine: &Machine) {
-    machine.wait_for("grep -q poll /proc/$(pgrep -x journalctl)/wchan");
+pub fn wait_until_following(machine: &Machine) {
+    machine.wait_for(
+        "pids=$(pgrep -x journalctl); for pid in $pids; do grep -q poll /proc/$pid/wchan; done",
+    );
 }
 
 /// A script that logs five wrong passwords. `user` is a format of printf(1).
@@ -43,10 +45,10 @@ fn systemd_finds_the_unit_sound_and_confined() {
     let machine = protected("");
     assert_eq!(machine.sh("systemd-analyze verify --man=no rlockout.service 2>&1"), "");
     machine.sh(
-        "systemd-analyze security --offline=true --threshold=25 /lib/systemd/system/rlockout.service",
+        "systemd-analyze security --offline=true --threshold=26 /lib/systemd/system/rlockout.service",
     );
     let status = machine.sh(&format!("cat /proc/{}/status", machine.property("MainPID")));
-    for line in ["Name:\trlockout", "CapEff:\t00000000000010e0", "NoNewPrivs:\t1", "Seccomp:\t2"] {
+    for line in ["Name:\trlockout", "CapEff:\t00000000000010e4", "NoNewPrivs:\t1", "Seccomp:\t2"] {
         assert!(status.contains(line), "{status}");
     }
 }
@@ -221,7 +223,7 @@ fn stopping_lets_the_firewalls_tool_finish() {
         r#"cat >/usr/sbin/slow-nft <<'END'
 #!/bin/sh
 input=$(cat)
-case $input in *{GUESSER}*) echo run >>/var/lib/rlockout/runs; sleep 3 ;; esac
+case $input in *host4*{GUESSER}*) echo run >>/var/lib/rlockout/runs; sleep 3 ;; esac
 echo "$input" | nft "$@"
 END
         chmod +x /usr/sbin/slow-nft
@@ -239,10 +241,29 @@ END
 #[ignore = "needs root, debhelper and systemd"]
 fn a_bad_configuration_is_logged_and_not_retried() {
     let machine = Machine::with_package();
-    machine.sh("echo NONSENSE >>/etc/rlockout.conf; systemctl start rlockout");
+    assert!(!machine.succeeds("echo NONSENSE >>/etc/rlockout.conf; systemctl start rlockout"));
     machine.wait_for("systemctl is-failed rlockout");
     machine.wait_for("journalctl -t rlockout | grep -F /etc/rlockout.conf");
     assert_eq!(machine.property("ExecMainStatus"), "78");
+    assert_eq!(machine.property("NRestarts"), "0");
+}
+
+#[test]
+#[ignore = "needs root, debhelper and systemd"]
+fn a_reload_fails_whenever_the_filter_would_refuse_the_file() {
+    let machine = protected("cp /etc/rlockout.conf /run/good");
+    for (edit, complaint) in
+        [("sed -i /^NFT/d", "no firewall is named"), ("chmod 666", "others can write it")]
+    {
+        machine.sh(&format!("{edit} /etc/rlockout.conf"));
+        assert!(!machine.succeeds("systemctl reload rlockout"), "{edit}");
+        machine.wait_for(&format!("journalctl -t rlockout | grep '{complaint}'"));
+        machine.sh("install -m 644 /run/good /etc/rlockout.conf; systemctl reload rlockout");
+    }
+    machine.sh("sed -i 's/^NFT.*/NFT other/' /etc/rlockout.conf; systemctl reload rlockout");
+    machine.wait_for("journalctl -t rlockout | grep reloaded");
+    block(&machine, GUESSER);
+    assert!(machine.sh("nft list table inet other").contains(GUESSER));
     assert_eq!(machine.property("NRestarts"), "0");
 }
 

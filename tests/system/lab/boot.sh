@@ -11,7 +11,7 @@ fi
 
 mkdir "$folder"
 mount -t tmpfs tmpfs "$folder"
-for path in /etc /usr/sbin /var/lib /var/spool; do
+for path in /etc /usr/sbin /usr/local/sbin /var/lib /var/spool; do
     mkdir -p "$folder/upper$path" "$folder/work$path"
     mount -t overlay -o "lowerdir=$path,upperdir=$folder/upper$path,workdir=$folder/work$path" overlay "$path"
 done
@@ -26,7 +26,9 @@ ln -s /proc/self/fd /dev/fd
 
 # Whatever the machine itself has set up must not take part.
 rm -rf /var/lib/rlockout /etc/rlockout /etc/rlockout.conf /etc/rsyslog.d/* /etc/ssh/sshd_config.d/*
-install "$rlockout" /usr/sbin/rlockout
+install "$rlockout" /usr/local/sbin/rlockout
+# The examples name the path that "make install" fills; the tests' PATH has only this one.
+ln -sf /usr/local/sbin/rlockout /usr/sbin/rlockout
 hostname "$name"
 printf '127.0.0.1 localhost %s\n::1 localhost\n' "$name" >/etc/hosts
 ip link set lo up

@@ -10,7 +10,7 @@ pub const AUTH_LOG: &str = "/var/log/auth.log";
 pub fn example_with_flags(name: &str, more_flags: &str) -> String {
     // Many tests log in from the address that then guesses five times.
     let snippet = example(name).replace(" -trust 30d", "");
-    let program = "binary=\"/usr/sbin/rlockout";
+    let program = "binary=\"/usr/local/sbin/rlockout";
     assert!(snippet.contains(program), "{snippet}");
     snippet.replace(program, format!("{program} {more_flags}").trim_end())
 }
