@@ -145,7 +145,10 @@ fn read_traditional<'a>(text: &'a [u8], line: &mut Line<'a>) -> bool {
     if may_be_tag && read_tagged(text, line) {
         return true;
     }
-    line.host = first;
+    // OpenWrt's logread has the level where others have the host, after a stamp of its own form.
+    if !(line.doubtful && is_facility_and_level(first)) {
+        line.host = first;
+    }
     if read_tagged(rest, line) {
         return true;
     }

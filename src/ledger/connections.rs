@@ -32,6 +32,9 @@ struct Connection {
     charged: u32,
     tentative: bool,
     has_logged_in: bool,
+    /// Its pid stands for several connections at once, as where a container's log driver writes
+    /// the headers. They are kept by address and port instead.
+    is_shared: bool,
 }
 
 /// What a line adds to what was known.
@@ -59,17 +62,34 @@ pub struct Amendment {
 
 impl Connection {
     #[inline(always)]
-    fn continues_with(&self, event: &Event, now: Millis) -> bool {
+    fn is_recent(&self, now: Millis) -> bool {
+        (now - self.seen).abs() <= LOGIN_TIME
+    }
+
+    #[inline(always)]
+    fn fits(&self, event: &Event) -> bool {
         fn agree<T: PartialEq>(a: Option<T>, b: Option<T>) -> bool {
             a.is_none() || b.is_none() || a == b
         }
-        let is_recent =
-            matches!(event.link, Link::Session(_)) || (now - self.seen).abs() <= LOGIN_TIME;
+        agree(self.address, event.address) && agree(self.port, event.port)
+    }
+
+    #[inline(always)]
+    fn continues_with(&self, event: &Event, now: Millis) -> bool {
         self.is_open
-            && is_recent
+            && (matches!(event.link, Link::Session(_)) || self.is_recent(now))
             && !event.kind.opens
-            && agree(self.address, event.address)
-            && agree(self.port, event.port)
+            && self.fits(event)
+    }
+
+    /// A first line without a port may only mean that a process has gone on to its next client.
+    #[inline(always)]
+    fn shares_its_pid(&self, event: &Event, now: Millis) -> bool {
+        let overlaps =
+            || self.is_open && !self.fits(event) && (event.port.is_some() || !event.kind.opens);
+        matches!(event.link, Link::Process(_))
+            && (self.is_shared || overlaps())
+            && self.is_recent(now)
     }
 
     #[inline(always)]
@@ -158,7 +178,11 @@ impl Connections {
     pub fn observe(&mut self, event: &Event, now: Millis) -> Verdict {
         match (event.link, event.address) {
             (Link::Process(id) | Link::Session(id), _) => {
-                let verdict = self.table.entry(id).observe(event, now);
+                let connection = self.table.entry(id);
+                if connection.shares_its_pid(event, now) {
+                    return self.observe_with_shared_pid(id, event, now);
+                }
+                let verdict = connection.observe(event, now);
                 if event.kind.closes {
                     self.table.remove_latest(id);
                 }
@@ -176,21 +200,42 @@ impl Connections {
         }
     }
 
-    /// A connection is kept under its address and port. The address's latest one is also kept under
-    /// the address alone, for the lines that have no port.
+    /// A line without an address counts nothing here: the next line may be another client's.
+    #[cold]
+    fn observe_with_shared_pid(&mut self, id: u64, event: &Event, now: Millis) -> Verdict {
+        let shared = Connection { is_shared: true, seen: now, ..Connection::default() };
+        let earlier = std::mem::replace(self.table.entry(id), shared);
+        if let Some(address) = earlier.address {
+            self.keep_by_endpoint(self.id_of(event, address), earlier);
+        }
+        match event.address {
+            Some(address) => self.observe_without_pid(event, address, now),
+            None => Connection::default().observe(event, now),
+        }
+    }
+
     fn observe_without_pid(&mut self, event: &Event, address: IpAddr, now: Millis) -> Verdict {
-        let (key, (high, low)) = (self.key, words(address));
-        let latest_id = key.pair(key.pair(event.origin, high), low);
-        let id_of = |port: u16| key.pair(latest_id, u64::from(port));
-        let latest = *self.table.entry(latest_id);
-        let by_port = event.port.map(|port| *self.table.entry(id_of(port)));
+        let (key, address_id) = (self.key, self.id_of(event, address));
+        let latest = *self.table.entry(address_id);
+        let by_port = event.port.map(|port| *self.table.entry(key.pair(address_id, port.into())));
         let mut connection =
             by_port.filter(|known| known.continues_with(event, now)).unwrap_or(latest);
         let verdict = connection.observe(event, now);
-        *self.table.entry(latest_id) = connection;
-        if let Some(port) = connection.port {
-            *self.table.entry(id_of(port)) = connection;
-        }
+        self.keep_by_endpoint(address_id, connection);
         verdict
+    }
+
+    fn id_of(&self, event: &Event, address: IpAddr) -> u64 {
+        let (high, low) = words(address);
+        self.key.pair(self.key.pair(event.origin, high), low)
+    }
+
+    /// A connection is kept under its address and port. The address's latest one is also kept under
+    /// the address alone, for the lines that have no port.
+    fn keep_by_endpoint(&mut self, address_id: u64, connection: Connection) {
+        *self.table.entry(address_id) = connection;
+        if let Some(port) = connection.port {
+            *self.table.entry(self.key.pair(address_id, port.into())) = connection;
+        }
     }
 }
