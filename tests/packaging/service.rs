@@ -191,8 +191,8 @@ fn a_root_shell_reaches_the_running_service() {
     let machine = protected("");
     block(&machine, GUESSER);
     machine.sh("rlockout -c /etc/rlockout.conf -check >&2");
-    assert!(machine.sh("rlockout -c /etc/rlockout.conf -status").contains(GUESSER));
-    machine.sh(&format!("rlockout -c /etc/rlockout.conf -unblock {GUESSER}"));
+    assert!(machine.sh("rlockout -status").contains(GUESSER));
+    machine.sh(&format!("rlockout -unblock {GUESSER}"));
     assert!(!is_blocked(&machine, GUESSER));
 
     // The service can still write the file that the shell wrote, and sees the boot's id.

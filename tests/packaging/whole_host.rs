@@ -71,7 +71,7 @@ fn start() -> Machine {
          sed -i -E 's/^#(FOLLOW|NOTIFY)/\\1/' /etc/rlockout.conf
          echo 'FOLLOW nginx FILE {ERROR_LOG}' >>/etc/rlockout.conf
          systemctl enable --now rlockout
-         rlockout -c /etc/rlockout.conf -check >&2"
+         rlockout -check >&2"
     ));
     assert_eq!(machine.sh("LANG=fr_FR date -d 2000-05-01 +%b"), "mai");
     machine.sh("grep -z LANG=fr_FR /proc/$(pgrep -f '^journalctl.*_UID=0')/environ");
@@ -151,7 +151,7 @@ fn one_unit_and_one_file_guard_four_daemons() {
     for (door, host) in [SSH, SMTP, IMAP, WEB, WEB_WITH_FILE].into_iter().zip(10..) {
         door.shuts_out(&machine, &format!("203.0.113.{host}"));
     }
-    assert!(!machine.sh("rlockout -c /etc/rlockout.conf -status -json").contains(VICTIM));
+    assert!(!machine.sh("rlockout -status -json").contains(VICTIM));
     assert!(SSH.answers(&machine, VICTIM, 30));
     assert!(!WEB.answers(&machine, "203.0.113.10", 1), "a block shuts every port");
     machine.wait_for("grep -x 'Subject: gate blocked 203.0.113.10' /var/mail/root");
