@@ -34,6 +34,8 @@ pub enum Kind {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Starter {
     pub path: PathBuf,
+    /// As the file names it.
+    pub program: PathBuf,
     /// Without the program's name.
     pub arguments: Vec<OsString>,
     pub kind: Kind,
@@ -237,7 +239,8 @@ impl Starters {
                     Ok(Command::Filter) | Err(_) if has_variables => self.cannot_read(path),
                     Ok(Command::Filter) if !flags.is_empty() => {
                         let (path, kind) = (path.to_owned(), kind.clone());
-                        self.found.push(Starter { path, arguments, kind });
+                        let program = word.rsplit('=').next().unwrap_or(word).into();
+                        self.found.push(Starter { path, program, arguments, kind });
                         break;
                     }
                     _ => {}

@@ -84,11 +84,15 @@ fn a_set_without_a_timeout_needs_a_cron_job() {
         ("cron.d/job", "PATH=/usr/sbin\n@daily root ipset flush lockout", "ok", "a job in"),
         ("cron.d/job", "3 3 * * * /usr/sbin/ipset flush lockout", "FAIL", "names no user"),
         ("cron.d/job", "3 3 * * * root /opt/ipset flush lockout", "FAIL", "no /opt/ipset"),
-        ("cron.daily/job", "#!/bin/sh\nipset flush lockout", "ok", "a job in"),
+        ("cron.daily/job", "#!/bin/sh\nipset flush lockout", "FAIL", "not executable"),
     ] {
         host.write(&format!("/etc/{file}"), &format!("{text}\n"));
         expect(&check(&host, "-ipset lockout"), grade, words);
     }
+    host.sh("chmod +x /etc/cron.daily/job");
+    expect(&check(&host, "-ipset lockout"), "ok", "a job in /etc/cron.daily/job");
+    host.sh("touch /etc/debian_version; mv /etc/cron.daily/job /etc/cron.daily/job.sh");
+    expect(&check(&host, "-ipset lockout"), "FAIL", "rename it");
 }
 
 #[test]
@@ -120,6 +124,15 @@ fn something_must_run_or_start_a_filter() {
     assert!(host.succeeds("rlockout -nft lockout -check"), "{}", check(&host, "-nft lockout"));
     rsyslog::stop(&host);
     expect(&check(&host, "-nft lockout"), "FAIL", "nor is rsyslogd");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn syslog_must_name_a_program_that_exists() {
+    let lab = Lab::new();
+    let host = lab.host("server");
+    host.write("/etc/syslog.conf", "auth.info\t|exec /opt/none/rlockout -nft lockout\n");
+    expect(&check(&host, "-nft lockout"), "FAIL", "there is no /opt/none/rlockout");
 }
 
 #[test]

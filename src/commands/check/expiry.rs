@@ -6,6 +6,7 @@ use crate::ledger::policy::Policy;
 use crate::sys;
 use std::fs;
 use std::io::ErrorKind;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -56,7 +57,9 @@ fn cron_job(table: &str, command: &str) -> Finding {
         };
         for path in files {
             let shown = path.display().to_string();
-            match read(&path).map(|text| verdict(&text, layout, table)) {
+            let is_in_a_folder = path != Path::new(place);
+            let would_run = |()| if is_in_a_folder { check_file(&path, layout) } else { Ok(()) };
+            match read(&path).map(|text| Some(verdict(&text, layout, table)?.and_then(would_run))) {
                 Ok(Some(Ok(()))) => {
                     return Finding::new(Grade::Ok, format!("a job in {shown} ends blocks"))
                 }
@@ -77,6 +80,19 @@ fn cron_job(table: &str, command: &str) -> Finding {
         (None, Some(path)) => Finding::new(Grade::Warning, format!("cannot tell whether anything ends blocks, since {path} cannot be read; as root, look for a job like: {job}")),
         (None, None) => Finding::new(Grade::Failure, format!("nothing ends blocks; add to root's crontab: {job}")),
     }
+}
+
+/// Some files in cron's folders are passed over without a word.
+fn check_file(path: &Path, layout: Layout) -> Result<(), String> {
+    let is_plain = |byte: &u8| byte.is_ascii_alphanumeric() || b"-_".contains(byte);
+    let name = path.file_name().unwrap_or_default().as_encoded_bytes();
+    if Path::new("/etc/debian_version").exists() && !name.iter().all(is_plain) {
+        return Err("cron skips a file with a dot or the like in its name; rename it".to_owned());
+    }
+    if layout == Layout::Script && fs::metadata(path).is_ok_and(|it| it.mode() & 0o111 == 0) {
+        return Err("it is not executable; run chmod +x on it".to_owned());
+    }
+    Ok(())
 }
 
 /// Opening a named pipe would wait for ever.

@@ -68,8 +68,13 @@ impl Filters {
 
     /// When none is running.
     fn start(&self, unreadable: &[PathBuf]) -> Finding {
-        let on_demand = self.starters.iter().find(|it| matches!(it.kind, Kind::Syslog { .. }));
-        let (grade, text) = match (on_demand.or(self.starters.first()), unreadable.first()) {
+        let is_missing = |program: &Path| program.is_absolute() && !program.is_file();
+        let likeliest = self
+            .starters
+            .iter()
+            .min_by_key(|it| (is_missing(&it.program), !matches!(it.kind, Kind::Syslog { .. })));
+        let (grade, text) = match (likeliest, unreadable.first()) {
+            (Some(Starter { path, program, .. }), _) if is_missing(program) => (Grade::Failure, format!(", and there is no {}; correct that path in {}", program.display(), path.display())),
             (Some(Starter { path, kind: Kind::Syslog { .. }, .. }), _) => match stopped_daemon(path) {
                 Some(daemon) => (Grade::Failure, format!(", nor is {daemon}, which would start one by {}; start {daemon}", path.display())),
                 None => (Grade::Ok, format!(" now, and {} starts one when a line comes", path.display())),
