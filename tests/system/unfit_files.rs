@@ -127,7 +127,7 @@ fn root_refuses_a_tool_or_helper_that_others_can_replace() {
 fn root_accepts_the_folders_that_systems_share_among_administrators() {
     let lab = Lab::new();
     let host = lab.host("server");
-    let debians_local = "mount -t tmpfs tmpfs /usr/local; cp -r bin /usr/local
+    let debians_local = "cp -r /usr/local/sbin .; mount -t tmpfs tmpfs /usr/local; cp -r bin sbin /usr/local
                          chgrp staff /usr/local /usr/local/bin; chmod 2775 /usr/local /usr/local/bin";
     for (change, command) in [
         ("chmod 1777 .", "/run/own/bin/tool"),
