@@ -5,6 +5,7 @@ use super::quirks::Quirk;
 use super::{is_valid_name, Decree, Kind, Meaning};
 use crate::directive::{Directive, LINE_LIMIT};
 use crate::text::{shown, unknown};
+use std::sync::Arc;
 
 /// The scanner keeps sets of rules, and of rule sets, as the bits of a word.
 pub const RULE_LIMIT: usize = 64;
@@ -34,7 +35,8 @@ pub fn keywords() -> impl Iterator<Item = &'static str> {
 #[derive(Clone, Debug)]
 pub struct Rule {
     pub kind: Kind,
-    pub pattern: Pattern,
+    /// Shared, since each source has its own copy of every set.
+    pub pattern: Arc<Pattern>,
 }
 
 impl Rule {
@@ -220,7 +222,7 @@ impl RuleSet {
                 "a pattern cannot end in a space: lines are matched without theirs".to_owned()
             );
         }
-        self.rules.push(Rule { kind, pattern: Pattern::compile(&self.expand(source)?)? });
+        self.rules.push(Rule { kind, pattern: Arc::new(Pattern::compile(&self.expand(source)?)?) });
         let shows_logins = self.rules.iter().any(|rule| rule.kind.meaning == Meaning::Login);
         self.rules.iter_mut().for_each(|rule| rule.kind.shows_logins = shows_logins);
         Ok(())

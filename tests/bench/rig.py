@@ -33,7 +33,8 @@ def milliseconds(action: Callable[[], object]) -> float:
 def held(firewall: str) -> int:
     """How many of the benchmark's addresses the kernel holds."""
     listing = subprocess.check_output(LISTINGS[firewall], text=True)
-    return len(re.findall(r"\b100\.\d+\.\d+\.\d+|2001:db8:", listing))
+    # An element that goes on with " . PORT" is a connection to end, not a block.
+    return len(re.findall(r"\b(?:100\.\d+\.\d+\.|2001:db8:)[0-9a-f:]+(?![0-9a-f:]| \. )", listing))
 
 
 def wipe_firewalls() -> None:
