@@ -183,6 +183,8 @@ impl Owner {
         for settled in self.rounds.collect(&mut self.core, now) {
             self.report_settled(&settled);
         }
+        // The audit forgets a block whose entry is gone, unless it knows that a limit was reached again.
+        self.route_changes();
         if self.audit.is_due(now) {
             self.refresh_own_addresses();
         }
