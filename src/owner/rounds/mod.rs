@@ -353,7 +353,9 @@ fn entry(network: Network, block: &Block, now: Millis) -> Entry {
         _ if block.is_for_ever() => Timeout::Never,
         // To a kernel, no seconds would mean for ever.
         (Phase::Banned, _) => Timeout::Seconds(whole_seconds(block.until - now).max(1)),
-        (_, Delivery::Missing) => Timeout::RestOfDefault(whole_seconds(now - block.sent)),
+        (_, Delivery::Missing | Delivery::Done) => {
+            Timeout::RestOfDefault(whole_seconds(now - block.sent))
+        }
         _ => Timeout::Default,
     };
     Entry { network, timeout }
