@@ -2,6 +2,7 @@
 
 pub mod foreign;
 pub mod header;
+pub mod json;
 pub mod lines;
 pub mod repeat;
 pub mod source;
