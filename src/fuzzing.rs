@@ -3,7 +3,7 @@
 use crate::hash::Key;
 use crate::input::lines::Lines;
 use crate::input::timeline::Timeline;
-use crate::input::{header, stamp};
+use crate::input::{header, json, stamp};
 use crate::ledger::policy::Policy;
 use crate::ledger::Ledger;
 use crate::report::tally::Tally;
@@ -77,6 +77,26 @@ pub fn headers(data: &[u8]) {
             calendar::iso(timeline.advance(&text[..length]));
         }
     }
+}
+
+/// A document that is cut is refused, and any bytes come back from a string as they went in.
+pub fn json(data: &[u8]) {
+    if let Some(values) = json::pick(data, ["log", "MESSAGE", "request.headers.User-Agent.0"]) {
+        let whole = data.trim_ascii_end();
+        assert_eq!(json::pick(&whole[..whole.len() - 1], []), None);
+        for value in values {
+            let mut text = Vec::new();
+            assert!(value.append_bytes(&mut text) || text.is_empty());
+            assert!(text.len() < data.len());
+        }
+    }
+    let mut document = br#"{"a":""#.to_vec();
+    for &byte in data {
+        document.extend(b"\"\\".contains(&byte).then_some(b'\\').into_iter().chain([byte]));
+    }
+    document.extend(br#"","b":1}"#);
+    let ([a, b], mut text) = (json::pick(&document, ["a", "b"]).expect("a document"), Vec::new());
+    assert!(a.append_text(&mut text) && text == data && b == json::Value::Scalar(b"1"));
 }
 
 /// Every built-in set on a log. A first line that starts with `!` gives `-tag`.

@@ -206,6 +206,7 @@ fn the_fuzzers_invariants_hold_on_mangled_samples() {
     let targets = [
         (fuzzing::headers as fn(&[u8]), files("tests/cases", "cases")),
         (fuzzing::rules, files("tests/cases", "cases")),
+        (fuzzing::json, vec![br#"{"log":"a\u00e9\n","MESSAGE":[104,105],"n":-1.5e3}"#.to_vec()]),
         (
             fuzzing::configuration,
             files("src/rules/sets", "rules")
