@@ -74,8 +74,8 @@ pub fn exact(text: &[u8]) -> Option<Millis> {
 
 /// Reads a stamp at the start of `text`; gives it with its length.
 pub fn parse(text: &[u8]) -> Option<(Stamp, usize)> {
-    let forms: [fn(&mut Cursor<'_>) -> Option<Stamp>; 4] =
-        [year_first, month_first, day_first, compact];
+    let forms: [fn(&mut Cursor<'_>) -> Option<Stamp>; 5] =
+        [year_first, month_first, day_first, compact, epoch];
     forms.iter().find_map(|form| {
         let mut cursor = Cursor(text);
         Some((form(&mut cursor)?, text.len() - cursor.0.len()))
@@ -149,6 +149,22 @@ fn compact(cursor: &mut Cursor<'_>) -> Option<Stamp> {
     let second_of_day = cursor.time_of_day()?;
     let stamp = Stamp { year, month: Some(month), day, second_of_day, ..Stamp::default() };
     ((1..=12).contains(&month) && (1..=31).contains(&day)).then_some(stamp)
+}
+
+/// Seconds since 1970, as in `1772672523.5`, or their thousandths, millionths or billionths.
+fn epoch(cursor: &mut Cursor<'_>) -> Option<Stamp> {
+    let (digits, rest) = split_digits(cursor.0);
+    if !matches!((digits.len(), digits.first()), (10 | 13 | 16 | 19, Some(b'1'..=b'3'))) {
+        return None;
+    }
+    cursor.0 = match rest {
+        [b'.', fraction @ ..] if !split_digits(fraction).0.is_empty() => split_digits(fraction).1,
+        _ => rest,
+    };
+    let seconds = digits[..10].iter().fold(0, |sum, digit| sum * 10 + i64::from(digit & 15));
+    let Date { year, month, day, second_of_day } = Date::from_seconds(seconds);
+    let (year, month) = (Some(year), Some(month));
+    Some(Stamp { year, month, day, second_of_day, zone: Some(0), is_syslog_form: false })
 }
 
 fn month_number(name: &[u8]) -> Option<i64> {
@@ -264,6 +280,8 @@ mod tests {
             ("05/Mar/2026:01:02:03 +0100", Some(2026), Some(3600)),
             ("05-Mar-2026 01:02:03.123", Some(2026), None),
             ("260305  1:02:03", Some(2026), None),
+            ("1772672523.1234567", Some(2026), Some(0)),
+            ("1772672523123456", Some(2026), Some(0)),
         ] {
             let (stamp, length) = parse(format!("{text} rest").as_bytes()).expect(text);
             assert_eq!((stamp.year, stamp.month, stamp.day), (year, Some(3), 5), "{text}");
