@@ -1,10 +1,13 @@
-//! Cuts a stream of bytes into blocks of whole lines, in one buffer of fixed size.
+//! Cuts a stream of bytes into blocks of whole lines, in one buffer of bounded size.
 
 use memchr::{memchr, memrchr};
 use std::io::{self, Read};
 
 /// The longest line that is read. syslogd passes 8 KiB and a header.
 pub const LINE_LIMIT: usize = 16 * 1024;
+/// The same for a line that ends in a JSON object, where rules read those. Caddy logs up to 1 MiB of
+/// a client's headers, and may write six bytes for each.
+pub const JSON_LINE_LIMIT: usize = 8 << 20;
 const HEAD_SIZE: usize = 1024;
 const BUFFER_SIZE: usize = 256 * 1024;
 
@@ -14,6 +17,8 @@ pub struct Lines {
     unfinished: std::ops::Range<usize>,
     complete: std::ops::Range<usize>,
     discarding: bool,
+    /// `LINE_LIMIT` or `JSON_LINE_LIMIT`.
+    limit: usize,
     /// Lines dropped for their length.
     pub dropped: u64,
     pub bytes_read: u64,
@@ -28,6 +33,7 @@ impl Default for Lines {
             unfinished: 0..0,
             complete: 0..0,
             discarding: false,
+            limit: LINE_LIMIT,
             dropped: 0,
             bytes_read: 0,
             head: Vec::new(),
@@ -42,6 +48,11 @@ impl Lines {
         Self { discarding: true, ..Self::default() }
     }
 
+    /// Lets JSON be longer than other lines, if there are rules that read it.
+    pub fn for_json(self, reads_json: bool) -> Self {
+        Self { limit: if reads_json { JSON_LINE_LIMIT } else { LINE_LIMIT }, ..self }
+    }
+
     pub fn is_mid_line(&self) -> bool {
         self.discarding || !self.unfinished.is_empty()
     }
@@ -54,14 +65,23 @@ impl Lines {
     /// Reads once and gives the lines that are now complete, or `None` at the end of input. A
     /// line that is too long is given as a blank one, so that line numbers stay right.
     pub fn read(&mut self, input: &mut impl Read) -> io::Result<Option<&[u8]>> {
-        if self.unfinished.len() > LINE_LIMIT {
+        if self.unfinished.len() > self.limit {
             self.dropped += u64::from(!self.discarding);
             self.discarding = true;
             self.unfinished = 0..0;
         }
-        self.buffer.copy_within(self.unfinished.clone(), 0);
+        if self.unfinished.start > 0 {
+            self.buffer.copy_within(self.unfinished.clone(), 0);
+        }
         let kept = self.unfinished.len();
         self.unfinished = 0..kept;
+        // The buffer grows only for a long line of JSON, and shrinks again after it.
+        let size = (kept + LINE_LIMIT).next_multiple_of(BUFFER_SIZE);
+        if size != self.buffer.len() {
+            self.complete = 0..0;
+            self.buffer.resize(size, 0);
+            self.buffer.shrink_to_fit();
+        }
         let end = kept + input.read(&mut self.buffer[kept..])?;
         if end == kept {
             return Ok(None);
@@ -76,7 +96,7 @@ impl Lines {
         }
         self.complete = start..complete;
         let block = &mut self.buffer[start..complete];
-        self.dropped += blank_long_lines(block);
+        self.dropped += blank_long_lines(block, self.limit);
         Ok(Some(block))
     }
 
@@ -91,15 +111,18 @@ impl Lines {
     }
 }
 
-fn blank_long_lines(block: &mut [u8]) -> u64 {
+fn blank_long_lines(block: &mut [u8], json_limit: usize) -> u64 {
     let (mut start, mut blanked) = (0, 0);
     while let Some(window) = block.get(start..=start + LINE_LIMIT) {
         start += match memrchr(b'\n', window) {
             Some(at) => at + 1,
             None => {
                 let length = memchr(b'\n', &block[start..]).unwrap_or(block.len() - start);
-                block[start..start + length].fill(b' ');
-                blanked += 1;
+                let line = &mut block[start..start + length];
+                if length > json_limit || !line.trim_ascii_end().ends_with(b"}") {
+                    line.fill(b' ');
+                    blanked += 1;
+                }
                 length + 1
             }
         };
@@ -110,6 +133,26 @@ fn blank_long_lines(block: &mut [u8]) -> u64 {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn only_json_may_be_longer_and_the_buffer_shrinks_after_it() {
+        for (reads_json, length, end, fits) in [
+            (true, JSON_LINE_LIMIT, "}", true),
+            (true, JSON_LINE_LIMIT + 1, "}", false),
+            (true, JSON_LINE_LIMIT + 3 * BUFFER_SIZE, "}", false),
+            (true, LINE_LIMIT + 1, "x", false),
+            (false, LINE_LIMIT + 1, "}", false),
+        ] {
+            let input = format!("a\n{}{end}\nb\n", "x".repeat(length - 1));
+            let (mut lines, mut rest) = (Lines::default().for_json(reads_json), input.as_bytes());
+            let mut seen = Vec::new();
+            while let Some(block) = lines.read(&mut rest).unwrap() {
+                seen.extend_from_slice(block);
+            }
+            assert_eq!((seen == input.as_bytes(), lines.dropped), (fits, u64::from(!fits)));
+            assert!(seen.ends_with(b"\nb\n") && lines.buffer.capacity() == BUFFER_SIZE);
+        }
+    }
 
     #[test]
     fn a_long_line_is_dropped_whole_however_it_arrives() {

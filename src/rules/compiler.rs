@@ -6,23 +6,24 @@ use crate::text::unknown;
 /// A bound on one pattern, and so on the matcher's stack.
 const STEP_LIMIT: usize = 256;
 
-/// Gives the steps, and the longest text that is in every match.
-pub fn compile(source: &str) -> Result<(Vec<Step>, Vec<u8>), String> {
-    let mut compiler =
-        Compiler { rest: source.as_bytes(), steps: Vec::new(), spans: 0, landmark: Vec::new() };
+pub fn compile(source: &str) -> Result<Compiler<'_>, String> {
+    let mut compiler = Compiler { rest: source.as_bytes(), ..Compiler::default() };
     compiler.sequence(true)?;
     if let Some(&stray) = compiler.rest.first() {
         return Err(format!("a {0} outside {{...}} is written \\{0}", char::from(stray)));
     }
     compiler.steps.push(Step::End);
-    Ok((compiler.steps, compiler.landmark))
+    Ok(compiler)
 }
 
-struct Compiler<'a> {
+#[derive(Default)]
+pub struct Compiler<'a> {
     rest: &'a [u8],
-    steps: Vec<Step>,
     spans: usize,
-    landmark: Vec<u8>,
+    pub steps: Vec<Step>,
+    /// The longest text that is in every match.
+    pub landmark: Vec<u8>,
+    pub has_lone_alternative: bool,
 }
 
 impl Compiler<'_> {
@@ -82,6 +83,7 @@ impl Compiler<'_> {
             self.sequence(false)?;
             if self.take(b'}') {
                 self.steps[choice] = Step::Jump(choice + 1);
+                self.has_lone_alternative |= exits.is_empty();
                 break;
             }
             if !self.take(b'|') {

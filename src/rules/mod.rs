@@ -3,6 +3,8 @@
 pub mod bits;
 pub mod builtin;
 mod compiler;
+mod details;
+mod json_rule;
 mod matcher;
 mod pattern;
 mod prefilter;

@@ -3,7 +3,7 @@
 //! A pattern matches a whole message. It is not a regex because places are typed, and because
 //! a regex engine takes longer to capture them than a line may cost in all.
 
-use super::compiler;
+use super::compiler::{self, Compiler};
 use crate::bytes::{length_before, rarity};
 use memchr::{memchr, memchr2};
 
@@ -141,13 +141,15 @@ pub struct Pattern {
     pub starts: Vec<Starts>,
     /// The longest text that is in every match.
     pub landmark: Vec<u8>,
+    /// It has braces without a `|`, which were most likely meant as text.
+    pub has_lone_alternative: bool,
     /// Every match begins with one of these texts of up to 16 bytes, each with a mask of its length.
     openings: Vec<(u128, u128)>,
 }
 
 impl Pattern {
     pub fn compile(source: &str) -> Result<Self, String> {
-        let (mut steps, landmark) = compiler::compile(source)?;
+        let Compiler { mut steps, landmark, has_lone_alternative, .. } = compiler::compile(source)?;
         let starts = starts_of(&steps);
         shorten_jumps(&mut steps);
         look_ahead(&mut steps, &starts);
@@ -155,7 +157,7 @@ impl Pattern {
         if !collect_openings(&steps, 0, &mut openings) {
             openings = vec![(0, 0)];
         }
-        let pattern = Self { steps, starts, landmark, openings };
+        let pattern = Self { steps, starts, landmark, has_lone_alternative, openings };
         pattern.check_addresses_are_delimited()?;
         Ok(pattern)
     }

@@ -1,13 +1,16 @@
 //! Tries the selected rule sets on one line, and makes an event of the first rule that matches.
 
 use super::bits::{bits, bits_where};
+use super::details::Details;
+use super::json_rule::Document;
 use super::matcher::{Captures, Matcher};
 use super::prefilter::Landmark;
 use super::programs;
-use super::set::{Rule, RuleSet};
+use super::set::{Form, Rule, RuleSet};
 use super::{Event, Kind, Link, Meaning, Witness};
 use crate::hash::Key;
 use crate::input::header::Line;
+use crate::input::lines::LINE_LIMIT;
 use crate::input::repeat::COUNT_LIMIT;
 use crate::input::{saturating_number, stamp};
 
@@ -18,9 +21,19 @@ struct Selected {
     /// Rules that are not tried until another has matched, one to a bit. They give no address, so
     /// they mean nothing before that, and in a set that reads every program they match many lines.
     dormant: u64,
+    /// The rules of two of the forms, one to a bit.
+    pattern_rules: u64,
+    json_rules: u64,
     service: u64,
     witness: Witness,
     tracks_connections: bool,
+}
+
+impl Selected {
+    #[inline(always)]
+    fn may_be_cut(&self, line: &Line<'_>) -> bool {
+        line.cut || line.message.len() >= self.set.cut
+    }
 }
 
 pub struct Recogniser {
@@ -35,7 +48,7 @@ impl Recogniser {
             let mut rules_by_first_byte = Box::new([0; 256]);
             for (number, rule) in set.rules.iter().enumerate() {
                 for (byte, rules) in (0..=u8::MAX).zip(rules_by_first_byte.iter_mut()) {
-                    *rules |= u64::from(rule.pattern.starts[0].has(byte)) << number;
+                    *rules |= u64::from(rule.can_start_with(byte)) << number;
                 }
             }
             let only_follows = |rule: &Rule| {
@@ -48,7 +61,16 @@ impl Recogniser {
             let tracks_connections = set.tracks_connections();
             let witness =
                 if set.echoed.is_empty() { Witness::Sole } else { Witness::Daemon(1 << position) };
-            Selected { set, rules_by_first_byte, dormant, service, witness, tracks_connections }
+            Selected {
+                pattern_rules: bits_where(&set.rules, |rule| rule.pattern().is_some()),
+                json_rules: bits_where(&set.rules, |rule| matches!(rule.form, Form::Json(_))),
+                set,
+                rules_by_first_byte,
+                dormant,
+                service,
+                witness,
+                tracks_connections,
+            }
         };
         Self { sets: sets.into_iter().enumerate().map(select).collect(), key, has_woken: false }
     }
@@ -66,7 +88,10 @@ impl Recogniser {
                 .iter()
                 .enumerate()
                 .filter(|(number, _)| selected.dormant >> number & 1 == 0);
-            awake.map(|(_, rule)| Landmark::anywhere(&rule.pattern.landmark)).collect()
+            awake
+                .flat_map(|(_, rule)| selected.set.landmarks(rule))
+                .map(Landmark::anywhere)
+                .collect()
         };
         self.sets.iter().flat_map(of_set).collect()
     }
@@ -88,43 +113,99 @@ impl Recogniser {
         unfinished: bool,
         event: &mut Event,
     ) -> bool {
-        let message = line.message.trim_ascii_end();
-        let Some(&first_byte) = message.first() else {
+        let Some(&first_byte) = line.message.trim_ascii_end().first() else {
             return false;
         };
         for number in bits(sets) {
             let selected = &self.sets[number];
-            let candidates =
+            let mut candidates =
                 selected.rules_by_first_byte[usize::from(first_byte)] & !selected.dormant;
-            if candidates == 0 {
-                continue;
+            if line.message.len() > LINE_LIMIT {
+                candidates &= selected.json_rules;
             }
-            let mut matcher = Matcher::new(message);
-            let mut found = None;
-            for rule in bits(candidates).map(|number| &selected.set.rules[number]) {
-                if matcher.matches(&rule.pattern) {
-                    found = Some(rule);
-                    break;
-                }
-            }
-            let Some(rule) = found.filter(|rule| rule.kind.meaning != Meaning::Skip) else {
+            let meaning = if candidates == 0 {
                 continue;
+            } else if candidates & !selected.pattern_rules == 0 {
+                self.try_patterns(selected, candidates, line, unfinished, event)
+            } else {
+                self.try_any_rules(selected, candidates, line, unfinished, event)
             };
-            let captures = &mut matcher.captures;
-            if line.stamp.is_empty() {
-                line.stamp = captures.stamp.of(message).unwrap_or_default();
+            if meaning.is_some_and(|meaning| meaning != Meaning::Skip) {
+                self.has_woken |= std::mem::take(&mut self.sets[number].dormant) != 0;
+                return true;
             }
-            let may_be_cut = line.cut || line.message.len() >= selected.set.cut;
-            if (may_be_cut && !captures.survives_a_cut())
-                || (unfinished && captures.address_ends_message)
-            {
-                *captures = Captures::default();
-            }
-            *event = self.event(selected, rule, line, captures);
-            self.has_woken |= std::mem::take(&mut self.sets[number].dormant) != 0;
-            return true;
         }
         false
+    }
+
+    /// Gives the meaning of the first of `rules` that matches, and fills in `event` unless it is
+    /// `Skip`.
+    #[inline(always)]
+    fn try_patterns(
+        &self,
+        selected: &Selected,
+        rules: u64,
+        line: &mut Line<'_>,
+        unfinished: bool,
+        event: &mut Event,
+    ) -> Option<Meaning> {
+        let message = line.message.trim_ascii_end();
+        let mut matcher = Matcher::new(message);
+        for rule in bits(rules).map(|number| &selected.set.rules[number]) {
+            match rule.pattern() {
+                Some(pattern) if matcher.matches(pattern) => {}
+                _ => continue,
+            }
+            if rule.kind.meaning != Meaning::Skip {
+                let captures = &mut matcher.captures;
+                if line.stamp.is_empty() {
+                    line.stamp = captures.stamp.of(message).unwrap_or_default();
+                }
+                if (selected.may_be_cut(line) && !captures.survives_a_cut())
+                    || (unfinished && captures.address_ends_message)
+                {
+                    *captures = Captures::default();
+                }
+                *event = self.event(selected, rule, line, &Details::new(captures, message));
+            }
+            return Some(rule.kind.meaning);
+        }
+        None
+    }
+
+    /// Like `try_patterns`, for rules of every form.
+    #[inline(never)]
+    fn try_any_rules(
+        &self,
+        selected: &Selected,
+        rules: u64,
+        line: &mut Line<'_>,
+        unfinished: bool,
+        event: &mut Event,
+    ) -> Option<Meaning> {
+        let document = (rules & selected.json_rules != 0)
+            .then(|| Document::parse(line.message, &selected.set.paths))
+            .flatten();
+        bits(rules).find_map(|number| {
+            let rule = &selected.set.rules[number];
+            let (details, stamp) = match &rule.form {
+                Form::Pattern(_) => {
+                    return self.try_patterns(selected, 1 << number, line, unfinished, event)
+                }
+                Form::Json(fields) => document.as_ref()?.matches(fields)?,
+            };
+            if rule.kind.meaning != Meaning::Skip {
+                if line.stamp.is_empty() {
+                    line.stamp = stamp;
+                }
+                *event = self.event(selected, rule, line, &details);
+            }
+            Some(rule.kind.meaning)
+        })
+    }
+
+    pub fn reads_json(&self) -> bool {
+        self.sets.iter().any(|selected| selected.json_rules != 0)
     }
 
     /// The selected sets whose failures this PAM service echoes, and the likeliest of them.
@@ -144,39 +225,38 @@ impl Recogniser {
         selected: &Selected,
         rule: &Rule,
         line: &Line<'_>,
-        captures: &Captures,
+        details: &Details<'_>,
     ) -> Event {
         // An echo counts as the daemon's own line would: under its limits, and forgiven by its logins.
-        let echo =
-            captures.service.of(line.message).and_then(|service| self.daemons_behind(service));
+        let echo = details.service.and_then(|service| self.daemons_behind(service));
         let (owner, witness) = echo.unwrap_or((selected, selected.witness));
         let group = owner.set.rules.first().map_or(rule.kind.group, |first| first.kind.group);
         let origin = self.key.bytes(owner.service, line.host);
-        let link = match captures.id.of(line.message) {
+        let link = match details.id {
             _ if !selected.tracks_connections || echo.is_some() => Link::None,
             Some(id) => Link::Session(self.key.bytes(origin, id)),
             None if line.pid.is_empty() => Link::Endpoint,
             None => Link::Process(self.key.bytes(origin, line.pid)),
         };
-        let needs_pid = selected.set.forks && (captures.port.is_none() || rule.kind.closes);
+        let needs_pid = selected.set.forks && (details.port.is_none() || rule.kind.closes);
         Event {
             kind: Kind { group, ..rule.kind },
             witness,
-            address: captures.address,
-            port: captures.port,
+            address: details.address,
+            port: details.port,
             pid: (needs_pid && matches!(link, Link::Process(_)))
                 .then(|| saturating_number(line.pid)),
-            prefix: captures.prefix.number(line.message).and_then(|length| length.try_into().ok()),
-            seconds: captures.seconds.number(line.message),
+            prefix: details.prefix.and_then(|length| length.try_into().ok()),
+            seconds: details.seconds,
             issued: if matches!(rule.kind.meaning, Meaning::Decree(_)) {
                 stamp::exact(line.stamp)
             } else {
                 None
             },
             origin,
-            account: captures.user.of(line.message).map(|user| self.key.bytes(origin, user)),
+            account: details.user.map(|user| self.key.bytes(origin, user)),
             link,
-            count: captures.count.number(line.message).unwrap_or(1).min(COUNT_LIMIT),
+            count: details.count.unwrap_or(1).min(COUNT_LIMIT),
             copies: 1,
         }
     }

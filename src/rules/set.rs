@@ -1,9 +1,11 @@
 //! A rule set: the directives that describe one service's log lines.
 
+use super::json_rule::{self, Field};
 use super::pattern::{place_names, Pattern, Role, Token};
 use super::quirks::Quirk;
 use super::{is_valid_name, Decree, Kind, Meaning};
 use crate::directive::{Directive, LINE_LIMIT};
+use crate::input::json::PATH_LIMIT;
 use crate::text::{shown, unknown};
 use std::sync::Arc;
 
@@ -23,25 +25,70 @@ const MEANINGS: [(&str, Meaning); 8] = [
     ("LIFT", Meaning::Decree(Decree::Lift)),
     ("PARDON", Meaning::Decree(Decree::Pardon)),
 ];
-const PROPERTIES: [&str; 11] = [
+const PROPERTIES: [&str; 12] = [
     "PROGRAM", "FORKS", "QUIRK", "ECHOED", "COUNTS", "NEEDS", "SOURCE", "CAUTION", "CUT",
-    "EXTENDS", "DEFINE",
+    "EXTENDS", "DEFINE", "FIELD",
 ];
 
 pub fn keywords() -> impl Iterator<Item = &'static str> {
     MEANINGS.iter().map(|(keyword, _)| *keyword).chain(PROPERTIES)
 }
 
+/// What is compiled is shared, since each source has its own copy of every set.
+#[derive(Clone, Debug)]
+pub enum Form {
+    Pattern(Arc<Pattern>),
+    Json(Vec<Field>),
+}
+
 #[derive(Clone, Debug)]
 pub struct Rule {
     pub kind: Kind,
-    /// Shared, since each source has its own copy of every set.
-    pub pattern: Arc<Pattern>,
+    pub form: Form,
 }
 
 impl Rule {
+    /// The pattern for the whole message, if the rule is of that form.
+    #[inline(always)]
+    pub fn pattern(&self) -> Option<&Pattern> {
+        match &self.form {
+            Form::Pattern(pattern) => Some(pattern),
+            _ => None,
+        }
+    }
+
+    /// Its own pattern, or those of its fields.
+    pub fn patterns(&self) -> impl Iterator<Item = &Pattern> {
+        let fields = if let Form::Json(fields) = &self.form { &fields[..] } else { &[] };
+        self.pattern().into_iter().chain(fields.iter().map(|field| &*field.pattern))
+    }
+
     pub fn gives_address(&self) -> bool {
-        self.pattern.has_token(Token::Address) || self.pattern.has_token(Token::Host)
+        self.patterns().any(|it| it.has_token(Token::Address) || it.has_token(Token::Host))
+    }
+
+    pub fn can_start_with(&self, byte: u8) -> bool {
+        match &self.form {
+            Form::Pattern(pattern) => pattern.starts[0].has(byte),
+            Form::Json(_) => byte == b'{' || byte.is_ascii_whitespace(),
+        }
+    }
+
+    /// `NAME json` is the pattern "json", as it always was, until a `FIELD` follows.
+    fn awaits_fields(&self) -> bool {
+        self.pattern().is_some_and(|pattern| {
+            pattern.steps.len() == 2 && pattern.landmark.eq_ignore_ascii_case(b"json")
+        })
+    }
+
+    fn warning(&self) -> Option<&'static str> {
+        if self.awaits_fields() {
+            Some("no FIELD follows it, so it matches only the word json")
+        } else if self.patterns().any(|pattern| pattern.has_lone_alternative) {
+            Some("{...} is a list of alternatives and matches no brace; write \\{ and \\}, or for JSON a json rule with FIELD lines: see rlockout.conf(5)")
+        } else {
+            None
+        }
     }
 }
 
@@ -64,6 +111,8 @@ pub struct RuleSet {
     /// The set whose connections these rules share, and before whose rules they are tried.
     pub extends: Option<String>,
     pub rules: Vec<Rule>,
+    /// Every path that its JSON rules name.
+    pub paths: Vec<&'static str>,
     definitions: Vec<(String, String)>,
 }
 
@@ -106,6 +155,7 @@ impl RuleSet {
             "FORKS" if directive.values.is_empty() => self.forks = true,
             "FORKS" => return Err("FORKS takes no value".to_owned()),
             "DEFINE" => self.define(&directive.values)?,
+            "FIELD" => self.add_field(&directive.values)?,
             keyword => match MEANINGS.iter().find(|(known, _)| *known == keyword) {
                 Some(&(_, meaning)) => self.add_rule(meaning, directive)?,
                 None => return Err(unknown("directive", keyword, keywords())),
@@ -123,6 +173,21 @@ impl RuleSet {
             ));
         }
         Ok(())
+    }
+
+    /// Rules that load, but probably do not do what was meant.
+    pub fn warnings(&self) -> impl Iterator<Item = String> + '_ {
+        self.rules
+            .iter()
+            .filter_map(|rule| Some(format!("{}: {}", rule.kind.name, rule.warning()?)))
+    }
+
+    /// Texts of which every line that the rule matches holds one.
+    pub fn landmarks<'a>(&'a self, rule: &'a Rule) -> Vec<&'a [u8]> {
+        match &rule.form {
+            Form::Pattern(pattern) => vec![&pattern.landmark],
+            Form::Json(fields) => vec![json_rule::landmark(fields, &self.paths)],
+        }
     }
 
     /// Sets are tried in this order: one that extends another first, one that reads everything last.
@@ -143,7 +208,7 @@ impl RuleSet {
         self.rules.iter().any(|rule| {
             matches!(rule.kind.meaning, Meaning::Attempt | Meaning::Note)
                 || rule.kind.tentative
-                || rule.pattern.has_role(Role::Id)
+                || rule.patterns().any(|pattern| pattern.has_role(Role::Id))
         })
     }
 
@@ -187,6 +252,35 @@ impl RuleSet {
         Ok(expanded + rest)
     }
 
+    fn add_field(&mut self, values: &[&str]) -> Result<(), String> {
+        let &[path, source] = values else {
+            return Err("FIELD takes a path, without quotes, and a quoted pattern".to_owned());
+        };
+        if path.split('.').any(str::is_empty) || path.ends_with(']') {
+            return Err(format!(
+                "{} is not a path: join keys and indexes with dots, as in a.b.0",
+                shown(path)
+            ));
+        }
+        let pattern = Arc::new(Pattern::compile(&self.expand(source)?)?);
+        if let Some(rule) = self.rules.last_mut().filter(|rule| rule.awaits_fields()) {
+            rule.form = Form::Json(Vec::new());
+        }
+        let Some(Rule { form: Form::Json(fields), .. }) = self.rules.last_mut() else {
+            return Err("FIELD belongs to a JSON rule: put FAILURE NAME json above it".to_owned());
+        };
+        let known = self.paths.iter().position(|known| *known == path);
+        let number = known.unwrap_or(self.paths.len());
+        if number == PATH_LIMIT || fields.len() == PATH_LIMIT {
+            return Err(format!("a set has at most {PATH_LIMIT} paths, and a rule as many fields"));
+        }
+        if known.is_none() {
+            self.paths.push(path.to_owned().leak());
+        }
+        fields.push(Field { path: number, pattern });
+        Ok(())
+    }
+
     fn add_rule(&mut self, meaning: Meaning, directive: &Directive<'_>) -> Result<(), String> {
         let [name, options @ .., source] = &directive.values[..] else {
             return Err(format!("{} takes a name and a quoted pattern", directive.keyword));
@@ -222,7 +316,8 @@ impl RuleSet {
                 "a pattern cannot end in a space: lines are matched without theirs".to_owned()
             );
         }
-        self.rules.push(Rule { kind, pattern: Arc::new(Pattern::compile(&self.expand(source)?)?) });
+        let form = Form::Pattern(Arc::new(Pattern::compile(&self.expand(source)?)?));
+        self.rules.push(Rule { kind, form });
         let shows_logins = self.rules.iter().any(|rule| rule.kind.meaning == Meaning::Login);
         self.rules.iter_mut().for_each(|rule| rule.kind.shows_logins = shows_logins);
         Ok(())

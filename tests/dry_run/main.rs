@@ -7,6 +7,7 @@ mod decisions;
 #[path = "../common/dice.rs"]
 mod dice;
 mod foreign_input;
+mod json_rules;
 mod names;
 mod program;
 #[allow(dead_code, reason = "shared with the other tests")]
