@@ -47,9 +47,10 @@ pub fn run(mode: DryRun, mut settings: Settings) -> Result<(), Error> {
         remark(&format!("cannot give up root: {cause}; going on"));
     }
     let (key, clock) = (Key::random(), Clock::start());
-    let (mut input, mut lines) = (source::stdin()?, Lines::default());
+    let mut input = source::stdin()?;
     let mut signals = Signals::catch().map_err(Error::system)?;
     let mut scanner = Scanner::new(settings.selection, key);
+    let mut lines = Lines::default().for_json(scanner.reads_json());
     let mut own_addresses = OwnAddresses::default();
     let mut run = Run {
         mode,

@@ -149,6 +149,7 @@ impl Reader {
             self.rules.user,
             |input, channel, refused| {
                 let lines = if is_mid_line { Lines::starting_mid_line() } else { Lines::default() };
+                let lines = lines.for_json(scanner.reads_json());
                 super::run(input, channel, &refused, scanner, lines)
             },
         )?;

@@ -128,6 +128,10 @@ impl Scanner {
         self.prefilter = Prefilter::new(landmarks);
     }
 
+    pub fn reads_json(&self) -> bool {
+        self.recogniser.reads_json()
+    }
+
     /// Whether the rules need headers, and no line has had one.
     pub fn lacks_headers(&self) -> bool {
         !self.understood && self.bare_readers.is_none() && self.regex_rules.is_empty()

@@ -241,6 +241,7 @@ impl Choice {
                 .filter(is_meant)
                 .filter_map(|set| Some(format!("{}: {}", set.name, set.caution.as_ref()?))),
         );
+        warnings.extend(self.own_sets.iter().flat_map(|(set, _)| set.warnings()));
         let is_unread = |tag: &&String| {
             self.regex_rules.is_empty()
                 && Programs::new(&sets, 0).readers(tag.as_bytes()).all() == 0
