@@ -1,8 +1,7 @@
 //! Splits a syslog line into its parts. Each is taken from its place, never searched for, so a
 //! message that quotes another line cannot pass for it.
 
-use super::repeat::BSD_NOTICE;
-use super::{split_digits, stamp};
+use super::{macos, repeat, split_digits, split_word, stamp};
 use crate::bytes::{are_equal, length_before};
 
 /// BusyBox's syslogd reads this much of a datagram, of which priority and time take 20 bytes.
@@ -19,6 +18,16 @@ pub struct Line<'a> {
     pub cut: bool,
     /// The time is in a form that daemons use in their own files, so this may be no header at all.
     pub doubtful: bool,
+    /// The bytes of colour codes and line ends that have been taken out of the message.
+    pub removed: usize,
+}
+
+impl Line<'_> {
+    /// The message's length when it was logged, which tells whether it may have been cut.
+    #[inline]
+    pub fn logged_length(&self) -> usize {
+        self.message.len() + self.removed
+    }
 }
 
 pub fn parse(text: &[u8]) -> Option<Line<'_>> {
@@ -40,8 +49,7 @@ fn parse_commonest(text: &[u8]) -> Option<Line<'_>> {
         tag,
         pid,
         message: without_preamble(message),
-        cut: false,
-        doubtful: false,
+        ..Line::default()
     })
 }
 
@@ -73,18 +81,15 @@ impl Precedent {
             tag,
             pid,
             message: without_preamble(message),
-            cut: false,
-            doubtful: false,
+            ..Line::default()
         })
     }
 
-    /// Parses a line, and makes it the precedent if it can be one.
+    /// Parses a line of the commonest form, and makes it the precedent.
     #[inline(always)]
     pub fn set<'a>(&mut self, text: &'a [u8]) -> Option<Line<'a>> {
         self.text.clear();
-        let Some(line) = parse_commonest(text) else {
-            return parse_any(text);
-        };
+        let line = parse_commonest(text)?;
         (self.stamp_end, self.host_end) =
             (line.stamp.len(), line.stamp.len() + 1 + line.host.len());
         self.text.extend_from_slice(&text[..self.host_end + 1 + line.tag.len()]);
@@ -113,9 +118,13 @@ fn parse_any(text: &[u8]) -> Option<Line<'_>> {
     if let Some(after) = after_priority(rest) {
         rest = after.strip_prefix(b" ")?;
     }
-    if versioned || !read_traditional(rest, &mut line) {
+    if let Some(line) = macos::parse(line.stamp, rest) {
+        return Some(line);
+    }
+    if versioned || !(read_metalog(rest, &mut line) || read_traditional(rest, &mut line)) {
         read_rfc5424(rest, versioned, &mut line)?;
     }
+    line.tag = program_of_unit(line.tag).unwrap_or(line.tag);
     if line.tag.starts_with(b"/") {
         line.tag = line.tag.rsplit(|&byte| byte == b'/').next()?;
     }
@@ -130,10 +139,20 @@ fn after_priority(text: &[u8]) -> Option<&[u8]> {
     Some(&inside[length + 1..])
 }
 
-#[inline(always)]
-fn split_word(text: &[u8]) -> Option<(&[u8], &[u8])> {
-    let (word, rest) = text.split_at(length_before(text, [b' ']));
-    Some((word, rest.get(1..)?)).filter(|_| !word.is_empty())
+/// `journalctl -o with-unit` has `NAME.service` or `NAME@INSTANCE.service` for a tag.
+fn program_of_unit(tag: &[u8]) -> Option<&[u8]> {
+    let name = tag.strip_suffix(b".service")?.split(|&byte| byte == b'@').next()?;
+    Some(if name == b"ssh" { b"sshd" } else { name })
+}
+
+/// `[TAG] MESSAGE`.
+fn read_metalog<'a>(text: &'a [u8], line: &mut Line<'a>) -> bool {
+    let Some(([b'[', tag @ .., b']'], message)) = split_word(text).filter(|_| !line.doubtful)
+    else {
+        return false;
+    };
+    (line.tag, line.message) = (tag, message);
+    true
 }
 
 /// `[HOST ][FACILITY.LEVEL ]TAG[[PID]]: MESSAGE`.
@@ -141,7 +160,7 @@ fn read_traditional<'a>(text: &'a [u8], line: &mut Line<'a>) -> bool {
     let Some((first, rest)) = split_word(text) else {
         return false;
     };
-    let may_be_tag = matches!(first.last(), Some(b':' | b']')) || text.starts_with(BSD_NOTICE);
+    let may_be_tag = matches!(first.last(), Some(b':' | b']')) || repeat::count_in(text).is_some();
     if may_be_tag && read_tagged(text, line) {
         return true;
     }
@@ -164,7 +183,7 @@ fn read_traditional<'a>(text: &'a [u8], line: &mut Line<'a>) -> bool {
     is_busybox
 }
 
-fn is_facility_and_level(word: &[u8]) -> bool {
+pub fn is_facility_and_level(word: &[u8]) -> bool {
     const LEVELS: [&str; 10] = [
         ".emerg", ".alert", ".crit", ".err", ".error", ".warn", ".warning", ".notice", ".info",
         ".debug",
@@ -173,16 +192,21 @@ fn is_facility_and_level(word: &[u8]) -> bool {
 }
 
 fn read_tagged<'a>(text: &'a [u8], line: &mut Line<'a>) -> bool {
-    let untagged_notice = text.starts_with(BSD_NOTICE).then_some((&[][..], &[][..], text));
+    // The unit of one connection is named after its addresses and ports.
+    let of_instance = || {
+        let (tag, rest) = text.split_at(length_before(text, *b"[ "));
+        program_of_unit(tag).and(after_tag(rest)).map(|(pid, message)| (tag, pid, message))
+    };
     split_tag(text)
-        .or(untagged_notice)
+        .or_else(of_instance)
+        .or_else(|| repeat::count_in(text).map(|_| (&[][..], &[][..], text)))
         .map(|parts| (line.tag, line.pid, line.message) = parts)
         .is_some()
 }
 
 /// Gives tag, pid and message.
 #[inline(always)]
-fn split_tag(text: &[u8]) -> Option<(&[u8], &[u8], &[u8])> {
+pub fn split_tag(text: &[u8]) -> Option<(&[u8], &[u8], &[u8])> {
     let (tag, rest) = text.split_at(length_before(text, *b"[: "));
     after_tag(rest).filter(|_| !tag.is_empty()).map(|(pid, message)| (tag, pid, message))
 }
@@ -240,10 +264,10 @@ fn after_structured_data(text: &[u8]) -> Option<&[u8]> {
 }
 
 /// Drops what syslog daemons put before a message: rsyslog's second space, RFC 5424's byte-order
-/// mark and Solaris's `[ID 800047 auth.info] `.
+/// mark, Solaris's `[ID 800047 auth.info] ` and macOS's `<Notice>: `.
 #[inline(always)]
 pub fn without_preamble(message: &[u8]) -> &[u8] {
-    if matches!(message.first(), Some(0xef | b' ' | b'[')) {
+    if matches!(message.first(), Some(0xef | b' ' | b'[' | b'<')) {
         strip_preamble(message)
     } else {
         message
@@ -258,7 +282,7 @@ fn strip_preamble(message: &[u8]) -> &[u8] {
         let (level, rest) = split_word(rest)?;
         is_facility_and_level(level.strip_suffix(b"]")?).then_some(rest)
     };
-    after_solaris_id().unwrap_or(message)
+    after_solaris_id().or_else(|| macos::after_level(message)).unwrap_or(message)
 }
 
 #[cfg(test)]
@@ -332,8 +356,9 @@ mod tests {
             lines.iter().flat_map(|first| lines.iter().map(move |second| (first, second)))
         {
             let mut precedent = Precedent::default();
-            assert_eq!(precedent.set(first), parse(first));
-            assert_eq!(precedent.follow(second).or_else(|| precedent.set(second)), parse(second));
+            assert_eq!(precedent.set(first), parse_commonest(first));
+            let followed = precedent.follow(second).or_else(|| precedent.set(second));
+            assert_eq!(followed, parse_commonest(second));
         }
     }
 

@@ -1,5 +1,6 @@
 //! Cuts a stream of bytes into blocks of whole lines, in one buffer of bounded size.
 
+use super::container::Record;
 use memchr::{memchr, memrchr};
 use std::io::{self, Read};
 
@@ -8,6 +9,8 @@ pub const LINE_LIMIT: usize = 16 * 1024;
 /// The same for a line that ends in a JSON object, where rules read those. Caddy logs up to 1 MiB of
 /// a client's headers, and may write six bytes for each.
 pub const JSON_LINE_LIMIT: usize = 8 << 20;
+/// ASCII's "cancel" fills a line that is dropped, since what follows may be the rest of its message.
+const DROPPED: u8 = 0x18;
 const HEAD_SIZE: usize = 1024;
 const BUFFER_SIZE: usize = 256 * 1024;
 
@@ -45,7 +48,7 @@ impl Lines {
     /// For an input whose next byte may not be the first of a line. The end of a line may be a
     /// client's text, and must never pass for a whole one.
     pub fn starting_mid_line() -> Self {
-        Self { discarding: true, ..Self::default() }
+        Self { discarding: true, unfinished: 0..1, ..Self::default() }
     }
 
     /// Lets JSON be longer than other lines, if there are rules that read it.
@@ -63,12 +66,13 @@ impl Lines {
     }
 
     /// Reads once and gives the lines that are now complete, or `None` at the end of input. A
-    /// line that is too long is given as a blank one, so that line numbers stay right.
+    /// line that is too long is given as one that `is_dropped`, so that line numbers stay right.
     pub fn read(&mut self, input: &mut impl Read) -> io::Result<Option<&[u8]>> {
         if self.unfinished.len() > self.limit {
             self.dropped += u64::from(!self.discarding);
             self.discarding = true;
-            self.unfinished = 0..0;
+            // One byte is kept, to be marked when the line ends.
+            self.unfinished = 0..1;
         }
         if self.unfinished.start > 0 {
             self.buffer.copy_within(self.unfinished.clone(), 0);
@@ -92,7 +96,8 @@ impl Lines {
         self.unfinished = complete..end;
         let mut start = 0;
         if let Some(at) = memchr(b'\n', &self.buffer[..complete]).filter(|_| self.discarding) {
-            (start, self.discarding) = (at, false);
+            (start, self.discarding) = (at.saturating_sub(1), false);
+            self.buffer[start..at].fill(DROPPED);
         }
         self.complete = start..complete;
         let block = &mut self.buffer[start..complete];
@@ -111,6 +116,10 @@ impl Lines {
     }
 }
 
+pub fn is_dropped(line: &[u8]) -> bool {
+    line.first() == Some(&DROPPED)
+}
+
 fn blank_long_lines(block: &mut [u8], json_limit: usize) -> u64 {
     let (mut start, mut blanked) = (0, 0);
     while let Some(window) = block.get(start..=start + LINE_LIMIT) {
@@ -119,8 +128,11 @@ fn blank_long_lines(block: &mut [u8], json_limit: usize) -> u64 {
             None => {
                 let length = memchr(b'\n', &block[start..]).unwrap_or(block.len() - start);
                 let line = &mut block[start..start + length];
-                if length > json_limit || !line.trim_ascii_end().ends_with(b"}") {
-                    line.fill(b' ');
+                let may_be_json = |line: &[u8]| {
+                    line.trim_ascii_end().ends_with(b"}") || Record::parse(line).is_some()
+                };
+                if length > json_limit || !may_be_json(line) {
+                    line.fill(DROPPED);
                     blanked += 1;
                 }
                 length + 1
@@ -166,10 +178,11 @@ mod tests {
                 }
                 seen.extend_from_slice(lines.take_unfinished());
                 let seen = String::from_utf8(seen).unwrap();
-                let lengths: Vec<usize> = seen.lines().map(|line| line.trim().len()).collect();
+                let lengths: Vec<usize> = seen.lines().map(|line| if is_dropped(line.as_bytes()) { 0 } else { line.len() }).collect();
                 let fits = length <= LINE_LIMIT;
                 assert_eq!(lengths, [5, if fits { length } else { 0 }, 5, 4]);
                 assert_eq!(lines.dropped, u64::from(!fits));
+                assert_eq!(seen.contains(char::from(DROPPED)), !fits);
             }
         }
     }

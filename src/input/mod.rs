@@ -1,18 +1,33 @@
-//! Bytes into lines: reading, syslog headers, repeat notices and time stamps.
+//! Bytes into lines: reading, wrappers, syslog headers, repeat notices and time stamps.
 
+mod container;
+pub mod decoration;
 pub mod foreign;
 pub mod header;
+mod journal;
 pub mod json;
+pub mod layers;
 pub mod lines;
+mod macos;
+mod month;
+pub mod prefix;
 pub mod repeat;
 pub mod source;
 pub mod stamp;
 pub mod timeline;
+pub mod wrapper;
 
 /// Splits off the digits at the start of `text`.
 #[inline]
 pub fn split_digits(text: &[u8]) -> (&[u8], &[u8]) {
     text.split_at(crate::bytes::count_digits(text))
+}
+
+/// Splits off a word and the space after it.
+#[inline(always)]
+fn split_word(text: &[u8]) -> Option<(&[u8], &[u8])> {
+    let (word, rest) = text.split_at(crate::bytes::length_before(text, [b' ']));
+    Some((word, rest.get(1..)?)).filter(|_| !word.is_empty())
 }
 
 /// The value of some digits, or the largest value if they are more than nine.

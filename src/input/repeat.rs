@@ -1,4 +1,4 @@
-//! The two ways in which syslog daemons fold identical lines.
+//! The ways in which syslog daemons fold identical lines.
 
 use super::header::Line;
 use super::{saturating_number, split_digits};
@@ -7,10 +7,7 @@ use super::{saturating_number, split_digits};
 pub const COUNT_LIMIT: u32 = 1000;
 /// rsyslog cuts the message that it quotes to this length, with the space before it.
 const QUOTE_LIMIT: usize = 800;
-
-/// In every notice, which need not hold the landmarks of the line that it stands for.
-pub const LANDMARK: &[u8] = b"ge repeated ";
-pub const BSD_NOTICE: &[u8] = b"last message repeated ";
+const METALOG_NOTICE: &[u8] = b"                - Last output repeated ";
 
 fn split_count(text: &[u8]) -> Option<(u32, &[u8])> {
     let (digits, rest) = split_digits(text);
@@ -19,12 +16,26 @@ fn split_count(text: &[u8]) -> Option<(u32, &[u8])> {
     (count > 0).then_some((count, rest.strip_prefix(b"s").unwrap_or(rest)))
 }
 
-/// `last message repeated 3 times`: how many more times the line before it was logged.
+/// `last message repeated 3 times`, as BSD, macOS, sysklogd and metalog each word it.
+pub fn count_in(message: &[u8]) -> Option<u32> {
+    let counted = match message.strip_prefix(METALOG_NOTICE) {
+        // This includes the line itself, unlike metalog's numbers.
+        Some(b"twice -") => return Some(1),
+        Some(rest) => rest,
+        None => {
+            let rest = message.strip_prefix(b"--- ").unwrap_or(message);
+            let rest = rest.strip_prefix(b"last message ")?;
+            rest.strip_prefix(b"repeated ").or_else(|| rest.strip_prefix(b"buffered "))?
+        }
+    };
+    let (count, rest) = split_count(counted)?;
+    matches!(rest.trim_ascii(), b"" | b"-" | b"---").then_some(count)
+}
+
+/// How many more times the line before this one was logged, if it is such a notice.
 #[inline(always)]
 pub fn of_previous_line(line: &Line<'_>) -> Option<u32> {
-    let (count, rest) = split_count(line.message.strip_prefix(BSD_NOTICE)?)?;
-    let from_syslogd = matches!(line.tag, b"" | b"syslogd" | b"rsyslogd" | b"syslog");
-    (from_syslogd && rest.trim_ascii().is_empty()).then_some(count)
+    matches!(line.tag, b"" | b"syslogd" | b"rsyslogd" | b"syslog").then(|| count_in(line.message))?
 }
 
 /// `message repeated 3 times: [ text]`: replaces the message with the text, and gives the count.
@@ -34,7 +45,9 @@ pub fn unfold(line: &mut Line<'_>) -> Option<u32> {
     let quoted = rest.strip_prefix(b": [")?;
     let whole = quoted.trim_ascii_end().strip_suffix(b"]");
     let text = whole.unwrap_or(quoted);
-    line.cut |= whole.is_none() || text.len() >= QUOTE_LIMIT;
-    line.message = super::header::without_preamble(text);
+    line.cut |= whole.is_none() || text.len() + line.removed >= QUOTE_LIMIT;
+    let bare = super::decoration::without_line_end(text);
+    line.removed += text.len() - bare.len();
+    line.message = super::header::without_preamble(bare);
     Some(count)
 }

@@ -1,25 +1,10 @@
 //! Reads the time stamps of syslog daemons, and of daemons that write their own files.
 
-use super::{saturating_number, split_digits};
+use super::{month, saturating_number, split_digits};
 use crate::calendar::Date;
 use crate::time::{Millis, SECOND};
 use std::ops::RangeInclusive;
 
-/// How each month's name starts, in English and the languages that journalctl is most often set to.
-const MONTH_STEMS: [&str; 12] = [
-    "jan ene gen sty янв",
-    "feb fév fev lut фев",
-    "mar mär mrz mrt мар",
-    "apr avr abr kwi апр",
-    "may mai mag mei maj мая май",
-    "jun juin giu cze июн",
-    "jul juil lug lip июл",
-    "aug aoû ago sie авг",
-    "sep set wrz сен",
-    "oct okt ott out paź окт",
-    "nov lis ноя",
-    "dec déc dez dic des gru дек",
-];
 const WEEKDAYS: [&[u8]; 7] = [b"Mon ", b"Tue ", b"Wed ", b"Thu ", b"Fri ", b"Sat ", b"Sun "];
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -50,8 +35,9 @@ pub fn common_length(text: &[u8]) -> Option<usize> {
     }
 }
 
+/// The length of a stamp in one of the forms that daemons write themselves.
 pub fn length(text: &[u8]) -> Option<usize> {
-    parse(text).map(|(_, length)| length)
+    parse_as(&FORMS[..DAEMONS_FORMS], text).map(|(_, length)| length)
 }
 
 /// The moment of a stamp in RFC 3339's form, which alone leaves nothing to guess.
@@ -72,10 +58,17 @@ pub fn exact(text: &[u8]) -> Option<Millis> {
     Some((date.seconds() - stamp.zone?) * SECOND + thousandths)
 }
 
+type Form = fn(&mut Cursor<'_>) -> Option<Stamp>;
+const FORMS: [Form; 8] =
+    [year_first, month_first, day_first, compact, weekday_first, epoch, tai64n, since_boot];
+const DAEMONS_FORMS: usize = 6;
+
 /// Reads a stamp at the start of `text`; gives it with its length.
 pub fn parse(text: &[u8]) -> Option<(Stamp, usize)> {
-    let forms: [fn(&mut Cursor<'_>) -> Option<Stamp>; 5] =
-        [year_first, month_first, day_first, compact, epoch];
+    parse_as(&FORMS, text)
+}
+
+fn parse_as(forms: &[Form], text: &[u8]) -> Option<(Stamp, usize)> {
     forms.iter().find_map(|form| {
         let mut cursor = Cursor(text);
         Some((form(&mut cursor)?, text.len() - cursor.0.len()))
@@ -90,18 +83,69 @@ fn year_first(cursor: &mut Cursor<'_>) -> Option<Stamp> {
     cursor.one_of(b"-/")?;
     let day = cursor.day()?;
     let is_syslog_form = cursor.one_of(b"T").is_some();
-    if !is_syslog_form {
+    // svlogd writes UTC, with `_` or `T`, and alone has five decimals.
+    let is_svlogd = !is_syslog_form && cursor.one_of(b"_").is_some();
+    if !is_syslog_form && !is_svlogd {
         cursor.spaces()?;
     }
+    let before = cursor.0.len();
     let second_of_day = cursor.time_of_day()?;
-    Some(Stamp {
-        year,
-        month,
-        day,
-        second_of_day,
-        zone: cursor.maybe(Cursor::zone),
-        is_syslog_form,
-    })
+    let is_svlogd = is_svlogd || (is_syslog_form && before - cursor.0.len() == 14);
+    let zone = cursor.maybe(Cursor::zone).or(is_svlogd.then_some(0));
+    Some(Stamp { year, month, day, second_of_day, zone, is_syslog_form })
+}
+
+/// journalctl's `Thu 2026-03-05 01:02:03 CET`. Its zone is this host's, unless it was told otherwise.
+fn weekday_first(cursor: &mut Cursor<'_>) -> Option<Stamp> {
+    cursor.0 = WEEKDAYS.iter().find_map(|name| cursor.0.strip_prefix(*name))?;
+    let mut stamp = year_first(cursor)?;
+    if stamp.zone.is_none() {
+        cursor.one_of(b" ")?;
+        let length = cursor.0.iter().take_while(|byte| byte.is_ascii_alphabetic()).count();
+        let (name, rest) = cursor.0.split_at(length);
+        name.first().filter(|first| first.is_ascii_uppercase())?;
+        (stamp.zone, cursor.0) = (matches!(name, b"UTC" | b"GMT").then_some(0), rest);
+    }
+    Some(Stamp { is_syslog_form: true, ..stamp })
+}
+
+fn in_utc(seconds: i64) -> Stamp {
+    let Date { year, month, day, second_of_day } = Date::from_seconds(seconds);
+    let (year, month) = (Some(year), Some(month));
+    Stamp { year, month, day, second_of_day, zone: Some(0), is_syslog_form: true }
+}
+
+/// Seconds since 1970, with a fraction or not, or else milli-, micro- or nanoseconds.
+fn epoch(cursor: &mut Cursor<'_>) -> Option<Stamp> {
+    let (digits, rest) = split_digits(cursor.0);
+    let is_plausible = matches!((digits.len(), digits), (10 | 13 | 16 | 19, [b'1'..=b'3', ..]));
+    let seconds = digits.get(..10).filter(|_| is_plausible)?;
+    cursor.0 = match rest {
+        [b'.', b'0'..=b'9', ..] => split_digits(&rest[1..]).1,
+        _ => rest,
+    };
+    Some(in_utc(seconds.iter().fold(0, |sum, digit| sum * 10 + i64::from(digit & 15))))
+}
+
+/// `@4000000069a8d61b075bcd15`, from multilog, svlogd and s6-log.
+fn tai64n(cursor: &mut Cursor<'_>) -> Option<Stamp> {
+    // The first two add this to the clock's seconds. s6-log adds later leap seconds too.
+    const OFFSET: i64 = 10;
+    let (digits, rest) = cursor.0.strip_prefix(b"@40000000")?.split_at_checked(16)?;
+    let add = |sum: u64, &digit: &u8| Some(sum << 4 | u64::from(char::from(digit).to_digit(16)?));
+    cursor.0 = rest;
+    Some(in_utc((digits.iter().try_fold(0, add)? >> 32) as i64 - OFFSET))
+}
+
+/// journalctl's `[ 1234.567890]` and `[ 1234.567890 <  1.500000 >]`, as if it had booted in 1970.
+fn since_boot(cursor: &mut Cursor<'_>) -> Option<Stamp> {
+    cursor.one_of(b"[")?;
+    cursor.0 = cursor.0.trim_ascii_start();
+    let seconds = cursor.number(1..=9, 0..=i64::MAX)?;
+    cursor.one_of(b".")?;
+    cursor.number(6..=6, 0..=999_999)?;
+    while cursor.one_of(b" <>*.0123456789").is_some() {}
+    cursor.one_of(b"]").map(|_| in_utc(seconds))
 }
 
 /// `Mar  5 01:02:03`, `Thu Mar 05 01:02:03.500000 2026`.
@@ -109,8 +153,8 @@ fn month_first(cursor: &mut Cursor<'_>) -> Option<Stamp> {
     // `Mon ` could also be a month in some language, but none that we know.
     let after_weekday = WEEKDAYS.iter().find_map(|name| cursor.0.strip_prefix(*name));
     cursor.0 = after_weekday.unwrap_or(cursor.0);
-    let name = cursor.month_name(b" ")?;
-    cursor.spaces()?;
+    let name;
+    (name, cursor.0) = month::split_name(cursor.0)?;
     let day = cursor.day()?;
     cursor.spaces()?;
     let second_of_day = cursor.time_of_day()?;
@@ -119,14 +163,16 @@ fn month_first(cursor: &mut Cursor<'_>) -> Option<Stamp> {
         cursor.year().filter(|_| matches!(cursor.0.first(), None | Some(b' ' | b']')))
     });
     let is_syslog_form = after_weekday.is_none() && year.is_none();
-    Some(Stamp { year, month: month_number(name), day, second_of_day, zone: None, is_syslog_form })
+    Some(Stamp { year, month: month::number(name), day, second_of_day, zone: None, is_syslog_form })
 }
 
 /// `05/Mar/2026:01:02:03 +0100`, `05-Mar-2026 01:02:03.500`.
 fn day_first(cursor: &mut Cursor<'_>) -> Option<Stamp> {
     let day = cursor.day()?;
     cursor.one_of(b"-/")?;
-    let month = Some(month_number(cursor.month_name(b"-/")?)?);
+    let name;
+    (name, cursor.0) = cursor.0.split_at(cursor.0.iter().position(|byte| b"-/".contains(byte))?);
+    let month = Some(month::number(name).filter(|_| month::is_word(name))?);
     cursor.one_of(b"-/")?;
     let year = Some(cursor.year()?);
     cursor.one_of(b": ")?;
@@ -151,40 +197,10 @@ fn compact(cursor: &mut Cursor<'_>) -> Option<Stamp> {
     ((1..=12).contains(&month) && (1..=31).contains(&day)).then_some(stamp)
 }
 
-/// Seconds since 1970, as in `1772672523.5`, or their thousandths, millionths or billionths.
-fn epoch(cursor: &mut Cursor<'_>) -> Option<Stamp> {
-    let (digits, rest) = split_digits(cursor.0);
-    if !matches!((digits.len(), digits.first()), (10 | 13 | 16 | 19, Some(b'1'..=b'3'))) {
-        return None;
-    }
-    cursor.0 = match rest {
-        [b'.', fraction @ ..] if !split_digits(fraction).0.is_empty() => split_digits(fraction).1,
-        _ => rest,
-    };
-    let seconds = digits[..10].iter().fold(0, |sum, digit| sum * 10 + i64::from(digit & 15));
-    let Date { year, month, day, second_of_day } = Date::from_seconds(seconds);
-    let (year, month) = (Some(year), Some(month));
-    Some(Stamp { year, month, day, second_of_day, zone: Some(0), is_syslog_form: false })
-}
-
-fn month_number(name: &[u8]) -> Option<i64> {
-    // Chinese, Japanese and Korean write the number and a sign for "month".
-    if let (digits @ [_, ..], _) = split_digits(name) {
-        return Some(i64::from(saturating_number(digits))).filter(|month| (1..=12).contains(month));
-    }
-    let begins_with = |stem: &str| {
-        name.get(..stem.len()).is_some_and(|start| start.eq_ignore_ascii_case(stem.as_bytes()))
-    };
-    let english = crate::calendar::MONTHS.iter().position(|stem| begins_with(stem));
-    let index = english
-        .or_else(|| MONTH_STEMS.iter().position(|stems| stems.split(' ').any(begins_with)))?;
-    Some(index as i64 + 1)
-}
-
 #[derive(Clone, Copy)]
 struct Cursor<'a>(&'a [u8]);
 
-impl<'a> Cursor<'a> {
+impl Cursor<'_> {
     /// Reads an optional part: the cursor moves only if all of it is there.
     fn maybe<T>(&mut self, read: impl FnOnce(&mut Self) -> Option<T>) -> Option<T> {
         let mut ahead = *self;
@@ -218,17 +234,6 @@ impl<'a> Cursor<'a> {
 
     fn day(&mut self) -> Option<i64> {
         self.number(1..=2, 1..=31)
-    }
-
-    fn month_name(&mut self, ends: &[u8]) -> Option<&'a [u8]> {
-        let length = self.0.iter().take(24).position(|byte| ends.contains(byte))?;
-        let (name, rest) = self.0.split_at(length);
-        let (digits, letters) = split_digits(name);
-        let is_letter = |byte: &u8| {
-            !byte.is_ascii() || (digits.is_empty() && (byte.is_ascii_alphabetic() || *byte == b'.'))
-        };
-        self.0 = rest;
-        (letters.len() >= 3 && letters.iter().all(is_letter)).then_some(name)
     }
 
     /// A fraction of a second is skipped.
@@ -280,8 +285,17 @@ mod tests {
             ("05/Mar/2026:01:02:03 +0100", Some(2026), Some(3600)),
             ("05-Mar-2026 01:02:03.123", Some(2026), None),
             ("260305  1:02:03", Some(2026), None),
-            ("1772672523.1234567", Some(2026), Some(0)),
-            ("1772672523123456", Some(2026), Some(0)),
+            ("Thg 3 05 01:02:03", None, None),
+            ("de març 05 01:02:03", None, None),
+            ("2026-03-05_01:02:03.02421", Some(2026), Some(0)),
+            ("2026-03-05T01:02:03.02421", Some(2026), Some(0)),
+            ("Thu 2026-03-05 01:02:03 UTC", Some(2026), Some(0)),
+            ("Thu 2026-03-05 01:02:03.000001 CET", Some(2026), None),
+            ("Thu 2026-03-05 01:02:03 +04", Some(2026), Some(14_400)),
+            ("1772672523.000000", Some(2026), Some(0)),
+            ("1772672523000000", Some(2026), Some(0)),
+            ("@4000000069a8d615075bcd15", Some(2026), Some(0)),
+            ("[5446923.567890 <    1.500000 >]", Some(1970), Some(0)),
         ] {
             let (stamp, length) = parse(format!("{text} rest").as_bytes()).expect(text);
             assert_eq!((stamp.year, stamp.month, stamp.day), (year, Some(3), 5), "{text}");

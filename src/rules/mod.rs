@@ -5,6 +5,7 @@ pub mod builtin;
 mod compiler;
 mod details;
 mod json_rule;
+mod judge;
 mod matcher;
 mod pattern;
 mod prefilter;
@@ -13,7 +14,9 @@ mod quirks;
 mod recogniser;
 pub mod regex_rule;
 pub mod scanner;
+pub mod selection;
 pub mod set;
+pub mod unread;
 
 use crate::ledger::policy::{Group, GENERAL};
 use crate::time::Millis;

@@ -1,7 +1,6 @@
 //! Finds the next line that any rule could match, by searching a whole block for landmarks.
 
 use crate::bytes::rarity;
-use crate::input::repeat;
 use aho_corasick::{packed, AhoCorasick, MatchKind};
 use memchr::{memmem, memrchr2};
 
@@ -96,7 +95,7 @@ pub struct Prefilter(Vec<Pass>);
 impl Prefilter {
     /// None if every line is better tried.
     pub fn new(mut landmarks: Vec<Landmark>) -> Option<Self> {
-        landmarks.push(Landmark::anywhere(repeat::LANDMARK));
+        landmarks.first()?;
         landmarks.sort_by_key(|landmark| landmark.text.len());
         let mut needed: Vec<Landmark> = Vec::new();
         for landmark in landmarks {

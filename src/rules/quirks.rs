@@ -62,7 +62,7 @@ impl Quirks {
         }
         let sender = self.sender(line);
         let is_later = take(&mut self.unfinished, sender);
-        if self.shortest_piece.is_some_and(|length| line.message.len() >= length) {
+        if self.shortest_piece.is_some_and(|length| line.logged_length() >= length) {
             remember(&mut self.unfinished, sender);
         }
         is_later

@@ -32,7 +32,7 @@ struct Selected {
 impl Selected {
     #[inline(always)]
     fn may_be_cut(&self, line: &Line<'_>) -> bool {
-        line.cut || line.message.len() >= self.set.cut
+        line.cut || line.logged_length() >= self.set.cut
     }
 }
 
@@ -104,7 +104,7 @@ impl Recogniser {
 
     /// Tries the sets whose bits are given, and fills in `event` if one matches. A time that the
     /// message holds fills in for a missing one in `line`. If the line is `unfinished`, an address
-    /// at its very end may be incomplete.
+    /// at its very end may be incomplete. Gives the meaning of the rule that matched.
     #[inline(always)]
     pub fn recognise(
         &mut self,
@@ -112,10 +112,9 @@ impl Recogniser {
         sets: u64,
         unfinished: bool,
         event: &mut Event,
-    ) -> bool {
-        let Some(&first_byte) = line.message.trim_ascii_end().first() else {
-            return false;
-        };
+    ) -> Option<Meaning> {
+        let first_byte = *line.message.trim_ascii_end().first()?;
+        let mut skip = None;
         for number in bits(sets) {
             let selected = &self.sets[number];
             let mut candidates =
@@ -132,10 +131,11 @@ impl Recogniser {
             };
             if meaning.is_some_and(|meaning| meaning != Meaning::Skip) {
                 self.has_woken |= std::mem::take(&mut self.sets[number].dormant) != 0;
-                return true;
+                return meaning;
             }
+            skip = skip.or(meaning);
         }
-        false
+        skip
     }
 
     /// Gives the meaning of the first of `rules` that matches, and fills in `event` unless it is

@@ -108,11 +108,14 @@ impl Settings {
     /// What one source's reader is given. `selection` itself has every set, for a dry run.
     pub fn selection_for(&self, source: &Source) -> Selection {
         let selection = Selection { excluded: !source.sets, ..self.selection.clone() };
+        if !source.origin.is_followed() {
+            return selection;
+        }
+        let followed = Selection { regex_rules: Vec::new(), reads_any_tag: true, ..selection };
         match source.origin {
-            Origin::Stdin | Origin::Pipe(_) => selection,
             // journalctl gives every line a header, except the later ones of a message.
-            Origin::Unit(_) => Selection { regex_rules: Vec::new(), tag: None, ..selection },
-            _ => Selection { regex_rules: Vec::new(), reads_bare_lines: true, ..selection },
+            Origin::Unit(_) => Selection { tag: None, ..followed },
+            _ => Selection { reads_bare_lines: true, ..followed },
         }
     }
 

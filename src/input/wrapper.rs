@@ -1,0 +1,50 @@
+//! Takes a message out of the records in which the journal and container runtimes keep it.
+
+use super::container::{Record, Records};
+use super::header::Line;
+use super::journal::{Journal, Outcome};
+use super::{lines, without_debris};
+
+/// Where Docker's log drivers and journald split a long line of a program's output.
+const PIECE_LENGTHS: [usize; 2] = [16 * 1024, 48 * 1024];
+
+#[derive(Default)]
+pub struct Wrappers {
+    journal: Journal,
+    records: Records,
+    /// Some line has had one. No later line may then be passed over, or be judged by itself.
+    pub are_in_use: bool,
+}
+
+impl Wrappers {
+    /// A line that has none is given as a bare message. None if no message is complete.
+    pub fn take_off<'a>(&'a mut self, raw: &'a [u8], limit: usize) -> Option<Line<'a>> {
+        let text = without_debris(raw);
+        match self.journal.read(raw, text) {
+            Outcome::NotAnEntry => {}
+            outcome => {
+                self.are_in_use = true;
+                return matches!(outcome, Outcome::Complete).then(|| self.journal.line());
+            }
+        }
+        if let Some(record) = Record::parse(text) {
+            self.are_in_use = true;
+            return self.records.add(record, limit);
+        }
+        if lines::is_dropped(raw) {
+            self.records.miss_one();
+            return None;
+        }
+        Some(Line { message: text, ..Line::default() })
+    }
+
+    /// Messages dropped for their length.
+    pub fn dropped(&self) -> u64 {
+        self.records.dropped
+    }
+}
+
+/// Whether the next line may be the rest of this one's message, under a header of its own.
+pub fn may_go_on(line: &Line<'_>) -> bool {
+    PIECE_LENGTHS.contains(&line.logged_length())
+}
