@@ -19,6 +19,11 @@ _rlockout() {
     -pf | -npf | -ipfwtbl | -ipfw | -ipset | -nft | -recent | -limit | -ban | -trust | -ignore | \
         -prefix4 | -prefix6 | -tag | -max | -block | -unblock) ;;
     *)
+        if [[ $word != -* && " ${COMP_WORDS[*]} " =~ \ -(n|replay|explain)\  ]]; then
+            compopt -o filenames
+            mapfile -t COMPREPLY < <(compgen -f -- "$word")
+            return 0
+        fi
         choices='-pf -npf -ipfwtbl -ipfw -ipset -nft -recent -collector -tool -kill -spare
             -limit -ban -trust -ignore -prefix4 -prefix6 -service -tag -max -v -c -state -user
             -n -replay -explain -check -status -json -prometheus -block -for -unblock -expire -h -V'

@@ -1,16 +1,39 @@
 //! Tells from its first bytes that some input is not a log in plain text, and what to do about it.
 
-const COMPRESSED: [(&[u8], &str); 6] = [
-    (b"\x1f\x8b", "zcat"),
-    (b"BZh", "bzcat"),
-    (b"\xfd7zXZ\0", "xzcat"),
-    (b"\x28\xb5\x2f\xfd", "zstdcat"),
-    (b"\x04\x22\x4d\x18", "lz4cat"),
-    (b"PK\x03\x04", "funzip"),
+use memchr::{memchr, memmem};
+
+/// How a format starts, the command that unpacks it, and the program that does so for a named file.
+const COMPRESSED: [(&[u8], &str, Option<&str>); 8] = [
+    (b"\x1f\x8b\x08", "zcat", Some("gzip")),
+    (b"\x1f\x9d\x90", "zcat", Some("gzip")),
+    (BZIP2, "bzcat", Some("bzip2")),
+    (b"\xfd7zXZ\0", "xzcat", Some("xz")),
+    (b"\x28\xb5\x2f\xfd", "zstdcat", Some("zstd")),
+    // pzstd starts with a frame that holds no data.
+    (b"\x50\x2a\x4d\x18", "zstdcat", Some("zstd")),
+    (b"\x04\x22\x4d\x18", "lz4cat", None),
+    (b"PK\x03\x04", "funzip", None),
 ];
+const BZIP2: &[u8] = b"BZh";
+
+pub fn decompressor(head: &[u8]) -> Option<&'static str> {
+    COMPRESSED.iter().find(|(magic, ..)| head.starts_with(magic))?.2
+}
+
+/// Where a compressed file starts among lines of text.
+pub fn find_compressed(block: &[u8]) -> Option<usize> {
+    // Each format has a NUL in or soon after its header, and one byte is quick to search for.
+    memchr(0, block)?;
+    let starts = COMPRESSED.iter().filter_map(|&(magic, ..)| {
+        // Three letters may well be text, so the mark of bzip2's first block must follow.
+        let is_sure = |at: &usize| magic != BZIP2 || block.get(at + 4..at + 10) == Some(b"1AY&SY");
+        memmem::find_iter(block, magic).find(is_sure)
+    });
+    starts.min()
+}
 
 pub fn complaint(head: &[u8]) -> Option<String> {
-    if let Some((_, tool)) = COMPRESSED.iter().find(|(magic, _)| head.starts_with(magic)) {
+    if let Some((_, tool, _)) = COMPRESSED.iter().find(|(magic, ..)| head.starts_with(magic)) {
         return Some(format!("the input is compressed: pipe it through {tool}"));
     }
     let recode = |from: &str| {

@@ -2,8 +2,11 @@
 
 pub mod foreign;
 pub mod header;
+pub mod jumps;
 pub mod lines;
+pub mod log_file;
 pub mod repeat;
+pub mod rotation;
 pub mod source;
 pub mod stamp;
 pub mod timeline;

@@ -1,92 +1,149 @@
-//! The clock of a replay: turns each line's stamp, which may lack a year and a zone, into a moment.
+//! Turns a line's stamp, which may lack a year and a zone, into a moment of a replay.
 
 use super::stamp::{self, Stamp};
-use crate::bytes::are_equal;
 use crate::calendar::{is_leap, Date};
 use crate::sys;
 use crate::time::{Millis, DAY, MINUTE, SECOND};
 
-/// Lines from several programs or hosts interleave a little out of order. A longer step back is
-/// real: rotated files were joined newest first, or the clock was set.
-const DISORDER: Millis = MINUTE;
+/// Lines from several programs or hosts interleave this much out of order.
+pub const DISORDER: Millis = MINUTE;
 /// A stamp without a year that seems to step back further than this has gone on to the next year.
 const LONGEST_STEP_BACK: Millis = 90 * DAY;
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Year {
+    Unseen,
+    Guessed,
+    /// A stamp has named it.
+    Given,
+    /// A 29 February has overruled the guess.
+    Corrected,
+}
+
 pub struct Timeline {
-    started: Millis,
+    /// When the log was last written, which none of its stamps is later than.
+    written: Millis,
+    /// Whether the next stamp takes its year from `written`, and not from the line before.
+    is_at_start: bool,
     latest: Option<Millis>,
-    latest_text: Vec<u8>,
+    year: Year,
+    /// What to add to a moment to get its true date. Correcting the year changes only this, so the
+    /// ledger's clock runs on steadily.
+    pub correction: Millis,
     /// A quarter of an hour of local time, and the zone's offset during it.
     zone: (i64, i64),
 }
 
 impl Timeline {
-    pub fn new(wall_clock: Millis) -> Self {
-        Self { started: wall_clock, latest: None, latest_text: Vec::new(), zone: (i64::MIN, 0) }
+    pub fn new(written: Millis) -> Self {
+        let (year, zone) = (Year::Unseen, (i64::MIN, 0));
+        Self { written, is_at_start: true, latest: None, year, correction: 0, zone }
+    }
+
+    pub fn start_file(&mut self, written: Millis) {
+        // After a correction, the files' times are known to be those of copies.
+        if self.year != Year::Corrected {
+            (self.written, self.is_at_start) = (written, true);
+        }
     }
 
     pub fn latest(&self) -> Option<Millis> {
         self.latest
     }
 
-    /// The moment of a line. One without a readable stamp shares that of the line before.
     #[inline(always)]
+    pub fn now(&self) -> Millis {
+        self.latest.unwrap_or(self.written)
+    }
+
+    pub fn may_correct_year(&self) -> bool {
+        self.year == Year::Guessed
+    }
+
+    /// Slight disorder leaves the clock where it is.
+    pub fn move_to(&mut self, moment: Millis) {
+        let is_disorder = |latest: &Millis| (0..=DISORDER).contains(&(latest - moment));
+        (self.latest, self.is_at_start) = (self.latest.filter(is_disorder).or(Some(moment)), false);
+    }
+
+    /// Believes every stamp. A line without one shares the moment of the line before.
+    #[cfg(any(test, fuzzing))]
     pub fn advance(&mut self, text: &[u8]) -> Millis {
-        if !are_equal(text, &self.latest_text) {
-            self.read(text);
-        }
-        self.latest.unwrap_or(self.started)
-    }
-
-    fn read(&mut self, text: &[u8]) {
-        text.clone_into(&mut self.latest_text);
-        if let Some((stamp, _)) = stamp::parse(text) {
+        if let Some(stamp) = read_stamp(text) {
             let moment = self.moment(&stamp);
-            let is_disorder = |latest: &Millis| (0..=DISORDER).contains(&(latest - moment));
-            self.latest = self.latest.filter(is_disorder).or(Some(moment));
+            self.move_to(moment);
         }
+        self.now()
     }
 
-    fn moment(&mut self, stamp: &Stamp) -> Millis {
+    pub fn moment(&mut self, stamp: &Stamp) -> Millis {
         if let Some(year) = stamp.year {
-            return self.in_year(stamp, year);
+            self.year = Year::Given;
+            return self.in_year(stamp, year) - self.correction;
         }
-        let is_possible = |year: &i64| is_leap(*year) || (stamp.month, stamp.day) != (Some(2), 29);
-        let reference = self.latest.unwrap_or(self.started);
-        let year = Date::from_seconds(reference / SECOND).year;
-        let found = match self.latest {
-            None => {
-                let mut newest_first = (year - 8..=year + 1).rev().filter(is_possible);
-                newest_first.find_map(|year| {
-                    Some(self.in_year(stamp, year)).filter(|&at| at <= reference + DAY)
-                })
+        if self.year == Year::Unseen {
+            self.year = Year::Guessed;
+        }
+        let (year, moment) = self.guess(stamp);
+        if is_leap_day(stamp) && !is_leap(year) && self.may_correct_year() {
+            let leap_year = (year - 8..year).rfind(|&year| is_leap(year)).unwrap_or(year);
+            if let Some(date) = self.latest.map(Date::local) {
+                let corrected = Date { year: date.year + leap_year - year, ..date };
+                self.correction = self.local(corrected) - self.local(date);
             }
-            Some(_) => [year, year + 1, year - 1].into_iter().find_map(|year| {
-                let earliest = reference - LONGEST_STEP_BACK;
-                Some(self.in_year(stamp, year))
-                    .filter(|at| (earliest..earliest + 366 * DAY).contains(at))
-            }),
+            let moment = self.in_year(stamp, leap_year);
+            (self.year, self.written) = (Year::Corrected, moment + LONGEST_STEP_BACK);
+            return moment - self.correction;
+        }
+        moment - self.correction
+    }
+
+    /// The likeliest year of a stamp that has none, and its moment in that year.
+    pub fn guess(&mut self, stamp: &Stamp) -> (i64, Millis) {
+        let (reference, earliest) = if self.is_at_start {
+            (self.written, self.written - 365 * DAY + 1)
+        } else {
+            let latest = self.now() + self.correction;
+            (latest, latest - LONGEST_STEP_BACK)
         };
-        found.unwrap_or(reference)
+        let year = Date::from_seconds(reference / SECOND).year;
+        let years =
+            if self.is_at_start { [year + 1, year, year - 1] } else { [year, year + 1, year - 1] };
+        let found = years.into_iter().find_map(|year| {
+            Some((year, self.in_year(stamp, year)))
+                .filter(|(_, at)| (earliest..earliest + 366 * DAY).contains(at))
+        });
+        found.unwrap_or((year, reference))
     }
 
     fn in_year(&mut self, stamp: &Stamp, year: i64) -> Millis {
         let month = stamp.month.unwrap_or_else(|| {
-            let previous = Date::local(self.latest.unwrap_or(self.started));
+            let previous = Date::local(self.latest.map_or(self.written, |it| it + self.correction));
             let has_turned = self.latest.is_some() && stamp.day + 1 < previous.day;
             (previous.month - 1 + i64::from(has_turned)) % 12 + 1
         });
-        let local =
-            Date { year, month, day: stamp.day, second_of_day: stamp.second_of_day }.seconds();
-        (local - stamp.zone.unwrap_or_else(|| self.local_offset(local))) * SECOND
+        let date = Date { year, month, day: stamp.day, second_of_day: stamp.second_of_day };
+        match stamp.zone {
+            Some(zone) => (date.seconds() - zone) * SECOND,
+            None => self.local(date),
+        }
     }
 
-    fn local_offset(&mut self, local: i64) -> i64 {
+    fn local(&mut self, date: Date) -> Millis {
+        let local = date.seconds();
         if self.zone.0 != local / 900 {
             self.zone = (local / 900, sys::zone_offset(local - sys::zone_offset(local)));
         }
-        self.zone.1
+        (local - self.zone.1) * SECOND
     }
+}
+
+pub fn read_stamp(text: &[u8]) -> Option<Stamp> {
+    stamp::parse(text).map(|(stamp, _)| stamp)
+}
+
+pub fn is_leap_day(stamp: &Stamp) -> bool {
+    (stamp.month, stamp.day) == (Some(2), 29)
 }
 
 #[cfg(test)]
@@ -96,8 +153,10 @@ mod tests {
     fn dates(stamps: &[&str]) -> Vec<String> {
         let midsummer_2026 = 1_782_000_000 * SECOND;
         let mut timeline = Timeline::new(midsummer_2026);
+        let moments: Vec<Millis> =
+            stamps.iter().map(|stamp| timeline.advance(stamp.as_bytes())).collect();
         let show = |date: Date| format!("{} {}", date.iso_day(), date.time_of_day());
-        stamps.iter().map(|stamp| show(Date::local(timeline.advance(stamp.as_bytes())))).collect()
+        moments.iter().map(|moment| show(Date::local(moment + timeline.correction))).collect()
     }
 
     #[test]
@@ -107,6 +166,18 @@ mod tests {
         assert_eq!(
             dates(&["Dec 31 23:59:59", "Jan  1 00:00:01", "Dec 24 12:00:00"]),
             ["2025-12-31 23:59:59", "2026-01-01 00:00:01", "2025-12-24 12:00:00"]
+        );
+    }
+
+    #[test]
+    fn a_leap_day_corrects_the_lines_before_it() {
+        assert_eq!(
+            dates(&["Dec 31 12:00:00", "Feb 29 12:00:00", "Mar  1 12:00:00"]),
+            ["2023-12-31 12:00:00", "2024-02-29 12:00:00", "2024-03-01 12:00:00"]
+        );
+        assert_eq!(
+            dates(&["Mar  2 12:00:00", "Feb 29 12:00:00"]),
+            ["2024-03-02 12:00:00", "2024-02-29 12:00:00"]
         );
     }
 

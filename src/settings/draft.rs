@@ -182,6 +182,7 @@ impl Draft {
             notify: self.notify,
             configuration: None,
             log_file: self.lockout.log,
+            replayed_files: Vec::new(),
             warnings,
         })
     }

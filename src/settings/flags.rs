@@ -12,7 +12,7 @@ use std::path::{Path, PathBuf};
 
 pub const USAGE: &str = "\
 usage: rlockout FIREWALL [OPTION...]            block by the log lines on stdin
-       rlockout -n|-replay|-explain [OPTION...]  only print what it would do
+       rlockout -n|-replay|-explain [OPTION...] [LOG...]  only print
        rlockout -check|-status|-block ADDR|-unblock ADDR|-expire
 
 Firewalls
@@ -47,6 +47,7 @@ Trying it out
   -n                        print decisions and touch nothing
   -replay                   -n on the lines' own time stamps, with a summary
   -explain                  print what each recognised line counts for
+  LOG...                    read these, oldest first; they may be compressed
 
 Operating; these find the installation, or list the flags of several
   -check                    whether this installation really protects
@@ -92,7 +93,8 @@ pub fn may_use_syslog(arguments: &[OsString]) -> bool {
     })
 }
 
-pub struct Flags(Matches);
+/// With the files that are named.
+pub struct Flags(Matches, Vec<PathBuf>);
 
 impl Flags {
     pub fn parse(arguments: &[OsString]) -> Result<Self, String> {
@@ -107,7 +109,9 @@ impl Flags {
             let (short, long) = if name.len() == 1 { (name, "") } else { ("", name) };
             options.opt(short, long, "", "", has_value, Occur::Multi);
         }
-        let matches = options.parse(arguments).map_err(|fail| match fail {
+        // getopts takes only UTF-8, which the name of a file need not be.
+        let words = arguments.iter().map(|it| it.to_string_lossy().into_owned());
+        let matches = options.parse(words).map_err(|fail| match fail {
             Fail::UnrecognizedOption(name) => {
                 let likely = nearest(&name, all_flags()).unwrap_or("h");
                 format!("unknown flag -{} (-{likely}?)", shown(&name))
@@ -116,7 +120,16 @@ impl Flags {
             Fail::UnexpectedArgument(name) => format!("-{name} takes no value"),
             Fail::OptionMissing(_) | Fail::OptionDuplicated(_) => fail.to_string(),
         })?;
-        match matches.free.first() {
+        let mut rest = arguments.iter();
+        let original = |word: &String| rest.find(|it| it.to_string_lossy() == **word);
+        let files: Vec<PathBuf> =
+            matches.free.iter().filter_map(original).map(Into::into).collect();
+        let is_spoilt = |it: &&OsString| it.to_str().is_none() && !files.contains(&it.into());
+        if let Some(argument) = arguments.iter().find(is_spoilt) {
+            return Err(format!("{} is not UTF-8", shown(&argument.to_string_lossy())));
+        }
+        let takes_files = DRY_RUNS.iter().any(|name| matches.opt_present(name));
+        match matches.free.first().filter(|_| !takes_files) {
             Some(word)
                 if OPERATIONS.contains(&&**word)
                     || ["help", "version", "replay", "explain"].contains(&&**word) =>
@@ -124,11 +137,15 @@ impl Flags {
                 Err(format!("unexpected argument {word} (-{word}?)"))
             }
             Some(word) => Err(format!(
-                "unexpected argument {0}; a log is read from stdin: < {0}",
+                "unexpected argument {0}; a filter reads its log from stdin; to try a file: -replay {0}",
                 shown(word)
             )),
-            None => Ok(Self(matches)),
+            None => Ok(Self(matches, files)),
         }
+    }
+
+    pub fn files(&self) -> Vec<PathBuf> {
+        self.1.clone()
     }
 
     fn has(&self, name: &str) -> bool {

@@ -87,6 +87,8 @@ pub struct Settings {
     pub notify: Option<Tool>,
     pub configuration: Option<Configuration>,
     pub log_file: Option<PathBuf>,
+    /// What a dry run reads in place of stdin.
+    pub replayed_files: Vec<PathBuf>,
     /// What is allowed but may not be meant.
     pub warnings: Vec<String>,
 }
@@ -156,7 +158,7 @@ pub fn load(arguments: &[OsString]) -> Result<(Command, Settings), Error> {
         flags
     };
     let acts = !matches!(command, Command::DryRun(_) | Command::Status(_));
-    Ok((command, read(&flags, acts)?))
+    Ok((command, Settings { replayed_files: flags.files(), ..read(&flags, acts)? }))
 }
 
 /// What a filter with these arguments would do. Nothing in it has been checked for trust.

@@ -45,3 +45,23 @@ fn ordinary_debris_changes_nothing() {
         assert_eq!(run("-replay", form).columns(&[0, 2]), clean);
     }
 }
+
+#[test]
+fn a_compressed_file_among_the_lines_is_named() {
+    let (before, after) = (failures("203.0.113.5", 0..3), failures("203.0.113.5", 3..5));
+    let headers: [&[u8]; 4] =
+        [b"\x1f\x8b\x08\0", b"BZh91AY&SYabcd\0", b"\xfd7zXZ\0", b"\x28\xb5\x2f\xfd\x04\0"];
+    for header in headers {
+        for (before, line) in [("", 1), (&*before, 4), (before.trim_end(), 3)] {
+            let input = [before.as_bytes(), header, b"\n", after.as_bytes()].concat();
+            let outcome = run("-replay", input);
+            assert_eq!(outcome.status, 65);
+            let message = format!("compressed data at line {line} was not read");
+            assert!(outcome.stderr.contains(&message), "{}", outcome.stderr);
+        }
+    }
+    assert_eq!(
+        run("-replay", format!("{before}\0\0BZh is text\n{after}")).columns(&[1]),
+        ["block"]
+    );
+}

@@ -9,6 +9,8 @@ mod dice;
 mod foreign_input;
 mod names;
 mod program;
+mod replay;
+mod replay_clock;
 #[allow(dead_code, reason = "shared with the other tests")]
 #[path = "../common/scratch.rs"]
 mod scratch;

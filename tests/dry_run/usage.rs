@@ -31,7 +31,7 @@ fn bad_flags_are_refused_in_one_line() {
         ("unblock 203.0.113.5", "(-unblock?)"),
         ("help", "(-help?)"),
         ("-status -ban soon", "not a time"),
-        ("-replay auth.log", "< auth.log"),
+        ("-pf lockout auth.log", "-replay auth.log"),
     ] {
         let outcome = run(flags, "");
         assert_eq!(

@@ -67,6 +67,8 @@ fn values_are_completed_where_they_can_be() {
         ("-user nobo", "-user nobody"),
         ("-block 203.0.113.7 -for e", "-block 203.0.113.7 -for ever"),
         ("-nft si", "-nft si"),
+        ("-replay -v si", "-replay -v site.conf"),
+        ("-check si", "-check si"),
     ];
     let expected = cases.map(|(_, words)| words.split(' ').map(String::from).collect());
     for shell in SHELLS {

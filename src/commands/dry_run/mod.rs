@@ -1,0 +1,183 @@
+//! `-n`, `-replay` and `-explain`: reads stdin or the named files, and prints rows.
+
+mod simulation;
+
+use crate::error::{Error, Status};
+use crate::hash::Key;
+use crate::input::lines::Lines;
+use crate::input::log_file::{self, LogFile};
+use crate::input::source::{self, DRAIN_LIMIT};
+use crate::input::{foreign, rotation};
+use crate::own_addresses::OwnAddresses;
+use crate::report::progress::Progress;
+use crate::report::{messages, remark};
+use crate::rules::scanner::Scanner;
+use crate::settings::{DryRun, Settings};
+use crate::sys::{self, Interest, Poll, Signal, Signals};
+use crate::time::{Millis, SECOND};
+use memchr::memchr_iter;
+use simulation::Simulation;
+use std::io::{self, IsTerminal, Write};
+use std::os::fd::AsFd;
+
+/// When a pipe has been silent this long, a replay prints what it was holding back.
+const IDLE_TIME: Millis = 2 * SECOND;
+
+struct Run {
+    simulation: Simulation,
+    scanner: Scanner,
+    signals: Signals,
+    own_addresses: OwnAddresses,
+    progress: Progress,
+    /// The size of the files that are done.
+    bytes_done: u64,
+    long_lines: u64,
+    /// About the first compressed file that was found among the lines.
+    passed_over: Option<Error>,
+    /// Set when stdout takes no more.
+    output_error: Option<io::Error>,
+}
+
+pub fn run(mode: DryRun, mut settings: Settings) -> Result<(), Error> {
+    let exempt = settings.look_up_exempt();
+    settings.warnings.iter().for_each(|warning| remark(warning));
+    let logs = log_file::open_all(&settings.replayed_files)?;
+    // Root's dry run reads text that strangers wrote too, and needs no privilege for it.
+    if let Some(Err(cause)) =
+        (sys::user_id() == 0).then(|| sys::become_user(settings.reader_user()))
+    {
+        remark(&format!("cannot give up root: {cause}; going on"));
+    }
+    let logs = rotation::oldest_first(logs)?;
+    let (key, size) = (Key::random(), logs.iter().map(|log| log.size).sum());
+    let mut run = Run {
+        signals: Signals::catch().map_err(Error::system)?,
+        simulation: Simulation::new(mode, settings.verbose, settings.policy, exempt, key),
+        scanner: Scanner::new(settings.selection, key),
+        own_addresses: OwnAddresses::default(),
+        progress: Progress::new(mode.on_own_stamps && !settings.verbose, size),
+        bytes_done: 0,
+        long_lines: 0,
+        passed_over: None,
+        output_error: None,
+    };
+    if settings.replayed_files.is_empty() && io::stdin().is_terminal() {
+        remark("reading log lines from the terminal; to read a file, name it");
+    }
+    let outcome = logs.iter().try_for_each(|log| run.read(log));
+    run.simulation.flush();
+    run.progress.clear();
+    run.print_rows();
+    if let Some(cause) = run.output_error {
+        return super::written(Err(cause));
+    }
+    outcome?;
+    if run.long_lines > 0 {
+        remark(&messages::long_lines(run.long_lines));
+    }
+    if run.scanner.lines > 0 && run.scanner.lacks_headers() {
+        remark(messages::NO_HEADERS);
+    }
+    if mode.on_own_stamps {
+        run.simulation.summarise(run.scanner.lines);
+    }
+    run.passed_over.map_or(Ok(()), Err)
+}
+
+impl Run {
+    fn read(&mut self, log: &LogFile) -> Result<(), Error> {
+        if self.signals.has_stopped || self.output_error.is_some() {
+            return Ok(());
+        }
+        let (mut text, mut lines) = (log.text()?, Lines::default());
+        let lines_before = self.scanner.lines;
+        self.simulation.start_file(log, lines_before);
+        let (mut stop_after_byte, mut is_last): (Option<u64>, bool) = (None, false);
+        while !is_last && self.output_error.is_none() {
+            let bytes = self.bytes_done + log.position();
+            self.progress.show(bytes, self.scanner.lines, self.simulation.blocks());
+            let mut poll = Poll::default();
+            poll.add(Interest::Read(text.input.as_fd()));
+            poll.add(Interest::Read(self.signals.as_fd()));
+            let may_idle = log.size.is_none() && self.simulation.is_holding();
+            let wait = may_idle.then_some(IDLE_TIME).or(self.simulation.time_until_due());
+            stop_after_byte.map(|_| 0).or(wait).into_iter().for_each(|wait| poll.wake_in(wait));
+            poll.wait();
+            if poll.is_ready(self.signals.as_fd()) && self.signals.take().contains(&Signal::Stop) {
+                stop_after_byte.get_or_insert(lines.bytes_read + DRAIN_LIMIT);
+            }
+            let is_readable = poll.is_ready(text.input.as_fd());
+            is_last = stop_after_byte.is_some_and(|last| !is_readable || lines.bytes_read > last);
+            let block = match (is_readable && !is_last)
+                .then(|| lines.read(&mut text.input).map(|it| it.is_some()))
+            {
+                Some(Ok(true)) => lines.complete(),
+                Some(Ok(false)) => {
+                    // A damaged archive may end within an address, so its last line is not read.
+                    text.finish(log)?;
+                    is_last = true;
+                    lines.take_unfinished()
+                }
+                Some(Err(cause)) if !source::is_transient(&cause) => {
+                    return Err(log.unreadable(&cause))
+                }
+                _ => &[],
+            };
+            self.refresh_own_addresses();
+            self.note_compressed(log, block, self.scanner.lines - lines_before);
+            self.simulation.read(&mut self.scanner, block);
+            if may_idle && !is_readable {
+                self.simulation.flush();
+            }
+            self.print_rows();
+        }
+        self.bytes_done += log.size.unwrap_or(0);
+        self.long_lines += lines.dropped;
+        self.judge(log, &lines.head, self.scanner.lines - lines_before)
+    }
+
+    fn refresh_own_addresses(&mut self) {
+        match self.own_addresses.refresh(self.simulation.clock.now()) {
+            Ok(true) => self.simulation.exempt_own(self.own_addresses.addresses.clone()),
+            Ok(false) => {}
+            Err(warning) => remark(&warning),
+        }
+    }
+
+    fn note_compressed(&mut self, log: &LogFile, block: &[u8], lines_before: u64) {
+        if let Some(at) =
+            self.passed_over.is_none().then(|| foreign::find_compressed(block)).flatten()
+        {
+            let line = lines_before + 1 + memchr_iter(b'\n', &block[..at]).count() as u64;
+            let message = format!(
+                "compressed data at line {line} was not read: name the files instead of joining them"
+            );
+            self.passed_over = Some(log.error(Status::BadInput, &message));
+        }
+    }
+
+    fn print_rows(&mut self) {
+        let Simulation { rows, remarks, .. } = &mut self.simulation;
+        if !remarks.is_empty() || (!rows.is_empty() && io::stdout().is_terminal()) {
+            self.progress.clear();
+        }
+        remarks.drain(..).for_each(|message| remark(&message));
+        if self.output_error.is_none() {
+            self.output_error =
+                io::stdout().write_all(rows).and_then(|()| io::stdout().flush()).err();
+        }
+        rows.clear();
+    }
+
+    /// Silence must not pass for a clean log when it was not read at all.
+    fn judge(&self, log: &LogFile, head: &[u8], lines: u64) -> Result<(), Error> {
+        match foreign::complaint(head).filter(|_| !self.scanner.understood || log.name.is_some()) {
+            Some(complaint) => Err(log.error(Status::BadInput, &complaint)),
+            None if lines <= 1 && foreign::ends_lines_in_cr(head) => Err(log.error(
+                Status::BadInput,
+                "the input's lines end in CR alone: pipe it through tr '\\r' '\\n'",
+            )),
+            None => Ok(()),
+        }
+    }
+}
