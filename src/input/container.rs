@@ -25,7 +25,7 @@ pub struct Records {
 
 /// One record's parts.
 pub struct Record<'a> {
-    stamp: &'a [u8],
+    pub stamp: &'a [u8],
     stream: usize,
     content: Content<'a>,
 }

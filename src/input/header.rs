@@ -145,6 +145,11 @@ fn program_of_unit(tag: &[u8]) -> Option<&[u8]> {
     Some(if name == b"ssh" { b"sshd" } else { name })
 }
 
+/// Whether its stamp is in the form of `journalctl -o with-unit`.
+pub fn may_name_its_unit(line: &Line<'_>) -> bool {
+    matches!(line.stamp, [_, _, _, b' ', _, _, _, _, b'-', ..])
+}
+
 /// `[TAG] MESSAGE`.
 fn read_metalog<'a>(text: &'a [u8], line: &mut Line<'a>) -> bool {
     let Some(([b'[', tag @ .., b']'], message)) = split_word(text).filter(|_| !line.doubtful)

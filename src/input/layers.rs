@@ -2,7 +2,7 @@
 //! container's name, a logger's stamp, and then the header of the container's own syslog daemon.
 
 use super::header::{self, Line};
-use super::prefix;
+use super::{lines, prefix};
 
 const LAYER_LIMIT: usize = 6;
 /// journalctl indents a message's later lines, which a client may have written, by more than this.
@@ -26,7 +26,7 @@ pub fn readings<'a>(
     expected: Expected,
     mut is_known: impl FnMut(&[u8]) -> bool,
 ) -> Readings<'a> {
-    if line.message.starts_with(INDENT) {
+    if line.message.starts_with(INDENT) || lines::is_dropped(line.message) {
         return [None; 3];
     }
     let mut doubtful = None;

@@ -187,11 +187,13 @@ fn day_first(cursor: &mut Cursor<'_>) -> Option<Stamp> {
     })
 }
 
-/// `260305  1:02:03`, from MySQL before 5.6 and MariaDB before 10.1.
+/// `260305  1:02:03`, from MySQL before 5.6 and MariaDB before 10.1, and xrdp's `20260305-01:02:03`.
 fn compact(cursor: &mut Cursor<'_>) -> Option<Stamp> {
-    let date = cursor.number(6..=6, 0..=999_999)?;
-    let (year, month, day) = (Some(2000 + date / 10_000), date / 100 % 100, date % 100);
-    cursor.spaces()?;
+    let date = match cursor.number(6..=6, 0..=999_999) {
+        Some(date) => cursor.spaces().map(|()| 20_000_000 + date)?,
+        None => cursor.number(8..=8, 19_700_000..=29_999_999).filter(|_| cursor.one_of(b"-").is_some())?,
+    };
+    let (year, month, day) = (Some(date / 10_000), date / 100 % 100, date % 100);
     let second_of_day = cursor.time_of_day()?;
     let stamp = Stamp { year, month: Some(month), day, second_of_day, ..Stamp::default() };
     ((1..=12).contains(&month) && (1..=31).contains(&day)).then_some(stamp)
@@ -285,6 +287,7 @@ mod tests {
             ("05/Mar/2026:01:02:03 +0100", Some(2026), Some(3600)),
             ("05-Mar-2026 01:02:03.123", Some(2026), None),
             ("260305  1:02:03", Some(2026), None),
+            ("20260305-01:02:03", Some(2026), None),
             ("Thg 3 05 01:02:03", None, None),
             ("de març 05 01:02:03", None, None),
             ("2026-03-05_01:02:03.02421", Some(2026), Some(0)),

@@ -1,9 +1,10 @@
 //! Takes a message out of the records in which the journal and container runtimes keep it.
 
 use super::container::{Record, Records};
-use super::header::Line;
+use super::header::{self, Line};
+use super::json::{self, Value};
 use super::journal::{Journal, Outcome};
-use super::{lines, without_debris};
+use super::{lines, prefix, without_debris};
 
 /// Where Docker's log drivers and journald split a long line of a program's output.
 const PIECE_LENGTHS: [usize; 2] = [16 * 1024, 48 * 1024];
@@ -33,7 +34,6 @@ impl Wrappers {
         }
         if lines::is_dropped(raw) {
             self.records.miss_one();
-            return None;
         }
         Some(Line { message: text, ..Line::default() })
     }
@@ -47,4 +47,17 @@ impl Wrappers {
 /// Whether the next line may be the rest of this one's message, under a header of its own.
 pub fn may_go_on(line: &Line<'_>) -> bool {
     PIECE_LENGTHS.contains(&line.logged_length())
+}
+
+/// The time stamp of a line by itself, whether or not a rule knows the line.
+pub fn stamp_of(line: &[u8]) -> Option<&[u8]> {
+    let text = without_debris(line);
+    let of_entry = || match json::pick(text, ["__REALTIME_TIMESTAMP"])? {
+        [Value::String(stamp)] => Some(stamp),
+        _ => None,
+    };
+    (header::parse(text).map(|line| line.stamp))
+        .or_else(|| prefix::split_stamp(text).map(|(stamp, _)| stamp))
+        .or_else(|| Record::parse(text).map(|record| record.stamp))
+        .or_else(of_entry)
 }

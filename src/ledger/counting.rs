@@ -17,6 +17,8 @@ use std::net::IpAddr;
 pub const FIRST_LINE_DELAY: Millis = 5 * SECOND;
 /// Where lines do not tell their connection, one may go on logging this long.
 const UNTRACKED_DELAY: Millis = 2 * MINUTE;
+/// A few may be sshd's, whose connection's last line gives the address after all.
+const MANY_HOST_NAMES: u32 = 10;
 
 impl Ledger {
     /// Call `advance` with the same time first.
@@ -42,7 +44,19 @@ impl Ledger {
             Some(address) if verdict.failures > 0 || verdict.amends.is_some() => {
                 self.charge(address, &verdict, event, policy, now)
             }
+            None if event.kind.meaning == Meaning::Failure => {
+                self.note_host_name(event);
+                nothing
+            }
             _ => nothing,
+        }
+    }
+
+    fn note_host_name(&mut self, event: &Event) {
+        let before = self.failures_without_address;
+        self.failures_without_address = before.saturating_add(event.copies);
+        if before < MANY_HOST_NAMES && self.failures_without_address >= MANY_HOST_NAMES {
+            self.changes.push(Change::HostNames(event.kind.name));
         }
     }
 

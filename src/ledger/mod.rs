@@ -62,6 +62,8 @@ pub enum Change {
     Abandoned(Network),
     /// A default gateway has reached a limit, and is not blocked.
     Gateway(Network),
+    /// Many failures have given no address. It is told once.
+    HostNames(RuleName),
     /// The table is full of live bans.
     NoRoom(Network),
 }
@@ -94,6 +96,7 @@ pub struct Ledger {
     /// None in a dry run, where nothing is saved and no firewall confirms a change.
     unsaved: Option<Unsaved>,
     swept: Millis,
+    failures_without_address: u32,
 }
 
 impl Ledger {
@@ -113,6 +116,7 @@ impl Ledger {
             changes: Vec::new(),
             unsaved: None,
             swept: 0,
+            failures_without_address: 0,
         };
         ledger.make_room_for(policy);
         ledger

@@ -33,6 +33,7 @@ impl Owner {
                 .log
                 .fault("abandoned", format!("gave up on {network} after a day of refusals")),
             Change::Gateway(network) => self.core.log.fault("gateway", messages::gateway(network)),
+            Change::HostNames(rule) => self.core.log.warning(messages::host_names(rule)),
             Change::NoRoom(network) => self.core.log.fault("no room", messages::no_room(network)),
             Change::Block { .. } | Change::ReachedAgain(_) | Change::FailedWhileBlocked { .. } => {}
         }

@@ -2,6 +2,7 @@
 //! filter checks each as it would a stranger's.
 
 use crate::input::repeat::COUNT_LIMIT;
+use crate::rules::unread::{Cause, Unread};
 use crate::rules::{Event, Kind, Link, Witness};
 use crate::sys::Refused;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -21,7 +22,7 @@ pub struct Progress {
     pub dropped: u64,
     /// The rule sets whose programs have written a line since the last report, one to a bit.
     pub services: u64,
-    pub lacks_headers: bool,
+    pub unread: Unread,
     /// It has taken the start of a line out of the log, and not yet its end.
     pub is_mid_line: bool,
 }
@@ -75,9 +76,9 @@ impl Message {
         match self {
             Self::Event(event) => encode_event(event, out),
             Self::Progress(progress) => {
-                out.extend([2, progress.lacks_headers.into(), progress.is_mid_line.into()]);
+                out.extend([2, progress.is_mid_line.into(), progress.unread.source as u8]);
                 out.extend(
-                    [progress.lines, progress.dropped, progress.services]
+                    [progress.unread.sets, progress.lines, progress.dropped, progress.services]
                         .map(u64::to_le_bytes)
                         .concat(),
                 );
@@ -97,8 +98,11 @@ impl Message {
                 Self::Event(decode_event(cursor, kind_of(index, group)?)?)
             }
             2 => Self::Progress(Progress {
-                lacks_headers: cursor.byte()? != 0,
                 is_mid_line: cursor.byte()? != 0,
+                unread: Unread {
+                    source: *Cause::ALL.get(usize::from(cursor.byte()?))?,
+                    sets: cursor.word()?,
+                },
                 lines: cursor.word()?,
                 dropped: cursor.word()?,
                 services: cursor.word()?,

@@ -146,9 +146,9 @@ impl Reading<'_> {
     fn progress(&self) -> Progress {
         Progress {
             lines: self.scanner.lines,
-            dropped: self.lines.dropped,
-            services: self.scanner.seen,
-            lacks_headers: self.scanner.lines > 0 && self.scanner.lacks_headers(),
+            dropped: self.lines.dropped + self.scanner.dropped(),
+            services: self.scanner.seen(),
+            unread: self.scanner.unread(false),
             is_mid_line: self.lines.is_mid_line(),
         }
     }
@@ -167,7 +167,7 @@ impl Reading<'_> {
     fn report(&mut self) {
         if self.progress() != self.reported {
             Message::Progress(self.progress()).encode(&mut self.unsent);
-            self.scanner.seen = 0;
+            self.scanner.forget_seen();
             self.reported = self.progress();
         }
     }

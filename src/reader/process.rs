@@ -6,9 +6,10 @@ use crate::hash::Key;
 use crate::input::lines::Lines;
 use crate::input::source::{is_transient, unreadable};
 use crate::report::log::Log;
-use crate::report::messages;
+use crate::report::{messages, unread};
 use crate::rules::bits::bits;
 use crate::rules::scanner::{Scanner, Selection};
+use crate::rules::unread::{Cause, Unread};
 use crate::rules::{Event, Kind};
 use crate::sys::{self, Confined, Interest, Poll, User};
 use crate::time::{Millis, SECOND};
@@ -18,8 +19,6 @@ use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 use std::sync::Once;
 
-/// So many lines without one header are no accident.
-const MANY_LINES: u64 = 50;
 /// The least time between two restarts.
 const RESTART_GAP: Millis = SECOND;
 const UNREAPED_LIMIT: usize = 16;
@@ -97,7 +96,7 @@ pub struct Reader {
     recognised: u64,
     next_start: Millis,
     is_stopping: bool,
-    has_warned_of_headers: bool,
+    reported: Unread,
     /// Set once the log has ended.
     pub outcome: Option<Result<(), Error>>,
 }
@@ -116,7 +115,7 @@ impl Reader {
             recognised: 0,
             next_start: 0,
             is_stopping: false,
-            has_warned_of_headers: false,
+            reported: Unread::default(),
             outcome: None,
         };
         reader.spawn().map_err(Error::system).map(|()| reader)
@@ -140,7 +139,8 @@ impl Reader {
         let (ours, theirs) = UnixStream::pair()?;
         ours.set_nonblocking(true).and_then(|()| theirs.set_nonblocking(true))?;
         if let Some(rules) = self.next_rules.take() {
-            self.rules = rules;
+            // The sets may be others, or numbered anew.
+            (self.rules, self.reported.sets) = (rules, 0);
         }
         let (scanner, is_mid_line) = (&mut self.rules.scanner, self.progress.is_mid_line);
         let child = sys::spawn_confined(
@@ -219,16 +219,14 @@ impl Reader {
                 if let more @ 1.. = progress.dropped.saturating_sub(before.dropped) {
                     self.log.fault("long line", messages::long_lines(more));
                 }
-                if progress.lacks_headers
-                    && progress.lines >= MANY_LINES
-                    && !std::mem::replace(&mut self.has_warned_of_headers, true)
-                {
-                    self.log.warning(format!(
-                        "not protecting: {}: {}",
-                        self.rules.name,
-                        messages::NO_HEADERS
-                    ));
+                let news = progress.unread.beyond(&mut self.reported);
+                if let Some(cause) = unread::of_source(news.source) {
+                    // A quiet daemon may simply have had nothing to say.
+                    let verdict =
+                        if news.source == Cause::OtherPrograms { "" } else { "not protecting: " };
+                    self.log.warning(format!("{verdict}{}: {cause}", self.rules.name));
                 }
+                unread::of_sets(news, &self.rules.services).for_each(|it| self.log.warning(it));
             }
             Some(Message::Unconfined(refused)) => {
                 static WARNED: Once = Once::new();

@@ -65,4 +65,9 @@ pub fn long_lines(count: u64) -> String {
     )
 }
 
-pub const NO_HEADERS: &str = "no line has a syslog header that rlockout knows, so none counts; for a daemon's own file, give -tag with its name";
+pub fn host_names(rule: RuleName) -> String {
+    format!(
+        "failures keep coming without an address, by {rule}, and count against nobody; \
+         if the daemon logs host names, turn its name lookups off, as sshd's \"UseDNS no\" does"
+    )
+}

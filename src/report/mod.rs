@@ -12,6 +12,7 @@ pub mod status;
 pub mod summary;
 mod syslog;
 pub mod tally;
+pub mod unread;
 
 pub use log::report_fatal;
 pub use syslog::remark;

@@ -19,6 +19,8 @@ use crate::input::repeat;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verdict {
     Unknown,
+    /// Not tried, since it may be only a part of a message.
+    Incomplete,
     /// Known, and to count nothing.
     Skipped,
     /// `Judge::event` is this line's.
@@ -110,12 +112,12 @@ impl Judge {
         !self.has_understood() || self.census.is_sampling(lines) || self.misses.is_some()
     }
 
-    pub fn unread(&self, lines: u64) -> Unread {
+    pub fn unread(&self, lines: u64, has_ended: bool) -> Unread {
         // lockout's rules read every line, and nothing tells which are meant for them.
         if !self.regex_rules.is_empty() {
             return Unread::default();
         }
-        self.census.unread(lines, self.bare_readers.is_some())
+        self.census.unread(lines, has_ended, self.bare_readers.is_some())
     }
 
     #[inline(always)]
@@ -203,6 +205,8 @@ impl Judge {
         let readers = self.readers(line.tag);
         let miss = if verdict == Verdict::Skipped {
             Miss::Skipped
+        } else if verdict == Verdict::Incomplete {
+            Miss::Incomplete
         } else if readers.by_name != 0 || (self.reads_any_tag && readers.all() != 0) {
             let nearest = || self.recogniser.nearest(line.message, readers.all());
             Miss::NoRule(self.misses.as_ref().and_then(|_| nearest()))

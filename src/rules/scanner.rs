@@ -7,7 +7,7 @@ pub use super::selection::Selection;
 use super::unread::{Miss, Unread};
 use super::Event;
 use crate::hash::Key;
-use crate::input::header::{Line, Precedent};
+use crate::input::header::{self, Line, Precedent};
 use crate::input::layers::{self, Expected};
 use crate::input::lines::{self, JSON_LINE_LIMIT, LINE_LIMIT};
 use crate::input::wrapper::{self, Wrappers};
@@ -68,14 +68,18 @@ impl Scanner {
         self.judge.reads_json()
     }
 
-    /// The sets whose programs have written a line since the caller last cleared this.
-    pub fn seen(&mut self) -> &mut u64 {
-        &mut self.judge.seen
+    /// The sets whose programs have written a line since `forget_seen`.
+    pub fn seen(&self) -> u64 {
+        self.judge.seen
+    }
+
+    pub fn forget_seen(&mut self) {
+        self.judge.seen = 0;
     }
 
     /// What the lines so far suggest is not being read.
-    pub fn unread(&self) -> Unread {
-        self.judge.unread(self.lines)
+    pub fn unread(&self, has_ended: bool) -> Unread {
+        self.judge.unread(self.lines, has_ended)
     }
 
     /// Whether any line had a header that we know, or was recognised without one.
@@ -191,15 +195,20 @@ impl Scanner {
                     if verdict == Verdict::Unknown && !(may_be_split && follows_a_piece) {
                         let readers = judge.readers(line.tag);
                         verdict = judge.try_sets(&mut line, readers);
-                        chosen = Some(line).filter(|_| verdict != Verdict::Unknown).or(chosen);
-                        chosen = chosen.or(Some(line));
+                        if verdict != Verdict::Unknown || chosen.is_none() {
+                            chosen = Some(line);
+                        }
                     }
                 }
             }
-            let line = chosen.unwrap_or_default();
+            let (line, verdict) =
+                chosen.map_or((Line::default(), Verdict::Incomplete), |line| (line, verdict));
             let stamp = judge.conclude(verdict, without_debris(raw), &line);
-            // The next line is likely to have layers too, which may hide its landmarks.
-            self.in_a_run = true;
+            // The next line is likely to be of the same form, which may hide its landmarks.
+            self.in_a_run = stamp.is_some()
+                || judge.readers(line.tag).by_name != 0
+                || line.removed > 0
+                || header::may_name_its_unit(&line);
             if let Some(stamp) = stamp {
                 deliver(Found { line_number: self.lines, stamp, event: &judge.event });
             }

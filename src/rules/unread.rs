@@ -21,10 +21,12 @@ pub enum Miss {
     /// With the nearest.
     NoRule(Option<RuleName>),
     Skipped,
+    /// Too long, or a later line or piece of a message.
+    Incomplete,
 }
 
-/// The likely reason why a source counts nothing.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+/// The likely reason why a source counts nothing. A later one tells more.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Cause {
     #[default]
     None,
@@ -35,11 +37,25 @@ pub enum Cause {
     OtherTag,
 }
 
+impl Cause {
+    pub const ALL: [Self; 4] = [Self::None, Self::NoHeaders, Self::OtherPrograms, Self::OtherTag];
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Unread {
     pub source: Cause,
     /// The sets, one to a bit, whose programs have written many lines and none that a rule knows.
     pub sets: u64,
+}
+
+impl Unread {
+    /// The part of this that is not in `reported`, which then has it too.
+    pub fn beyond(self, reported: &mut Self) -> Self {
+        let source = if self.source > reported.source { self.source } else { Cause::None };
+        let sets = self.sets & !reported.sets;
+        *reported = Self { source: reported.source.max(source), sets: reported.sets | sets };
+        Self { source, sets }
+    }
 }
 
 pub struct Census {
@@ -82,12 +98,13 @@ impl Census {
         !self.has_events && lines < SAMPLE_SIZE
     }
 
-    pub fn unread(&self, lines: u64, reads_bare_lines: bool) -> Unread {
+    pub fn unread(&self, lines: u64, has_ended: bool, reads_bare_lines: bool) -> Unread {
+        let enough = if has_ended { 1 } else { MANY_BARE_LINES };
         let source = match () {
             () if self.has_events => Cause::None,
             () if self.under_other_tags >= MANY_UNDER_OTHER_TAGS => Cause::OtherTag,
             () if self.latest_line > 0 => Cause::None,
-            () if !self.has_headers && !reads_bare_lines && lines >= MANY_BARE_LINES => {
+            () if !self.has_headers && !reads_bare_lines && lines >= enough => {
                 Cause::NoHeaders
             }
             () if lines >= MANY_LINES => Cause::OtherPrograms,

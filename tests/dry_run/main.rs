@@ -10,6 +10,8 @@ mod foreign_input;
 mod json_rules;
 mod names;
 mod program;
+mod replay;
+mod replay_clock;
 #[allow(dead_code, reason = "shared with the other tests")]
 #[path = "../common/scratch.rs"]
 mod scratch;
