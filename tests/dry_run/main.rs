@@ -15,4 +15,6 @@ mod replay_clock;
 #[allow(dead_code, reason = "shared with the other tests")]
 #[path = "../common/scratch.rs"]
 mod scratch;
+mod unread;
 mod usage;
+mod wrappers;
