@@ -59,8 +59,15 @@ impl Origin {
 
     /// What is allowed but may not be meant.
     pub fn warning(&self) -> Option<String> {
-        let Self::Command(tool) = self else {
-            return None;
+        let tool = match self {
+            Self::Command(tool) => tool,
+            Self::File(path) if path.ends_with("log/syslog") || path.ends_with("log/messages") => {
+                return Some(format!(
+                    "{self}: every program that logs there is taken for the service, \
+                     and could have any address blocked; give the service a file of its own"
+                ))
+            }
+            _ => return None,
         };
         let has = |prefixes: &[&str]| {
             tool.arguments().iter().any(|word| prefixes.iter().any(|it| word.starts_with(it)))

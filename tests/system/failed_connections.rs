@@ -18,12 +18,7 @@ fn guard_sshd(firewall: Firewall, server: &Host, flags: &str) {
     firewall.guard_sshd(server, flags);
 }
 
-/// A password is asked for at the start, and again after each answer. So this is how many guesses
-/// were answered, as long as no connection got to its last.
-fn answers(guessers: Guessers, count: usize) -> usize {
-    guessers.release() - count
-}
-
+/// The second guesses wait for the filter, as they do for PAM's delay on a machine that is not busy.
 fn sixteen_connections_get_few_guesses(firewall: Firewall, family: Family, method: &str) {
     let lab = Lab::new();
     let [server, client] = ["server", "client"].map(|name| lab.host(name));
@@ -40,19 +35,21 @@ fn sixteen_connections_get_few_guesses(firewall: Firewall, family: Family, metho
     rsyslog::resume(&server);
     let mut session = Session::open(&client, &door);
 
-    let answered = answers(Guessers::connect(&client, &door, method, 16), 16);
-    if !lacks_ss {
-        // Each holds one of sshd's MaxStartups slots. Their last lines must not count again.
+    let guessers = Guessers::connect(&client, &door, method, 16);
+    guessers.guess_once();
+    if lacks_ss {
+        let cut = format!("{} . ", client.address(family));
+        wait_until("sixteen cuts", || firewall.listing(&server).matches(&cut).count() == 16);
+    } else {
         wait_until("sshd's sockets to close", || peers(&server).lines().count() == 2);
+        // Each holds one of sshd's MaxStartups slots. Their last lines must not count again.
         wait_until("sshd to end them", || !server.succeeds("pgrep -f 'sshd.*[[]net]'"));
     }
+    let answered = guessers.finish();
     rsyslog::wait_for_filter(&server);
     let log = server.read(AUTH_LOG);
     let checked = log.matches("for labuser from").count() - 2;
-    println!("{method}: {answered} guesses answered, {checked} logged");
-    // sshd logs a keyboard-interactive failure only as it answers, so one more guess may be on its way.
-    let most_checked = if method == "password" { 24 } else { 32 };
-    assert!(answered <= 24 && (5..=most_checked).contains(&checked));
+    assert!(answered <= 16 && checked == 16, "{answered} answered, {checked} logged");
     assert!(session.is_alive() && old_session.is_alive());
     assert_eq!(log.matches(&format!("blocked {} ", client.network(family))).count(), 1);
     assert!(!log.contains("guessers keep") && !log.contains("not protecting"));
@@ -96,7 +93,11 @@ fn answers_after_a_block(flags: &str) -> usize {
     let guessers = Guessers::connect(&client, &door, "password", 1);
     ssh::guess(&client, &server, &door, 1);
     rsyslog::wait_for_block(&server, &client.network(Family::V4));
-    let answered = answers(guessers, 1);
+    guessers.guess_once();
+    if flags != "-spare" {
+        wait_until("sshd's sockets to close", || peers(&server).is_empty());
+    }
+    let answered = guessers.finish();
     assert!(!Firewall::OwnNftTable.listing(&server).contains("chain rlockout"));
     answered
 }
@@ -104,7 +105,7 @@ fn answers_after_a_block(flags: &str) -> usize {
 #[test]
 #[ignore = "needs root"]
 fn one_that_first_fails_after_the_block_is_ended() {
-    assert!(answers_after_a_block("") <= 2);
+    assert!(answers_after_a_block("") <= 1);
 }
 
 #[test]

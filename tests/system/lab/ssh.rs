@@ -12,6 +12,15 @@ use std::time::Duration;
 pub const PORT: u16 = 22;
 const USER: &str = "labuser";
 const PASSWORD: &str = "right-password";
+/// A guesser waits for one file to go before its first password, and for another before the rest.
+const ASKPASS: &str = r#"#!/bin/sh
+echo >>/run/prompts
+if [ "$GUESSER" ]; then
+    if mkdir "/run/guesser-$GUESSER"; then hold=/run/hold-first; else hold=/run/hold-rest; fi
+    while [ -e $hold ]; do sleep 0.2; done
+fi
+echo "$PASSWORD"
+"#;
 const ECHO_PATIENCE: Duration = Duration::from_secs(10);
 
 /// Needs a syslog daemon that writes `AUTH_LOG`.
@@ -33,7 +42,10 @@ fn ssh(client: &Host, address: &str, password: &str) -> Command {
 
 /// ssh takes the first value that it is given for an option.
 fn ssh_with(client: &Host, address: &str, password: &str, options: &[&str]) -> Command {
-    client.sh(r#"[ -x /run/askpass ] || { printf '%s\n' '#!/bin/sh' 'echo >>/run/prompts' 'while [ -e /run/hold ] && [ "$WAITS" ]; do sleep 0.1; done' 'echo "$PASSWORD"' >/run/askpass; chmod +x /run/askpass; }"#);
+    if !client.succeeds("test -x /run/askpass") {
+        client.write("/run/askpass", ASKPASS);
+        client.sh("chmod +x /run/askpass");
+    }
     let mut command = client.command("timeout");
     command.args(["120", "ssh", "-F", "none", "-l", USER]);
     for option in options.iter().chain(&[
@@ -71,7 +83,7 @@ pub fn guess(client: &Host, server: &Host, address: &str, count: usize) {
     }
 }
 
-/// Connections that each try six wrong passwords, once `release` is called.
+/// Connections that each try six wrong passwords, when they are told to.
 pub struct Guessers<'a> {
     client: &'a Host,
     connections: Vec<Process>,
@@ -81,23 +93,28 @@ impl<'a> Guessers<'a> {
     /// One after another, each up to its first prompt. `method` is ssh's name for a way to log in.
     pub fn connect(client: &'a Host, address: &str, method: &str, count: usize) -> Self {
         let method = format!("PreferredAuthentications={method}");
-        client.sh("touch /run/hold; : >/run/prompts");
+        client.sh("touch /run/hold-first /run/hold-rest; : >/run/prompts");
         let connect = |number: usize| {
             let options = [&method, "NumberOfPasswordPrompts=6"];
             let mut command = ssh_with(client, address, "wrong-password", &options);
-            let process =
-                Process::spawn(command.arg("true").env("WAITS", "1").stderr(Stdio::null()));
+            command.arg("true").env("GUESSER", number.to_string()).stderr(Stdio::null());
+            let process = Process::spawn(&mut command);
             wait_until("a prompt", || client.read("/run/prompts").len() > number);
             process
         };
         Self { client, connections: (0..count).map(connect).collect() }
     }
 
-    /// Waits until all have ended, and gives how many passwords were asked for.
-    pub fn release(mut self) -> usize {
-        self.client.sh(": >/run/prompts; rm /run/hold");
+    pub fn guess_once(&self) {
+        self.client.sh(": >/run/prompts; rm /run/hold-first");
+    }
+
+    /// Lets them make their other guesses and end, and gives how many were answered in all: a
+    /// password is asked for again after each answer but a connection's last.
+    pub fn finish(mut self) -> usize {
+        self.client.sh("rm /run/hold-rest");
         self.connections.iter_mut().for_each(|it| assert!(!it.wait().success()));
-        self.connections.len() + self.client.read("/run/prompts").len()
+        self.client.read("/run/prompts").len()
     }
 }
 
