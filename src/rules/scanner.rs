@@ -30,6 +30,8 @@ pub struct Scanner {
     /// The line before may have been the first piece of a message.
     follows_a_piece: bool,
     prefilter: Option<Prefilter>,
+    /// Some line has had colours, or a unit's name for a tag.
+    hides_landmarks: bool,
     /// Set after a line of a program that we know, since the next is then likely to be one too,
     /// and after an event, which a repeat notice may follow.
     in_a_run: bool,
@@ -47,6 +49,7 @@ impl Scanner {
             uncoloured: Vec::new(),
             follows_a_piece: false,
             prefilter: None,
+            hides_landmarks: false,
             in_a_run: false,
             lines: 0,
         };
@@ -61,7 +64,8 @@ impl Scanner {
     }
 
     fn gather_landmarks(&mut self) {
-        self.prefilter = self.is_plain().then(|| Prefilter::new(self.judge.landmarks())).flatten();
+        let is_usable = self.is_plain() && !self.hides_landmarks;
+        self.prefilter = is_usable.then(|| Prefilter::new(self.judge.landmarks())).flatten();
     }
 
     pub fn reads_json(&self) -> bool {
@@ -177,14 +181,13 @@ impl Scanner {
     fn scan_layers(&mut self, raw: &[u8], deliver: &mut dyn FnMut(Found<'_>)) {
         let follows_a_piece = std::mem::replace(&mut self.follows_a_piece, lines::is_dropped(raw));
         let limit = if self.reads_json() { JSON_LINE_LIMIT } else { LINE_LIMIT };
-        let was_plain = !self.wrappers.are_in_use;
         if let Some(outer) = self.wrappers.take_off(raw, limit) {
             let judge = &mut self.judge;
             let uncoloured = decoration::without_colours(outer.message, &mut self.uncoloured);
             let (mut verdict, mut chosen) = (Verdict::Unknown, None);
             // A client's word that is all colour codes must not vanish, and hide the line's guess.
-            let forms = [uncoloured, outer.message];
-            for text in &forms[..1 + usize::from(uncoloured.len() < outer.message.len())] {
+            let is_coloured = uncoloured.len() < outer.message.len();
+            for text in &[uncoloured, outer.message][..1 + usize::from(is_coloured)] {
                 let message = decoration::without_line_end(text);
                 let line = Line { message, removed: outer.message.len() - message.len(), ..outer };
                 let is_known = |tag: &[u8]| judge.readers(tag).by_name != 0;
@@ -204,16 +207,13 @@ impl Scanner {
             let (line, verdict) =
                 chosen.map_or((Line::default(), Verdict::Incomplete), |line| (line, verdict));
             let stamp = judge.conclude(verdict, without_debris(raw), &line);
-            // The next line is likely to be of the same form, which may hide its landmarks.
-            self.in_a_run = stamp.is_some()
-                || judge.readers(line.tag).by_name != 0
-                || line.removed > 0
-                || header::may_name_its_unit(&line);
+            self.in_a_run = stamp.is_some() || judge.readers(line.tag).by_name != 0;
+            self.hides_landmarks |= is_coloured || header::may_name_its_unit(&line);
             if let Some(stamp) = stamp {
                 deliver(Found { line_number: self.lines, stamp, event: &judge.event });
             }
         }
-        if was_plain && self.wrappers.are_in_use {
+        if self.hides_landmarks || self.wrappers.are_in_use {
             self.prefilter = None;
         }
     }
