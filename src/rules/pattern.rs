@@ -74,7 +74,7 @@ impl Starts {
         next.map_or(self.empty, |&byte| self.has(byte))
     }
 
-    fn of(bytes: impl IntoIterator<Item = u8>) -> Self {
+    pub fn of(bytes: impl IntoIterator<Item = u8>) -> Self {
         let mut starts = Self::default();
         for byte in bytes {
             starts.bits[usize::from(byte >> 6)] |= 1 << (byte & 63);
@@ -171,6 +171,13 @@ impl Pattern {
 
     pub fn has_token(&self, token: Token) -> bool {
         self.steps.iter().any(|step| matches!(step, Step::Token(found) if *found == token))
+    }
+
+    pub fn looks_like_a_regex(&self) -> bool {
+        let has_repeat = |text: &[u8]| text.windows(2).any(|pair| pair == b".*" || pair == b".+");
+        matches!(&self.steps[..], [Step::Literal(text), ..] if text.starts_with(b"^"))
+            || matches!(&self.steps[..], [.., Step::Literal(text), _] if text.ends_with(b"$"))
+            || self.steps.iter().any(|step| matches!(step, Step::Literal(it) if has_repeat(it)))
     }
 
     pub fn has_role(&self, role: Role) -> bool {

@@ -2,12 +2,14 @@
 
 use super::bits::{bits, bits_where};
 use super::details::Details;
+use super::failregex::Subjects;
 use super::json_rule::Document;
 use super::matcher::{Captures, Matcher};
+use super::nearest::{shared_text, LEAST_SHARED};
 use super::prefilter::Landmark;
 use super::programs;
 use super::set::{Form, Rule, RuleSet};
-use super::{Event, Kind, Link, Meaning, Witness};
+use super::{Event, Kind, Link, Meaning, RuleName, Witness};
 use crate::hash::Key;
 use crate::input::header::Line;
 use crate::input::lines::LINE_LIMIT;
@@ -47,8 +49,9 @@ impl Recogniser {
         let select = |(position, set): (usize, RuleSet)| {
             let mut rules_by_first_byte = Box::new([0; 256]);
             for (number, rule) in set.rules.iter().enumerate() {
+                let starts = rule.starts();
                 for (byte, rules) in (0..=u8::MAX).zip(rules_by_first_byte.iter_mut()) {
-                    *rules |= u64::from(rule.can_start_with(byte)) << number;
+                    *rules |= u64::from(starts.has(byte)) << number;
                 }
             }
             let only_follows = |rule: &Rule| {
@@ -186,6 +189,7 @@ impl Recogniser {
         let document = (rules & selected.json_rules != 0)
             .then(|| Document::parse(line.message, &selected.set.paths))
             .flatten();
+        let mut subjects = None;
         bits(rules).find_map(|number| {
             let rule = &selected.set.rules[number];
             let (details, stamp) = match &rule.form {
@@ -193,6 +197,13 @@ impl Recogniser {
                     return self.try_patterns(selected, 1 << number, line, unfinished, event)
                 }
                 Form::Json(fields) => document.as_ref()?.matches(fields)?,
+                Form::Regex(regex) if !regex.may_match(line) => return None,
+                Form::Regex(regex) => {
+                    let subjects = subjects.get_or_insert_with(|| Subjects::new(line));
+                    let details = regex.find(subjects)?;
+                    let is_whole = !(unfinished || selected.may_be_cut(line));
+                    (if is_whole { details } else { Details::default() }, subjects.stamp)
+                }
             };
             if rule.kind.meaning != Meaning::Skip {
                 if line.stamp.is_empty() {
@@ -202,6 +213,20 @@ impl Recogniser {
             }
             Some(rule.kind.meaning)
         })
+    }
+
+    /// For a message that matched nothing: the rule of these sets that shares the most words with it.
+    pub fn nearest(&self, message: &[u8], sets: u64) -> Option<RuleName> {
+        let mut nearest = (LEAST_SHARED - 1, None);
+        for set in bits(sets).filter_map(|number| Some(&self.sets.get(number)?.set)) {
+            for rule in &set.rules {
+                let shared = shared_text(set, rule, message);
+                if shared > nearest.0 {
+                    nearest = (shared, Some(rule.kind.name));
+                }
+            }
+        }
+        nearest.1
     }
 
     pub fn reads_json(&self) -> bool {

@@ -42,29 +42,12 @@ impl RegexRule {
         if source.is_empty() {
             return Err("the regex is empty".to_owned());
         }
-        let mut parser =
-            regex_syntax::ParserBuilder::new().unicode(false).utf8(false).nest_limit(64).build();
-        let tree = parser.parse(&from_posix(source)).map_err(|error| {
-            let cause = error
-                .to_string()
-                .rsplit("error: ")
-                .next()
-                .map(|cause| printable(cause.as_bytes(), 120));
-            format!("bad regex: {}", cause.unwrap_or_default())
-        })?;
-        let compile = |kind: MatchKind| {
-            let config = Regex::config().match_kind(kind).utf8_empty(false);
-            let config = config.nfa_size_limit(Some(SIZE_LIMIT)).hybrid_cache_capacity(SIZE_LIMIT);
-            let built = Regex::builder().configure(config).build_from_hir(&tree);
-            built.map_err(|_| {
-                format!("the regex compiles to more than the limit of {SIZE_LIMIT} bytes")
-            })
-        };
+        let tree = parse(&from_posix(source))?;
         Ok(Self {
             kind: Kind { threshold, ..Kind::new(title.to_owned().leak(), Meaning::Failure) },
-            landmarks: landmarks(&tree),
-            leftmost: compile(MatchKind::LeftmostFirst)?,
-            longest: compile(MatchKind::All)?,
+            landmarks: landmarks(&tree, |literal| literal),
+            leftmost: compile(&tree, MatchKind::LeftmostFirst)?,
+            longest: compile(&tree, MatchKind::All)?,
         })
     }
 
@@ -85,6 +68,27 @@ impl RegexRule {
             .filter(|&(_, length)| !(splits_a_word || (may_be_cut && length == rest.len())));
         Some(found.map(|(address, _)| address))
     }
+}
+
+/// Reads a regex in the library's syntax, to match bytes.
+pub fn parse(source: &str) -> Result<Hir, String> {
+    let mut parser =
+        regex_syntax::ParserBuilder::new().unicode(false).utf8(false).nest_limit(64).build();
+    parser.parse(source).map_err(|error| {
+        let cause = error
+            .to_string()
+            .rsplit("error: ")
+            .next()
+            .map(|cause| printable(cause.as_bytes(), 120));
+        format!("bad regex: {}", cause.unwrap_or_default())
+    })
+}
+
+pub fn compile(tree: &Hir, kind: MatchKind) -> Result<Regex, String> {
+    let config = Regex::config().match_kind(kind).utf8_empty(false);
+    let config = config.nfa_size_limit(Some(SIZE_LIMIT)).hybrid_cache_capacity(SIZE_LIMIT);
+    let built = Regex::builder().configure(config).build_from_hir(tree);
+    built.map_err(|_| format!("the regex compiles to more than the limit of {SIZE_LIMIT} bytes"))
 }
 
 fn leading_address(text: &[u8]) -> Option<(IpAddr, usize)> {
@@ -164,14 +168,16 @@ fn bracket_from_posix(text: &str, out: &mut String) -> usize {
     at
 }
 
-fn landmarks(tree: &Hir) -> Vec<Vec<u8>> {
+/// Texts of which every match holds one. `usable` gives the part of a literal that may be one.
+pub fn landmarks(tree: &Hir, usable: fn(&[u8]) -> &[u8]) -> Vec<Vec<u8>> {
     let shortest = |texts: &Vec<Vec<u8>>| texts.iter().map(Vec::len).min();
+    let of = |part: &Hir| landmarks(part, usable);
     let found = match tree.kind() {
-        HirKind::Literal(literal) => Some(vec![literal.0.to_vec()]),
-        HirKind::Capture(capture) => Some(landmarks(&capture.sub)),
-        HirKind::Repetition(repetition) if repetition.min > 0 => Some(landmarks(&repetition.sub)),
-        HirKind::Concat(parts) => parts.iter().map(landmarks).max_by_key(shortest),
-        HirKind::Alternation(branches) => Some(branches.iter().flat_map(landmarks).collect()),
+        HirKind::Literal(literal) => Some(vec![usable(&literal.0).to_vec()]),
+        HirKind::Capture(capture) => Some(of(&capture.sub)),
+        HirKind::Repetition(repetition) if repetition.min > 0 => Some(of(&repetition.sub)),
+        HirKind::Concat(parts) => parts.iter().map(of).max_by_key(shortest),
+        HirKind::Alternation(branches) => Some(branches.iter().flat_map(of).collect()),
         _ => None,
     };
     found.filter(|texts| texts.len() <= LANDMARK_LIMIT).unwrap_or_else(|| vec![Vec::new()])

@@ -1,7 +1,9 @@
 //! A rule set: the directives that describe one service's log lines.
 
+use super::failregex::Failregex;
 use super::json_rule::{self, Field};
-use super::pattern::{place_names, Pattern, Role, Token};
+use super::pattern::{place_names, Pattern, Role, Starts, Token};
+use super::python_regex::interpolate;
 use super::quirks::Quirk;
 use super::{is_valid_name, Decree, Kind, Meaning};
 use crate::directive::{Directive, LINE_LIMIT};
@@ -39,6 +41,7 @@ pub fn keywords() -> impl Iterator<Item = &'static str> {
 pub enum Form {
     Pattern(Arc<Pattern>),
     Json(Vec<Field>),
+    Regex(Arc<Failregex>),
 }
 
 #[derive(Clone, Debug)]
@@ -64,13 +67,20 @@ impl Rule {
     }
 
     pub fn gives_address(&self) -> bool {
-        self.patterns().any(|it| it.has_token(Token::Address) || it.has_token(Token::Host))
+        match &self.form {
+            Form::Regex(regex) => regex.gives_address(),
+            _ => {
+                self.patterns().any(|it| it.has_token(Token::Address) || it.has_token(Token::Host))
+            }
+        }
     }
 
-    pub fn can_start_with(&self, byte: u8) -> bool {
+    /// The bytes with which a message that matches can start.
+    pub fn starts(&self) -> Starts {
         match &self.form {
-            Form::Pattern(pattern) => pattern.starts[0].has(byte),
-            Form::Json(_) => byte == b'{' || byte.is_ascii_whitespace(),
+            Form::Pattern(pattern) => pattern.starts[0],
+            Form::Json(_) => Starts::of(*b"{ \t"),
+            Form::Regex(_) => Starts::of(0..=u8::MAX),
         }
     }
 
@@ -84,8 +94,14 @@ impl Rule {
     fn warning(&self) -> Option<&'static str> {
         if self.awaits_fields() {
             Some("no FIELD follows it, so it matches only the word json")
+        } else if self.pattern().is_some_and(Pattern::looks_like_a_regex) {
+            Some("the pattern looks like a regex; if it is one, put the word regex before it")
         } else if self.patterns().any(|pattern| pattern.has_lone_alternative) {
             Some("{...} is a list of alternatives and matches no brace; write \\{ and \\}, or for JSON a json rule with FIELD lines: see rlockout.conf(5)")
+        } else if matches!(&self.form, Form::Regex(regex) if regex.is_forgeable)
+            && self.kind.meaning != Meaning::Skip
+        {
+            Some("a client that can write into a log line may have another address blocked; let the regex spell out the line from ^ to <HOST>, or from <HOST> to $")
         } else {
             None
         }
@@ -114,6 +130,7 @@ pub struct RuleSet {
     /// Every path that its JSON rules name.
     pub paths: Vec<&'static str>,
     definitions: Vec<(String, String)>,
+    regex_definitions: Vec<(String, String)>,
 }
 
 fn checked_name(name: &str) -> Result<String, String> {
@@ -187,6 +204,7 @@ impl RuleSet {
         match &rule.form {
             Form::Pattern(pattern) => vec![&pattern.landmark],
             Form::Json(fields) => vec![json_rule::landmark(fields, &self.paths)],
+            Form::Regex(regex) => regex.landmarks.iter().map(Vec::as_slice).collect(),
         }
     }
 
@@ -213,17 +231,26 @@ impl RuleSet {
     }
 
     fn define(&mut self, values: &[&str]) -> Result<(), String> {
-        let [name, source] = values else {
-            return Err("DEFINE takes a name and a quoted pattern".to_owned());
+        if self.definitions.len() + self.regex_definitions.len() == RULE_LIMIT {
+            return Err(format!("a set has at most {RULE_LIMIT} definitions"));
+        }
+        let (name, source) = match values {
+            [name, source] => (name, source),
+            [name, form, source] if form.eq_ignore_ascii_case("regex") => {
+                let name = checked_name(name)?;
+                if self.regex_definitions.iter().any(|(known, _)| *known == name) {
+                    return Err(format!("%({name})s is already defined"));
+                }
+                self.regex_definitions.push((name, interpolate(source, &self.regex_definitions)?));
+                return Ok(());
+            }
+            _ => return Err("DEFINE takes a name and a quoted pattern".to_owned()),
         };
         let place = format!("<{}>", checked_name(name)?);
         if place_names().any(|known| known.eq_ignore_ascii_case(name))
             || self.definitions.iter().any(|(known, _)| *known == place)
         {
             return Err(format!("{place} is already a place"));
-        }
-        if self.definitions.len() == RULE_LIMIT {
-            return Err(format!("a set has at most {RULE_LIMIT} definitions"));
         }
         let expanded = self.expand(source)?;
         Pattern::compile(&expanded)?;
@@ -291,8 +318,10 @@ impl RuleSet {
         // Rules live as long as the program, and events carry their names without counting references.
         let name = format!("{}.{}", self.name, checked_name(name)?).leak();
         let mut kind = Kind::new(name, meaning);
+        let mut is_regex = false;
         for option in options {
             match option.to_ascii_lowercase().as_str() {
+                "regex" => is_regex = true,
                 "opens" => kind.opens = true,
                 "closes" => kind.closes = true,
                 "excuses" => kind.excuses = true,
@@ -306,18 +335,34 @@ impl RuleSet {
                     return Err(unknown(
                         "option",
                         option,
-                        ["opens", "closes", "tentative", "excuses"],
+                        ["opens", "closes", "tentative", "excuses", "regex"],
                     ))
                 }
             }
         }
-        if source.ends_with(' ') {
+        let mut place = self.rules.len();
+        let form = if is_regex {
+            let regex = Failregex::compile(&interpolate(source.trim(), &self.regex_definitions)?)?;
+            if meaning == Meaning::Skip {
+                // An ignoreregex is written below the regexes that it overrules.
+                let first = self.rules.iter().position(|rule| matches!(rule.form, Form::Regex(_)));
+                place = first.unwrap_or(place);
+            } else if !regex.gives_address() {
+                return Err("the regex has no <HOST> or <ADDR>".to_owned());
+            }
+            Form::Regex(Arc::new(regex))
+        } else if source.ends_with(' ') {
             return Err(
                 "a pattern cannot end in a space: lines are matched without theirs".to_owned()
             );
-        }
-        let form = Form::Pattern(Arc::new(Pattern::compile(&self.expand(source)?)?));
-        self.rules.push(Rule { kind, form });
+        } else {
+            let pattern = Pattern::compile(&self.expand(source)?).map_err(|cause| {
+                let has_tag = source.contains("<HOST>") || source.contains("<ADDR>");
+                cause + if has_tag { "; for a failregex, put the word regex before it" } else { "" }
+            })?;
+            Form::Pattern(Arc::new(pattern))
+        };
+        self.rules.insert(place, Rule { kind, form });
         let shows_logins = self.rules.iter().any(|rule| rule.kind.meaning == Meaning::Login);
         self.rules.iter_mut().for_each(|rule| rule.kind.shows_logins = shows_logins);
         Ok(())

@@ -6,6 +6,7 @@ mod configuration;
 mod decisions;
 #[path = "../common/dice.rs"]
 mod dice;
+mod failregex;
 mod foreign_input;
 mod json_rules;
 mod names;

@@ -1,0 +1,248 @@
+//! A rule that is a fail2ban `failregex` or `ignoreregex`.
+//!
+//! Such a regex says little about where an address begins and ends, and often lets a client write a
+//! second one. So each whole address in the line is replaced by a marker in turn, and the line
+//! gives an address only if the regex can match just one of them.
+
+use super::addresses::{self, is_in_a_word};
+use super::details::Details;
+use super::python_regex::{translate, Group};
+use super::regex_rule::{compile, landmarks, parse};
+use crate::input::header::Line;
+use crate::input::stamp;
+use memchr::memmem;
+use regex_automata::meta::Regex;
+use regex_automata::MatchKind;
+use regex_syntax::hir::{Class, Hir, HirKind, Look};
+use std::net::IpAddr;
+use std::ops::Range;
+
+/// No subject holds a newline. The digits keep `\b` true beside it.
+const MARKER: &str = "0\n0";
+/// Each address in a line costs a search, so a line with more gives none.
+const ADDRESS_LIMIT: usize = 64;
+/// How far into a message a time stamp is looked for.
+const STAMP_SEARCH_LIMIT: usize = 256;
+
+#[derive(Debug)]
+pub struct Failregex {
+    regex: Regex,
+    /// The same with `MARKER` for the address.
+    marked: Regex,
+    groups: Vec<Group>,
+    /// Every line that matches holds one of these.
+    pub landmarks: Vec<Vec<u8>>,
+    /// Text of any content may stand both before and after the address.
+    pub is_forgeable: bool,
+}
+
+/// The forms of a line that regexes are written for.
+pub struct Subjects<'a> {
+    /// Each with the length of its header.
+    texts: Vec<(Vec<u8>, usize)>,
+    /// The first in the message, or empty.
+    pub stamp: &'a [u8],
+}
+
+impl<'a> Subjects<'a> {
+    /// fail2ban cuts the first time stamp out of a line. What is left depends on whether the
+    /// regex's author read syslog or the program's own file, and on the date pattern.
+    pub fn new(line: &Line<'a>) -> Self {
+        let message = line.message.trim_ascii_end();
+        let mut texts = vec![(message.to_vec(), 0)];
+        let stamp = find_stamp(message).unwrap_or_default();
+        if !stamp.is_empty() {
+            texts.push(([&message[..stamp.start], &message[stamp.end..]].concat(), 0));
+        }
+        if !line.tag.is_empty() {
+            let (open, close) = if line.pid.is_empty() { ("", ": ") } else { ("[", "]: ") };
+            let (open, close) = (open.as_bytes(), close.as_bytes());
+            let text = [b" ", line.host, b" ", line.tag, open, line.pid, close, message].concat();
+            let header = text.len() - message.len();
+            texts.push((text, header));
+        }
+        // A container's or the journal's message may hold some, which must not pass for the marker.
+        for byte in texts.iter_mut().flat_map(|(text, _)| text).filter(|byte| **byte == b'\n') {
+            *byte = b' ';
+        }
+        Self { texts, stamp: &message[stamp] }
+    }
+}
+
+fn find_stamp(message: &[u8]) -> Option<Range<usize>> {
+    let starts_word = |&at: &usize| {
+        message[at].is_ascii_alphanumeric() && !is_in_a_word(message[..at].iter().rev())
+    };
+    (0..message.len().min(STAMP_SEARCH_LIMIT)).filter(starts_word).find_map(|at| {
+        let end = at + stamp::length(&message[at..])?;
+        (!is_in_a_word(message[end..].iter())).then_some(at..end)
+    })
+}
+
+impl Failregex {
+    /// `source` has been interpolated.
+    pub fn compile(source: &str) -> Result<Self, String> {
+        let translation = translate(source, None)?;
+        let tree = parse(&translation.regex)?;
+        let marked = parse(&translate(source, Some(r"0\n0"))?.regex)?;
+        if tree.properties().minimum_len() == Some(0) && tree.properties().look_set().is_empty() {
+            return Err("the regex matches every line".to_owned());
+        }
+        if most_markers(&marked) > 1 {
+            return Err("the regex has two places for the address, one after the other".to_owned());
+        }
+        Ok(Self {
+            regex: compile(&tree, MatchKind::LeftmostFirst)?,
+            marked: compile(&marked, MatchKind::LeftmostFirst)?,
+            groups: translation.groups,
+            landmarks: landmarks(&marked, longest_words),
+            is_forgeable: is_forgeable(&marked),
+        })
+    }
+
+    pub fn gives_address(&self) -> bool {
+        self.groups.contains(&Group::Host)
+    }
+
+    /// False for most lines that do not match, which spares making their `Subjects`.
+    pub fn may_match(&self, line: &Line<'_>) -> bool {
+        self.landmarks.iter().any(|landmark| {
+            let first_word = landmark.split(|&byte| byte == b' ').next().unwrap_or_default();
+            [(line.message, &landmark[..]), (line.tag, first_word), (line.host, first_word)]
+                .iter()
+                .any(|(text, wanted)| memmem::find(text, wanted).is_some())
+        })
+    }
+
+    /// None if no form of the line matches. Forms that differ about the address give none.
+    pub fn find<'a>(&self, subjects: &'a Subjects<'_>) -> Option<Details<'a>> {
+        let mut found = subjects.texts.iter().filter_map(|(text, at)| self.find_in(text, *at));
+        let mut details = found.next()?;
+        if found.any(|other| other.address != details.address) {
+            details.address = None;
+        }
+        Some(details)
+    }
+
+    fn find_in<'a>(&self, text: &'a [u8], header: usize) -> Option<Details<'a>> {
+        let mut captures = self.regex.create_captures();
+        self.regex.captures(text, &mut captures);
+        captures.is_match().then_some(())?;
+        let group = |wanted: Group| {
+            let mut numbers = (1..).zip(&self.groups).filter(|(_, group)| **group == wanted);
+            numbers.find_map(|(number, _)| captures.get_group(number)).map(|span| span.range())
+        };
+        let address = match group(Group::Host) {
+            // That is the name of the host which logged the line.
+            Some(host) if host.start < header => return None,
+            host => host.and_then(|host| self.only_address(text, header, host)),
+        };
+        let user = group(Group::User).map(|range| &text[range]);
+        Some(Details { address, user, ..Details::default() })
+    }
+
+    /// `host` is where the regex prefers to match. If a name is there, other addresses are not the
+    /// client's; but a piece of a word is only what a greedy `.*` has left.
+    fn only_address(&self, text: &[u8], mut at: usize, host: Range<usize>) -> Option<IpAddr> {
+        let mut is_preferred = text[..host.start].last().is_some_and(u8::is_ascii_alphanumeric);
+        let (mut found, mut count) = (None, 0);
+        while at < text.len() {
+            let readings = addresses::starting_at(text, at);
+            count += usize::from(!readings.is_empty());
+            (count <= ADDRESS_LIMIT).then_some(())?;
+            let fits = |(_, end): &&(IpAddr, usize)| {
+                self.marked.is_match(&[&text[..at], MARKER.as_bytes(), &text[*end..]].concat())
+            };
+            if let Some(&(address, end)) = readings.iter().find(fits) {
+                (*found.get_or_insert(address) == address).then_some(())?;
+                is_preferred |= at < host.end && host.start < end;
+            }
+            // A regex may spell out the `::ffff:` before an IPv4 address.
+            at = match readings.first() {
+                Some(&(IpAddr::V6(_), end)) => end,
+                _ => at + 1,
+            };
+        }
+        found.filter(|_| is_preferred)
+    }
+}
+
+/// The longest part of a literal that is sure to be in the line as it was logged: one without the
+/// signs and double spaces that a header or a cut time stamp leaves.
+fn longest_words(literal: &[u8]) -> &[u8] {
+    let is_in_run = |a: &u8, b: &u8| {
+        [a, b].iter().all(|byte| byte.is_ascii_alphabetic() || **byte == b' ') && [*a, *b] != *b"  "
+    };
+    let runs = literal.chunk_by(is_in_run).map(<[u8]>::trim_ascii);
+    let words = runs.filter(|run| run.first().is_some_and(u8::is_ascii_alphabetic));
+    words.max_by_key(|run| run.len()).unwrap_or_default()
+}
+
+/// How many addresses one match can hold.
+fn most_markers(tree: &Hir) -> usize {
+    match tree.kind() {
+        HirKind::Literal(literal) => memmem::find_iter(&literal.0, MARKER).count(),
+        HirKind::Alternation(branches) => branches.iter().map(most_markers).max().unwrap_or(0),
+        other => other.subs().iter().map(most_markers).sum(),
+    }
+}
+
+fn can_hold(tree: &Hir, byte: u8) -> bool {
+    match tree.kind() {
+        HirKind::Literal(literal) => literal.0.contains(&byte),
+        HirKind::Class(Class::Bytes(class)) => {
+            class.iter().any(|range| (range.start()..=range.end()).contains(&byte))
+        }
+        HirKind::Class(Class::Unicode(class)) => {
+            class.iter().any(|range| (range.start()..=range.end()).contains(&char::from(byte)))
+        }
+        other => other.subs().iter().any(|part| can_hold(part, byte)),
+    }
+}
+
+/// A client can put an address of its own choice in place if it may write before that place, and if
+/// the regex lets the rest of the line, with the true address, come after it.
+fn is_forgeable(tree: &Hir) -> bool {
+    /// The parts of a branch in order, without the groups around them.
+    fn flatten<'a>(tree: &'a Hir, parts: &mut Vec<&'a Hir>) {
+        match tree.kind() {
+            HirKind::Concat(_) | HirKind::Capture(_) => {
+                tree.kind().subs().iter().for_each(|part| flatten(part, parts))
+            }
+            _ => parts.push(tree),
+        }
+    }
+    fn repeats_all(tree: &Hir, bytes: &[u8]) -> bool {
+        match tree.kind() {
+            HirKind::Repetition(it) if it.max.is_none_or(|most| most > 8) => {
+                bytes.iter().all(|&byte| can_hold(&it.sub, byte))
+            }
+            other => other.subs().iter().any(|part| repeats_all(part, bytes)),
+        }
+    }
+    fn check(tree: &Hir, open_before: bool, open_after: bool) -> bool {
+        let mut parts = Vec::new();
+        flatten(tree, &mut parts);
+        let Some(place) = parts.iter().position(|part| most_markers(part) > 0) else {
+            return false;
+        };
+        let (before, after) = (&parts[..place], &parts[place + 1..]);
+        let is_anchor = |part: &&Hir, looks: [Look; 2]| {
+            looks.iter().any(|&look| part.properties().look_set_prefix().contains(look))
+        };
+        let open_before = before.iter().any(|part| repeats_all(part, b"a"))
+            || (open_before
+                && !before.iter().any(|it| is_anchor(it, [Look::Start, Look::StartLF])));
+        let open_after = after.iter().any(|part| repeats_all(part, b"1 "))
+            || (open_after && !after.iter().any(|it| is_anchor(it, [Look::End, Look::EndLF])));
+        match parts[place].kind().subs() {
+            [] => open_before && open_after,
+            branches => branches.iter().any(|branch| check(branch, open_before, open_after)),
+        }
+    }
+    check(tree, true, true)
+}
+
+#[cfg(test)]
+#[path = "failregex_tests.rs"]
+mod tests;
