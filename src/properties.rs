@@ -203,6 +203,8 @@ fn splitting_the_input_at_any_byte_changes_nothing() {
 
 #[test]
 fn the_fuzzers_invariants_hold_on_mangled_samples() {
+    let example = include_str!("../examples/own-rules.conf");
+    let own_rules = format!("{example}TAG wiki\n%%\n{}", example.replace("#> wiki ", ""));
     let targets = [
         (fuzzing::headers as fn(&[u8]), files("tests/cases", "cases")),
         (fuzzing::rules, files("tests/cases", "cases")),
@@ -214,6 +216,7 @@ fn the_fuzzers_invariants_hold_on_mangled_samples() {
                 .map(|set| [b"RULESET x\n", &set[..]].concat())
                 .collect(),
         ),
+        (fuzzing::configuration, vec![own_rules.into_bytes()]),
         (fuzzing::state, files("tests/state-files", "state")),
     ];
     for (target, samples) in targets {

@@ -51,6 +51,7 @@ mod tests {
         for builtin in SETS {
             let set = builtin.load().unwrap();
             assert!(!set.counts.is_empty() && !set.needs.is_empty(), "{}", set.name);
+            assert_eq!(set.warnings().next(), None);
         }
     }
 }
