@@ -14,6 +14,9 @@ use crate::input::wrapper::{self, Wrappers};
 use crate::input::{decoration, prefix, without_debris};
 use memchr::{memchr, memchr_iter, memrchr};
 
+/// So many of a file's lines are all read, since they tell whether it has a wrapper.
+const FIRST_LINES: u64 = 3;
+
 pub struct Found<'a> {
     pub line_number: u64,
     pub stamp: &'a [u8],
@@ -36,6 +39,7 @@ pub struct Scanner {
     /// and after an event, which a repeat notice may follow.
     in_a_run: bool,
     pub lines: u64,
+    file_start: u64,
 }
 
 impl Scanner {
@@ -52,6 +56,7 @@ impl Scanner {
             hides_landmarks: false,
             in_a_run: false,
             lines: 0,
+            file_start: 0,
         };
         scanner.gather_landmarks();
         scanner
@@ -66,6 +71,10 @@ impl Scanner {
     fn gather_landmarks(&mut self) {
         let is_usable = self.is_plain() && !self.hides_landmarks;
         self.prefilter = is_usable.then(|| Prefilter::new(self.judge.landmarks())).flatten();
+    }
+
+    pub fn start_file(&mut self) {
+        self.file_start = self.lines;
     }
 
     pub fn reads_json(&self) -> bool {
@@ -113,14 +122,11 @@ impl Scanner {
         mut deliver: impl FnMut(Found<'_>),
     ) {
         self.prefilter.iter_mut().for_each(Prefilter::start_block);
-        // It may be the start of another file, in another form.
-        self.in_a_run = true;
         while !block.is_empty() {
-            if let Some(prefilter) = self
-                .prefilter
-                .as_mut()
-                .filter(|_| !self.in_a_run && !self.judge.needs_every_line(self.lines))
-            {
+            let may_skip = !self.in_a_run
+                && self.lines >= self.file_start + FIRST_LINES
+                && !self.judge.needs_every_line(self.lines);
+            if let Some(prefilter) = self.prefilter.as_mut().filter(|_| may_skip) {
                 let hit = prefilter.find(block);
                 let (skipped, rest) =
                     block.split_at(memrchr(b'\n', &block[..hit]).map_or(0, |at| at + 1));

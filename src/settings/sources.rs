@@ -5,7 +5,7 @@ use crate::text::{shown, unknown};
 use std::fmt;
 use std::path::PathBuf;
 
-pub const SOURCE_LIMIT: usize = 32;
+pub const SOURCE_LIMIT: usize = 64;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Origin {

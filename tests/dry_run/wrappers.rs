@@ -193,7 +193,7 @@ fn a_cut_message_is_not_made_whole_by_what_is_taken_off() {
 #[test]
 fn a_word_that_is_all_colour_codes_hides_no_guess() {
     let scratch = crate::scratch::Scratch::new();
-    let rules = "SET app\nFAILURE bad \"helo <word> failed from <addr>\"\n";
+    let rules = "RULESET app\nFAILURE bad \"helo <word> failed from <addr>\"\n";
     std::fs::write(scratch.path("conf"), rules).unwrap();
     let line = format!("Mar  5 01:02:03 gate app[7]: helo #033[0m failed from {CLIENT}\n");
     assert_counts(&format!("-c {}", scratch.path("conf").display()), line, 1);

@@ -97,6 +97,7 @@ impl Run {
         }
         let (mut text, mut lines) = (log.text()?, Lines::default().for_json(self.scanner.reads_json()));
         let lines_before = self.scanner.lines;
+        self.scanner.start_file();
         self.simulation.start_file(log, lines_before);
         let (mut stop_after_byte, mut is_last): (Option<u64>, bool) = (None, false);
         while !is_last && self.output_error.is_none() {
