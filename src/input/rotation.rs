@@ -6,7 +6,7 @@ use super::timeline::{is_leap_day, read_stamp, Timeline};
 use super::wrapper::stamp_of;
 use crate::error::Error;
 use crate::time::{Millis, DAY};
-use std::cmp::Reverse;
+use std::cmp::{Ordering, Reverse};
 
 /// A file's time is the median of this many stamps, so that a stray one cannot misplace it.
 const SAMPLE: usize = 21;
@@ -81,7 +81,16 @@ fn join_around_the_year(all: &mut [Dated]) {
         start - previous.or_else(|| Some(starts().max()? - YEAR)).unwrap_or(start)
     };
     let oldest = starts().max_by_key(|&start| gap_before(start));
-    if oldest == starts().min() {
+    // A quiet log that is rotated by size has long gaps too, so the names must not disagree.
+    let age = |start: Option<Millis>| {
+        let name = yearless().find(|it| it.start == start)?.log.name.as_deref()?;
+        Some(age_by_name(name))
+    };
+    let is_older = match age(oldest).cmp(&age(starts().min())) {
+        Ordering::Equal => oldest.is_some_and(|start| gap_before(start) > 270 * DAY),
+        order => order.is_gt(),
+    };
+    if oldest == starts().min() || !is_older {
         return;
     }
     for dated in all.iter_mut().filter(|it| it.lacks_year && it.start >= oldest) {

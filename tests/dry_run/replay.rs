@@ -134,6 +134,14 @@ fn copies_that_have_lost_their_times_stay_in_order() {
 }
 
 #[test]
+fn a_file_that_took_most_of_a_year_to_fill_is_still_the_older() {
+    let logs = Logs::new();
+    logs.write_at("log.0", &yearless("Feb  1 12:00", CLIENT), NEW_YEAR_2022 - DAY);
+    logs.write_at("log", &yearless("Dec 31 12:00", CLIENT), NEW_YEAR_2022 - 60);
+    assert_eq!(logs.order("log log.0"), "log.0 log");
+}
+
+#[test]
 fn any_name_is_only_a_name() {
     let logs = Logs::new();
     let packed = logs.packed("gzip", &failures(CLIENT, [0]));

@@ -17,7 +17,7 @@ fn a_log_that_crosses_29_february_is_of_a_leap_year() {
     let outcome = run("-replay -ban 1d", minutes.map(|it| yearless(it, CLIENT)).concat());
     let year: u32 = outcome.stdout[..4].parse().unwrap();
     assert_eq!(year % 4, 0);
-    // The second burst restarts the ban, which ends just as the third does.
+    // Each burst restarts the ban, and none comes a whole day after the one before.
     assert_eq!(outcome.columns(&[0, 1]), [format!("{year}-02-28T23:00:04Z block")]);
     assert!(outcome.stderr.starts_with(&format!("{year}-02-28 23:00 to {year}-03-01 12:00\n")));
     assert!(outcome.stderr.contains(&format!("{year}-02-29 12:00")), "{}", outcome.stderr);
