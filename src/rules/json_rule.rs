@@ -17,7 +17,7 @@ pub struct Field {
 
 /// A message's values at the paths that a set names.
 pub struct Document<'a> {
-    /// Each as it is written, and decoded. None if it is not a string, number or boolean.
+    /// Each as it is written, and decoded. None if it is not a string, number, boolean or array.
     values: Vec<Option<(&'a [u8], Vec<u8>)>>,
 }
 
@@ -27,11 +27,14 @@ impl<'a> Document<'a> {
         let values = values.get_mut(..paths.len())?;
         json::pick_into(message, paths, values).then_some(())?;
         let decode = |&value: &Value<'a>| {
-            let (Value::String(written) | Value::Scalar(written)) = value else {
+            let (Value::String(written) | Value::Scalar(written) | Value::Array(written)) = value
+            else {
                 return None;
             };
             let mut text = Vec::new();
-            value.append_text(&mut text);
+            if !value.append_text(&mut text) {
+                text.extend(written);
+            }
             // The matcher takes no more than a line, and a pattern's literal text is at the ends.
             if text.len() > LINE_LIMIT {
                 text.drain(LINE_LIMIT / 2..text.len() - LINE_LIMIT / 2);
