@@ -9,6 +9,8 @@ const SIGNS: [&str; 24] = [
     " ", "  ", "\"", "'", ":", ": ", ",", ", ", "[", "]", "(", ")", "<", ">", "=", "@", "\\", "\n",
     "\t", "ü", "#", ";", "/", "a",
 ];
+/// What JSON and Go escape in a quoted string, of the characters that names hold.
+const QUOTED: [(char, &str); 4] = [('"', "\\\""), ('\\', "\\\\"), ('\n', "\\n"), ('\t', "\\t")];
 
 struct Template {
     escapes: Vec<(char, String)>,
@@ -36,6 +38,7 @@ impl Template {
             match line.splitn(3, ' ').collect::<Vec<_>>()[..] {
                 ["#escape", from] => template.escapes.push((character(from), String::new())),
                 ["#escape", from, to] => template.escapes.push((character(from), spelled(to))),
+                ["#quoted"] => template.escapes.extend(QUOTED.map(|(c, to)| (c, to.to_owned()))),
                 ["#ends", end] => template.ends.push(character(end)),
                 ["#limit", bytes] => template.limit = bytes.parse().unwrap(),
                 ["#cut", bytes] => template.cut = bytes.parse().unwrap(),
