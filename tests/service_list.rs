@@ -27,8 +27,14 @@ fn each_daemons_set_has_one_that_can_be_pasted() {
     assert_eq!(followed, sets);
 
     let scratch = Scratch::new();
-    fs::write(scratch.path("conf"), lines.join("\n") + "\n").unwrap();
-    run(Command::new(RLOCKOUT).args(["-n", "-c"]).arg(scratch.path("conf")).stdin(Stdio::null()));
+    // There are more sets than one file may have sources.
+    for some in lines.chunks(16) {
+        fs::write(scratch.path("conf"), some.join("\n") + "\n").unwrap();
+        run(Command::new(RLOCKOUT)
+            .args(["-n", "-c"])
+            .arg(scratch.path("conf"))
+            .stdin(Stdio::null()));
+    }
 }
 
 #[test]

@@ -5,7 +5,8 @@ use crate::directive;
 
 pub struct Builtin {
     pub name: &'static str,
-    /// Whether it counts failed logins, and so belongs to `all`.
+    /// Whether `all` selects it. Sets that count no logins stay out, and so do most whose lines
+    /// a client can forge.
     pub in_all: bool,
     text: &'static str,
 }
@@ -25,7 +26,8 @@ pub const SETS: &[Builtin] = sets! {
         "ftpd" "proftpd" "pure-ftpd" "vsftpd"
         "nginx" "apache" "gitea" "proxmox" "pfsense" "opnsense"
         "openvpn" "mysql" "postgresql" "mssql" "asterisk";
-    others: "sshd-probes" "postfix-probes" "http-probes" "named" "netfilter" "rlockout";
+    others: "sshd-probes" "postfix-probes" "http-probes" "named" "netfilter" "rlockout"
+        "roundcube" "xrdp" "webmin" "vaultwarden" "jellyfin" "home-assistant";
 };
 
 pub fn find(name: &str) -> Option<&'static Builtin> {
