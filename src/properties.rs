@@ -17,7 +17,7 @@ use std::io::Read;
 use std::net::IpAddr;
 
 #[path = "../tests/common/dice.rs"]
-mod dice;
+pub mod dice;
 use dice::Dice;
 
 const CLIENTS: [&str; 4] = ["203.0.113.1", "203.0.113.2", "2001:db8:1::1", "2001:db8:2::1"];

@@ -145,6 +145,8 @@ pub struct Pattern {
     pub has_lone_alternative: bool,
     /// Every match begins with one of these texts of up to 16 bytes, each with a mask of its length.
     openings: Vec<(u128, u128)>,
+    #[cfg(test)]
+    pub source: String,
 }
 
 impl Pattern {
@@ -157,7 +159,15 @@ impl Pattern {
         if !collect_openings(&steps, 0, &mut openings) {
             openings = vec![(0, 0)];
         }
-        let pattern = Self { steps, starts, landmark, has_lone_alternative, openings };
+        let pattern = Self {
+            steps,
+            starts,
+            landmark,
+            has_lone_alternative,
+            openings,
+            #[cfg(test)]
+            source: source.to_owned(),
+        };
         pattern.check_addresses_are_delimited()?;
         Ok(pattern)
     }
