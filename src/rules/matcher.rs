@@ -296,6 +296,10 @@ fn host_length(text: &[u8]) -> usize {
 }
 
 #[cfg(test)]
+#[path = "differential.rs"]
+mod differential;
+
+#[cfg(test)]
 mod tests {
     use super::*;
 
