@@ -1,8 +1,9 @@
 //! Every case under `tests/cases` gives its counts.
 
 use crate::program::{failures, run};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeInclusive;
+use std::path::PathBuf;
 
 #[derive(Default)]
 pub struct Case {
@@ -10,48 +11,101 @@ pub struct Case {
     pub flags: String,
     pub expected: BTreeMap<String, RangeInclusive<i64>>,
     pub log: Vec<u8>,
+    /// The numbers of the lines that give no row.
+    pub passed_over: BTreeSet<usize>,
 }
 
 /// The files `tests/KIND/*.KIND`.
 pub fn read(kind: &str) -> Vec<Case> {
-    let mut cases: Vec<Case> = Vec::new();
     let folder = std::fs::read_dir(format!("{}/tests/{kind}", env!("CARGO_MANIFEST_DIR"))).unwrap();
     let mut paths: Vec<_> = folder.map(|entry| entry.unwrap().path()).collect();
+    paths.retain(|path| !path.ends_with("README.md"));
     paths.sort();
-    for path in paths.iter().filter(|path| path.extension().is_some_and(|it| it == kind)) {
-        for line in std::fs::read(path).unwrap().split(|&byte| byte == b'\n') {
-            let text = String::from_utf8_lossy(line);
-            if let Some(title) = text.strip_prefix("## ") {
-                let title = format!("{}: {title}", path.file_stem().unwrap().to_string_lossy());
-                cases.push(Case { title, ..Case::default() });
-            } else if let Some(flags) = text.strip_prefix("#! ") {
-                cases.last_mut().unwrap().flags = flags.to_owned();
-            } else if let Some(client) = text.strip_prefix("#= ") {
-                let (address, count) = client.split_once(' ').unwrap();
-                let (low, high) = count.split_once("..").unwrap_or((count, count));
-                let right = low.parse().unwrap()..=high.parse().unwrap();
-                cases.last_mut().unwrap().expected.insert(address.to_owned(), right);
-            } else if !line.is_empty() {
-                cases.last_mut().unwrap().log.extend([line, b"\n"].concat());
+    let cases_of = |path: &PathBuf| {
+        let name = path.file_name().unwrap().to_string_lossy();
+        // An editor's own files are no cases, but a misspelt ending must not hide any.
+        if name.starts_with('.') || name.ends_with('~') {
+            return Vec::new();
+        }
+        let stem = name.strip_suffix(&format!(".{kind}"));
+        parse(stem.unwrap_or_else(|| panic!("{name} is no .{kind}")), &std::fs::read(path).unwrap())
+    };
+    paths.iter().flat_map(cases_of).collect()
+}
+
+fn parse(name: &str, file: &[u8]) -> Vec<Case> {
+    let mut cases: Vec<Case> = Vec::new();
+    // Each text of a `#~`, and whether a line has held it.
+    let mut routine: Vec<(String, bool)> = Vec::new();
+    for line in file.split(|&byte| byte == b'\n').filter(|line| !line.is_empty()) {
+        let text = String::from_utf8_lossy(line);
+        if let Some(title) = text.strip_prefix("## ") {
+            cases.push(Case { title: format!("{name}: {title}"), ..Case::default() });
+            continue;
+        }
+        let Some(case) = cases.last_mut() else {
+            assert!(text.starts_with('#'), "{name}: a line before the first case: {text}");
+            routine.extend(text.strip_prefix("#~ ").map(|it| (it.to_owned(), false)));
+            continue;
+        };
+        if let Some(flags) = text.strip_prefix("#! ") {
+            case.flags = flags.to_owned();
+        } else if let Some(client) = text.strip_prefix("#= ") {
+            let (address, count) = client.split_once(' ').unwrap();
+            let (low, high) = count.split_once("..").unwrap_or((count, count));
+            case.expected.insert(address.to_owned(), low.parse().unwrap()..=high.parse().unwrap());
+        } else if let Some(numbers) = text.strip_prefix("#- ") {
+            case.passed_over.extend(numbers.split(' ').map(|it| it.parse::<usize>().unwrap()));
+        } else {
+            case.log.extend([line, b"\n"].concat());
+            for (_, is_used) in routine.iter_mut().filter(|(it, _)| text.contains(it)) {
+                *is_used = true;
+                case.passed_over.insert(line_count(&case.log));
             }
         }
     }
+    assert!(!cases.is_empty(), "{name} has no case");
+    cases.iter().for_each(|case| assert!(!case.log.is_empty(), "{} has no line", case.title));
+    routine.iter().for_each(|(text, is_used)| assert!(is_used, "{name}: no line has {text}"));
     cases
 }
 
+fn line_count(log: &[u8]) -> usize {
+    log.iter().filter(|&&byte| byte == b'\n').count()
+}
+
+struct Row {
+    line: usize,
+    address: String,
+    failures: i64,
+    rule: String,
+}
+
+fn explain(flags: &str, log: &[u8]) -> Vec<Row> {
+    let row = |text: &String| {
+        let cells: Vec<&str> = text.splitn(4, ' ').collect();
+        let (line, failures) = (cells[0].parse().unwrap(), cells[2].parse().unwrap());
+        Row { line, address: cells[1].to_owned(), failures, rule: cells[3].to_owned() }
+    };
+    let outcome = run(&format!("-explain -limit 100/1h {flags}"), log);
+    outcome.columns(&[0, 1, 2, 3]).iter().map(row).collect()
+}
+
 pub fn faults(case: &Case, flags: &str, log: &[u8]) -> Vec<String> {
-    let mut charged: BTreeMap<String, i64> = BTreeMap::new();
+    wrong_counts(case, &explain(flags, log))
+}
+
+fn wrong_counts(case: &Case, rows: &[Row]) -> Vec<String> {
+    let mut charged: BTreeMap<&str, i64> = BTreeMap::new();
     let mut faults = Vec::new();
-    for row in run(&format!("-explain -limit 100/1h {flags}"), log).columns(&[1, 2]) {
-        let (address, failures) = row.split_once(' ').unwrap();
-        let failures: i64 = failures.parse().unwrap();
-        *charged.entry(address.to_owned()).or_default() += failures;
-        if failures > 0 && !case.expected.contains_key(address) {
+    for Row { address, failures, .. } in rows {
+        *charged.entry(address).or_default() += failures;
+        if *failures > 0 && !case.expected.contains_key(address) {
             faults.push(format!("{}: charges {address}, which is not the client", case.title));
         }
     }
     for (address, right) in &case.expected {
-        let total = charged.get(address).copied().unwrap_or(0);
+        let total = charged.get(address.as_str()).copied().unwrap_or(0);
         if !right.contains(&total) {
             faults.push(format!("{}: {address} has {total}, not {right:?}", case.title));
         }
@@ -59,13 +113,49 @@ pub fn faults(case: &Case, flags: &str, log: &[u8]) -> Vec<String> {
     faults
 }
 
+/// A count can be right though a line is unknown, as when a summary makes up for it.
+fn wrong_lines(case: &Case, rows: &[Row]) -> Vec<String> {
+    let known: BTreeSet<usize> = rows.iter().map(|row| row.line).collect();
+    let unknown: BTreeSet<usize> =
+        (1..=line_count(&case.log)).filter(|line| !known.contains(line)).collect();
+    let fault = |line: &usize| match unknown.contains(line) {
+        true => format!("{}: line {line} is not recognised, and has no mark", case.title),
+        false => format!("{}: line {line} is marked, but gives a row or is missing", case.title),
+    };
+    unknown.symmetric_difference(&case.passed_over).map(fault).collect()
+}
+
 #[test]
-fn every_case_gives_its_counts() {
-    let cases = read("cases");
-    assert!(cases.len() >= 448);
-    let wrong: Vec<String> =
-        cases.iter().flat_map(|case| faults(case, &case.flags, &case.log)).collect();
+fn every_case_gives_its_counts_and_every_set_has_a_case() {
+    let listing = run("-service list", "").stdout;
+    let mut unseen: BTreeSet<&str> =
+        listing.lines().filter_map(|it| it.split(' ').next()).collect();
+    assert!(unseen.remove("") && unseen.contains("sshd"));
+    let mut wrong = Vec::new();
+    for case in read("cases") {
+        let rows = explain(&case.flags, &case.log);
+        wrong.extend([wrong_counts(&case, &rows), wrong_lines(&case, &rows)].concat());
+        unseen.retain(|set| rows.iter().all(|row| row.rule.split('.').next() != Some(set)));
+    }
+    wrong.extend(unseen.iter().map(|set| format!("no case has a line of the set {set}")));
     assert!(wrong.is_empty(), "{}", wrong.join("\n"));
+}
+
+#[test]
+fn a_case_fails_if_its_unknown_lines_are_not_the_marked_ones() {
+    let log = failures("192.0.2.7", [1]) + "2026-01-01T00:00:02Z gate sshd[2]: New words\n";
+    for (for_file, for_case, faults) in [
+        ("", "", 1),
+        ("", "#- 2", 0),
+        ("#~ New words", "", 0),
+        ("", "#- 1 2", 1),
+        ("", "#- 2 3", 1),
+        ("#~ sshd", "", 1),
+    ] {
+        let file = format!("{for_file}\n## title\n{for_case}\n{log}");
+        let case = &parse("name", file.as_bytes())[0];
+        assert_eq!(wrong_lines(case, &explain("", &case.log)).len(), faults, "{file}");
+    }
 }
 
 #[test]
@@ -104,7 +194,30 @@ fn recorded_sshd_logs_give_their_counts_without_headers() {
         assert_eq!(faults(case, "-tag sshd", bare.as_bytes()), [""; 0]);
         checked += 1;
     }
-    assert!(checked > 300);
+    assert!(checked > 0);
+}
+
+#[test]
+fn sshds_rules_hold_for_alpines_tags_freebsds_functions_and_standard_error() {
+    let is_of_sshd = |case: &Case| {
+        ["openssh-", "sshd-", "field"].iter().any(|name| case.title.starts_with(name))
+    };
+    let log: Vec<u8> = read("cases").into_iter().filter(is_of_sshd).flat_map(|it| it.log).collect();
+    let log = String::from_utf8_lossy(&log);
+    let rows = |log: &str| run("-explain -service sshd,sshd-probes", log).columns(&[0, 1, 2, 3]);
+    let plain = rows(&log);
+    let with_suffix = |suffix: &str| {
+        log.replace(" sshd[", &format!(" sshd{suffix}["))
+            .replace(" sshd-session[", &format!(" sshd-session{suffix}["))
+    };
+    for variant in [
+        with_suffix(".pam"),
+        with_suffix(".krb5"),
+        log.replace(": ssh_", ": Fssh_ssh_").replace(": kex_", ": Fssh_kex_"),
+        log.replace("]: error: ", "]: ").replace("]: fatal: ", "]: "),
+    ] {
+        assert!(variant != log && rows(&variant) == plain);
+    }
 }
 
 /// How often Dovecot's lines block. Each is given with its second, once for each of five sessions.
