@@ -29,7 +29,7 @@ const SIGNS: &[u8] = b"  \t\"':,.[]()<>=@\\/%#-01af\xff";
 
 /// The patterns that the matcher runs for one set.
 fn patterns_of(builtin: &builtin::Builtin) -> Vec<Pattern> {
-    builtin.load().unwrap().rules.iter().map(|rule| Pattern::clone(&rule.pattern)).collect()
+    builtin.load().unwrap().rules.iter().flat_map(|rule| rule.patterns()).cloned().collect()
 }
 
 #[derive(Clone)]
