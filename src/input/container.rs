@@ -33,7 +33,10 @@ pub struct Record<'a> {
 enum Content<'a> {
     /// A line's last record ends in a newline.
     Json(Value<'a>),
-    Plain { text: &'a [u8], is_last: bool },
+    Plain {
+        text: &'a [u8],
+        is_last: bool,
+    },
 }
 
 fn stream_number(name: &[u8]) -> Option<usize> {
@@ -48,7 +51,11 @@ impl<'a> Record<'a> {
             else {
                 return None;
             };
-            return Some(Self { stamp, stream: stream_number(stream)?, content: Content::Json(log) });
+            return Some(Self {
+                stamp,
+                stream: stream_number(stream)?,
+                content: Content::Json(log),
+            });
         }
         // `STAMP STREAM F MESSAGE`, with `P` in place of `F` if more is to come.
         let (stamp, rest) = split_word(text)?;

@@ -43,14 +43,7 @@ fn parse_commonest(text: &[u8]) -> Option<Line<'_>> {
         return None;
     }
     let (tag, pid, message) = split_tag(rest)?;
-    Some(Line {
-        stamp,
-        host,
-        tag,
-        pid,
-        message: without_preamble(message),
-        ..Line::default()
-    })
+    Some(Line { stamp, host, tag, pid, message: without_preamble(message), ..Line::default() })
 }
 
 /// The start of an earlier line, up to the end of its tag. Under attack, most lines share it.
@@ -75,14 +68,7 @@ impl Precedent {
             start.get(self.host_end + 1..)?,
         );
         let (pid, message) = after_tag(rest)?;
-        Some(Line {
-            stamp,
-            host,
-            tag,
-            pid,
-            message: without_preamble(message),
-            ..Line::default()
-        })
+        Some(Line { stamp, host, tag, pid, message: without_preamble(message), ..Line::default() })
     }
 
     /// Parses a line of the commonest form, and makes it the precedent.

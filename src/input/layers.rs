@@ -58,7 +58,8 @@ pub fn readings<'a>(
     }
     let after_stamp =
         prefix::split_stamp(line.message).map(|(stamp, message)| Line { stamp, message, ..line });
-    let could_be_syslogs = |it: &Line<'_>| !it.pid.is_empty() || !(it.doubtful || it.host.is_empty());
+    let could_be_syslogs =
+        |it: &Line<'_>| !it.pid.is_empty() || !(it.doubtful || it.host.is_empty());
     [Some(line), after_stamp, doubtful.filter(could_be_syslogs)]
 }
 

@@ -178,7 +178,10 @@ mod tests {
                 }
                 seen.extend_from_slice(lines.take_unfinished());
                 let seen = String::from_utf8(seen).unwrap();
-                let lengths: Vec<usize> = seen.lines().map(|line| if is_dropped(line.as_bytes()) { 0 } else { line.len() }).collect();
+                let lengths: Vec<usize> = seen
+                    .lines()
+                    .map(|line| if is_dropped(line.as_bytes()) { 0 } else { line.len() })
+                    .collect();
                 let fits = length <= LINE_LIMIT;
                 assert_eq!(lengths, [5, if fits { length } else { 0 }, 5, 4]);
                 assert_eq!(lines.dropped, u64::from(!fits));

@@ -35,7 +35,8 @@ pub fn count_in(message: &[u8]) -> Option<u32> {
 /// How many more times the line before this one was logged, if it is such a notice.
 #[inline(always)]
 pub fn of_previous_line(line: &Line<'_>) -> Option<u32> {
-    matches!(line.tag, b"" | b"syslogd" | b"rsyslogd" | b"syslog").then(|| count_in(line.message))?
+    matches!(line.tag, b"" | b"syslogd" | b"rsyslogd" | b"syslog")
+        .then(|| count_in(line.message))?
 }
 
 /// `message repeated 3 times: [ text]`: replaces the message with the text, and gives the count.

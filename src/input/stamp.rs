@@ -191,7 +191,9 @@ fn day_first(cursor: &mut Cursor<'_>) -> Option<Stamp> {
 fn compact(cursor: &mut Cursor<'_>) -> Option<Stamp> {
     let date = match cursor.number(6..=6, 0..=999_999) {
         Some(date) => cursor.spaces().map(|()| 20_000_000 + date)?,
-        None => cursor.number(8..=8, 19_700_000..=29_999_999).filter(|_| cursor.one_of(b"-").is_some())?,
+        None => cursor
+            .number(8..=8, 19_700_000..=29_999_999)
+            .filter(|_| cursor.one_of(b"-").is_some())?,
     };
     let (year, month, day) = (Some(date / 10_000), date / 100 % 100, date % 100);
     let second_of_day = cursor.time_of_day()?;

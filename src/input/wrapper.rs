@@ -2,8 +2,8 @@
 
 use super::container::{Record, Records};
 use super::header::{self, Line};
-use super::json::{self, Value};
 use super::journal::{Journal, Outcome};
+use super::json::{self, Value};
 use super::{lines, prefix, without_debris};
 
 /// Where Docker's log drivers and journald split a long line of a program's output.

@@ -95,6 +95,7 @@ pub struct Owner {
     unsaved: VecDeque<(Ticket, Millis, Network)>,
     own_addresses: OwnAddresses,
     lookups: Lookups,
+    given_cautions: Vec<String>,
     started: Millis,
     /// When the timers last ran, and what then had to be added to get the wall clock's time.
     now: Millis,
@@ -128,6 +129,7 @@ impl Owner {
             unsaved: VecDeque::new(),
             own_addresses: OwnAddresses::default(),
             lookups: Lookups::start(now).map_err(Error::system)?,
+            given_cautions: Vec::new(),
             started: now,
             now,
             drift: 0,
@@ -255,6 +257,10 @@ impl Owner {
         summary.totals.count(event.kind.name, charge.failures, self.now + self.drift);
         if charge.failures > 0 {
             self.lookups.note_failure(self.now);
+            if let Some(caution) = profile.cautions.give(event.kind.name, &mut self.given_cautions)
+            {
+                self.report_caution(filter, caution);
+            }
         }
     }
 

@@ -2,7 +2,7 @@
 
 use crate::firewall::target::Firewall;
 use crate::ledger::policy::{Limit, Policy, SHORTEST_PREFIX4, SHORTEST_PREFIX6, TRACKED_LIMIT};
-use crate::settings::{Configuration, Settings};
+use crate::settings::{Cautions, Configuration, Settings};
 use crate::state::fields::Fields;
 use crate::time::{Millis, LONGEST};
 use std::fmt;
@@ -20,6 +20,7 @@ pub struct Profile {
     pub pid: u32,
     pub configuration: Option<Configuration>,
     pub sources: Vec<SourceStatus>,
+    pub cautions: Cautions,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -45,6 +46,7 @@ impl Profile {
             pid: std::process::id(),
             configuration: settings.configuration.clone(),
             sources: Vec::new(),
+            cautions: settings.cautions.clone(),
         }
     }
 
@@ -77,6 +79,7 @@ impl Profile {
             }
             "service" => self.sources.last_mut()?.services.push(fields.word()?.to_owned()),
             "fault" => self.sources.last_mut()?.fault = Some(fields.rest().to_owned()),
+            "caution" => self.cautions.0.push(fields.rest().to_owned()),
             "narrate" => policy.narrate = fields.value()?,
             "limit" => {
                 let (group, count, window) =
@@ -130,7 +133,9 @@ impl fmt::Display for Profile {
             pid,
             configuration,
             sources,
+            cautions,
         } = self;
+        cautions.0.iter().try_for_each(|caution| writeln!(out, "caution {caution}"))?;
         writeln!(out, "notify {notifies}\npid {pid}")?;
         if let Some(Configuration { path, digest }) = configuration {
             writeln!(out, "file {digest} {}", path.display().to_string().replace('\n', "?"))?;
@@ -190,7 +195,7 @@ mod tests {
 
     #[test]
     fn every_setting_reaches_the_owner() {
-        let file = "NFT t\nKILL\nVERBOSE\nCOLLECTOR\nLOG /l\nSERVICE sshd postfix\nLIMIT 3/1h 9/1d:1w\nLIMIT postfix 7/1m\n\
+        let file = "NFT t\nKILL\nVERBOSE\nCOLLECTOR\nLOG /l\nSERVICE all postfix\nLIMIT 3/1h 9/1d:1w\nLIMIT postfix 7/1m\n\
             RULE \"a b:4:x\"\nBAN 1h 1d\nLOCKOUT_JITTER 9\nFORGET 5d\nPENDING_MAX 8m\nEXPIRE_INTERVAL 6\n\
             PREFIX4 24\nPREFIX6 48\nMAX 77\nIGNORE 203.0.113.0/24 2001:db8::1 home.example\nTRUST 3d\n";
         let settings = crate::settings::from_bytes(file.as_bytes()).unwrap();

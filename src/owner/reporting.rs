@@ -72,6 +72,13 @@ impl Owner {
         }
     }
 
+    pub(super) fn report_caution(&mut self, filter: FilterId, caution: String) {
+        if filter != OWN {
+            self.tell(filter, Reply::Stderr(caution.clone()));
+        }
+        self.core.log.warning(caution);
+    }
+
     /// This filter if it has a setting, or else the first that has.
     fn first_with(&self, filter: FilterId, setting: fn(&Profile) -> bool) -> Option<FilterId> {
         let has = |id: &FilterId| {

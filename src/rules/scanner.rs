@@ -188,7 +188,8 @@ impl Scanner {
                 let message = decoration::without_line_end(text);
                 let line = Line { message, removed: outer.message.len() - message.len(), ..outer };
                 let is_known = |tag: &[u8]| judge.readers(tag).by_name != 0;
-                for mut line in layers::readings(line, self.expected, is_known).into_iter().flatten()
+                for mut line in
+                    layers::readings(line, self.expected, is_known).into_iter().flatten()
                 {
                     let may_be_split = self.expected.any_tag && !line.tag.is_empty();
                     self.follows_a_piece |= may_be_split && wrapper::may_go_on(&line);

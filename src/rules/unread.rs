@@ -104,9 +104,7 @@ impl Census {
             () if self.has_events => Cause::None,
             () if self.under_other_tags >= MANY_UNDER_OTHER_TAGS => Cause::OtherTag,
             () if self.latest_line > 0 => Cause::None,
-            () if !self.has_headers && !reads_bare_lines && lines >= enough => {
-                Cause::NoHeaders
-            }
+            () if !self.has_headers && !reads_bare_lines && lines >= enough => Cause::NoHeaders,
             () if lines >= MANY_LINES => Cause::OtherPrograms,
             () => Cause::None,
         };

@@ -137,9 +137,10 @@ impl Draft {
         }
         // A collector's lines tell of other hosts' connections.
         policy.cuts = acts && !(self.kills || self.spares || self.is_collector);
-        let mut warnings = Vec::new();
+        let (mut warnings, mut cautions) = Default::default();
         let first = self.lockout.pipe.clone().map_or(Origin::Stdin, Origin::Pipe);
-        let (selection, sources) = self.services.finish(first, &mut policy, &mut warnings)?;
+        let (selection, sources) =
+            self.services.finish(first, &mut policy, &mut warnings, &mut cautions)?;
         if acts {
             trust::check_programs(self.notify.as_ref(), &sources, &mut warnings)?;
         }
@@ -184,6 +185,7 @@ impl Draft {
             log_file: self.lockout.log,
             replayed_files: Vec::new(),
             warnings,
+            cautions,
         })
     }
 }

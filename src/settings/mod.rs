@@ -12,6 +12,8 @@ pub mod sources;
 pub mod starters;
 mod trust;
 
+pub use services::Cautions;
+
 use crate::error::{Error, Status};
 use crate::firewall::target::Firewall;
 use crate::firewall::tool::Tool;
@@ -91,6 +93,7 @@ pub struct Settings {
     pub replayed_files: Vec<PathBuf>,
     /// What is allowed but may not be meant.
     pub warnings: Vec<String>,
+    pub cautions: Cautions,
 }
 
 impl Settings {

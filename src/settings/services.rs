@@ -10,10 +10,32 @@ use crate::rules::programs::Programs;
 use crate::rules::regex_rule::RegexRule;
 use crate::rules::scanner::Selection;
 use crate::rules::set::{RuleSet, SET_LIMIT};
+use crate::rules::RuleName;
 use crate::text::{shown, unknown};
 use std::collections::BTreeMap;
 
 const REGEX_RULE_LIMIT: usize = 128;
+
+/// The cautions of the sets that only `all` selects, each as `SET: TEXT`. One is given when its set
+/// first counts a failure.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Cautions(pub Vec<String>);
+
+impl Cautions {
+    /// Each with the name of its set.
+    pub fn iter(&self) -> impl Iterator<Item = (&str, &String)> {
+        self.0.iter().filter_map(|caution| Some((caution.split_once(':')?.0, caution)))
+    }
+
+    /// The caution of this rule's set, unless it is among those `given`, to which it is added.
+    pub fn give(&self, rule: RuleName, given: &mut Vec<String>) -> Option<String> {
+        let (set, _) = rule.split_once('.')?;
+        let is_of_set = |it: &&String| it.strip_prefix(set).is_some_and(|it| it.starts_with(':'));
+        let caution = self.0.iter().find(is_of_set).filter(|it| !given.contains(it))?;
+        given.push(caution.clone());
+        Some(caution.clone())
+    }
+}
 
 #[derive(Default)]
 pub struct Choice {
@@ -210,6 +232,7 @@ impl Choice {
         first: Origin,
         policy: &mut Policy,
         warnings: &mut Vec<String>,
+        cautions: &mut Cautions,
     ) -> Result<(Selection, Vec<Source>), Conflict> {
         let mut sets = self.sets_in_force().map_err(|cause| Conflict::new(&["ruleset"], cause))?;
         // A pid is worth reading only to end its connection.
@@ -230,17 +253,17 @@ impl Choice {
             .filter_map(|rule| Some((rule.kind.name, rule.kind.threshold?)))
             .collect();
         // Most of `all` is for daemons that this host does not run.
-        let is_meant = |set: &&RuleSet| {
+        let is_meant = |set: &RuleSet| {
             !self.selects_all
                 || self.selected.contains(&set.name)
+                || self.own_sets.iter().any(|(own, _)| own.name == set.name)
                 || self.followed.iter().any(|(_, name, _)| *name == set.name)
                 || self.tag.as_ref() == Some(&set.name)
         };
-        warnings.extend(
-            sets.iter()
-                .filter(is_meant)
-                .filter_map(|set| Some(format!("{}: {}", set.name, set.caution.as_ref()?))),
-        );
+        for set in &sets {
+            let list = if is_meant(set) { &mut *warnings } else { &mut cautions.0 };
+            list.extend(set.caution.iter().map(|caution| format!("{}: {caution}", set.name)));
+        }
         warnings.extend(self.own_sets.iter().flat_map(|(set, _)| set.warnings()));
         let is_unread = |tag: &&String| {
             self.regex_rules.is_empty()

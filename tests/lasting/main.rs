@@ -6,6 +6,7 @@ mod common;
 
 mod bans;
 mod by_hand;
+mod cautions;
 mod checking;
 mod exporting;
 mod following;

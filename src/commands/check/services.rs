@@ -48,6 +48,7 @@ pub fn judge(
     findings: &mut Vec<Finding>,
 ) {
     findings.extend(sources.iter().filter(|it| it.name != "stdin").filter_map(source_fault));
+    caution(filters, settings, findings);
     let Some(summary) = &filters.summary else {
         return;
     };
@@ -86,6 +87,27 @@ pub fn judge(
         });
     }
     findings.extend((!silent.is_empty()).then(|| silence(&silent.join(", "))));
+}
+
+/// The cautions that `all` holds back: in full where a service's lines have come, else by name.
+fn caution(filters: &Filters, settings: &Settings, findings: &mut Vec<Finding>) {
+    let of_running = filters.running.iter().flat_map(|it| it.cautions.iter());
+    let (mut seen, mut unused) = (Vec::new(), Vec::new());
+    for (set, caution) in settings.cautions.iter().chain(of_running) {
+        if seen.contains(&set) || settings.warnings.contains(caution) {
+            continue;
+        }
+        seen.push(set);
+        if filters.summary.as_ref().is_some_and(|it| it.last_lines.contains_key(set)) {
+            findings.push(Finding::new(Grade::Warning, caution));
+        } else {
+            unused.push(set);
+        }
+    }
+    if !unused.is_empty() {
+        let sets = unused.join(", ");
+        findings.push(Finding::new(Grade::Warning, format!("a client may forge a line or its address for {sets}; if one of them runs here, see what -service list says to beware of")));
+    }
 }
 
 fn silence(services: &str) -> Finding {

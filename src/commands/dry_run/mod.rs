@@ -55,7 +55,14 @@ pub fn run(mode: DryRun, mut settings: Settings) -> Result<(), Error> {
     let (key, size) = (Key::random(), logs.iter().map(|log| log.size).sum());
     let mut run = Run {
         signals: Signals::catch().map_err(Error::system)?,
-        simulation: Simulation::new(mode, settings.verbose, settings.policy, exempt, key),
+        simulation: Simulation::new(
+            mode,
+            settings.verbose,
+            settings.cautions,
+            settings.policy,
+            exempt,
+            key,
+        ),
         services: settings.selection.sets.iter().map(|set| set.name.clone()).collect(),
         scanner: Scanner::new(settings.selection, key),
         reported: Unread::default(),
@@ -95,7 +102,8 @@ impl Run {
         if self.signals.has_stopped || self.output_error.is_some() {
             return Ok(());
         }
-        let (mut text, mut lines) = (log.text()?, Lines::default().for_json(self.scanner.reads_json()));
+        let (mut text, mut lines) =
+            (log.text()?, Lines::default().for_json(self.scanner.reads_json()));
         let lines_before = self.scanner.lines;
         self.simulation.start_file(log, lines_before);
         let (mut stop_after_byte, mut is_last): (Option<u64>, bool) = (None, false);
@@ -187,7 +195,9 @@ impl Run {
 
     /// Silence must not pass for a clean log when it was not read at all.
     fn judge(&self, log: &LogFile, head: &[u8], lines: u64) -> Result<(), Error> {
-        match foreign::complaint(head).filter(|_| !self.scanner.has_understood() || log.name.is_some()) {
+        match foreign::complaint(head)
+            .filter(|_| !self.scanner.has_understood() || log.name.is_some())
+        {
             Some(complaint) => Err(log.error(Status::BadInput, &complaint)),
             None if lines <= 1 && foreign::ends_lines_in_cr(head) => Err(log.error(
                 Status::BadInput,

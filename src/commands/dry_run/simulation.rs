@@ -13,7 +13,7 @@ use crate::report::tally::{Ranking, Tally};
 use crate::report::{messages, remark, rows, summary, unread};
 use crate::rules::scanner::{Found, Scanner};
 use crate::rules::Event;
-use crate::settings::DryRun;
+use crate::settings::{Cautions, DryRun};
 use crate::time::{brief, Clock, Millis, HOUR};
 use memchr::memrchr;
 use std::io::{self, Write};
@@ -29,6 +29,8 @@ pub struct Simulation {
     verbose: bool,
     has_named_gateway: bool,
     has_named_step_back: bool,
+    cautions: Cautions,
+    given_cautions: Vec<String>,
     policy: Policy,
     ledger: Ledger,
     pub clock: Clock,
@@ -51,7 +53,14 @@ pub struct Simulation {
 }
 
 impl Simulation {
-    pub fn new(mode: DryRun, verbose: bool, policy: Policy, exempt: Exempt, key: Key) -> Self {
+    pub fn new(
+        mode: DryRun,
+        verbose: bool,
+        cautions: Cautions,
+        policy: Policy,
+        exempt: Exempt,
+        key: Key,
+    ) -> Self {
         let (mut ledger, clock) = (Ledger::for_dry_run(&policy, key), Clock::start());
         ledger.assume_exempt(exempt);
         Self {
@@ -59,6 +68,8 @@ impl Simulation {
             verbose,
             has_named_gateway: false,
             has_named_step_back: false,
+            cautions,
+            given_cautions: Vec::new(),
             policy,
             ledger,
             clock,
@@ -198,6 +209,9 @@ impl Simulation {
     fn record(&mut self, line_number: u64, event: &Event) {
         let rule = event.kind.name;
         let charge = self.ledger.record(event, &self.policy, self.now);
+        if charge.failures > 0 && !self.cautions.0.is_empty() {
+            self.remarks.extend(self.cautions.give(rule, &mut self.given_cautions));
+        }
         if let Some(address) =
             charge.address.filter(|_| charge.failures != 0 && self.mode.on_own_stamps)
         {
