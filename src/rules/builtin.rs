@@ -24,10 +24,10 @@ pub const SETS: &[Builtin] = sets! {
     logins: "sshd" "dropbear" "pam"
         "postfix" "dovecot" "exim" "sendmail" "opensmtpd" "cyrus" "courier" "uwimap"
         "ftpd" "proftpd" "pure-ftpd" "vsftpd"
-        "nginx" "apache" "gitea" "proxmox" "pfsense" "opnsense"
+        "nginx" "apache" "caddy" "nextcloud" "gitea" "proxmox" "pfsense" "opnsense"
         "openvpn" "mysql" "postgresql" "mssql" "asterisk";
     others: "sshd-probes" "postfix-probes" "http-probes" "named" "netfilter" "rlockout"
-        "roundcube" "xrdp" "webmin" "vaultwarden" "jellyfin" "home-assistant";
+        "roundcube" "xrdp" "webmin" "vaultwarden" "jellyfin" "home-assistant" "grafana" "authelia";
 };
 
 pub fn find(name: &str) -> Option<&'static Builtin> {
