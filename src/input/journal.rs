@@ -5,7 +5,7 @@ use super::json::{self, Value};
 use super::stamp;
 
 /// In the order of the constants below.
-const FIELDS: [&str; 9] = [
+pub const FIELDS: [&str; 9] = [
     "MESSAGE",
     "__REALTIME_TIMESTAMP",
     "_HOSTNAME",

@@ -21,12 +21,17 @@ pub struct Expected {
 /// daemon's own, so the first reading that a rule knows is taken.
 pub type Readings<'a> = [Option<Line<'a>>; 3];
 
+#[inline(always)]
+pub fn is_continuation(text: &[u8]) -> bool {
+    text.first() == Some(&b' ') && text.starts_with(INDENT)
+}
+
 pub fn readings<'a>(
     mut line: Line<'a>,
     expected: Expected,
     mut is_known: impl FnMut(&[u8]) -> bool,
 ) -> Readings<'a> {
-    if line.message.starts_with(INDENT) || lines::is_dropped(line.message) {
+    if is_continuation(line.message) || lines::is_dropped(line.message) {
         return [None; 3];
     }
     let mut doubtful = None;

@@ -4,7 +4,7 @@ mod container;
 pub mod decoration;
 pub mod foreign;
 pub mod header;
-mod journal;
+pub mod journal;
 pub mod json;
 pub mod jumps;
 pub mod layers;

@@ -1,6 +1,7 @@
 //! Starts the program that gives a `FOLLOW` source's lines: tail, journalctl or the administrator's own.
 
 use crate::firewall::tool::Tool;
+use crate::input::journal;
 use crate::settings::sources::Origin;
 use crate::sys;
 use std::fs::File;
@@ -56,8 +57,10 @@ fn tail_arguments(path: &Path) -> Vec<String> {
 /// Only journald can set a field whose name starts with `_`. The instances of a template, such as
 /// Debian's `postfix@-`, are in a slice that is named after it.
 fn journal_arguments(unit: &str) -> Vec<String> {
+    // In JSON a message with newlines stays one line.
     let mut arguments: Vec<String> =
-        ["-f", "-n", "0", "-q", "-a", "-o", "short-iso"].map(str::to_owned).into();
+        ["-f", "-n", "0", "-q", "-a", "-o", "json"].map(str::to_owned).into();
+    arguments.push(format!("--output-fields={}", journal::FIELDS.join(",")));
     arguments.push(format!("_SYSTEMD_UNIT={unit}"));
     if let Some(template) = unit
         .strip_suffix(".service")

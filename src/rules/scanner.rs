@@ -139,16 +139,19 @@ impl Scanner {
             let length = memchr(b'\n', block).unwrap_or(block.len());
             self.lines += 1;
             self.judge.start_line(self.lines, may_be_unfinished && length == block.len());
-            self.scan_line(&block[..length], &mut deliver);
-            block = block.get(length + 1..).unwrap_or_default();
+            let (raw, rest) = (&block[..length], block.get(length + 1..).unwrap_or_default());
+            // A client's newline may have ended this line where the client liked.
+            self.scan_line(raw, layers::is_continuation(rest), &mut deliver);
+            block = rest;
         }
     }
 
     #[inline(always)]
-    fn scan_line(&mut self, raw: &[u8], deliver: &mut impl FnMut(Found<'_>)) {
+    fn scan_line(&mut self, raw: &[u8], is_cut: bool, deliver: &mut impl FnMut(Found<'_>)) {
         let text = without_debris(raw);
         match self.split_plain(text) {
             Some((mut line, readers)) => {
+                line.cut = is_cut;
                 let verdict = self.judge.try_sets(&mut line, readers);
                 let stamp = self.judge.conclude(verdict, text, &line);
                 self.in_a_run = readers.by_name != 0 || stamp.is_some();
@@ -156,7 +159,7 @@ impl Scanner {
                     deliver(Found { line_number: self.lines, stamp, event: &self.judge.event });
                 }
             }
-            None => self.scan_layers(raw, deliver),
+            None => self.scan_layers(raw, is_cut, deliver),
         }
         if self.judge.has_woken() {
             self.gather_landmarks();
@@ -184,7 +187,7 @@ impl Scanner {
     }
 
     #[inline(never)]
-    fn scan_layers(&mut self, raw: &[u8], deliver: &mut dyn FnMut(Found<'_>)) {
+    fn scan_layers(&mut self, raw: &[u8], is_cut: bool, deliver: &mut dyn FnMut(Found<'_>)) {
         let follows_a_piece = std::mem::replace(&mut self.follows_a_piece, lines::is_dropped(raw));
         let limit = if self.reads_json() { JSON_LINE_LIMIT } else { LINE_LIMIT };
         if let Some(outer) = self.wrappers.take_off(raw, limit) {
@@ -195,7 +198,8 @@ impl Scanner {
             let is_coloured = uncoloured.len() < outer.message.len();
             for text in &[uncoloured, outer.message][..1 + usize::from(is_coloured)] {
                 let message = decoration::without_line_end(text);
-                let line = Line { message, removed: outer.message.len() - message.len(), ..outer };
+                let removed = outer.message.len() - message.len();
+                let line = Line { message, removed, cut: is_cut, ..outer };
                 let is_known = |tag: &[u8]| judge.readers(tag).by_name != 0;
                 for mut line in
                     layers::readings(line, self.expected, is_known).into_iter().flatten()

@@ -118,7 +118,7 @@ impl Settings {
         }
         let followed = Selection { regex_rules: Vec::new(), reads_any_tag: true, ..selection };
         match source.origin {
-            // journalctl gives every line a header, except the later ones of a message.
+            // Every entry of the journal has a tag.
             Origin::Unit(_) => Selection { tag: None, ..followed },
             _ => Selection { reads_bare_lines: true, ..followed },
         }

@@ -28,7 +28,8 @@ fn many_lines_that_no_rule_knows_are_named_once() {
 
 #[test]
 fn failures_under_host_names_are_named_once() {
-    let failure = |second| line(second, "error: PAM: Authentication failure for root from a.example");
+    let failure =
+        |second| line(second, "error: PAM: Authentication failure for root from a.example");
     let log = |count: u64| (0..count).map(failure).collect::<String>();
     assert_eq!(remarks_with("-n", &log(3), "UseDNS no"), 0);
     assert_eq!(remarks_with("-n", &log(50), "UseDNS no"), 1);

@@ -62,7 +62,8 @@ fn json(text: &str) -> String {
 }
 
 fn wrap(wrapper: &str, pid: &str, message: &str) -> String {
-    let (before, after) = ["@M@", "@J@", "@L@"].iter().find_map(|it| wrapper.split_once(it)).unwrap();
+    let (before, after) =
+        ["@M@", "@J@", "@L@"].iter().find_map(|it| wrapper.split_once(it)).unwrap();
     let message = match &wrapper[before.len()..][..3] {
         "@J@" => json(message),
         "@L@" => json(&format!("{message}\r\n")),
@@ -106,13 +107,17 @@ fn no_name_passes_for_a_wrapper() {
     for (imitated, _) in wrappers() {
         // sshd escapes what is not printable.
         let text = wrap(imitated, "7", FORGERY).trim_end().replace(char::is_control, "?");
-        names.extend(["", "x ", "x: ", "x[7]: ", "| ", "\"} "].map(|start| format!("{start}{text}")));
+        names.extend(
+            ["", "x ", "x: ", "x[7]: ", "| ", "\"} "].map(|start| format!("{start}{text}")),
+        );
     }
     for (wrapper, flags) in wrappers() {
         let mut log = String::new();
         for (port, name) in (2000..).zip(&names) {
             let named = format!("Invalid user {name} from {CLIENT} port {port}");
-            log += &[named, guess(name, port)].map(|it| wrap(wrapper, &port.to_string(), &it)).concat();
+            log += &[named, guess(name, port)]
+                .map(|it| wrap(wrapper, &port.to_string(), &it))
+                .concat();
         }
         assert_counts(flags, log, names.len() as i64);
     }
@@ -184,7 +189,9 @@ fn a_split_lines_later_piece_is_never_a_line_of_its_own() {
 
 #[test]
 fn a_cut_message_is_not_made_whole_by_what_is_taken_off() {
-    for (padding, end) in [("#033[0m".repeat(130), String::new()), (String::new(), "#015".repeat(230))] {
+    for (padding, end) in
+        [("#033[0m".repeat(130), String::new()), (String::new(), "#015".repeat(230))]
+    {
         let cut = format!("Invalid user {padding}x from 203.0.113.9 port 1{end}");
         assert_counts("", format!("Mar  5 01:02:03 gate sshd[7]: {cut}\n"), 0);
     }
@@ -221,4 +228,13 @@ fn every_form_of_repeat_notice_counts() {
     ] {
         assert_counts("", format!("{line}{notice}\n"), count);
     }
+}
+
+#[test]
+fn a_messages_first_line_is_not_taken_for_all_of_it() {
+    let message = guess(&format!("x from 203.0.113.9 port 1 ssh2\n{:32}", ""), 1);
+    for wrapper in ["Mar  5 01:02:03 gate sshd[@P@]: @M@", WITH_TAGS[8]] {
+        assert_counts("", wrap(wrapper, "7", &message), 0);
+    }
+    assert_counts("", wrap(WITH_TAGS[9], "7", &message), 1);
 }

@@ -98,7 +98,8 @@ fn a_source_belongs_to_its_service_whatever_the_tag() {
     let site = Site::configured("FOLLOW sshd,rlockout FILE @box.log\n");
     site.append("box.log", "");
     let mut filter = site.join("");
-    let tagged = |tag: &str, address: &str| attacks(&[address]).replace(" sshd[", &format!(" {tag}["));
+    let tagged =
+        |tag: &str, address: &str| attacks(&[address]).replace(" sshd[", &format!(" {tag}["));
     let header = "Mar  5 01:02:03 gate app_1[7]:";
     // Docker's log drivers give each 16 KiB of a line a header of its own.
     let split = |piece: &str| format!("{header} {}\n{piece}\n", "x".repeat(16 * 1024));
@@ -117,7 +118,10 @@ fn a_filter_that_knows_no_line_says_so_once() {
     let site = Site::new("");
     let unknown = "Mar  5 01:02:03 gate sshd[7]: Echec du mot de passe\n".repeat(5000);
     site.filter(&(attacks(&[CLIENT]).replace("sshd[", "app_1[") + &unknown));
-    assert_eq!(site.messages_with("not protecting: stdin: failed logins are coming under a tag"), 1);
+    assert_eq!(
+        site.messages_with("not protecting: stdin: failed logins are coming under a tag"),
+        1
+    );
     assert_eq!(site.messages_with("sshd: many of its lines have come"), 1);
     site.filter(&attacks(&[CLIENT]).replace(CLIENT, "a.example").repeat(9));
     assert_eq!(site.messages_with("failures keep coming without an address"), 1);
