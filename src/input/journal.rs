@@ -67,6 +67,8 @@ pub struct Journal {
     pending: Vec<u8>,
     cursor_start: Vec<u8>,
     unfinished_senders: Vec<Vec<u8>>,
+    /// Messages that were split.
+    pub dropped: u64,
 }
 
 impl Journal {
@@ -198,6 +200,7 @@ impl Journal {
         let is_later_piece = earlier.map(|at| self.unfinished_senders.remove(at)).is_some();
         let goes_on = self.complete[LINE_BREAK] == b"line-max" || self.complete[PARTIAL] == b"true";
         if goes_on {
+            self.dropped += u64::from(!is_later_piece);
             self.unfinished_senders.truncate(SENDER_LIMIT - 1);
             self.unfinished_senders.insert(0, sender);
         }

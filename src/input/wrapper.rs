@@ -40,7 +40,7 @@ impl Wrappers {
 
     /// Messages dropped for their length.
     pub fn dropped(&self) -> u64 {
-        self.records.dropped
+        self.records.dropped + self.journal.dropped
     }
 }
 
