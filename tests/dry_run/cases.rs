@@ -203,7 +203,9 @@ fn sshds_rules_hold_for_alpines_tags_freebsds_functions_and_standard_error() {
         ["openssh-", "sshd-", "field"].iter().any(|name| case.title.starts_with(name))
     };
     let log: Vec<u8> = read("cases").into_iter().filter(is_of_sshd).flat_map(|it| it.log).collect();
+    // A line of another length would no longer end where a syslog daemon cuts it.
     let log = String::from_utf8_lossy(&log);
+    let log: String = log.split_inclusive('\n').filter(|line| line.len() < 200).collect();
     let rows = |log: &str| run("-explain -service sshd,sshd-probes", log).columns(&[0, 1, 2, 3]);
     let plain = rows(&log);
     let with_suffix = |suffix: &str| {
