@@ -26,6 +26,8 @@ struct Connection {
     /// Lines that each told of a wrong password.
     failures: u32,
     last_failed: Millis,
+    /// The second of the minute in that line's own stamp.
+    last_stamped: Option<u8>,
     excused: u32,
     /// What it has earned, and how much of that the ledger has; the rest waits for an address.
     earned: u32,
@@ -105,7 +107,11 @@ impl Connection {
         let in_all = event.count.saturating_mul(event.copies).min(COUNT_LIMIT);
         self.excused = self.excused.saturating_add(if kind.excuses { in_all } else { 0 });
         let is_other_user = before.account.is_some() && self.account != before.account;
+        // Lines that were written seconds apart may come at once, as from a file.
+        let stamped = event.issued.map(|at| (at / SECOND).rem_euclid(60) as u8);
+        let gap = stamped.zip(before.last_stamped).map(|(new, old)| new.abs_diff(old));
         let is_same_password = kind.tentative
+            && !matches!(gap, Some(2..=58))
             && before.failures > 0
             && !is_other_user
             && (now - before.last_failed).abs() < LOOKUP_TIME;
@@ -119,7 +125,7 @@ impl Connection {
         match kind.meaning {
             Meaning::Failure if is_same_password => {}
             Meaning::Failure => {
-                (self.account, self.last_failed) = (event.account, now);
+                (self.account, self.last_failed, self.last_stamped) = (event.account, now, stamped);
                 self.failures = self.failures.saturating_add(in_all);
                 self.earned = self.earned.max(self.failures);
             }

@@ -132,7 +132,8 @@ pub struct Event {
     pub port: Option<u16>,
     /// Only from a program that has a process for each connection.
     pub pid: Option<u32>,
-    /// A decree's prefix length and ban time, and when it was issued.
+    /// A decree's prefix length and ban time, and when it was issued. For a tentative failure,
+    /// `issued` is the time of day in its stamp.
     pub prefix: Option<u8>,
     pub seconds: Option<u32>,
     pub issued: Option<Millis>,

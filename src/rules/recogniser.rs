@@ -275,6 +275,8 @@ impl Recogniser {
             seconds: details.seconds,
             issued: if matches!(rule.kind.meaning, Meaning::Decree(_)) {
                 stamp::exact(line.stamp)
+            } else if rule.kind.tentative && rule.kind.meaning == Meaning::Failure {
+                stamp::parse(line.stamp).map(|(it, _)| it.second_of_day * crate::time::SECOND)
             } else {
                 None
             },
