@@ -103,7 +103,7 @@ fn address_regex() -> String {
             _ => format!("{head}::(?:{group}:){{{}}}{last_two}", after - 2),
         });
     }
-    format!("{ipv4}|(?:{})(?:%[0-9A-Za-z._-]{{0,64}})?", forms.join("|"))
+    format!("{ipv4}|(?:{})(?:%(?:[0-9A-Za-z._-]{{0,63}}[0-9A-Za-z_-])?)?", forms.join("|"))
 }
 
 fn place_regex(Place { name, shortest, excluded }: &Place) -> String {

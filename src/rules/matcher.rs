@@ -205,9 +205,8 @@ impl<'a> Matcher<'a> {
         let run = rest.iter().take(ADDRESS_LENGTH + 1).take_while(is_part).count();
         let is_boundary = |&length: &usize| length == run || !rest[length].is_ascii_hexdigit();
         (2..=run).rev().filter(is_boundary).any(|length| {
-            let is_zone = |byte: &&u8| byte.is_ascii_alphanumeric() || b"._-".contains(byte);
             let with_zone = match &rest[length..] {
-                [b'%', name @ ..] => length + 1 + name.iter().take(64).take_while(is_zone).count(),
+                [b'%', name @ ..] => length + 1 + zone_length(name),
                 _ => length,
             };
             let address = self
@@ -289,6 +288,13 @@ fn next_end(span: &Span, message: &[u8], ends: &mut Range<usize>) -> Option<usiz
     }
 }
 
+/// An interface's name may hold a dot, but one at its end belongs to the sentence.
+fn zone_length(text: &[u8]) -> usize {
+    let is_part = |byte: &&u8| byte.is_ascii_alphanumeric() || b"._-".contains(byte);
+    let word = &text[..text.iter().take(64).take_while(is_part).count()];
+    word.iter().rposition(|&byte| byte != b'.').map_or(0, |last| last + 1)
+}
+
 fn host_length(text: &[u8]) -> usize {
     let is_part = |byte: &&u8| byte.is_ascii_alphanumeric() || b".-_:%".contains(byte);
     let word = &text[..text.iter().take(256).take_while(is_part).count()];
@@ -318,6 +324,7 @@ mod tests {
             ("<addr>:<port>", "2001:db8::1:2222", "2001:db8::1"),
             ("<addr>: bye", "2001:db8::: bye", "2001:db8::"),
             ("[<addr>]", "[fe80::1%eth0]", "fe80::1"),
+            ("<addr>. bye", "fe80::1%eth0.5. bye", "fe80::1"),
             ("<addr>:<port>", "::ffff:192.0.2.1:22", "192.0.2.1"),
             ("{a|ab|}c <host>: x", "abc 192.0.2.1: x", "192.0.2.1"),
         ] {
