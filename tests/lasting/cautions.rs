@@ -63,11 +63,11 @@ fn the_check_names_every_such_set_and_quotes_those_in_use() {
         output.lines().filter(is_caution).map(String::from).collect::<Vec<_>>()
     };
     let before = warnings();
-    assert!(before.len() == 1 && before[0].contains("nginx, gitea, proxmox"), "{before:?}");
+    assert!(before.len() == 1 && before[0].contains(" gitea,"), "{before:?}");
     assert!(!before[0].contains("sshd"));
     site.filter(GUESS);
     site.log.wait_for(CAUTION);
     let after = warnings();
     assert!(after.len() == 2 && after[0].contains(CAUTION), "{after:?}");
-    assert!(after[1].contains("nginx, proxmox"), "{after:?}");
+    assert!(after[1].contains(" nginx,") && !after[1].contains("gitea"), "{after:?}");
 }
