@@ -164,7 +164,8 @@ fn a_split_lines_later_piece_is_never_a_line_of_its_own() {
         let pid = usize::from(stream == "stdout");
         format!("{{\"MESSAGE\":{},\"_COMM\":\"sshd\",\"_PID\":\"{pid}\"{mark}}}\n", json(text))
     };
-    let forms: [&dyn Fn(&str, &str, bool) -> String; 3] = [&docker, &cri, &journal];
+    type Form<'a> = &'a dyn Fn(&str, &str, bool) -> String;
+    let forms: [Form; 3] = [&docker, &cri, &journal];
     for record in forms {
         let log = [
             record("stderr", "debug1: ", false),
@@ -223,7 +224,8 @@ fn every_form_of_repeat_notice_counts() {
         ("Mar  5 01:02:04 gate --- last message repeated 1 time ---", 2),
         ("                - Last output repeated twice -", 2),
         ("                - Last output repeated 3 times -", 4),
-        ("                               - Last output repeated 3 times -", 1),
+        // A message's second line, which also shows that the first is not all of it.
+        ("                               - Last output repeated 3 times -", 0),
         ("Mar  5 01:02:04 gate cron[8]: last message buffered 5 times", 1),
     ] {
         assert_counts("", format!("{line}{notice}\n"), count);
