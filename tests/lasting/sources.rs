@@ -123,6 +123,7 @@ fn a_filter_that_knows_no_line_says_so_once() {
         1
     );
     assert_eq!(site.messages_with("sshd: many of its lines have come"), 1);
-    site.filter(&attacks(&[CLIENT]).replace(CLIENT, "a.example").repeat(9));
+    let named = "error: PAM: Authentication error for root from a.example";
+    site.filter(&unknown.replace("Echec du mot de passe", named));
     assert_eq!(site.messages_with("failures keep coming without an address"), 1);
 }
