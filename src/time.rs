@@ -86,7 +86,15 @@ pub struct Moment {
 
 impl Moment {
     pub fn is_from_an_earlier_boot(&self) -> bool {
-        sys::boot_id().map_or(sys::uptime() < self.uptime, |boot| self.boot != Some(boot))
+        self.precedes_the_boot_of(&Clock::start().read())
+    }
+
+    /// A state file has `-` for a boot that had no id.
+    fn precedes_the_boot_of(&self, later: &Self) -> bool {
+        match self.boot.as_ref().filter(|boot| *boot != "-").zip(later.boot.as_ref()) {
+            Some((ours, theirs)) => ours != theirs,
+            None => later.uptime < self.uptime,
+        }
     }
 
     /// Within one boot the wall clock is not asked at all. Otherwise it is believed if it can be
@@ -173,6 +181,10 @@ mod tests {
         ] {
             assert_eq!(later.elapsed_since(&saved), elapsed, "{later:?}");
         }
+        let (soon, late) = (at(then, MINUTE, Some("b")), at(then, DAY, Some("b")));
+        let without_id = at(then, HOUR, Some("-"));
+        assert!(saved.precedes_the_boot_of(&late) && without_id.precedes_the_boot_of(&soon));
+        assert!(!without_id.precedes_the_boot_of(&late));
     }
 
     #[test]

@@ -2,6 +2,7 @@
 
 use crate::time::Millis;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::os::unix::fs::MetadataExt;
 
 pub const IS_LINUX: bool = cfg!(target_os = "linux");
 pub const IS_DRAGONFLY: bool = cfg!(target_os = "dragonfly");
@@ -20,11 +21,31 @@ pub fn host_name() -> Vec<u8> {
     name.into_iter().take_while(|byte| !matches!(byte, 0 | b'.')).collect()
 }
 
-/// A word that differs at each boot, where the system has one.
+/// A word that differs at each boot, and that no step of the clock changes.
 pub fn boot_id() -> Option<String> {
+    kernels_boot_id().or_else(|| {
+        // Every BSD writes this file once in a boot.
+        let facts = std::fs::metadata("/var/run/dmesg.boot").ok()?;
+        Some(format!("{:x}.{:x}", facts.mtime(), facts.ino()))
+    })
+}
+
+#[cfg(not(target_os = "freebsd"))]
+fn kernels_boot_id() -> Option<String> {
     let text =
         IS_LINUX.then(|| std::fs::read_to_string("/proc/sys/kernel/random/boot_id"))?.ok()?;
     text.split_whitespace().next().map(str::to_owned)
+}
+
+#[cfg(target_os = "freebsd")]
+fn kernels_boot_id() -> Option<String> {
+    let mut id = [0u8; 16];
+    let (name, mut length) = (c"kern.boot_id".as_ptr(), id.len());
+    // SAFETY: the call writes no more than the length that it is given, and sets nothing.
+    let status = unsafe {
+        libc::sysctlbyname(name, id.as_mut_ptr().cast(), &mut length, std::ptr::null(), 0)
+    };
+    (status == 0).then(|| format!("{:032x}", u128::from_be_bytes(id)))
 }
 
 /// Time since boot; it includes sleep where the system can tell.
