@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixDatagram;
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 /// Decisions go to auth, with the logins that they answer. All that can happen at start goes to
 /// daemon: on auth it would have syslogd start us again for each complaint, without end.
@@ -35,10 +35,36 @@ impl Priority {
 /// At exit, how long to wait for a syslog that has stopped taking messages.
 pub const STALL_LIMIT: Duration = Duration::from_secs(2);
 
+/// So many messages fit in a BSD's log socket at once.
+const BURST: u32 = 32;
+/// After this much quiet, syslogd has read them all.
+const QUIET: Duration = Duration::from_secs(1);
+const PAUSES: (Duration, Duration) = (Duration::from_millis(1), Duration::from_millis(50));
+
+/// A BSD drops a message to a full log socket, where Linux has the sender wait.
+#[derive(Default)]
+struct Pace {
+    in_burst: u32,
+    latest: Option<Instant>,
+}
+
+impl Pace {
+    /// How long to pause after a message. Sending takes longer on a slower machine, as reading does.
+    fn pause(&mut self, began: Instant, ended: Instant) -> Duration {
+        let follows = self.latest.replace(ended).is_some_and(|latest| began - latest < QUIET);
+        self.in_burst = if follows { self.in_burst.saturating_add(1) } else { 1 };
+        if self.in_burst < BURST {
+            return Duration::ZERO;
+        }
+        (4 * (ended - began)).clamp(PAUSES.0, PAUSES.1)
+    }
+}
+
 pub struct Outlets {
     /// Stands in for syslog(3), for a chroot or a test.
     socket: Option<PathBuf>,
     stderr_is_stalled: bool,
+    pace: Pace,
 }
 
 impl Outlets {
@@ -46,11 +72,13 @@ impl Outlets {
         Self {
             socket: std::env::var_os("RLOCKOUT_LOG_SOCKET").map(PathBuf::from),
             stderr_is_stalled: false,
+            pace: Pace::default(),
         }
     }
 
     pub fn send(&mut self, priority: Priority, message: &str) {
         self.write_stderr(message);
+        let began = Instant::now();
         match &self.socket {
             None => sys::syslog(priority.number(), message),
             Some(path) => {
@@ -59,6 +87,9 @@ impl Outlets {
                 let _ = UnixDatagram::unbound()
                     .and_then(|socket| socket.send_to(datagram.as_bytes(), path));
             }
+        }
+        if !sys::IS_LINUX {
+            std::thread::sleep(self.pace.pause(began, Instant::now()));
         }
     }
 
@@ -77,4 +108,31 @@ impl Outlets {
 /// For the user alone: a dry run leaves syslog untouched.
 pub fn remark(message: &str) {
     Outlets::new().write_stderr(message);
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Sends 3000 messages at once, and gives the most that were ever unread.
+    fn fullest(sending: Duration, reading: Duration) -> u32 {
+        let (mut pace, start) = (Pace::default(), Instant::now());
+        let (mut now, mut read_by, mut fullest) = (start, start, 0);
+        for _ in 0..3000 {
+            let ended = now + sending;
+            read_by = read_by.max(ended) + reading;
+            fullest = fullest.max((read_by - ended).as_micros().div_ceil(reading.as_micros()));
+            now = ended + pace.pause(now, ended);
+        }
+        assert_eq!(pace.pause(now + QUIET, now + QUIET), Duration::ZERO);
+        fullest as u32
+    }
+
+    #[test]
+    fn a_burst_never_fills_the_socket_of_a_slower_reader() {
+        for (sending, reading) in [(10, 900), (2000, 9000)] {
+            let [sending, reading] = [sending, reading].map(Duration::from_micros);
+            assert!(fullest(sending, reading) <= BURST);
+        }
+    }
 }
