@@ -1,5 +1,6 @@
-//! The jobs in `examples/cron`.
+//! The jobs in `examples/cron`, and those that `-check` asks for on a BSD.
 
+use crate::common::PROJECT;
 use crate::lab::firewall::Firewall;
 use crate::lab::sender::Sender;
 use crate::lab::{example, rsyslog, Host, Lab};
@@ -46,4 +47,38 @@ fn the_metrics_file_is_the_running_filters_and_nothing_is_mailed() {
     assert_eq!(server.sh(&format!("ls {folder}")), "rlockout.prom\n");
     let metrics = server.read(&format!("{folder}/rlockout.prom"));
     assert!(metrics.contains("\nrlockout_blocks_total 1\n"), "{metrics}");
+}
+
+fn check_with_crontab(host: &Host, flags: &str, job: &str) -> String {
+    host.sh(&format!(
+        "cd '{PROJECT}/tests/stand-ins'; install pfctl ipfw common.sh address.awk /usr/sbin
+         touch /usr/sbin/table.lockout; mkdir -p /var/spool/cron/crontabs"
+    ));
+    host.write("/etc/syslog.conf", &format!("auth.info |exec /usr/sbin/rlockout {flags}\n"));
+    host.write("/var/spool/cron/crontabs/root", job);
+    host.sh("rlockout -check || true")
+}
+
+#[test]
+#[ignore = "needs root"]
+fn bans_under_a_bsd_syslogd_need_the_expire_job() {
+    let lab = Lab::new();
+    let host = lab.host("server");
+    let check = |job: &str| check_with_crontab(&host, "-pf lockout -ban 1h", job);
+    let report = check("");
+    let (_, advice) = report.split_once("warn  after a rotation").expect(&report);
+    let (_, job) = advice.lines().next().unwrap().split_once("crontab: ").unwrap();
+    assert!(check(job).contains("ok    rlockout ends bans, and a job in"));
+    assert!(check("* * * * * /opt/rlockout -expire").contains("there is no /opt/rlockout"));
+}
+
+#[test]
+#[ignore = "needs root"]
+fn only_dragonflys_ipfw_can_expire() {
+    let lab = Lab::new();
+    let host = lab.host("server");
+    let check = |job: &str| check_with_crontab(&host, "-ipfwtbl 0", job);
+    let report = check("3 3 * * * /usr/sbin/ipfw -fq table 0 expire 86400");
+    assert!(report.contains("cannot end blocks: only DragonFly's ipfw has expire"), "{report}");
+    assert!(check("3 3 * * * /usr/sbin/ipfw -fq table 0 flush").contains("ok    a job in"));
 }

@@ -3,6 +3,7 @@
 use crate::firewall::inspection::{Expiry, Finding, Grade};
 use crate::firewall::tool::Tool;
 use crate::ledger::policy::Policy;
+use crate::settings::starters::{Kind, Starter};
 use crate::sys;
 use std::fs;
 use std::io::ErrorKind;
@@ -32,10 +33,17 @@ const CRON_PLACES: [(&str, Layout); 11] = [
     ("/etc/periodic/daily", Layout::Script),
     ("/usr/local/etc/periodic/daily", Layout::Script),
 ];
-const TOOLS: [&str; 5] = ["pfctl", "ipfw", "npfctl", "ipset", "nft"];
+const TOOLS: [&str; 6] = ["pfctl", "ipfw", "npfctl", "ipset", "nft", "rlockout"];
 
-pub fn finding(policy: &Policy, expiry: &Expiry) -> Finding {
+pub fn finding(policy: &Policy, expiry: &Expiry, starters: &[Starter]) -> Finding {
+    let by_syslogd = |it: &Starter| matches!(it.kind, Kind::Syslog { selector: Some(_) });
     match expiry {
+        _ if policy.times_every_block()
+            && !starters.is_empty()
+            && starters.iter().all(by_syslogd) =>
+        {
+            expire_job()
+        }
         _ if policy.times_every_block() => {
             Finding::new(Grade::Ok, "rlockout ends blocks when their ban time is over")
         }
@@ -48,7 +56,49 @@ pub fn finding(policy: &Policy, expiry: &Expiry) -> Finding {
     }
 }
 
+/// What the crontabs have of some job.
+enum Job {
+    Works(String),
+    Broken(String),
+    /// A file that may have it cannot be read.
+    Unreadable(String),
+    Missing,
+}
+
 fn cron_job(table: &str, command: &str) -> Finding {
+    let (tool, arguments) = command.split_once(' ').unwrap_or((command, ""));
+    let job = format!("3 3 * * * {} {arguments}", full_path(tool));
+    match find_job(&|line| is_expiry_job(line, table)) {
+        Job::Works(path) => Finding::new(Grade::Ok, format!("a job in {path} ends blocks")),
+        Job::Broken(fault) => Finding::new(Grade::Failure, fault),
+        Job::Unreadable(path) => Finding::new(Grade::Warning, format!("cannot tell whether anything ends blocks, since {path} cannot be read; as root, look for a job like: {job}")),
+        Job::Missing => Finding::new(Grade::Failure, format!("nothing ends blocks; add to root's crontab: {job}")),
+    }
+}
+
+fn expire_job() -> Finding {
+    let is_job = |line: &str| {
+        let mut words = words(line).skip_while(|word| !word.ends_with("rlockout"));
+        words.any(|word| word == "-expire" || word == "--expire")
+    };
+    let fix = match find_job(&is_job) {
+        Job::Works(path) => {
+            let text = format!("rlockout ends bans, and a job in {path} does while no filter runs");
+            return Finding::new(Grade::Ok, text);
+        }
+        Job::Broken(fault) => return Finding::new(Grade::Warning, fault),
+        Job::Unreadable(path) => format!("{path} cannot be read; as root, look for a job like"),
+        Job::Missing => "add to root's crontab".to_owned(),
+    };
+    let text = format!(
+        "after a rotation syslogd starts no filter until the next line, and no ban ends without one; \
+         {fix}: */5 * * * * {} -expire",
+        full_path("rlockout")
+    );
+    Finding::new(Grade::Warning, text)
+}
+
+fn find_job(is_job: &dyn Fn(&str) -> bool) -> Job {
     let (mut broken, mut unreadable) = (None, None);
     for (place, layout) in CRON_PLACES {
         let files = match fs::read_dir(place) {
@@ -59,10 +109,9 @@ fn cron_job(table: &str, command: &str) -> Finding {
             let shown = path.display().to_string();
             let is_in_a_folder = path != Path::new(place);
             let would_run = |()| if is_in_a_folder { check_file(&path, layout) } else { Ok(()) };
-            match read(&path).map(|text| Some(verdict(&text, layout, table)?.and_then(would_run))) {
-                Ok(Some(Ok(()))) => {
-                    return Finding::new(Grade::Ok, format!("a job in {shown} ends blocks"))
-                }
+            match read(&path).map(|text| Some(verdict(&text, layout, is_job)?.and_then(would_run)))
+            {
+                Ok(Some(Ok(()))) => return Job::Works(shown),
                 Ok(Some(Err(fault))) => {
                     broken = Some(format!("the job in {shown} cannot end blocks: {fault}"))
                 }
@@ -73,13 +122,7 @@ fn cron_job(table: &str, command: &str) -> Finding {
             }
         }
     }
-    let (tool, arguments) = command.split_once(' ').unwrap_or((command, ""));
-    let job = format!("3 3 * * * {} {arguments}", full_path(tool));
-    match (broken, unreadable) {
-        (Some(fault), _) => Finding::new(Grade::Failure, fault),
-        (None, Some(path)) => Finding::new(Grade::Warning, format!("cannot tell whether anything ends blocks, since {path} cannot be read; as root, look for a job like: {job}")),
-        (None, None) => Finding::new(Grade::Failure, format!("nothing ends blocks; add to root's crontab: {job}")),
-    }
+    broken.map(Job::Broken).or(unreadable.map(Job::Unreadable)).unwrap_or(Job::Missing)
 }
 
 /// Some files in cron's folders are passed over without a word.
@@ -103,13 +146,19 @@ fn read(path: &Path) -> std::io::Result<String> {
 }
 
 fn full_path(tool: &str) -> String {
-    Tool::named(tool).path().map_or(format!("/sbin/{tool}"), |path| path.display().to_string())
+    let own = std::env::current_exe().ok().filter(|_| tool == "rlockout");
+    own.or_else(|| Tool::named(tool).path())
+        .map_or(format!("/sbin/{tool}"), |path| path.display().to_string())
 }
 
-/// None if the file has no job for the table. An error is a fault and its fix.
-fn verdict(text: &str, layout: Layout, table: &str) -> Option<Result<(), String>> {
+/// None if the file has no such job. An error is a fault and its fix.
+fn verdict(
+    text: &str,
+    layout: Layout,
+    is_job: &dyn Fn(&str) -> bool,
+) -> Option<Result<(), String>> {
     let mut search_path = match std::env::consts::OS {
-        "freebsd" | "openbsd" => "/sbin:/bin:/usr/sbin:/usr/bin",
+        "freebsd" | "openbsd" => "/sbin:/bin:/usr/sbin:/usr/bin:/usr/local/sbin:/usr/local/bin",
         _ => "/usr/bin:/bin",
     };
     let mut verdict = None;
@@ -118,7 +167,7 @@ fn verdict(text: &str, layout: Layout, table: &str) -> Option<Result<(), String>
             Some((name, value)) if name.trim() == "PATH" => {
                 search_path = value.trim().trim_matches(['"', '\''])
             }
-            _ if is_expiry_job(line, table) && verdict != Some(Ok(())) => {
+            _ if is_job(line) && verdict != Some(Ok(())) => {
                 verdict = Some(check_job(line, layout, search_path))
             }
             _ => {}
@@ -146,6 +195,9 @@ fn check_job(line: &str, layout: Layout, search_path: &str) -> Result<(), String
     let Some((program, name)) = words.find_map(|word| Some((word, name_of(word)?))) else {
         return Ok(());
     };
+    if name == "ipfw" && !sys::IS_DRAGONFLY && words.any(|word| word == "expire") {
+        return Err("only DragonFly's ipfw has expire; write flush, or give -ban 1d".to_owned());
+    }
     // A script gets its PATH from the system's own crontab or periodic(8), which include sbin.
     let sets_own_path = layout == Layout::Script || line.contains("PATH=");
     let is_found = |directory: &str| Path::new(directory).join(program).is_file();
@@ -159,12 +211,14 @@ fn check_job(line: &str, layout: Layout, search_path: &str) -> Result<(), String
     Err(format!("{fault}; write {}", full_path(name)))
 }
 
+fn words(line: &str) -> impl Iterator<Item = &str> {
+    line.split('#').next().unwrap_or_default().split([' ', '\t', '"', '\'', ';'])
+}
+
 fn is_expiry_job(line: &str, table: &str) -> bool {
-    let job = line.split('#').next().unwrap_or_default();
     // pfctl takes `-tlockout -Texpire` too.
     let words = || {
-        job.split([' ', '\t', '"', '\'', ';'])
-            .map(|word| word.strip_prefix("-t").or(word.strip_prefix("-T")).unwrap_or(word))
+        words(line).map(|word| word.strip_prefix("-t").or(word.strip_prefix("-T")).unwrap_or(word))
     };
     let mut command = words().skip_while(|word| !TOOLS.iter().any(|tool| word.ends_with(tool)));
     command.any(|word| word == table)

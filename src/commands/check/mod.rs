@@ -47,7 +47,7 @@ pub fn run(mut settings: Settings) -> Result<(), Error> {
     services::judge(&sources, &filters, &settings, &mut findings);
     findings.extend(inspection.findings);
     findings.extend(filters.leak());
-    findings.push(expiry::finding(&settings.policy, &inspection.expiry));
+    findings.push(expiry::finding(&settings.policy, &inspection.expiry, &filters.starters));
     findings.push(state::finding(settings.state.as_deref(), &settings.policy));
     findings.extend(own_address::finding(exempt, &filters));
     report(&findings)
