@@ -35,6 +35,7 @@ mod reader;
 mod report;
 mod rules;
 mod settings;
+mod sorting;
 mod state;
 mod sync;
 mod sys;

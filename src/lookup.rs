@@ -3,6 +3,7 @@
 
 use crate::firewall::tool::Tool;
 use crate::network::parse_address;
+use crate::sorting::sort_by;
 use crate::sys;
 use std::fs::File;
 use std::io::{BufRead, BufReader};
@@ -20,7 +21,7 @@ pub fn addresses_of(name: &str) -> Result<Vec<IpAddr>, String> {
 
 fn sorted(addresses: impl Iterator<Item = IpAddr>) -> Vec<IpAddr> {
     let mut addresses: Vec<IpAddr> = addresses.filter(|it| !it.is_unspecified()).collect();
-    addresses.sort_unstable();
+    sort_by(&mut addresses, Ord::cmp);
     addresses.dedup();
     addresses.truncate(ADDRESS_LIMIT);
     addresses

@@ -11,6 +11,8 @@ use super::{
     nft_coverage, nft_cuts, nft_rules, ss, tolerate, Backend, Contents, Cut, Entry, Outcome, Table,
 };
 use crate::network::{Network, Socket};
+use crate::sorting::sort_by_key;
+use crate::sorting::tree_of;
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 
@@ -145,7 +147,7 @@ impl Nft {
         elements: impl Iterator<Item = (Network, Option<i64>)>,
     ) -> String {
         let mut elements: Vec<(Network, Option<i64>)> = elements.collect();
-        elements.sort_by_key(|(network, _)| network.length());
+        sort_by_key(&mut elements, |(network, _)| network.length());
         let element = |(network, seconds): &(Network, Option<i64>)| match seconds {
             Some(seconds) => {
                 format!("{} timeout {}s", network.address(), LONGEST_TIMEOUT.min(*seconds))
@@ -222,7 +224,7 @@ impl Backend for Nft {
         self.masks.extend(entries.iter().map(|entry| mask_of(entry.network)));
         let default =
             |&mask: &Network| (mask, nft_listing::default_timeout(&self.outline, &set_name(mask)));
-        let defaults: BTreeMap<Network, Option<i64>> = self.masks.iter().map(default).collect();
+        let defaults: BTreeMap<Network, Option<i64>> = tree_of(self.masks.iter().map(default));
         let elements = entries
             .iter()
             .map(|it| {

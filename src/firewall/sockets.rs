@@ -2,6 +2,7 @@
 
 use super::{Cut, Outcome};
 use crate::network::{parse_address, Socket};
+use crate::sorting::tree_of;
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
 
@@ -38,7 +39,7 @@ pub fn choose(
             Socket::Process(pid) => match held_by(pid) {
                 Ok(held) => {
                     let matching: BTreeSet<Ends> =
-                        held.into_iter().filter(|it| it.peer.ip() == connection.address).collect();
+                        tree_of(held.into_iter().filter(|it| it.peer.ip() == connection.address));
                     chosen.extend(matching.first().filter(|_| matching.len() == 1));
                 }
                 Err(refusal) => outcome = outcome.and(Err(refusal)),

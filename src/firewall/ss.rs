@@ -3,6 +3,7 @@
 use super::sockets::{choose, Ends};
 use super::tool::Tool;
 use super::{Cut, Outcome, Refusal};
+use crate::sorting::tree_of;
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, Ipv4Addr, TcpListener, TcpStream};
@@ -53,14 +54,14 @@ fn end(chosen: &BTreeSet<Ends>) -> Outcome {
 }
 
 pub fn cut(cuts: &[Cut]) -> Outcome {
-    let addresses: BTreeSet<IpAddr> = cuts.iter().map(|cut| cut.connection.address).collect();
+    let addresses: BTreeSet<IpAddr> = tree_of(cuts.iter().map(|cut| cut.connection.address));
     let condition = |address: &IpAddr| match address {
         IpAddr::V4(_) => format!("dst {address}"),
         IpAddr::V6(_) => format!("dst [{address}]"),
     };
     let open = run("-ent", &Vec::from_iter(addresses.iter().map(condition)))?;
     let by_inode: BTreeMap<u64, Ends> =
-        open.iter().filter_map(|(&ends, &inode)| Some((inode?, ends))).collect();
+        tree_of(open.iter().filter_map(|(&ends, &inode)| Some((inode?, ends))));
     let held_by = |pid: u32| match socket_inodes(pid) {
         Ok(inodes) => Ok(inodes.iter().filter_map(|it| by_inode.get(it).copied()).collect()),
         Err(cause) if cause.kind() == ErrorKind::PermissionDenied => Err(Refusal {

@@ -3,6 +3,7 @@
 use super::connections::{Verdict, LOGIN_TIME};
 use crate::network::{Connection, Network, Socket};
 use crate::rules::{Event, Meaning};
+use crate::sorting::sort_by;
 use crate::time::Millis;
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -41,7 +42,8 @@ impl FailedConnections {
     fn make_room(&mut self) {
         if self.0.len() >= LIMIT {
             let mut times: Vec<Millis> = self.0.values().copied().collect();
-            let median = *times.select_nth_unstable(LIMIT / 2).1;
+            sort_by(&mut times, Ord::cmp);
+            let median = times[LIMIT / 2];
             self.0.retain(|_, failed| *failed > median);
         }
     }

@@ -5,6 +5,7 @@ use super::trusted::Trust;
 use super::Ledger;
 use crate::network::Network;
 use crate::rules::RuleName;
+use crate::sorting::sort_by_key;
 use crate::time::Millis;
 use std::cmp::Reverse;
 
@@ -41,7 +42,7 @@ impl Ledger {
                 pending.push(Pending { network, rule: offender.rule, failures, last_seen, until });
             }
         }
-        pending.sort_by_key(|it| (Reverse(it.failures), it.network));
+        sort_by_key(&mut pending, |it| (Reverse(it.failures), it.network));
         let is_blocked = |block: &Block| match block.phase {
             Phase::Banned => true,
             Phase::Untimed => block.until > now,
@@ -57,7 +58,7 @@ impl Ledger {
                 (network, Block { since, until, changed, ..block })
             })
             .collect();
-        blocked.sort_by_key(|(network, block)| (Reverse(block.since), *network));
+        sort_by_key(&mut blocked, |(network, block)| (Reverse(block.since), *network));
         let on_the_wall = |(network, it): (Network, Trust)| {
             (network, Trust { login: it.login + drift, until: it.until + drift })
         };

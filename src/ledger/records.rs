@@ -8,6 +8,7 @@ use super::Ledger;
 use crate::hash::Key;
 use crate::network::Network;
 use crate::rules::RuleName;
+use crate::sorting::sort_by_key;
 use std::collections::{HashMap, HashSet};
 
 /// With more changes than this, the whole ledger is saved instead.
@@ -139,7 +140,7 @@ impl Ledger {
         records.extend(unsaved.trusted.into_iter().filter_map(trust));
         // Blocks that left make room before others come, and no count is marked as spent before its
         // ban is written. Counts keep their order, by which the least recently seen is evicted.
-        records.sort_by_key(|record| match record {
+        sort_by_key(&mut records, |record| match record {
             Record::Forget(_) => (0, None),
             Record::Trusted(_, trust) => (0, Some(trust.login)),
             Record::Block(_, block) => {

@@ -7,6 +7,7 @@ use super::records::CountChange;
 use super::{Change, Ledger};
 use crate::network::Network;
 use crate::rules::RuleName;
+use crate::sorting::tree_of;
 use crate::time::{Millis, HOUR};
 
 /// How long an ended block is kept at least, so that an entry which outlives it can be recognised.
@@ -97,7 +98,7 @@ impl Ledger {
         if !wanted.is_host() {
             let index = self.index.get_or_insert_with(|| {
                 let blocked = self.blocks.iter().map(|(&network, _)| network);
-                blocked.chain(self.offenders.iter().map(|(&network, _)| network)).collect()
+                tree_of(blocked.chain(self.offenders.iter().map(|(&network, _)| network)))
             });
             let inside = index.range(wanted..).take_while(|it| wanted.contains(it.address()));
             found.extend(inside.filter(|&&it| it != wanted));

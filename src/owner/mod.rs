@@ -30,6 +30,7 @@ use crate::own_addresses::OwnAddresses;
 use crate::report::log::Log;
 use crate::report::tally::increase;
 use crate::rules::Event;
+use crate::sorting::{sort_by, tree_of};
 use crate::state::format::{Counted, Summary};
 use crate::state::lock::Lock;
 use crate::sys::Poll;
@@ -121,7 +122,7 @@ impl Owner {
         let mut owner = Self {
             state: setup.state.clone(),
             listener,
-            peers: BTreeMap::from([(OWN, Peer::own(setup.profile.clone(), occasion))]),
+            peers: tree_of([(OWN, Peer::own(setup.profile.clone(), occasion))]),
             next_peer: OWN + 1,
             writer,
             rounds: Rounds::start(&firewall, is_first_run).map_err(Error::system)?,
@@ -283,12 +284,12 @@ impl Owner {
         let policies =
             || self.peers.values().filter_map(|peer| Some(&peer.profile.as_ref()?.policy));
         let names: BTreeSet<String> =
-            policies().flat_map(|it| it.ignored_names.iter().cloned()).collect();
+            tree_of(policies().flat_map(|it| it.ignored_names.iter().cloned()));
         let named = names.iter().filter_map(|name| self.core.summary.names.get(name)).flatten();
         let listed = policies().flat_map(|it| it.ignored.iter().copied());
         let mut ignored: Vec<Network> = listed.chain(named.copied().map(Network::host)).collect();
         self.lookups.set_names(names, self.now);
-        ignored.sort_unstable();
+        sort_by(&mut ignored, Ord::cmp);
         ignored.dedup();
         if ignored.iter().any(|it| self.core.ledger.exempt().ignored.binary_search(it).is_err()) {
             self.audit.look_for_ignored(self.now);

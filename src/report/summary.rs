@@ -3,6 +3,7 @@
 use super::columns;
 use super::tally::{Ranking, Tally};
 use crate::calendar::Date;
+use crate::sorting::sort_by;
 use crate::text::counted;
 use crate::time::{Millis, HOUR};
 use std::cmp::Reverse;
@@ -41,7 +42,7 @@ pub fn totals(tally: &Tally) -> String {
 
 pub fn tables(tally: &Tally, ranking: &Ranking) -> String {
     let heaviest_first = |mut rows: Vec<(String, u64)>| {
-        rows.sort_by(|a, b| (Reverse(a.1), &a.0).cmp(&(Reverse(b.1), &b.0)));
+        sort_by(&mut rows, |a, b| (Reverse(a.1), &a.0).cmp(&(Reverse(b.1), &b.0)));
         rows
     };
     let worst = ranking

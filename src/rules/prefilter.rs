@@ -1,6 +1,7 @@
 //! Finds the next line that any rule could match, by searching a whole block for landmarks.
 
 use crate::bytes::rarity;
+use crate::sorting::sort_by_key;
 use aho_corasick::{packed, AhoCorasick, MatchKind};
 use memchr::{memmem, memrchr2};
 
@@ -58,7 +59,7 @@ impl Pass {
     /// Of two landmarks in one place the first listed is found, which must be the less choosy.
     fn new(landmarks: &[Landmark], vectorised: bool) -> Option<Self> {
         let mut landmarks = landmarks.to_vec();
-        landmarks.sort_by_key(|landmark| landmark.is_of_a_tag);
+        sort_by_key(&mut landmarks, |landmark| landmark.is_of_a_tag);
         let texts = landmarks.iter().map(|landmark| &landmark.text);
         let searcher = match vectorised {
             true => Searcher::Vectorised(packed::Searcher::new(texts)?),
@@ -96,7 +97,7 @@ impl Prefilter {
     /// None if every line is better tried.
     pub fn new(mut landmarks: Vec<Landmark>) -> Option<Self> {
         landmarks.first()?;
-        landmarks.sort_by_key(|landmark| landmark.text.len());
+        sort_by_key(&mut landmarks, |landmark| landmark.text.len());
         let mut needed: Vec<Landmark> = Vec::new();
         for landmark in landmarks {
             if landmark.text.len() < SHORTEST_USEFUL

@@ -11,6 +11,7 @@ use crate::rules::regex_rule::RegexRule;
 use crate::rules::scanner::Selection;
 use crate::rules::set::{RuleSet, SET_LIMIT};
 use crate::rules::RuleName;
+use crate::sorting::sort_by_key;
 use crate::text::{shown, unknown};
 use std::collections::BTreeMap;
 
@@ -223,7 +224,7 @@ impl Choice {
         if sets.len() > SET_LIMIT {
             return Err(format!("more than the limit of {SET_LIMIT} rule sets are in force"));
         }
-        sets.sort_by_key(RuleSet::precedence);
+        sort_by_key(&mut sets, RuleSet::precedence);
         Ok(sets)
     }
 
