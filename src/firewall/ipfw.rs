@@ -1,9 +1,8 @@
 //! ipfw: a table, or one rule for each address. FreeBSD and DragonFly read a list of addresses
 //! differently, so each call has one.
 
-use super::bsd_rules::ipfw_applies;
-use super::coverage::{Match, Probe};
 use super::inspection::{is_found, Expiry, Inspection};
+use super::ipfw_rules::{self, inspect_firewall};
 use super::target::TableName;
 use super::tool::Tool;
 use super::{tolerate, Abilities, Backend, Contents, Entry, Outcome, Refusal};
@@ -11,30 +10,6 @@ use crate::network::Network;
 
 const NOT_LOADED: (&str, &str) =
     ("protocol not available", "load ipfw, with rules that let you in: kldload ipfw");
-
-/// Gives the rules. ipfw lists them only if it is loaded, but it can be loaded and switched off.
-fn inspect_firewall(tool: &Tool, found: &mut Inspection) -> Outcome<String> {
-    let rules = tool.run(&["list"], "")?;
-    found.tool_works(tool);
-    let switch = Tool::named("sysctl").run(&["-n", "net.inet.ip.fw.enable"], "");
-    found.judge(
-        !switch.is_ok_and(|value| value.trim() == "0"),
-        "ipfw is on",
-        "ipfw is off; run sysctl net.inet.ip.fw.enable=1",
-    );
-    Ok(rules)
-}
-
-/// FreeBSD writes `table(0)`, DragonFly `<0>`.
-fn denies(rule: &str, table: &str) -> bool {
-    let words = || rule.split_whitespace();
-    let spellings = [format!("table({table})"), format!("<{table}>")];
-    let mut sources = words()
-        .zip(words().skip(1))
-        .filter(|(before, _)| ["from", "src-ip", "{", "or"].contains(before));
-    words().any(|word| ["deny", "drop", "reject", "reset", "unreach"].contains(&word))
-        && sources.any(|(_, source)| spellings.iter().any(|it| it == source))
-}
 
 pub struct IpfwTable {
     pub tool: Tool,
@@ -82,28 +57,7 @@ impl Backend for IpfwTable {
             format!("the table {table} exists"),
             format!("there is no table {table}; run ipfw table {table} create"),
         );
-        let source =
-            if crate::sys::IS_DRAGONFLY { format!("<{table}>") } else { format!("table({table})") };
-        found.judge(
-            rules.lines().any(|rule| denies(rule, table)),
-            format!("a rule denies the table {table}"),
-            format!("no rule denies the table {table}; run ipfw add 50 deny tcp from '{source}' to me 22 setup"),
-        );
-        let is_beyond_tables = |probe: Probe| probe.is_ipv6 && crate::sys::IS_DRAGONFLY;
-        found.coverage(
-            &|probe| {
-                let denying = rules.lines().filter(|rule| denies(rule, table));
-                let best = denying.map(|rule| ipfw_applies(rule, probe)).max()?;
-                Some(if is_beyond_tables(probe) { Match::No } else { best })
-            },
-            &|probe| match is_beyond_tables(probe) {
-                true => "ipfw's tables hold only IPv4 here: use -pf".to_owned(),
-                false => format!(
-                    "run ipfw add 50 deny tcp from '{source}' to me{} setup",
-                    probe.port_after(" ")
-                ),
-            },
-        );
+        ipfw_rules::inspect_table(&rules, table, found);
         Ok(())
     }
 
@@ -144,10 +98,8 @@ impl Backend for IpfwRule {
             word: self.number.to_string(),
             command: format!("ipfw -q delete {}", self.number),
         };
-        inspect_firewall(&self.tool, found)?;
-        found.coverage(&|probe| Some(probe.has_port("22", false)), &|_| {
-            "-ipfw shuts only port 22: use -ipfwtbl".to_owned()
-        });
+        let rules = inspect_firewall(&self.tool, found)?;
+        ipfw_rules::inspect_number(&rules, self.number, found);
         Ok(())
     }
 

@@ -1,12 +1,12 @@
 //! The firewalls: one small file for each, and a worker that drives whichever was chosen.
 
 mod absent;
-mod bsd_rules;
 pub mod coverage;
 mod cutting;
 pub mod helpers;
 pub mod inspection;
 mod ipfw;
+mod ipfw_rules;
 mod ipset;
 mod netfilter;
 mod nft;
@@ -15,7 +15,9 @@ mod nft_cuts;
 mod nft_listing;
 mod nft_rules;
 mod npf;
+mod npf_rules;
 mod pf;
+mod pf_rules;
 pub mod queue;
 mod recent;
 mod sockets;

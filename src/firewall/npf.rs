@@ -1,7 +1,7 @@
 //! An NPF table, through npfctl, which silently ignores every address after the first.
 
-use super::bsd_rules::pf_covers;
-use super::inspection::{is_found, keeps_out, Expiry, Inspection};
+use super::inspection::{is_found, Expiry, Inspection};
+use super::npf_rules;
 use super::target::TableName;
 use super::tool::Tool;
 use super::{tolerate, Abilities, Backend, Contents, Entry, Outcome, Refusal};
@@ -57,20 +57,7 @@ impl Backend for Npf {
             format!("the table <{table}> exists"),
             format!("there is no table <{table}>; add to npf.conf: table <{table}> type lpm"),
         );
-        found.judge(
-            keeps_out(&rules, table),
-            format!("a rule blocks <{table}>"),
-            format!("no rule blocks <{table}>; add to npf.conf: block in final from <{table}>"),
-        );
-        found.coverage(
-            &|probe| keeps_out(&rules, table).then(|| pf_covers(&rules, table, probe)),
-            &|probe| {
-                format!(
-                    "add to npf.conf: block in final proto tcp flags S/SA from <{table}> to any{}",
-                    probe.port_after(" port ")
-                )
-            },
-        );
+        npf_rules::inspect(&rules, table, found);
         Ok(())
     }
 

@@ -1,7 +1,7 @@
 //! A pf table, through pfctl.
 
-use super::bsd_rules::pf_covers;
-use super::inspection::{is_found, keeps_out, Expiry, Inspection};
+use super::inspection::{is_found, Expiry, Inspection};
+use super::pf_rules;
 use super::target::TableName;
 use super::tool::Tool;
 use super::{tolerate, Backend, Contents, Entry, Outcome};
@@ -57,25 +57,7 @@ impl Backend for Pf {
             format!("the table <{table}> exists"),
             format!("there is no table <{table}>; add to pf.conf: table <{table}> persist"),
         );
-        let mut rules = self.tool.run(&["-s", "rules"], "")?;
-        if !keeps_out(&rules, table) && rules.contains("anchor") {
-            rules += &self.tool.run(&["-a", "*", "-s", "rules"], "").unwrap_or_default();
-        }
-        found.judge(
-            keeps_out(&rules, table),
-            format!("a rule blocks <{table}>"),
-            format!("no rule blocks <{table}>; add to pf.conf: block in quick proto tcp from <{table}> to any port 22"),
-        );
-        found.coverage(
-            &|probe| keeps_out(&rules, table).then(|| pf_covers(&rules, table, probe)),
-            &|probe| {
-                format!(
-                    "add to pf.conf: block in quick proto tcp from <{table}> to any{}",
-                    probe.port_after(" port ")
-                )
-            },
-        );
-        Ok(())
+        pf_rules::inspect(&self.tool, table, found)
     }
 
     fn fixes(&self) -> &'static [(&'static str, &'static str)] {

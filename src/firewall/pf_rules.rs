@@ -1,7 +1,31 @@
-//! Which connections the rules of pf, NPF and ipfw apply to, as their tools print them.
+//! Which connections pf's rules apply to.
 
 use super::coverage::{all_conditions, has_interface, skip, take, take_if, words, Match, Probe};
-use super::inspection::keeps_out;
+use super::inspection::{keeps_out, Inspection};
+use super::tool::Tool;
+use super::Outcome;
+
+pub fn inspect(tool: &Tool, table: &str, found: &mut Inspection) -> Outcome {
+    let mut rules = tool.run(&["-s", "rules"], "")?;
+    if !keeps_out(&rules, table) && rules.contains("anchor") {
+        rules += &tool.run(&["-a", "*", "-s", "rules"], "").unwrap_or_default();
+    }
+    found.judge(
+            keeps_out(&rules, table),
+            format!("a rule blocks <{table}>"),
+            format!("no rule blocks <{table}>; add to pf.conf: block in quick proto tcp from <{table}> to any port 22"),
+        );
+    found.coverage(
+        &|probe| keeps_out(&rules, table).then(|| pf_covers(&rules, table, probe)),
+        &|probe| {
+            format!(
+                "add to pf.conf: block in quick proto tcp from <{table}> to any{}",
+                probe.port_after(" port ")
+            )
+        },
+    );
+    Ok(())
+}
 
 /// In pf and NPF the last rule that matches decides, unless an earlier one is `quick` or `final`.
 pub fn pf_covers(rules: &str, table: &str, probe: Probe) -> Match {
@@ -63,40 +87,6 @@ fn pf_applies(words: &[&str], probe: Probe) -> Match {
     })
 }
 
-/// For a rule that denies the table.
-pub fn ipfw_applies(rule: &str, probe: Probe) -> Match {
-    let words = words(rule);
-    // Each of these changes the meaning of the condition after it.
-    if words.contains(&"not") {
-        return Match::Unknown;
-    }
-    all_conditions(words.get(1..).unwrap_or_default(), &mut |word, rest| match word {
-        "deny" | "drop" | "reject" | "reset" | "log" | "ip" | "all" | "in" | "setup" => Match::Yes,
-        "proto" => Match::Yes,
-        "unreach" | "logamount" | "from" | "src-ip" => skip(rest),
-        "tcp" | "udp" | "icmp" => probe.has_protocol(word),
-        "ip4" | "ipv4" => Match::from(!probe.is_ipv6),
-        "ip6" | "ipv6" => Match::from(probe.is_ipv6),
-        "out" | "established" => Match::No,
-        "via" | "recv" => has_interface(take(rest)),
-        "dst-port" => probe.has_port(take(rest), false),
-        "to" | "dst-ip" => {
-            let family = match take(rest) {
-                "any" | "me" => Match::Yes,
-                "me6" => Match::from(probe.is_ipv6),
-                address if address.contains(['{', '(', '<']) => Match::Unknown,
-                address => Match::from(address.contains(':') == probe.is_ipv6),
-            };
-            match rest.first().is_some_and(|it| it.starts_with(|sign: char| sign.is_ascii_digit()))
-            {
-                true => family.min(probe.has_port(take(rest), false)),
-                false => family,
-            }
-        }
-        _ => Match::Unknown,
-    })
-}
-
 #[cfg(test)]
 mod tests {
     use super::super::coverage::answers;
@@ -119,20 +109,6 @@ mod tests {
             ("\tblock in final family inet6 from <t> to any port { 22, 2222 }", "NNY"),
         ] {
             assert_eq!(answers(|probe| pf_covers(rules, "t", probe)), expected, "{rules}");
-        }
-    }
-
-    #[test]
-    fn ipfw_rules_cover_their_ports_and_families() {
-        for (rule, expected) in [
-            ("00050 deny tcp from table(0) to me 22 setup", "YNY"),
-            ("00050 deny log logamount 5 ip4 from table(0) to any in via em0 // x", "YYN"),
-            ("00050 reset tcp from table(0) to me6 dst-port 20-23,2222", "NNY"),
-            ("00050 deny udp from table(0) to any", "NNN"),
-            ("00050 deny tcp from table(0) to me not 22", "UUU"),
-            ("00050 deny ip from table(0) to any tagged 1", "UUU"),
-        ] {
-            assert_eq!(answers(|probe| ipfw_applies(rule, probe)), expected, "{rule}");
         }
     }
 }
