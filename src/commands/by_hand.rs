@@ -1,12 +1,15 @@
 //! `-block`, `-unblock` and `-expire`: changing blocks from a terminal or from cron.
 
+use super::start_log;
 use crate::error::{Error, Status};
+use crate::firewall::explain;
 use crate::firewall::target::Target;
 use crate::ledger::policy::{SHORTEST_PREFIX4, SHORTEST_PREFIX6};
 use crate::network::Network;
 use crate::owner::client::{self, Claim};
 use crate::owner::protocol::Request;
 use crate::owner::{Occasion, Owner};
+use crate::report::log::Log;
 use crate::report::messages;
 use crate::settings::Settings;
 use crate::sys::Signals;
@@ -35,7 +38,12 @@ pub fn block(
     if settings.look_up_exempt().protects(&network) {
         return Err(Error::new(Status::Unavailable, messages::exempt(network)));
     }
-    ask_the_owner(&settings, Occasion::Request, Some(Request::Block(network, length)))
+    ask_the_owner(
+        &settings,
+        start_log(&settings)?,
+        Occasion::Request,
+        Some(Request::Block(network, length)),
+    )
 }
 
 pub fn unblock(network: Network, settings: &Settings) -> Result<(), Error> {
@@ -50,11 +58,21 @@ pub fn unblock(network: Network, settings: &Settings) -> Result<(), Error> {
             format!("cannot unblock {network}: there is no UNBLOCK helper"),
         ));
     }
+    let log = start_log(settings)?;
     // The firewall may hold a block that the ledger no longer remembers, or never made.
-    let contents = backend.abilities().lists.then(|| backend.list().ok()).flatten();
+    let contents = match backend.abilities().lists.then(|| backend.list_for_status()) {
+        Some(Err(refusal)) => {
+            let cause = explain(&*backend, &refusal, "try -check");
+            log.to_stderr(format!(
+                "cannot list the table, so entries with no record here may stay: {cause}"
+            ));
+            None
+        }
+        listed => listed.and_then(Result::ok),
+    };
     let held = contents
         .map(|it| it.entries.into_iter().filter(|entry| entry.overlaps(&network)).collect());
-    ask_the_owner(settings, Occasion::Request, Some(Request::Unblock(network, held)))
+    ask_the_owner(settings, log, Occasion::Request, Some(Request::Unblock(network, held)))
 }
 
 /// Any owner ends the bans that are over, so it is enough that there is one for a moment.
@@ -63,16 +81,17 @@ pub fn expire(settings: &Settings) -> Result<(), Error> {
     if settings.state.is_none() {
         return Err(Error::usage("-expire needs the state file, which holds the bans"));
     }
-    ask_the_owner(settings, Occasion::Expire, None)
+    ask_the_owner(settings, start_log(settings)?, Occasion::Expire, None)
 }
 
 /// If there is no owner, this process is the owner until the request is carried out.
 fn ask_the_owner(
     settings: &Settings,
+    log: Log,
     occasion: Occasion,
     request: Option<Request>,
 ) -> Result<(), Error> {
-    let setup = super::setup(settings, super::start_log(settings)?)?;
+    let setup = super::setup(settings, log)?;
     let outcome = loop {
         match client::claim(setup.state.as_deref()) {
             Claim::Owner(lock) => {

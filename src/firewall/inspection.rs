@@ -46,6 +46,8 @@ pub enum Expiry {
 #[derive(Default)]
 pub struct Inspection {
     pub findings: Vec<Finding>,
+    /// The texts of those findings that a filter should log, though they do not stop blocking.
+    pub side_faults: Vec<String>,
     pub expiry: Expiry,
     /// The tool has answered, so this user may drive the firewall.
     pub has_privilege: bool,
@@ -56,6 +58,11 @@ pub struct Inspection {
 impl Inspection {
     pub fn judge(&mut self, holds: bool, good: impl Into<String>, bad: impl Into<String>) {
         self.findings.push(Finding::judge(holds, good, bad));
+    }
+
+    pub fn side_fault(&mut self, grade: Grade, text: String) {
+        self.side_faults.push(text.clone());
+        self.findings.push(Finding::new(grade, text));
     }
 
     pub fn tool_works(&mut self, tool: &Tool) {
@@ -124,15 +131,6 @@ impl Inspection {
             inspection.findings.push(Finding::new(Grade::Failure, text));
         }
         inspection
-    }
-}
-
-/// Whether the tool found what it was asked to show. It has already answered another question, so a
-/// refusal is about this one.
-pub fn is_found(outcome: Outcome<String>) -> Outcome<bool> {
-    match outcome {
-        Err(refusal) if refusal.is_general => Err(refusal),
-        outcome => Ok(outcome.is_ok()),
     }
 }
 

@@ -1,7 +1,7 @@
 //! ipfw: a table, or one rule for each address. FreeBSD and DragonFly read a list of addresses
 //! differently, so each call has one.
 
-use super::inspection::{is_found, Expiry, Inspection};
+use super::inspection::{Expiry, Grade, Inspection};
 use super::ipfw_rules::{self, inspect_firewall};
 use super::target::TableName;
 use super::tool::Tool;
@@ -10,6 +10,9 @@ use crate::network::Network;
 
 const NOT_LOADED: (&str, &str) =
     ("protocol not available", "load ipfw, with rules that let you in: kldload ipfw");
+
+/// The stock firewalls use 50 for NAT, and then the hundreds.
+const FREE_RULE: u16 = 40;
 
 pub struct IpfwTable {
     pub tool: Tool,
@@ -29,9 +32,19 @@ impl Backend for IpfwTable {
     }
 
     fn list(&self) -> Outcome<Contents> {
-        // DragonFly's `list` gives the numbers of the tables.
-        let command = if crate::sys::IS_DRAGONFLY { "print" } else { "list" };
-        Ok(Contents::from_lines(&self.tool.list(&["table", self.table.as_str(), command])?))
+        let show = |command, missing| {
+            let listing = self.tool.list(&["table", self.table.as_str(), command]);
+            Contents::from_listing(listing, &[missing])
+        };
+        let listed = show("list", "table info: no such process")?;
+        if listed.is_missing || !listed.entries.is_empty() {
+            return Ok(listed);
+        }
+        // DragonFly's `list` gives only the numbers of all tables. FreeBSD has no `print`.
+        match show("print", "(ip_fw_tbl_get): no such file") {
+            Err(refusal) if refusal.mentions(&["table command"]) => Ok(listed),
+            printed => printed,
+        }
     }
 
     fn add(&mut self, entries: &[Entry]) -> Outcome {
@@ -39,9 +52,10 @@ impl Backend for IpfwTable {
     }
 
     fn remove(&mut self, networks: &[Network]) -> Outcome {
-        networks.iter().try_for_each(|&network| {
-            tolerate(self.change("delete", network), &["record not found"])
-        })
+        // An entry that is not there is no error to either. These are their words for a missing table.
+        let freebsd = format!("table {} does not exist", self.table.as_str()).to_ascii_lowercase();
+        let gone = [&freebsd, "(ip_fw_tbl_del): no such file", "record not found"];
+        networks.iter().try_for_each(|&network| tolerate(self.change("delete", network), &gone))
     }
 
     fn inspect(&self, found: &mut Inspection) -> Outcome {
@@ -51,9 +65,8 @@ impl Backend for IpfwTable {
             command: format!("ipfw -fq table {table} flush"),
         };
         let rules = inspect_firewall(&self.tool, found)?;
-        let shows = |command: &str| is_found(self.tool.run(&["table", table, command], ""));
         found.judge(
-            shows("list")? || shows("print")?,
+            !self.list()?.is_missing,
             format!("the table {table} exists"),
             format!("there is no table {table}; run ipfw table {table} create"),
         );
@@ -64,6 +77,9 @@ impl Backend for IpfwTable {
     fn fixes(&self) -> &'static [(&'static str, &'static str)] {
         &[
             NOT_LOADED,
+            ("table is locked", "run ipfw table NAME unlock"),
+            ("limit hit", "the table is full: flush it, or raise its limit"),
+            ("record failed", "the table must be of type addr, with the algorithm addr:radix"),
             ("", "on DragonFly the table must exist (ipfw table N create) and holds only IPv4"),
         ]
     }
@@ -72,6 +88,17 @@ impl Backend for IpfwTable {
 pub struct IpfwRule {
     pub tool: Tool,
     pub number: u16,
+}
+
+/// The numbers of the listed rules that are not of the form that `IpfwRule` adds.
+fn numbers_of_others(rules: &str) -> Vec<u16> {
+    let number_of_other = |rule: &str| {
+        let words: Vec<&str> = rule.split_whitespace().filter(|&it| it != "dst-port").collect();
+        let is_ours = matches!(words[..], [_, "deny", "tcp", "from", source, "to", "me", "22"]
+            if source.parse::<Network>().is_ok());
+        words.first().filter(|_| !is_ours)?.parse().ok()
+    };
+    rules.lines().filter_map(number_of_other).collect()
 }
 
 impl Backend for IpfwRule {
@@ -94,11 +121,20 @@ impl Backend for IpfwRule {
     }
 
     fn inspect(&self, found: &mut Inspection) -> Outcome {
-        found.expiry = Expiry::Cron {
-            word: self.number.to_string(),
-            command: format!("ipfw -q delete {}", self.number),
-        };
+        // The job deletes every rule of its number, so none is advised until that is known to be safe.
         let rules = inspect_firewall(&self.tool, found)?;
+        let (number, taken) = (self.number, numbers_of_others(&rules));
+        let free = [number].into_iter().chain(FREE_RULE..u16::MAX).find(|it| !taken.contains(it));
+        if let Some(free) = free {
+            let command = format!("ipfw -q delete {free}");
+            found.expiry = Expiry::Cron { word: free.to_string(), command };
+        }
+        if free != Some(number) {
+            let advice = free.map_or("-ipfwtbl".to_owned(), |free| format!("-ipfw {free}"));
+            found.side_fault(Grade::Failure, format!(
+                "ipfw has another rule {number}, which `ipfw delete {number}` would take out with the blocks; give {advice}"
+            ));
+        }
         ipfw_rules::inspect_number(&rules, self.number, found);
         Ok(())
     }

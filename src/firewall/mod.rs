@@ -88,9 +88,23 @@ pub struct Contents {
     pub time_left: HashMap<Network, Millis, Key>,
     /// As in `Table`.
     pub id: Option<String>,
+    /// The tool said that there is no such table, which therefore holds nothing.
+    pub is_missing: bool,
+    /// About the table's size. It ends with the fix.
+    pub warning: Option<String>,
 }
 
 impl Contents {
+    /// Only a refusal with one of these phrases means that there is no table. Any other stays one.
+    fn from_listing(listing: Outcome<String>, missing: &[&str]) -> Outcome<Self> {
+        match listing {
+            Err(refusal) if !refusal.is_general && refusal.mentions(missing) => {
+                Ok(Self { is_missing: true, ..Self::default() })
+            }
+            listing => Ok(Self::from_lines(&listing?)),
+        }
+    }
+
     /// For a tool that prints an entry at the start of each line.
     fn from_lines(listing: &str) -> Self {
         let entry = |line: &str| line.split_whitespace().next()?.parse().ok();
@@ -204,7 +218,7 @@ pub trait Backend: Send {
 
 const NEEDS_PRIVILEGE: &str =
     "it needs root (on Linux, CAP_NET_ADMIN): see PRIVILEGE in rlockout(8)";
-const GENERAL_FIXES: [(&str, &str); 16] = [
+const GENERAL_FIXES: [(&str, &str); 17] = [
     // -tool names only the firewall's own program, not these.
     ("conntrack is not installed", "install conntrack"),
     ("ss is not installed", "install iproute2"),
@@ -216,6 +230,8 @@ const GENERAL_FIXES: [(&str, &str); 16] = [
     ("leaves sockets open", "it needs CAP_NET_ADMIN, and a kernel with CONFIG_INET_DIAG_DESTROY"),
     ("cannot see the sockets", "it needs CAP_SYS_PTRACE"),
     ("cannot try ss", "bring the interface up"),
+    // Without privilege pfctl cannot even open /dev/pf.
+    ("pfctl: operation not permitted", "the table must not be const, nor the securelevel high"),
     ("permission denied", NEEDS_PRIVILEGE),
     ("not permitted", NEEDS_PRIVILEGE),
     ("must be root", NEEDS_PRIVILEGE),

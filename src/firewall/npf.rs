@@ -1,11 +1,14 @@
 //! An NPF table, through npfctl, which silently ignores every address after the first.
 
-use super::inspection::{is_found, Expiry, Inspection};
+use super::inspection::{Expiry, Inspection};
 use super::npf_rules;
 use super::target::TableName;
 use super::tool::Tool;
 use super::{tolerate, Abilities, Backend, Contents, Entry, Outcome, Refusal};
 use crate::network::Network;
+
+/// For a missing table, and for an entry that the table's type cannot hold.
+const INVALID: [&str; 1] = ["invalid address, mask or table id"];
 
 pub struct Npf {
     pub tool: Tool,
@@ -24,7 +27,7 @@ impl Backend for Npf {
     }
 
     fn list(&self) -> Outcome<Contents> {
-        Ok(Contents::from_lines(&self.tool.list(&["table", self.table.as_str(), "list"])?))
+        Contents::from_listing(self.tool.list(&["table", self.table.as_str(), "list"]), &INVALID)
     }
 
     fn add(&mut self, entries: &[Entry]) -> Outcome {
@@ -33,14 +36,16 @@ impl Backend for Npf {
             .try_for_each(|entry| tolerate(self.change("add", entry.network), &["already exists"]))
     }
 
+    /// `rem` takes out the longest entry that holds the address, which may be a wider one of the
+    /// administrator's. So it is given only what the table lists.
     fn remove(&mut self, networks: &[Network]) -> Outcome {
-        networks
-            .iter()
-            .try_for_each(|&network| tolerate(self.change("rem", network), &["no matching entry"]))
+        let held = self.list()?.entries;
+        let mut present = networks.iter().filter(|network| held.contains(network));
+        present.try_for_each(|&network| self.change("rem", network).map(drop))
     }
 
     fn takes_only_hosts(&self, refusal: &Refusal) -> bool {
-        refusal.mentions(&["invalid"])
+        refusal.mentions(&INVALID) && self.list().is_ok_and(|it| !it.is_missing)
     }
 
     fn inspect(&self, found: &mut Inspection) -> Outcome {
@@ -53,7 +58,7 @@ impl Backend for Npf {
             rules.lines().any(|line| line.contains("iltering:") && line.contains("inactive"));
         found.judge(!is_off, "NPF is on", "NPF is off; run npfctl start, and enable it at boot");
         found.judge(
-            is_found(self.tool.run(&["table", table, "list"], ""))?,
+            !self.list()?.is_missing,
             format!("the table <{table}> exists"),
             format!("there is no table <{table}>; add to npf.conf: table <{table}> type lpm"),
         );

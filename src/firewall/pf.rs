@@ -1,11 +1,30 @@
 //! A pf table, through pfctl.
 
-use super::inspection::{is_found, Expiry, Inspection};
+use super::inspection::{Expiry, Grade, Inspection};
 use super::pf_rules;
 use super::target::TableName;
 use super::tool::Tool;
-use super::{tolerate, Backend, Contents, Entry, Outcome};
+use super::{explain, tolerate, Backend, Contents, Entry, Outcome};
 use crate::network::Network;
+
+const NO_TABLE: [&str; 1] = ["table does not exist"];
+/// What FreeBSD's pfctl says of a table that is too large to list. We never name an anchor.
+const TOO_LARGE: &str = "anchor does not exist";
+/// The default of FreeBSD's net.pf.request_maxcount. Past it, entries can only be added and deleted.
+const REQUEST_MAXCOUNT: usize = 65_535;
+
+fn is_near(entries: usize, limit: usize) -> bool {
+    entries > limit / 4 * 3
+}
+
+/// None on the systems that have no such limit.
+fn request_limit() -> Option<usize> {
+    if matches!(std::env::consts::OS, "openbsd" | "dragonfly" | "netbsd" | "macos") {
+        return None;
+    }
+    let value = Tool::named("sysctl").run(&["-n", "net.pf.request_maxcount"], "").ok();
+    value.and_then(|it| it.trim().parse().ok()).or(Some(REQUEST_MAXCOUNT))
+}
 
 pub struct Pf {
     pub tool: Tool,
@@ -21,10 +40,17 @@ impl Pf {
 
 impl Backend for Pf {
     fn list(&self) -> Outcome<Contents> {
-        match self.tool.list(&["-t", self.table.as_str(), "-T", "show"]) {
-            Err(refusal) if refusal.mentions(&["table does not exist"]) => Ok(Contents::default()),
-            listing => Ok(Contents::from_lines(&listing?)),
-        }
+        let table = self.table.as_str();
+        let listing = self.tool.list(&["-t", table, "-T", "show"]);
+        let entries = listing.as_ref().map_or(0, |text| text.lines().count());
+        let limit = is_near(entries, REQUEST_MAXCOUNT).then(request_limit).flatten();
+        let warning = limit.filter(|&limit| is_near(entries, limit)).map(|limit| {
+            format!(
+                "the table <{table}> has {entries} entries, and past {limit} pfctl can neither \
+                 list nor expire it; raise the sysctl net.pf.request_maxcount"
+            )
+        });
+        Ok(Contents { warning, ..Contents::from_listing(listing, &NO_TABLE)? })
     }
 
     fn add(&mut self, entries: &[Entry]) -> Outcome {
@@ -32,7 +58,7 @@ impl Backend for Pf {
     }
 
     fn remove(&mut self, networks: &[Network]) -> Outcome {
-        tolerate(self.change("delete", networks.iter().copied()), &["table does not exist"])
+        tolerate(self.change("delete", networks.iter().copied()), &NO_TABLE)
     }
 
     fn kill(&mut self, network: Network) -> Outcome {
@@ -52,17 +78,29 @@ impl Backend for Pf {
             "pf is on",
             "pf is off; run pfctl -e, and enable it at boot",
         );
+        let contents = match self.list() {
+            Err(refusal) if refusal.mentions(&[TOO_LARGE]) => {
+                let cause = explain(self, &refusal, "");
+                found.side_fault(Grade::Failure, format!("cannot list the table: {cause}"));
+                Contents::default()
+            }
+            contents => contents?,
+        };
         found.judge(
-            is_found(self.tool.run(&["-t", table, "-T", "show"], ""))?,
+            !contents.is_missing,
             format!("the table <{table}> exists"),
             format!("there is no table <{table}>; add to pf.conf: table <{table}> persist"),
         );
+        if let Some(warning) = contents.warning {
+            found.side_fault(Grade::Warning, warning);
+        }
         pf_rules::inspect(&self.tool, table, found)
     }
 
     fn fixes(&self) -> &'static [(&'static str, &'static str)] {
         &[
             ("/dev/pf", "load and enable pf: kldload pf; pfctl -e"),
+            (TOO_LARGE, "this means more entries than the sysctl net.pf.request_maxcount, and `pfctl -T expire` fails too: raise it"),
             ("allocate memory", "the tables are full: expire old entries, or raise `set limit table-entries` in pf.conf"),
         ]
     }

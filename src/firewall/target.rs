@@ -69,14 +69,17 @@ impl Target {
     pub fn parse(flag: &str, value: &str) -> Result<Self, String> {
         Ok(match flag {
             "pf" => Self::Pf(TableName::new(value, 31)?),
-            "ipfw" => {
-                let number = value.parse().ok().filter(|&number| number > 0);
-                Self::IpfwRule(
-                    number.ok_or(
-                        "it takes a rule number from 1 to 65535; for a table use -ipfwtbl",
-                    )?,
-                )
-            }
+            "ipfw" => Self::IpfwRule(match value.parse() {
+                Ok(u16::MAX) => return Err(
+                    "65535 is ipfw's default rule, and takes no other: give a rule number such as 40"
+                        .to_owned(),
+                ),
+                Ok(number @ 1..) => number,
+                _ => return Err(
+                    "it takes a rule number from 1 to 65534, such as 40; for a table use -ipfwtbl"
+                        .to_owned(),
+                ),
+            }),
             "ipfwtbl" if value == "all" => return Err("to ipfw, all means every table".to_owned()),
             "ipfwtbl" => Self::IpfwTable(TableName::new(value, 63)?),
             "npf" => Self::Npf(TableName::new(value, 31)?),

@@ -25,12 +25,14 @@ fn procstat_row(words: &[&str]) -> Option<Ends> {
     Ends::parse(local, peer).filter(|_| words.contains(&"TCP"))
 }
 
-fn list() -> Outcome<Vec<Ends>> {
+fn list(needs_ipv6: bool) -> Outcome<Vec<Ends>> {
     match Tool::named("tcpdrop").list(&["-l", "-a"]) {
         // The tcpdrop of OpenBSD and NetBSD cannot list. Without -v netstat shortens addresses.
         Err(refusal) if refusal.mentions(&["usage"]) => {
             let list = |family| Tool::named("netstat").list(&["-n", "-v", "-f", family]);
-            Ok(rows(&(list("inet")? + &list("inet6").unwrap_or_default()), netstat_row))
+            // A kernel may have no IPv6.
+            let ipv6 = if needs_ipv6 { list("inet6")? } else { list("inet6").unwrap_or_default() };
+            Ok(rows(&(list("inet")? + &ipv6), netstat_row))
         }
         listing => Ok(rows(&listing?, tcpdrop_row)),
     }
@@ -44,7 +46,8 @@ fn held_by(pid: u32) -> Outcome<Vec<Ends>> {
 }
 
 pub fn cut(cuts: &[Cut]) -> Outcome {
-    let (chosen, mut outcome) = choose(cuts, &list()?, held_by);
+    let open = list(cuts.iter().any(|cut| cut.connection.address.is_ipv6()))?;
+    let (chosen, mut outcome) = choose(cuts, &open, held_by);
     for Ends { local, peer } in chosen {
         let words = [local, peer].map(|end| [end.ip().to_string(), end.port().to_string()]);
         let arguments: Vec<&str> = words.iter().flatten().map(String::as_str).collect();
@@ -58,7 +61,7 @@ pub fn cut(cuts: &[Cut]) -> Outcome {
 
 /// Says how connections will be ended.
 pub fn probe() -> Outcome<&'static str> {
-    list()?;
+    list(false)?;
     Ok(match Tool::named("procstat").path() {
         Some(_) => "tcpdrop",
         None => "tcpdrop, where the log gives their port",

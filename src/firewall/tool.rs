@@ -197,13 +197,15 @@ fn converse(
             Some(Err(cause)) if cause.kind() == ErrorKind::WouldBlock => {}
             _ => to = None,
         }
+        let read_before = stdout.len() + stderr.len();
         drain(&mut out, stdout);
         drain(&mut err, stderr);
         // Part of a listing must not pass for all of it.
         if stdout.len() == OUTPUT_LIMIT {
             return Err(io::Error::other(format!("it prints more than {OUTPUT_LIMIT} bytes")));
         }
-        if let Some(status) = ended {
+        // The child may have filled a pipe and ended since the wait, so a read must come up empty.
+        if let Some(status) = ended.filter(|_| stdout.len() + stderr.len() == read_before) {
             return Ok(status);
         }
     }

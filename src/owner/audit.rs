@@ -8,15 +8,15 @@ use super::{Core, Occasion, OWN};
 use crate::background::Background;
 use crate::firewall::inspection::{Grade, Inspection};
 use crate::firewall::queue::Lane;
-use crate::firewall::target::Firewall;
-use crate::firewall::{Contents, Outcome};
+use crate::firewall::target::{Firewall, Target};
+use crate::firewall::{explain, Contents};
 use crate::hash::Key;
 use crate::ledger::blocks::{Block, Delivery, Phase, BLOCK_LIMIT};
 use crate::ledger::FIRST_LINE_DELAY;
 use crate::network::Network;
 use crate::report::tally::increase;
 use crate::text::counted;
-use crate::time::{wall_clock, Millis, MINUTE, SECOND};
+use crate::time::{wall_clock, Millis, HOUR, MINUTE, SECOND};
 use std::collections::HashMap;
 use std::io;
 
@@ -27,6 +27,9 @@ const PAUSES: (Millis, Millis) = (SECOND, 3 * SECOND);
 /// So many new connections from a blocked address are no accident.
 const CONNECTION_LIMIT: u64 = 3;
 const SUSPECT_LIMIT: usize = 1024;
+/// pf's table is listed after so many changes, to warn of its size in time.
+const CHANGES_BETWEEN_LISTINGS: usize = 4096;
+const WARNING_GAP: Millis = HOUR;
 
 struct Job {
     inspects: bool,
@@ -34,8 +37,10 @@ struct Job {
 }
 
 struct Found {
+    /// The inspection's, as they are logged.
     faults: Vec<String>,
-    contents: Option<Outcome<Contents>>,
+    /// An error is its cause and fix.
+    contents: Option<Result<Contents, String>>,
 }
 
 /// A blocked network that has opened connections.
@@ -71,6 +76,10 @@ pub struct Audit {
     inspects: bool,
     looks_for_ignored: bool,
     suspects: HashMap<Network, Suspect, Key>,
+    /// Since the latest listing. None if the size of the table does not matter.
+    changes: Option<usize>,
+    /// When a warning may next be logged: of the table's size, and of a failed listing.
+    next_warnings: [Millis; 2],
 }
 
 impl Audit {
@@ -79,11 +88,15 @@ impl Audit {
         let backend = Firewall { cuts: false, ..firewall.clone() }.backend();
         let lists = backend.abilities().lists;
         let look = move |job: Job| {
-            let findings =
-                if job.inspects { Inspection::of(&*backend).findings } else { Vec::new() };
-            let faults =
-                findings.into_iter().filter(|it| it.grade == Grade::Failure).map(|it| it.text);
-            Found { faults: faults.collect(), contents: job.lists.then(|| backend.list()) }
+            let Inspection { findings, side_faults: mut faults, .. } =
+                if job.inspects { Inspection::of(&*backend) } else { Inspection::default() };
+            for finding in findings {
+                if finding.grade == Grade::Failure && !faults.contains(&finding.text) {
+                    faults.push(format!("not protecting: {}", finding.text));
+                }
+            }
+            let list = || backend.list().map_err(|it| explain(&*backend, &it, "run -check"));
+            Found { faults, contents: job.lists.then(list) }
         };
         Ok(Self {
             thread: Background::start(Box::new(look))?,
@@ -100,6 +113,8 @@ impl Audit {
             inspects: occasion == Occasion::FilterStart,
             looks_for_ignored: true,
             suspects: HashMap::default(),
+            changes: matches!(firewall.target, Target::Pf(_)).then_some(0),
+            next_warnings: [now; 2],
         })
     }
 
@@ -145,6 +160,14 @@ impl Audit {
         }
     }
 
+    /// The firewall has taken a change. Blocks without a ban time lead to no periodic audit.
+    pub fn note_change(&mut self, now: Millis) {
+        self.changes = self.changes.map(|changes| changes.saturating_add(1));
+        if self.changes >= Some(CHANGES_BETWEEN_LISTINGS) {
+            self.want(now);
+        }
+    }
+
     /// A failure from a blocked network: either its entry is gone, or it keeps nobody out, or the
     /// connection is older than the block.
     pub fn note_failure(
@@ -184,10 +207,7 @@ impl Audit {
 
     pub(super) fn step(&mut self, core: &mut Core, rounds: &mut Rounds, now: Millis) {
         if let Some(found) = self.thread.take_result() {
-            found
-                .faults
-                .iter()
-                .for_each(|fault| core.log.warning(format!("not protecting: {fault}")));
+            self.report(&found, core, rounds, now);
             self.conclude(found.contents, core, rounds, now);
         }
         if self.is_due(now) {
@@ -203,9 +223,30 @@ impl Audit {
                 core.ledger.blocks().any(|(_, it)| it.phase != Phase::Over || self.may_linger(it));
             let lists = self.lists && (has_ignored || has_records);
             self.suspects.values_mut().for_each(|it| it.before_listing = it.connections);
-            self.stage = Stage::Listing;
+            (self.stage, self.changes) = (Stage::Listing, self.changes.and(Some(0)));
             rounds.watch();
             self.thread.submit(Job { inspects, lists });
+        }
+    }
+
+    fn report(&mut self, found: &Found, core: &Core, rounds: &Rounds, now: Millis) {
+        found.faults.iter().for_each(|fault| core.log.warning(fault.clone()));
+        let (next, warning) = match &found.contents {
+            Some(Ok(Contents { warning: Some(warning), .. })) => {
+                (&mut self.next_warnings[0], warning.clone())
+            }
+            // A table that could not be set up has been reported.
+            Some(Err(cause)) if rounds.is_prepared == Some(true) => {
+                (&mut self.next_warnings[1], format!("cannot list the table: {cause}"))
+            }
+            _ => return,
+        };
+        if now >= *next {
+            *next = now + WARNING_GAP;
+            // An inspection lists the table too.
+            if !found.faults.contains(&warning) {
+                core.log.warning(warning);
+            }
         }
     }
 
@@ -218,7 +259,7 @@ impl Audit {
 
     fn conclude(
         &mut self,
-        contents: Option<Outcome<Contents>>,
+        contents: Option<Result<Contents, String>>,
         core: &mut Core,
         rounds: &mut Rounds,
         now: Millis,
@@ -246,9 +287,13 @@ impl Audit {
                 is_there = self.repair(&settled, &contents, core, rounds, now);
                 self.free_ignored(&contents, core, now);
             }
+            // Nothing is forgotten, and whatever must be there is added again.
             Some(Err(_)) => {
-                let bans = settled.iter().filter(|it| it.1 == Phase::Banned);
-                bans.for_each(|&(network, ..)| rounds.restore(network));
+                for &(network, phase, _) in &settled {
+                    if phase == Phase::Banned || self.reached_again.contains_key(&network) {
+                        rounds.restore(network);
+                    }
+                }
             }
             // Where nothing can be listed, only a ban is sure to be there.
             None => {

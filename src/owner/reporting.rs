@@ -41,6 +41,7 @@ impl Owner {
 
     pub(super) fn report_settled(&mut self, &Settled { network, ref block, is_news }: &Settled) {
         self.audit.note_block(block, self.core.summary.table.is_some(), self.now);
+        self.audit.note_change(self.now);
         if is_news {
             let message = messages::decision(network, block);
             self.core.summary.totals.count_decision(block);
