@@ -75,8 +75,8 @@ fn ipv6_is_blocked_by_the_64() {
 #[test]
 fn ipfw_with_a_rule_number_adds_sshlockouts_rule_once() {
     for firewall in [StandIn::freebsd_ipfw(), StandIn::dragonfly_ipfw()] {
-        filter_all(&firewall, "-ipfw 2100", &wrong_passwords("203.0.113.5", 20));
-        assert_eq!(firewall.sorted("rules"), ["2100 deny tcp from 203.0.113.5 to me 22"]);
+        filter_all(&firewall, "-ipfw 40", &wrong_passwords("203.0.113.5", 20));
+        assert_eq!(firewall.sorted("rules"), ["40 deny tcp from 203.0.113.5 to me 22"]);
     }
 }
 
@@ -88,6 +88,7 @@ fn values_that_the_firewall_cannot_take_are_refused_at_start() {
         (StandIn::pf(), "-pf lock;out".into()),
         (StandIn::npf(), format!("-npf {too_long}")),
         (StandIn::freebsd_ipfw(), "-ipfw 0".into()),
+        (StandIn::freebsd_ipfw(), "-ipfw 65535".into()),
         (StandIn::freebsd_ipfw(), "-ipfw 65536".into()),
         (StandIn::freebsd_ipfw(), "-ipfw lockout".into()),
     ] {
@@ -115,6 +116,15 @@ fn an_npf_table_of_hosts_takes_single_addresses_of_both_families() {
     firewall.lay("hosts-only", "");
     filter_all(&firewall, "-npf lockout -prefix6 128", &attacks(&["2001:db8::5", "203.0.113.5"]));
     assert_eq!(firewall.table("lockout"), ["2001:db8::5", "203.0.113.5"]);
+}
+
+/// npfctl refuses a network in the same words when the table is missing.
+#[test]
+fn a_missing_npf_table_is_not_taken_for_one_of_hosts() {
+    let firewall = StandIn::npf();
+    let mut filter = Filter::start(&firewall, "-npf lockout");
+    filter.feed(&attacks(&["2001:db8::5"]));
+    filter.log.wait_for("cannot block 2001:db8::/64");
 }
 
 #[test]

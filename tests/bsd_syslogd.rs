@@ -34,12 +34,7 @@ fn sshlockouts_command_lines_work_unchanged() {
     for (firewall, flags, file, entry) in [
         (StandIn::pf(), r#"-pf "lockout""#, "table.lockout", "203.0.113.5"),
         (StandIn::dragonfly_ipfw(), "-ipfwtbl 0", "table.0", "203.0.113.5"),
-        (
-            StandIn::dragonfly_ipfw(),
-            "-ipfw 2100",
-            "rules",
-            "2100 deny tcp from 203.0.113.5 to me 22",
-        ),
+        (StandIn::dragonfly_ipfw(), "-ipfw 40", "rules", "40 deny tcp from 203.0.113.5 to me 22"),
     ] {
         firewall.lay(file, "");
         let mut syslogd = syslogd(&firewall, flags);

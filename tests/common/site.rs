@@ -49,13 +49,10 @@ impl Site {
 
     /// A site for each BSD firewall that has tables, with an empty one.
     pub fn on_each_firewall(flags: &str) -> [Self; 3] {
-        // The program knows from its build which ipfw it has, and the two list a table differently.
-        let is_dragonfly = cfg!(target_os = "dragonfly");
-        let ipfw = if is_dragonfly { StandIn::dragonfly_ipfw() } else { StandIn::freebsd_ipfw() };
         let sites = [
             Self::new(flags),
             Self::on(StandIn::npf(), ["-npf", "lockout"], flags),
-            Self::on(ipfw, ["-ipfwtbl", "0"], flags),
+            Self::on(StandIn::freebsd_ipfw(), ["-ipfwtbl", "0"], flags),
         ];
         sites.iter().for_each(Self::empty_the_table);
         sites

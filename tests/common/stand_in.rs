@@ -34,12 +34,14 @@ impl StandIn {
     }
 
     fn new(tool: &'static str) -> Self {
-        let kernel = Scratch::new();
-        // Links, because running a fresh copy fails with ETXTBSY when another thread has just forked.
-        for name in [tool, "common.sh", "address.awk"] {
-            symlink(format!("{PROJECT}/tests/stand-ins/{name}"), kernel.path(name)).unwrap();
-        }
-        Self { kernel, tool }
+        let firewall = Self { kernel: Scratch::new(), tool };
+        [tool, "common.sh", "address.awk"].into_iter().for_each(|name| firewall.link(name));
+        firewall
+    }
+
+    /// A link, because running a fresh copy fails with ETXTBSY when another thread has just forked.
+    pub fn link(&self, name: &str) {
+        symlink(format!("{PROJECT}/tests/stand-ins/{name}"), self.kernel.path(name)).unwrap();
     }
 
     pub fn path(&self) -> PathBuf {

@@ -1,6 +1,8 @@
 # Fails, saying why, at the first line that is not a numeric address or a prefix without host bits.
+# If with_keys is set, it checks nothing, and prints each line after a key that sorts by address.
 
 function reject(why) {
+    if (with_keys) return
     print why ": " $0
     exit 1
 }
@@ -27,20 +29,25 @@ function read_ipv6(text,    halves, half, heads, head, tails, tail, i, digits) {
     tails = split(half[2], tail, ":")
     if (halves > 2 || (halves == 1 ? heads != 8 : heads + tails > 7)) reject("not an address")
     for (i = 1; i <= count; i++) {
-        digits = i <= heads ? head[i] : i > count - tails ? tail[i - count + tails] : "0"
+        digits = (i <= heads) ? head[i] : (i > count - tails) ? tail[i - count + tails] : "0"
         if (digits !~ /^[0-9a-f]+$/ || length(digits) > 4) reject("not an address")
         group[i] = hexadecimal(digits)
     }
 }
 
 {
-    parts = split(tolower($0), part, "/")
+    parts = split(tolower(with_keys ? $1 : $0), part, "/")
     if (part[1] ~ /:/) read_ipv6(part[1])
     else read_ipv4(part[1])
-    if (parts == 1) next
+    if (with_keys) {
+        key = count
+        for (n = 1; n <= count; n++) key = key sprintf(" %05d", group[n])
+        print key "\t" $0
+    }
+    if (with_keys || parts == 1) next
     if (parts > 2 || part[2] !~ /^[0-9]+$/ || part[2] + 0 > count * width) reject("bad prefix length")
     for (n = 1; n <= count; n++) {
         host_bits = n * width - part[2]
-        if (host_bits > 0 && group[n] % 2 ^ host_bits) reject("host bits set")
+        if (host_bits > 0 && group[n] % (2 ^ host_bits)) reject("host bits set")
     }
 }

@@ -15,7 +15,7 @@
 #   lifeline    a FIFO: a call that hangs starts a child, which holds it open and ignores SIGTERM
 #   down        while it exists, every call fails with the file's text
 #   refuse      addresses that the kernel will not take
-#   full        while it exists, pf takes no new entry
+#   not-root    while it exists, the caller lacks privilege
 
 kernel=${0%/*}
 tool=${0##*/}
@@ -34,14 +34,20 @@ fail() {
     exit "$1"
 }
 
+# note_misuse TEXT
+note_misuse() {
+    printf '%s: %s\n' "$command_line" "$1" >>"$kernel/misuse"
+}
+
 # misuse STATUS TEXT
 misuse() {
-    printf '%s: %s\n' "$command_line" "$2" >>"$kernel/misuse"
+    note_misuse "$2"
     fail "$1" "$2"
 }
 
-# open_firewall STATUS
+# open_firewall STATUS TEXT_WITHOUT_PRIVILEGE
 open_firewall() {
+    [ ! -e "$kernel/not-root" ] || fail "$1" "$2"
     [ ! -e "$kernel/down" ] || fail "$1" "$(cat "$kernel/down")"
 }
 
@@ -70,8 +76,20 @@ insert() {
 
 # remove FILE ADDRESS
 remove() {
-    grep -Fvx -e "$2" "$1" >"$1.$$"
-    mv "$1.$$" "$1"
+    grep -Fvx -e "$2" "$1" >"$kernel/new.$$"
+    mv "$kernel/new.$$" "$1"
+}
+
+table_names() {
+    for path in "$kernel"/table.*; do
+        [ ! -e "$path" ] || echo "${path##*/table.}"
+    done
+}
+
+# in_order FILE
+# As a radix tree lists its entries: IPv4 first, and by number.
+in_order() {
+    awk -v with_keys=1 -f "$kernel/address.awk" "$1" | LC_ALL=C sort | cut -f 2
 }
 
 # number_within TEXT LOWEST HIGHEST

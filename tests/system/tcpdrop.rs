@@ -36,9 +36,9 @@ fn ends_the_failed_connections_and_no_other() {
     );
 
     install("tcpdrop procstat");
-    host.write("/run/sockets", &format!("{SPARED}{FAILED}"));
+    host.write("/usr/sbin/sockets", &format!("{SPARED}{FAILED}"));
     assert!(check().contains("ok    a block ends failed connections with tcpdrop\n"));
     host.write("/run/log", LOG);
     host.sh("rlockout -pf lockout -ban 1h </run/log");
-    assert_eq!(host.read("/run/sockets"), SPARED);
+    assert_eq!(host.read("/usr/sbin/sockets"), SPARED);
 }
