@@ -28,6 +28,10 @@ pub enum Kind {
         name: String,
         command: String,
     },
+    /// The FreeBSD port's rc.d script, if rc.conf enables it. The path is where its flags are set.
+    RcService {
+        follows_auth_log: bool,
+    },
     Script,
 }
 
@@ -75,7 +79,7 @@ fn find_under(root: &Path) -> Starters {
         let mut paths = starters.files_in(&etc.join("rc.d"), "");
         paths.extend(starters.files_in(&etc.join("init.d"), ""));
         paths.push(etc.join("rc.local"));
-        paths.iter().for_each(|path| starters.read_script(path));
+        paths.iter().for_each(|path| starters.read_script(root, path));
     }
     let units = starters.unit_files(root, "", ".service");
     units.iter().for_each(|path| starters.read_unit(root, path));
@@ -166,10 +170,13 @@ impl Starters {
         }
     }
 
-    fn read_script(&mut self, path: &Path) {
+    fn read_script(&mut self, root: &Path, path: &Path) {
         let text = self.text_of(path);
         if !text.contains("rlockout") {
             return;
+        }
+        if text.contains("${rlockout_logfile:=") {
+            return self.read_rc_service(root, path, &text);
         }
         text.lines().for_each(|line| self.search(line, path, &Kind::Script));
         // rc.subr takes the program and its flags from two variables.
@@ -182,6 +189,34 @@ impl Starters {
                 let flags = value(flags).unwrap_or_else(|| "$flags".to_owned());
                 self.search(&format!("{program} {flags}"), path, &Kind::Script);
             }
+        }
+    }
+
+    /// Of the files that rc.subr reads, the last to set a variable wins.
+    fn read_rc_service(&mut self, root: &Path, script: &Path, text: &str) {
+        let mut files = vec![root.join("etc/rc.conf"), root.join("etc/rc.conf.local")];
+        for etc in PREFIXES {
+            let own = root.join(etc).join("rc.conf.d/rlockout");
+            files.append(&mut self.files_in(&own, ""));
+            files.push(own);
+        }
+        let mut variable = |name: &str| {
+            let mut found = (value_after(text, &format!("${{{name}:=")), script);
+            found.0.pop(); // The closing brace.
+            for path in &files {
+                let value = value_after(&self.text_of(path), &format!("{name}="));
+                if !value.is_empty() {
+                    found = (value, path);
+                }
+            }
+            found
+        };
+        let enable = variable("rlockout_enable").0.to_ascii_lowercase();
+        let follows_auth_log = variable("rlockout_logfile").0.ends_with("/auth.log");
+        let (flags, path) = variable("rlockout_flags");
+        if ["yes", "true", "on", "1"].contains(&enable.as_str()) {
+            let line = format!("{} {flags}", value_after(text, "\ncommand="));
+            self.search(&line, path, &Kind::RcService { follows_auth_log });
         }
     }
 
@@ -254,6 +289,20 @@ fn name_of(path: &Path) -> &str {
     path.file_name().and_then(|name| name.to_str()).unwrap_or_default()
 }
 
+/// The shell word after the last `start` that is not in a comment. In quotes it may span lines.
+fn value_after(text: &str, start: &str) -> String {
+    let mut rest = text;
+    while let Some((before, _)) = rest.rsplit_once(start) {
+        if !before.rsplit('\n').next().is_some_and(|line| line.contains('#')) {
+            // The empty quotes make a word even of nothing.
+            let line = format!("''{}", &text[before.len() + start.len()..]).replace('\n', " ");
+            return shell::commands(&line).into_iter().flatten().next().unwrap_or_default();
+        }
+        rest = before;
+    }
+    String::new()
+}
+
 fn is_rlockout(word: &str) -> bool {
     matches!(word.rsplit(['/', '=']).next(), Some("rlockout"))
 }
@@ -320,6 +369,31 @@ mod tests {
         let kinds: Vec<Kind> =
             starters.for_state(&state).found.into_iter().map(|it| it.kind).collect();
         assert_eq!(kinds, [Kind::Syslog { selector: Some("auth.info;authpriv.info".into()) }]);
+    }
+
+    #[test]
+    fn the_ports_script_counts_once_rc_conf_enables_it() {
+        let script = example("freebsd-port/files/rlockout.in").replace("%%PREFIX%%", "/usr/local");
+        for (rc_conf, own, expected) in [
+            ("", "", ""),
+            ("rlockout_flags='-pf a'\n#rlockout_enable=YES\n", "", ""),
+            ("rlockout_enable=YES\n", "rlockout_enable=\"NO\"\n", ""),
+            ("rlockout_enable=\"YES\"\n", "", "rlockout: -pf,lockout,-trust,30d,-ban,1d"),
+            ("rlockout_flags='-pf a' # rlockout_flags=b\n", "rlockout_enable=on", "rc.conf: -pf,a"),
+            (
+                "rlockout_enable=YES\nrlockout_flags='-pf a'\n",
+                "rlockout_flags=\"-pf b\n -tool 'doas pfctl'\"\nother=1\n",
+                "rlockout: -pf,b,-tool,doas pfctl",
+            ),
+            ("rlockout_enable=YES\nrlockout_flags=\"-pf $table\"\n", "", "rc.conf?"),
+        ] {
+            let files = [
+                ("usr/local/etc/rc.d/rlockout", script.as_str()),
+                ("etc/rc.conf", rc_conf),
+                ("etc/rc.conf.d/rlockout", own),
+            ];
+            assert_eq!(found_in("rc", &files).0.join("; "), expected, "{rc_conf}");
+        }
     }
 
     #[test]

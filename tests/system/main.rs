@@ -31,6 +31,7 @@ mod open_connections;
 mod operating;
 mod own_sets;
 mod peers;
+mod rc_service;
 mod recent;
 mod repairs;
 mod restoring;

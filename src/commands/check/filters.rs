@@ -1,5 +1,6 @@
 //! Whether a filter runs or would be started, and whether it runs with the settings that are checked.
 
+use super::services::{may_select, INFO};
 use crate::firewall::inspection::{Finding, Grade};
 use crate::firewall::tool::Tool;
 use crate::ledger::policy::Policy;
@@ -43,7 +44,10 @@ impl Filters {
                 return Self::default();
             }
         };
-        let starters = starters::find().for_state(state);
+        let starters = starters::find();
+        let duplicate = second_reader(&starters.found);
+        let starters = starters.for_state(state);
+        findings.extend(duplicate.filter(|_| !starters.found.is_empty()));
         let summary = Some(known.map(|it| it.summary).unwrap_or_default());
         let filters = Self { running, starters: starters.found, summary };
         if filters.running.is_empty() {
@@ -80,6 +84,7 @@ impl Filters {
                 None => (Grade::Ok, format!(" now, and {} starts one when a line comes", path.display())),
             },
             (Some(Starter { kind: Kind::Unit { name, .. }, .. }), _) => (Grade::Failure, format!("; run systemctl enable --now {name}")),
+            (Some(Starter { kind: Kind::RcService { .. }, .. }), _) => (Grade::Failure, "; run service rlockout start".to_owned()),
             (Some(Starter { path, .. }), _) => (Grade::Failure, format!("; start it with {}", path.display())),
             (None, Some(path)) => (Grade::Warning, format!(", and cannot tell whether {} would start one; look at that file as root", path.display())),
             (None, None) => (Grade::Failure, ", and no unit or syslog configuration would start one; add one, as under EXAMPLES in rlockout(8)".to_owned()),
@@ -115,6 +120,9 @@ impl Filters {
         match (&self.starters[..], self.running.len()) {
             ([Starter { kind: Kind::Unit { name, .. }, .. }], 1) => {
                 format!("systemctl reload {}", name.trim_end_matches(".service"))
+            }
+            ([Starter { kind: Kind::RcService { .. }, .. }], 1) => {
+                "service rlockout reload".to_owned()
             }
             _ => format!("kill -HUP {}", filter.pid),
         }
@@ -159,6 +167,9 @@ impl Filters {
             [Starter { kind: Kind::Unit { name, .. }, .. }] => {
                 format!("run systemctl daemon-reload; systemctl restart {name}")
             }
+            [Starter { kind: Kind::RcService { .. }, .. }] => {
+                "run service rlockout restart".to_owned()
+            }
             _ => "restart what starts it".to_owned(),
         };
         Some(Finding::new(Grade::Failure, format!("the running filter (pid {}) has other settings than these: {lacked}; put them on its command line and {restart}, or in its file and run {}", nearest.pid, self.reload(nearest))))
@@ -172,6 +183,16 @@ impl Filters {
             brief(age), brief(FRESH_LEAK)
         )))
     }
+}
+
+/// Whether syslogd pipes the same lines to a filter that the rc.d script feeds to another.
+fn second_reader(starters: &[Starter]) -> Option<Finding> {
+    starters.iter().find(|it| matches!(it.kind, Kind::RcService { follows_auth_log: true }))?;
+    let piped = starters.iter().find(|it| match &it.kind {
+        Kind::Syslog { selector: Some(selector) } => may_select(selector, "auth", INFO),
+        _ => false,
+    })?;
+    Some(Finding::new(Grade::Warning, format!("{} starts a second filter on the lines that the rc.d script follows; take that line out, or run service rlockout disable", piped.path.display())))
 }
 
 pub fn sources_of(settings: &Settings) -> Vec<SourceStatus> {

@@ -30,6 +30,7 @@ const NOT_IN_ROOTS_JOURNAL: [&str; 15] = [
 ];
 /// From the least urgent.
 const LEVELS: [&str; 8] = ["debug", "info", "notice", "warn", "err", "crit", "alert", "emerg"];
+pub const INFO: usize = 1;
 
 pub fn names(sources: &[SourceStatus]) -> Vec<&str> {
     let mut names = Vec::new();
@@ -190,7 +191,7 @@ fn starter_obstacle(starter: &Starter, service: &str, needs: &str) -> Option<Str
                 format!("the selector {selector} in {path} leaves it out; add {needed}")
             })
         }
-        Kind::Script => None,
+        Kind::RcService { .. } | Kind::Script => None,
     }
 }
 
@@ -219,7 +220,7 @@ fn lacking<'a>(selector: &str, needs: &'a str) -> Option<&'a str> {
 }
 
 /// A later part of a selector overrides an earlier one.
-fn may_select(selector: &str, facility: &str, level: usize) -> bool {
+pub fn may_select(selector: &str, facility: &str, level: usize) -> bool {
     let mut selects = false;
     for part in selector.split(';') {
         let Some((facilities, least)) = part.trim().split_once('.') else {
