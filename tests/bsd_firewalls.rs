@@ -138,6 +138,8 @@ fn a_missing_table_is_reported_and_filled_once_it_exists() {
         filter.log.wait_for("cannot block 203.0.113.5");
         firewall.create_table(table, &[]);
         filter.log.wait_for("blocked 203.0.113.5");
+        // The filter may still be inspecting the firewall, and a killed one would leave that call running.
+        assert_eq!(filter.finish(), 0);
         assert_eq!(firewall.table(table), ["203.0.113.5"], "{flags}");
     }
 }

@@ -2,7 +2,7 @@
 
 mod common;
 
-use common::filter::{Filter, EX_USAGE};
+use common::filter::{sparing, Filter, EX_USAGE};
 use common::sshd_log::{attacks, chatter, wrong_passwords};
 use common::stand_in::StandIn;
 use common::syslogd::{Syslogd, PIPE_BYTES};
@@ -11,7 +11,8 @@ use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 
 fn command_line(firewall: &StandIn, flags: &str) -> String {
-    format!("'{RLOCKOUT}' {flags} -state none -tool '{}'", firewall.path().display())
+    let spare = sparing(flags).unwrap_or_default();
+    format!("'{RLOCKOUT}' {flags} {spare} -state none -tool '{}'", firewall.path().display())
 }
 
 fn syslogd(firewall: &StandIn, flags: &str) -> Syslogd {

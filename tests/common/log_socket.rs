@@ -58,7 +58,11 @@ impl LogSocket {
 
     /// Everything sent before this call.
     pub fn messages(&self) -> Vec<Message> {
-        self.send(CAUGHT_UP).unwrap();
+        wait_for("room in the log socket", || match self.send(CAUGHT_UP) {
+            // A BSD refuses a datagram to a full socket, where Linux waits.
+            Err(error) if error.raw_os_error() == Some(libc::ENOBUFS) => None,
+            outcome => Some(outcome.unwrap()),
+        });
         let mut received = self.received.borrow_mut();
         for datagram in self.datagrams.iter().take_while(|text| text != CAUGHT_UP) {
             // Shown when the test fails.

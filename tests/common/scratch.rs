@@ -3,13 +3,17 @@
 use std::fs;
 use std::io::ErrorKind;
 use std::path::PathBuf;
+use std::sync::atomic::{AtomicU32, Ordering};
 
 pub struct Scratch(PathBuf);
 
 impl Scratch {
     /// Not under `target/`: socket paths must be short, and `-tool` splits at spaces.
+    /// No name is used twice, since a process that a failed test has left may still write there.
     pub fn new() -> Self {
-        for serial in 0.. {
+        static NEXT_SERIAL: AtomicU32 = AtomicU32::new(0);
+        loop {
+            let serial = NEXT_SERIAL.fetch_add(1, Ordering::Relaxed);
             let name = format!("rlockout-{}-{serial}", std::process::id());
             let path = std::env::temp_dir().join(name);
             match fs::create_dir(&path) {
@@ -18,7 +22,6 @@ impl Scratch {
                 Err(error) => panic!("{}: {error}", path.display()),
             }
         }
-        unreachable!()
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -37,6 +40,8 @@ impl Scratch {
 
 impl Drop for Scratch {
     fn drop(&mut self) {
-        let _ = fs::remove_dir_all(&self.0);
+        // Moved first, so that such a process cannot add a file while the folder is being emptied.
+        let aside = self.0.with_extension("old");
+        let _ = fs::remove_dir_all(fs::rename(&self.0, &aside).map_or(&self.0, |()| &aside));
     }
 }

@@ -1,5 +1,6 @@
 //! One installation: a stand-in for a firewall, a state file and a syslog that many runs share.
 
+use super::filter::sparing;
 use super::log_socket::LogSocket;
 use super::process::Process;
 use super::scratch::Scratch;
@@ -21,6 +22,8 @@ pub struct Site {
     pub log: LogSocket,
     pub scratch: Scratch,
     pub flags: String,
+    /// False where the configuration file says `KILL`, which `-spare` would override.
+    pub may_spare: bool,
 }
 
 pub struct Running(pub Process);
@@ -65,6 +68,7 @@ impl Site {
             log: LogSocket::new(),
             scratch: Scratch::new(),
             flags: flags.to_owned(),
+            may_spare: true,
         }
     }
 
@@ -86,6 +90,7 @@ impl Site {
             .arg("-state")
             .arg(self.state());
         command.args(self.flags.split_whitespace()).args(more.split_whitespace());
+        command.args(sparing(&format!("{} {more}", self.flags)).filter(|_| self.may_spare));
         command.env("RLOCKOUT_LOG_SOCKET", self.log.path()).env("TZ", "UTC");
         command
     }

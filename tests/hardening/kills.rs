@@ -1,6 +1,7 @@
 //! SIGKILL, which BSD syslogd sends to its child at moments of its own choosing.
 
 use crate::common::dice::Dice;
+use crate::common::filter::sparing;
 use crate::common::process::Process;
 use crate::common::site::{Running, Site, CLIENT};
 use crate::common::sshd_log::{attacks, crowd};
@@ -71,7 +72,7 @@ fn a_kill_never_leaves_the_tool_half_an_address() {
     let start = |tool: &str| {
         let mut command = Command::new(RLOCKOUT);
         command.args(["-pf", "lockout", "-ban", "1h", "-tool", tool, "-state"]).arg(site.state());
-        command.env("RLOCKOUT_LOG_SOCKET", site.log.path());
+        command.args(sparing("")).env("RLOCKOUT_LOG_SOCKET", site.log.path());
         Running(Process::spawn(command.stdin(Stdio::piped()).stderr(Stdio::null())))
     };
     // The next start puts these back in one call, which is more than a pipe holds.

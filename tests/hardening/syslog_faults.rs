@@ -1,9 +1,9 @@
 //! A syslog daemon that goes away, or stops reading.
 
 use crate::common::process::Process;
-use crate::common::site::{Running, Site, CLIENT};
+use crate::common::site::{Running, Site, CLIENT, OTHER};
 use crate::common::sshd_log::{attacks, chatter, crowd};
-use crate::common::wait::wait_until;
+use crate::common::wait::{stretched, wait_until};
 use std::fs::{self, File};
 use std::os::unix::fs::symlink;
 use std::os::unix::net::UnixDatagram;
@@ -12,6 +12,8 @@ use std::time::Duration;
 
 /// More messages than a socket holds unread.
 const OFFENDERS: u32 = 600;
+/// A BSD drops a datagram to a full socket instead.
+const SENDER_WAITS: bool = cfg!(target_os = "linux");
 
 /// It logs to the socket `syslog`, and to the file `stderr`.
 fn start(site: &Site) -> Running {
@@ -45,7 +47,7 @@ fn blocking_goes_on_without_syslog_and_logging_resumes_with_it() {
     assert_eq!(site.table(), ["100.64.0.0", "100.64.0.1", CLIENT]);
 }
 
-/// Returns once every offender is blocked, with most of the announcements still unsent.
+/// Returns once every offender is blocked, with most of the announcements unsent or dropped.
 fn stall(site: &Site) -> (Running, UnixDatagram) {
     let syslog = UnixDatagram::bind(site.scratch.path("syslog")).unwrap();
     let mut filter = start(site);
@@ -53,17 +55,28 @@ fn stall(site: &Site) -> (Running, UnixDatagram) {
     wait_until("every block", || site.table().len() == OFFENDERS as usize);
     filter.feed(&attacks(&[CLIENT]));
     wait_until("one more block", || site.table().contains(&CLIENT.to_owned()));
-    assert!(announced_on_stderr(site) < OFFENDERS as usize, "the socket never filled");
+    if SENDER_WAITS {
+        assert!(announced_on_stderr(site) < OFFENDERS as usize, "the socket never filled");
+    } else {
+        wait_until("every announcement", || announced_on_stderr(site) > OFFENDERS as usize);
+    }
     (filter, syslog)
 }
 
 #[test]
-fn a_syslog_that_stops_reading_holds_up_no_block_and_hears_of_each_later() {
+fn a_syslog_that_stops_reading_holds_up_no_block_and_hears_all_that_was_not_dropped() {
     let site = Site::new("-ban 1h");
-    let (filter, syslog) = stall(&site);
-    syslog.set_read_timeout(Some(Duration::from_secs(40))).unwrap();
+    let (mut filter, syslog) = stall(&site);
     let mut unheard = crowd(0..OFFENDERS);
     unheard.push(CLIENT.into());
+    if !SENDER_WAITS {
+        syslog.set_nonblocking(true).unwrap();
+        while syslog.recv(&mut [0; 1024]).is_ok() {}
+        syslog.set_nonblocking(false).unwrap();
+        unheard = vec![OTHER.into()];
+        filter.feed(&attacks(&unheard));
+    }
+    syslog.set_read_timeout(Some(stretched(Duration::from_secs(40)))).unwrap();
     while !unheard.is_empty() {
         let mut buffer = [0; 1024];
         let length = syslog.recv(&mut buffer).expect("an announcement");

@@ -61,7 +61,8 @@ fn a_bad_file_is_reported_and_the_old_settings_stay() {
 
 #[test]
 fn rules_sources_and_the_firewalls_settings_can_change() {
-    let site = Site::configured("SERVICE sshd\n");
+    let mut site = Site::configured("SERVICE sshd\n");
+    site.may_spare = false;
     let mut filter = site.join("");
     site.feed(&mut filter, &wrong_passwords(CLIENT, 4));
     site.append("wiki.log", "");

@@ -1,5 +1,6 @@
 //! The unit in `examples/journald`, as the package ships it, under systemd with its sandbox in force.
 
+use crate::common::wait::stretched_seconds;
 use crate::machine::Machine;
 
 const GUESSER: &str = "203.0.113.7";
@@ -150,11 +151,11 @@ fn a_real_client_is_shut_out_after_five_tries() {
     ));
     machine.wait_for("journalctl -t sshd | grep 'listening on 0.0.0.0'");
     let try_to_log_in = || {
-        machine.sh(
-            "ip netns exec client timeout 10 ssh -F none -o BatchMode=yes -o PubkeyAuthentication=no \
-                 -o StrictHostKeyChecking=no -o UserKnownHostsFile=/dev/null -o ConnectTimeout=5 \
-                 stranger@203.0.113.1 2>&1 || true",
-        )
+        machine.sh(&format!(
+            "ip netns exec client timeout {} ssh -F none -o BatchMode=yes -o PubkeyAuthentication=no \
+                 -o StrictHostKeyChecking=no -o UserKnownHostsFile=/dev/null -o ConnectTimeout={} \
+                 stranger@203.0.113.1 2>&1 || true", stretched_seconds(10), stretched_seconds(5),
+        ))
     };
     for _ in 0..4 {
         assert!(try_to_log_in().contains("Permission denied"));

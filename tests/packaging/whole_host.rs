@@ -1,5 +1,6 @@
 //! sshd, Postfix, Dovecot and nginx under systemd, guarded by the shipped unit and configuration.
 
+use crate::common::wait::stretched_seconds;
 use crate::machine::Machine;
 use crate::service::wait_until_following;
 
@@ -35,7 +36,9 @@ impl Door {
                 format!("{CURL} --interface {from} -u admin:wrong$n {scheme}://203.0.113.1:{port}")
             }
         };
-        machine.sh(&format!("for n in 1 2 3 4 5; do timeout 60 {client} >/dev/null 2>&1 & done"));
+        let limit = stretched_seconds(60);
+        machine
+            .sh(&format!("for n in 1 2 3 4 5; do timeout {limit} {client} >/dev/null 2>&1 & done"));
     }
 
     fn answers(self, machine: &Machine, from: &str, seconds: u32) -> bool {

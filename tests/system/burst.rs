@@ -1,6 +1,7 @@
 //! `examples/burst`: the fourth new connection in 30 seconds cuts a host off until it is silent.
 
 use crate::common::process::Process;
+use crate::common::wait::{stretched, stretched_seconds};
 use crate::lab::rsyslog::{self, AUTH_LOG};
 use crate::lab::{install_example, ssh, ulogd, Family, Host, Knock, Lab};
 use std::io::Write;
@@ -18,7 +19,8 @@ fn start(server: &Host, more_flags: &str) {
 fn sshd_answers(client: &Host, door: &str, meanwhile: impl FnOnce()) -> bool {
     let script = format!(
         r"exec 3<>/dev/tcp/{door}/22; read -r; printf 'SSH-2.0-test\r\n' >&3
-          timeout 3 cat <&3 | grep -qa curve25519"
+          timeout {} cat <&3 | grep -qa curve25519",
+        stretched_seconds(3)
     );
     let mut caller =
         Process::spawn(client.command("bash").args(["-ec", &script]).stdin(Stdio::piped()));
@@ -62,10 +64,10 @@ fn fourth_connection_ipv6() {
 #[test]
 #[ignore = "needs root"]
 fn the_ban_lasts_while_packets_keep_coming() {
-    const BAN: Duration = Duration::from_secs(6);
+    let ban = stretched(Duration::from_secs(6));
     let lab = Lab::new();
     let [server, client] = ["server", "client"].map(|name| lab.host(name));
-    start(&server, &format!("-ban {}", BAN.as_secs()));
+    start(&server, &format!("-ban {}", ban.as_secs()));
     let (door, address) = (server.address(Family::V4), client.address(Family::V4));
     for _ in 0..4 {
         assert_eq!(client.knock(&door, ssh::PORT), Knock::Refused);
@@ -73,7 +75,7 @@ fn the_ban_lasts_while_packets_keep_coming() {
     rsyslog::wait_for_block(&server, &address);
 
     let banned = Instant::now();
-    while banned.elapsed() < 2 * BAN {
+    while banned.elapsed() < 2 * ban {
         assert_eq!(client.knock(&door, 80), Knock::Dropped);
     }
     assert!(!server.read(AUTH_LOG).contains("unblocked"));

@@ -1,7 +1,7 @@
 //! Postfix, Dovecot and PAM behind one filter. Each wrong password is logged several times.
 
 use crate::common::process::{run, Process};
-use crate::common::wait::wait_until;
+use crate::common::wait::{stretched_seconds, wait_until};
 use crate::lab::firewall::Firewall;
 use crate::lab::{rsyslog, Family, Host, Knock, Lab};
 use std::process::{Command, Stdio};
@@ -59,7 +59,7 @@ fn attempt(client: &Host, address: &str, port: u16, password: &str) -> Command {
            echo "$verdict""#
     );
     let mut command = client.command("timeout");
-    command.args(["60", "bash", "-ec", &script]);
+    command.args([&stretched_seconds(60), "bash", "-ec", &script]);
     command
 }
 

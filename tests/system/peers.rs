@@ -3,7 +3,7 @@
 
 use crate::common::process::Process;
 use crate::common::sshd_log::attacks;
-use crate::common::wait::wait_until;
+use crate::common::wait::{stretched_seconds, wait_until};
 use crate::lab::filter::Filter;
 use crate::lab::firewall::Firewall;
 use crate::lab::{rsyslog, Family, Host, Knock, Lab};
@@ -25,7 +25,11 @@ fn flags() -> String {
 #[track_caller]
 fn output_of(host: &Host, script: &str) -> Output {
     const TIMED_OUT: i32 = 124;
-    let output = host.command("timeout").args(["40", "sh", "-c", script]).output().unwrap();
+    let output = host
+        .command("timeout")
+        .args([&stretched_seconds(40), "sh", "-c", script])
+        .output()
+        .unwrap();
     assert_ne!(output.status.code(), Some(TIMED_OUT), "it does not end: {script}");
     output
 }

@@ -2,6 +2,7 @@
 //! back if its table was lost, and stays out if it was taken out.
 
 use crate::common::sshd_log::{attacks, wrong_passwords};
+use crate::common::wait::stretched;
 use crate::lab::filter::Filter;
 use crate::lab::firewall::Firewall;
 use crate::lab::{example, rsyslog, Family, Host, Knock, Lab};
@@ -86,7 +87,7 @@ fn boot(lab: &Lab, firewall: Firewall) -> Host {
 /// Waits until the sets hold the addresses, and a rule drops from them if that is the filter's job.
 #[track_caller]
 fn wait_for_repair(firewall: Firewall, host: &Host, addresses: &[&str], timeout: Duration) {
-    let deadline = Instant::now() + timeout;
+    let deadline = Instant::now() + stretched(timeout);
     let wanted = addresses.iter().map(|address| address.parse().unwrap()).collect();
     let has_rules =
         || matches!(firewall, Firewall::Ipset) || firewall.listing(host).contains(" drop");

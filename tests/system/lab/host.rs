@@ -2,14 +2,14 @@
 
 use super::hold_namespaces;
 use crate::common::process::{run, Process};
-use crate::common::wait::wait_until;
+use crate::common::wait::{stretched_seconds, wait_until};
 use crate::common::{PROJECT, RLOCKOUT};
 use std::io::Write;
 use std::path::Path;
 use std::process::{Command, Stdio};
 
 /// Between namespaces an answer takes microseconds, so this much silence is a drop.
-const SILENCE_SECONDS: &str = "3";
+const SILENCE_SECONDS: u64 = 3;
 /// The exit status of timeout(1) when time runs out.
 const TIMED_OUT: i32 = 124;
 
@@ -139,7 +139,7 @@ impl Host {
         let connect = format!("exec 3<>/dev/tcp/{address}/{port}");
         let output = self
             .command("timeout")
-            .args([SILENCE_SECONDS, "bash", "-c", &connect])
+            .args([&stretched_seconds(SILENCE_SECONDS), "bash", "-c", &connect])
             .output()
             .unwrap();
         let complaint = String::from_utf8_lossy(&output.stderr);

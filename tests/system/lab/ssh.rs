@@ -3,7 +3,7 @@
 use super::rsyslog::AUTH_LOG;
 use super::Host;
 use crate::common::process::Process;
-use crate::common::wait::wait_until;
+use crate::common::wait::{stretched, stretched_seconds, wait_until};
 use std::io::{BufRead, BufReader, Write};
 use std::process::{Command, Stdio};
 use std::sync::mpsc::{self, Receiver};
@@ -47,7 +47,7 @@ fn ssh_with(client: &Host, address: &str, password: &str, options: &[&str]) -> C
         client.sh("chmod +x /run/askpass");
     }
     let mut command = client.command("timeout");
-    command.args(["120", "ssh", "-F", "none", "-l", USER]);
+    command.args([&stretched_seconds(120), "ssh", "-F", "none", "-l", USER]);
     for option in options.iter().chain(&[
         "PreferredAuthentications=password",
         "NumberOfPasswordPrompts=1",
@@ -143,6 +143,7 @@ impl Session {
     /// Whether a line makes the round trip. A reset and a silent drop both say no.
     pub fn is_alive(&mut self) -> bool {
         let input = self.client.0.stdin.as_mut().unwrap();
-        input.write_all(b"ping\n").is_ok() && self.echoes.recv_timeout(ECHO_PATIENCE).is_ok()
+        input.write_all(b"ping\n").is_ok()
+            && self.echoes.recv_timeout(stretched(ECHO_PATIENCE)).is_ok()
     }
 }
