@@ -113,9 +113,9 @@ pub fn words(rule: &str) -> Vec<&str> {
 }
 
 /// Gives `judge` each keyword and the words after it, of which it takes those that are the keyword's.
-pub fn all_conditions(
-    mut words: &[&str],
-    judge: &mut dyn FnMut(&str, &mut &[&str]) -> Match,
+pub fn all_conditions<'a>(
+    mut words: &[&'a str],
+    judge: &mut dyn FnMut(&'a str, &mut &[&'a str]) -> Match,
 ) -> Match {
     let mut least = Match::Yes;
     while !words.is_empty() {

@@ -52,7 +52,7 @@ pub struct Inspection {
     /// The tool has answered, so this user may drive the firewall.
     pub has_privilege: bool,
     /// The connections that the rules must cover.
-    probes: Vec<Probe>,
+    pub(super) probes: Vec<Probe>,
 }
 
 impl Inspection {
@@ -131,39 +131,5 @@ impl Inspection {
             inspection.findings.push(Finding::new(Grade::Failure, text));
         }
         inspection
-    }
-}
-
-/// Whether rules as pf and NPF print them keep out a table: by blocking it, or by passing all others.
-pub fn keeps_out(rules: &str, table: &str) -> bool {
-    rules.lines().map(str::trim_start).any(|rule| {
-        let source = rule
-            .split_once(" from ")
-            .map_or("", |(_, rest)| rest.split(" to ").next().unwrap_or(rest));
-        let is_negated =
-            source.contains(&format!("! <{table}>")) || source.contains(&format!("!<{table}>"));
-        source.contains(&format!("<{table}>"))
-            && rule.starts_with(if is_negated { "pass" } else { "block" })
-    })
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn naming_a_table_is_not_keeping_it_out() {
-        for (rule, expected) in [
-            ("block drop in quick proto tcp from <lockout> to any port = ssh", true),
-            ("\tblock in final from <lockout> # id=\"1\"", true),
-            ("pass in proto tcp from ! <lockout> to any port = ssh", true),
-            ("block drop in from <lockout2> to any", false),
-            ("block drop out from any to <lockout>", false),
-            ("block drop in from ! <lockout> to any", false),
-            ("pass in from <lockout> to any", false),
-            ("pass in from any to any keep state (overload <lockout> flush)", false),
-        ] {
-            assert_eq!(keeps_out(rule, "lockout"), expected, "{rule}");
-        }
     }
 }

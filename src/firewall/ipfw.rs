@@ -1,18 +1,69 @@
 //! ipfw: a table, or one rule for each address. FreeBSD and DragonFly read a list of addresses
 //! differently, so each call has one.
 
+use super::coverage::Probe;
+use super::first_match::{self, Rule};
 use super::inspection::{Expiry, Grade, Inspection};
-use super::ipfw_rules::{self, inspect_firewall};
+use super::ipfw_rules::rules_for;
 use super::target::TableName;
 use super::tool::Tool;
 use super::{tolerate, Abilities, Backend, Contents, Entry, Outcome, Refusal};
 use crate::network::Network;
+use crate::sys::IS_DRAGONFLY;
 
 const NOT_LOADED: (&str, &str) =
     ("protocol not available", "load ipfw, with rules that let you in: kldload ipfw");
 
 /// The stock firewalls use 50 for NAT, and then the hundreds.
 const FREE_RULE: u16 = 40;
+
+/// None if sysctl will not say.
+fn is_switched_on(switch: &str) -> Option<bool> {
+    Tool::named("sysctl").run(&["-n", switch], "").ok().map(|value| value.trim() != "0")
+}
+
+/// Gives the rules. ipfw lists them only if it is loaded, but it can be loaded and switched off.
+fn inspect_firewall(tool: &Tool, found: &mut Inspection) -> Outcome<String> {
+    let rules = tool.run(&["list"], "")?;
+    found.tool_works(tool);
+    if let Some(is_on) = is_switched_on("net.inet.ip.fw.enable") {
+        found.judge(is_on, "ipfw is on", "ipfw is off; run sysctl net.inet.ip.fw.enable=1");
+    }
+    Ok(rules)
+}
+
+fn inspect_rules(
+    listing: &str,
+    table: &str,
+    claim: &str,
+    fix: &dyn Fn(Probe) -> String,
+    found: &mut Inspection,
+) {
+    let ipv6_fault = if IS_DRAGONFLY {
+        Some("DragonFly's ipfw filters only IPv4: use -pf")
+    } else {
+        (is_switched_on("net.inet6.ip6.fw.enable") == Some(false))
+            .then_some("ipfw is off for IPv6: run sysctl net.inet6.ip6.fw.enable=1")
+    };
+    let fault = |probe: Probe| ipv6_fault.filter(|_| probe.is_ipv6);
+    let rules = |probe: Probe| -> Vec<Rule> {
+        fault(probe).map_or_else(|| rules_for(listing, table, probe), |_| Vec::new())
+    };
+    let fix = |probe: Probe| fault(probe).map_or_else(|| fix(probe), str::to_owned);
+    first_match::inspect(&rules, claim, &fix, found);
+}
+
+fn number_of(rule: &str) -> Option<u16> {
+    rule.split_whitespace().next()?.parse().ok()
+}
+
+/// A number that comes before every listed rule, if there is one.
+fn first_number(rules: &str) -> u16 {
+    rules
+        .lines()
+        .find_map(number_of)
+        .map_or(FREE_RULE, |it| it.saturating_sub(1).clamp(1, FREE_RULE))
+}
 
 pub struct IpfwTable {
     pub tool: Tool,
@@ -70,7 +121,12 @@ impl Backend for IpfwTable {
             format!("the table {table} exists"),
             format!("there is no table {table}; run ipfw table {table} create"),
         );
-        ipfw_rules::inspect_table(&rules, table, found);
+        let source = if IS_DRAGONFLY { format!("<{table}>") } else { format!("table({table})") };
+        let fix = |probe: Probe| {
+            let (number, port) = (first_number(&rules), probe.port_after(" "));
+            format!("run ipfw add {number} deny tcp from '{source}' to me{port} setup")
+        };
+        inspect_rules(&rules, table, &format!("denies the table {table}"), &fix, found);
         Ok(())
     }
 
@@ -96,7 +152,7 @@ fn numbers_of_others(rules: &str) -> Vec<u16> {
         let words: Vec<&str> = rule.split_whitespace().filter(|&it| it != "dst-port").collect();
         let is_ours = matches!(words[..], [_, "deny", "tcp", "from", source, "to", "me", "22"]
             if source.parse::<Network>().is_ok());
-        words.first().filter(|_| !is_ours)?.parse().ok()
+        number_of(rule).filter(|_| !is_ours)
     };
     rules.lines().filter_map(number_of_other).collect()
 }
@@ -135,7 +191,16 @@ impl Backend for IpfwRule {
                 "ipfw has another rule {number}, which `ipfw delete {number}` would take out with the blocks; give {advice}"
             ));
         }
-        ipfw_rules::inspect_number(&rules, self.number, found);
+        // The rules that we add are judged as one, for a table of all who are blocked.
+        let ours = format!("{number} deny tcp from <blocked> to me 22");
+        let mut listing: Vec<&str> = rules.lines().collect();
+        listing.insert(listing.partition_point(|it| number_of(it) <= Some(number)), &ours);
+        let fix = |probe: Probe| match probe.port {
+            None | Some(22) => format!("give -ipfw {}", first_number(&rules)),
+            Some(_) => "-ipfw shuts only port 22: use -ipfwtbl".to_owned(),
+        };
+        let claim = format!("numbered {number} would deny a guesser");
+        inspect_rules(&listing.join("\n"), "blocked", &claim, &fix, found);
         Ok(())
     }
 

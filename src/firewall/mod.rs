@@ -3,6 +3,7 @@
 mod absent;
 pub mod coverage;
 mod cutting;
+mod first_match;
 pub mod helpers;
 pub mod inspection;
 mod ipfw;
@@ -15,7 +16,6 @@ mod nft_cuts;
 mod nft_listing;
 mod nft_rules;
 mod npf;
-mod npf_rules;
 mod pf;
 mod pf_rules;
 pub mod queue;

@@ -1,7 +1,9 @@
 //! An NPF table, through npfctl, which silently ignores every address after the first.
 
+use super::coverage::{Match, Probe};
+use super::first_match;
 use super::inspection::{Expiry, Inspection};
-use super::npf_rules;
+use super::pf_rules::Ruleset;
 use super::target::TableName;
 use super::tool::Tool;
 use super::{tolerate, Abilities, Backend, Contents, Entry, Outcome, Refusal};
@@ -57,12 +59,22 @@ impl Backend for Npf {
         let is_off =
             rules.lines().any(|line| line.contains("iltering:") && line.contains("inactive"));
         found.judge(!is_off, "NPF is on", "NPF is off; run npfctl start, and enable it at boot");
+        let is_const = rules.contains(&format!("table <{table}> type const"));
+        let fault = if is_const { "nothing can be added to the const" } else { "there is no" };
         found.judge(
-            !self.list()?.is_missing,
+            !self.list()?.is_missing && !is_const,
             format!("the table <{table}> exists"),
-            format!("there is no table <{table}>; add to npf.conf: table <{table}> type lpm"),
+            format!("{fault} table <{table}>; write in npf.conf: table <{table}> type lpm"),
         );
-        npf_rules::inspect(&rules, table, found);
+        let ruleset = Ruleset::parse(&rules, table, &|_| Match::No);
+        let fix = |probe: Probe| {
+            format!(
+                "add to npf.conf, first in its group: block in final proto tcp flags S/SA from <{table}> to any{}",
+                probe.port_after(" port ")
+            )
+        };
+        let claim = format!("blocks <{table}>");
+        first_match::inspect(&|probe| ruleset.rules_for(probe), &claim, &fix, found);
         Ok(())
     }
 

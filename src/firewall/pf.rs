@@ -1,7 +1,9 @@
 //! A pf table, through pfctl.
 
-use super::inspection::{Expiry, Grade, Inspection};
-use super::pf_rules;
+use super::coverage::{Match, Probe};
+use super::first_match::{self, interface, Rule};
+use super::inspection::{Expiry, Finding, Grade, Inspection};
+use super::pf_rules::Ruleset;
 use super::target::TableName;
 use super::tool::Tool;
 use super::{explain, tolerate, Backend, Contents, Entry, Outcome};
@@ -35,6 +37,65 @@ impl Pf {
     fn change(&self, command: &str, networks: impl Iterator<Item = Network>) -> Outcome<String> {
         let list: String = networks.map(|network| network.to_string() + "\n").collect();
         self.tool.run(&["-t", self.table.as_str(), "-T", command, "-f", "-"], &list)
+    }
+
+    /// Empty if pfctl will not say, as OpenBSD's will not of `nat`.
+    fn show(&self, what: &str) -> String {
+        self.tool.run(&["-v", "-s", what], "").unwrap_or_default()
+    }
+
+    /// Each row is a table's flags, of which `c` comes first, and its name.
+    fn is_const(&self) -> bool {
+        let is_it =
+            |(flags, name): (&str, &str)| flags.starts_with('c') && name == self.table.as_str();
+        self.show("Tables").lines().filter_map(|row| row.split_once('\t')).any(is_it)
+    }
+
+    fn inspect_rules(&self, found: &mut Inspection) -> Outcome {
+        let table = self.table.as_str();
+        let mut listing = self.tool.run(&["-s", "rules"], "")?;
+        if listing.lines().any(|rule| rule.starts_with("anchor")) {
+            listing = self.tool.run(&["-a", "*", "-s", "rules"], "").unwrap_or(listing);
+        }
+        let hiding_anchor = std::cell::Cell::new(None);
+        let ruleset = Ruleset::parse(&listing, table, &|anchor| {
+            let Ok(tables) = self.tool.run(&["-a", anchor, "-s", "Tables"], "") else {
+                return Match::Unknown;
+            };
+            let has_own = tables.lines().any(|name| name == table);
+            if has_own {
+                hiding_anchor.set(Some(anchor.to_owned()));
+            }
+            Match::from(has_own)
+        });
+        let hiding_anchor = hiding_anchor.take();
+
+        let (interfaces, translations) = (self.show("Interfaces"), self.show("nat"));
+        let outside = ruleset.outside();
+        let rules = |probe: Probe| {
+            // Neither a skipped interface's packets nor those of `rdr pass` meet any rule.
+            let skipped = interfaces.lines().filter_map(|row| {
+                Some(Rule::new(row, false, interface(row.strip_suffix(" (skip)")?, &outside)))
+            });
+            let redirected =
+                translations.lines().filter(|it| it.starts_with("rdr pass")).map(|row| {
+                    let port = row.rsplit_once(" port ").map(|it| it.1.trim_start_matches("= "));
+                    let port = port.and_then(|it| it.split(' ').next()).unwrap_or_default();
+                    Rule::new(row, false, probe.has_port(port, false).min(Match::Unknown))
+                });
+            skipped.chain(redirected).chain(ruleset.rules_for(probe)).collect()
+        };
+        let fix = |probe: Probe| {
+            match &hiding_anchor {
+            Some(anchor) => format!("the anchor {anchor} has its own <{table}>: take that out"),
+            None => format!(
+                "add to pf.conf, as the first rule: block in quick proto tcp from <{table}> to any{} flags S/SA",
+                probe.port_after(" port ")
+            ),
+        }
+        };
+        first_match::inspect(&rules, &format!("blocks <{table}>"), &fix, found);
+        Ok(())
     }
 }
 
@@ -94,7 +155,12 @@ impl Backend for Pf {
         if let Some(warning) = contents.warning {
             found.side_fault(Grade::Warning, warning);
         }
-        pf_rules::inspect(&self.tool, table, found)
+        if self.is_const() {
+            let text =
+                format!("the table <{table}> is const; write in pf.conf: table <{table}> persist");
+            found.findings.push(Finding::new(Grade::Failure, text));
+        }
+        self.inspect_rules(found)
     }
 
     fn fixes(&self) -> &'static [(&'static str, &'static str)] {

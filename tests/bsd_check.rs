@@ -1,0 +1,136 @@
+//! `-check` on BSD rules. The pf cases are set-ups that ran on FreeBSD 15.1, with their rules as
+//! pfctl listed them, and each is judged by whether a client in the table then connected.
+
+mod common;
+
+use common::site::Site;
+use common::stand_in::StandIn;
+use std::process::Stdio;
+
+const BLOCK: &str = "block drop in quick proto tcp from <lockout> to any port = ssh\n";
+const PASS: &str = "proto tcp from any to any port = ssh flags S/SA keep state\n";
+const PASS_OTHERS: &str =
+    "pass in proto tcp from ! <lockout> to any port = ssh flags S/SA keep state\n";
+
+/// The rows of `-check`. The port that sshd listens on is the machine's, so the rules are given it.
+fn check(site: &Site, files: &[(&str, &str)]) -> String {
+    let run = || {
+        let output = site.command("-check -spare").stdin(Stdio::null()).output().unwrap();
+        String::from_utf8(output.stdout).unwrap()
+    };
+    site.empty_the_table();
+    let first = run();
+    let (_, after) = first.split_once("to sshd's port ").expect(&first);
+    let port = after.split(|sign: char| !sign.is_ascii_digit()).next().unwrap();
+    for (name, text) in files {
+        let text = text.replace("= ssh", &format!("= {port}"));
+        site.firewall.lay(name, &text.replace("me 22", &format!("me {port}")));
+    }
+    run()
+}
+
+fn check_pf(files: &[(&str, &str)]) -> String {
+    check(&Site::new(""), files)
+}
+
+#[track_caller]
+fn assert_row(report: &str, grade: &str, words: &str) {
+    let is_it = |row: &str| row.starts_with(grade) && row.contains(words);
+    assert!(report.lines().any(is_it), "no {grade} with {words}:\n{report}");
+}
+
+fn in_anchor(name: &str) -> [String; 2] {
+    [format!("anchor \"{name}\" all\n"), format!("anchor \"{name}\" all {{\n  {BLOCK}}}\n")]
+}
+
+#[test]
+fn pf_rules_that_kept_the_client_out_pass() {
+    let [anchor, contents] = in_anchor("ssh");
+    let wildcard = format!("anchor \"local/*\" all {{\n{contents}}}\n");
+    for (rules, all_rules) in [
+        (BLOCK, BLOCK),
+        (&anchor, &contents),
+        ("anchor \"local/*\" all\n", &wildcard),
+        (&format!("anchor all {{\n  {BLOCK}}}\n"), &format!("anchor all {{\n  {BLOCK}}}\n")),
+        ("block return in log quick on epair0a from <lockout> to any label \"x\"\n", ""),
+        ("block drop in quick from <lockout> to any\nblock drop in quick from <b> to any\n", ""),
+        (&format!("block drop in proto tcp all\n{PASS_OTHERS}"), ""),
+    ] {
+        let report = check_pf(&[("rules", rules), ("all-rules", all_rules)]);
+        assert_row(&report, "ok", "a rule blocks <lockout>");
+        assert!(!report.contains("no rule") && !report.contains("whether a rule"), "{report}");
+    }
+}
+
+#[test]
+fn pf_rules_that_let_the_client_in_fail_with_a_rule_that_spares_open_sessions() {
+    for rules in [
+        "pass all flags S/SA keep state\n",
+        &BLOCK.replace("lockout", "lockuot"),
+        &format!("{}pass in {PASS}", BLOCK.replace("quick ", "")),
+        &format!("pass in quick {PASS}{BLOCK}"),
+        "block drop out quick from <lockout> to any\n",
+        "block drop in quick proto udp from <lockout> to any\n",
+        PASS_OTHERS,
+    ] {
+        let report = check_pf(&[("rules", rules)]);
+        assert_row(&report, "FAIL", "block in quick proto tcp from <lockout> to any port");
+        assert_row(&report, "FAIL", " flags S/SA");
+        assert!(!report.contains("a rule blocks") && !report.contains("rules cover"), "{report}");
+    }
+}
+
+#[test]
+fn a_rule_for_one_family_does_not_cover_the_other() {
+    let report = check_pf(&[("rules", &BLOCK.replace("quick", "quick inet"))]);
+    assert_row(&report, "ok", "rules cover IPv4");
+    assert_row(&report, "", "no rule covers IPv6");
+}
+
+#[test]
+fn an_anchors_own_table_is_not_the_one_that_is_filled() {
+    let [anchor, contents] = in_anchor("ssh4");
+    let files = [("rules", &*anchor), ("all-rules", &contents), ("tables-of.ssh4", "lockout\n")];
+    assert_row(&check_pf(&files), "FAIL", "the anchor ssh4 has its own <lockout>");
+}
+
+#[test]
+fn a_const_table_fails() {
+    assert_row(&check_pf(&[("const.lockout", "")]), "FAIL", "the table <lockout> is const");
+}
+
+#[test]
+fn a_skipped_interface_may_be_the_outside_one() {
+    let report = check_pf(&[("skipped", "epair0a\n")]);
+    assert_row(&report, "warn", "`epair0a (skip)` may let it in");
+    assert!(!report.contains("rules cover"), "{report}");
+    let rule = BLOCK.replace("quick", "quick on epair0a");
+    assert_row(&check_pf(&[("skipped", "epair0a\n"), ("rules", &rule)]), "FAIL", "(skip)` lets");
+}
+
+#[test]
+fn sources_that_an_earlier_rule_lets_in_are_named() {
+    let report = check_pf(&[("rules", &format!("pass in quick from <office> to any\n{BLOCK}"))]);
+    assert_row(&report, "ok", "rules cover IPv4");
+    assert_row(&report, "warn", "another rule lets in <office>, blocked or not");
+}
+
+#[test]
+fn ipfw_has_several_spellings_and_the_first_match_decides() {
+    let check = |rules: &str| {
+        let site = Site::on(StandIn::freebsd_ipfw(), ["-ipfwtbl", "lockout"], "");
+        check(&site, &[("no-rules", ""), ("rules", rules)])
+    };
+    for rule in ["from any to me 22 lookup src-ip lockout", "from table(lockout,0) to me 22"] {
+        assert_row(&check(&format!("50 deny tcp {rule}\n")), "ok", "rules cover IPv4");
+        let report = check(&format!("30 allow ip from any to any\n50 deny tcp {rule}\n"));
+        assert_row(&report, "FAIL", "`00030 allow ip from any to any` lets it in; run ipfw add 29");
+    }
+}
+
+#[test]
+fn rules_of_a_number_come_too_late_after_one_that_allows() {
+    let site = Site::on(StandIn::freebsd_ipfw(), ["-ipfw", "2200"], "");
+    let report = check(&site, &[("no-rules", ""), ("rules", "100 allow ip from any to any\n")]);
+    assert_row(&report, "FAIL", "lets it in; give -ipfw 40");
+}
