@@ -13,37 +13,24 @@
 //! configuration file into one checked value, and each file of `commands` wires the stages together
 //! for one job. Every `unsafe` block is in `sys`.
 
-mod background;
-mod bytes;
-mod calendar;
+mod base;
 mod commands;
-mod directive;
-mod error;
 mod firewall;
 #[cfg(any(test, fuzzing))]
 pub mod fuzzing;
-mod hash;
+mod host;
 mod input;
 mod ledger;
-mod lookup;
-mod network;
-mod own_addresses;
 mod owner;
-#[cfg(test)]
-mod properties;
 mod reader;
 mod report;
 mod rules;
 mod settings;
-mod sorting;
 mod state;
-mod sync;
 mod sys;
-mod text;
-mod time;
 
-use error::Error;
-use settings::Command;
+use base::error::Error;
+use settings::command::Command;
 use std::ffi::OsString;
 use std::process::ExitCode;
 

@@ -1,19 +1,20 @@
 //! `-block`, `-unblock` and `-expire`: changing blocks from a terminal or from cron.
 
 use super::start_log;
-use crate::error::{Error, Status};
+use crate::base::error::{Error, Status};
+use crate::base::network::Network;
+use crate::base::time::Millis;
 use crate::firewall::explain;
 use crate::firewall::target::Target;
 use crate::ledger::policy::{SHORTEST_PREFIX4, SHORTEST_PREFIX6};
-use crate::network::Network;
 use crate::owner::client::{self, Claim};
+use crate::owner::core::StartReason;
 use crate::owner::protocol::Request;
-use crate::owner::{Occasion, Owner};
+use crate::owner::Owner;
 use crate::report::log::Log;
 use crate::report::messages;
-use crate::settings::Settings;
+use crate::settings::values::Settings;
 use crate::sys::Signals;
-use crate::time::Millis;
 
 pub fn block(
     network: Network,
@@ -41,7 +42,7 @@ pub fn block(
     ask_the_owner(
         &settings,
         start_log(&settings)?,
-        Occasion::Request,
+        StartReason::Request,
         Some(Request::Block(network, length)),
     )
 }
@@ -72,7 +73,7 @@ pub fn unblock(network: Network, settings: &Settings) -> Result<(), Error> {
     };
     let held = contents
         .map(|it| it.entries.into_iter().filter(|entry| entry.overlaps(&network)).collect());
-    ask_the_owner(settings, log, Occasion::Request, Some(Request::Unblock(network, held)))
+    ask_the_owner(settings, log, StartReason::Request, Some(Request::Unblock(network, held)))
 }
 
 /// Any owner ends the bans that are over, so it is enough that there is one for a moment.
@@ -81,14 +82,14 @@ pub fn expire(settings: &Settings) -> Result<(), Error> {
     if settings.state.is_none() {
         return Err(Error::usage("-expire needs the state file, which holds the bans"));
     }
-    ask_the_owner(settings, start_log(settings)?, Occasion::Expire, None)
+    ask_the_owner(settings, start_log(settings)?, StartReason::Expire, None)
 }
 
 /// If there is no owner, this process is the owner until the request is carried out.
 fn ask_the_owner(
     settings: &Settings,
     log: Log,
-    occasion: Occasion,
+    reason: StartReason,
     request: Option<Request>,
 ) -> Result<(), Error> {
     let setup = super::setup(settings, log)?;
@@ -96,7 +97,7 @@ fn ask_the_owner(
         match client::claim(setup.state.as_deref()) {
             Claim::Owner(lock) => {
                 let mut signals = Signals::catch().map_err(Error::system)?;
-                let mut owner = Owner::start(&setup, lock, occasion)?;
+                let mut owner = Owner::start(&setup, lock, reason)?;
                 request.into_iter().for_each(|request| owner.request(request));
                 break owner.close(&mut signals);
             }

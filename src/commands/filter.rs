@@ -1,11 +1,12 @@
 //! The filter itself: starts the readers, and takes their events to the ledger until the log ends.
 
-use crate::error::Error;
+use crate::base::error::Error;
+use crate::owner::core::Setup;
 use crate::owner::protocol::Request;
 use crate::owner::role::Role;
-use crate::owner::Setup;
 use crate::reader::Sources;
-use crate::settings::{self, Settings};
+use crate::settings;
+use crate::settings::values::Settings;
 use crate::sys::{self, Interest, Poll, Signal, Signals};
 use std::ffi::OsString;
 

@@ -7,12 +7,12 @@ pub mod filter;
 pub mod services;
 pub mod status;
 
-use crate::error::{Error, Status};
-use crate::hash::Key;
+use crate::base::error::{Error, Status};
+use crate::base::hash::Key;
+use crate::owner::core::Setup;
 use crate::owner::profile::Profile;
-use crate::owner::Setup;
 use crate::report::log::Log;
-use crate::settings::Settings;
+use crate::settings::values::Settings;
 use std::io::{self, ErrorKind, Write};
 
 /// A reader that has gone away, as `head` does, is a normal end.

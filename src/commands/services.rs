@@ -1,6 +1,6 @@
 //! `-service list`.
 
-use crate::error::{Error, Status};
+use crate::base::error::{Error, Status};
 use crate::rules::builtin::SETS;
 
 pub fn run() -> Result<(), Error> {

@@ -1,23 +1,25 @@
 //! `-status`: asks the owner of the state file, or reads the file if there is none, and then asks
 //! the firewall.
 
-use crate::error::{Error, Status as Exit};
+use crate::base::error::{Error, Status as Exit};
+use crate::base::hash::Key;
+use crate::base::network::Network;
+use crate::base::time::Clock;
 use crate::firewall::target::Target;
 use crate::firewall::{self, Contents};
-use crate::hash::Key;
-use crate::ledger::blocks::Phase;
+use crate::ledger::blocks::BlockState;
 use crate::ledger::exempt::Exempt;
 use crate::ledger::policy::Policy;
-use crate::network::Network;
 use crate::owner::client;
 use crate::owner::profile::Profile;
 use crate::report::export;
 use crate::report::status::Status;
-use crate::settings::{installations, Form, Settings};
+use crate::settings::command::Form;
+use crate::settings::installations;
+use crate::settings::values::Settings;
 use crate::state::format::{self, State};
 use crate::state::journal;
 use crate::sys;
-use crate::time::Clock;
 use std::io::IsTerminal;
 use std::path::PathBuf;
 
@@ -34,7 +36,7 @@ pub fn run(form: Form, settings: Settings) -> Result<(), Error> {
     if let Ok(contents) = &status.firewall {
         // The kernel ends a ban even while no filter runs to record that.
         status.listing.blocked.retain(|(network, block)| {
-            block.phase != Phase::Banned
+            block.state != BlockState::Banned
                 || block.until > status.now
                 || block.is_for_ever()
                 || contents.holds(network)

@@ -1,8 +1,9 @@
 //! No firewall at all, for a collector whose decisions are carried out on other hosts.
 
 use super::inspection::Inspection;
-use super::{Abilities, Backend, Entry, Outcome};
-use crate::network::Network;
+use super::refusal::Outcome;
+use super::{Abilities, Backend, Entry};
+use crate::base::network::Network;
 
 pub struct Absent;
 

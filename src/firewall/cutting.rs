@@ -1,8 +1,9 @@
 //! A firewall that cannot end single connections, joined with a system tool that can.
 
 use super::inspection::Inspection;
-use super::{ss, tcpdrop, Abilities, Backend, Contents, Cut, Entry, Outcome, Refusal, Table};
-use crate::network::Network;
+use super::refusal::{Outcome, Refusal};
+use super::{ss, tcpdrop, Abilities, Backend, Contents, Cut, Entry, Table};
+use crate::base::network::Network;
 
 #[derive(Clone, Copy)]
 pub enum Method {

@@ -4,7 +4,7 @@
 
 use super::coverage::{Match, Probe};
 use super::inspection::{Finding, Grade, Inspection};
-use crate::network::Network;
+use crate::base::network::Network;
 
 /// A rule, as it bears on one probe.
 #[derive(Clone, Copy, Debug)]

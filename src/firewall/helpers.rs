@@ -1,9 +1,10 @@
 //! lockout's helper programs, which take addresses as arguments.
 
 use super::inspection::{Finding, Grade, Inspection};
+use super::refusal::{Outcome, Refusal};
 use super::tool::Tool;
-use super::{Abilities, Backend, Entry, Outcome, Refusal, Table};
-use crate::network::Network;
+use super::{Abilities, Backend, Entry, Table};
+use crate::base::network::Network;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Helpers {

@@ -1,8 +1,9 @@
 //! What a look at a firewall finds, without changing it.
 
 use super::coverage::{Match, Probe};
-use super::{explain, netfilter, Backend, Outcome};
-use crate::firewall::tool::Tool;
+use super::refusal::Outcome;
+use super::tool::Tool;
+use super::{explain, netfilter, Backend};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Grade {

@@ -5,10 +5,11 @@ use super::coverage::Probe;
 use super::first_match::{self, Rule};
 use super::inspection::{Expiry, Grade, Inspection};
 use super::ipfw_rules::rules_for;
+use super::refusal::{tolerate, Outcome, Refusal};
 use super::target::TableName;
 use super::tool::Tool;
-use super::{tolerate, Abilities, Backend, Contents, Entry, Outcome, Refusal};
-use crate::network::Network;
+use super::{Abilities, Backend, Contents, Entry};
+use crate::base::network::Network;
 use crate::sys::IS_DRAGONFLY;
 
 const NOT_LOADED: (&str, &str) =

@@ -2,13 +2,12 @@
 
 use super::coverage::Probe;
 use super::inspection::{Expiry, Finding, Grade, Inspection};
-use super::netfilter;
+use super::refusal::{tolerate, Outcome, Refusal};
 use super::target::TableName;
 use super::tool::Tool;
-use super::{tolerate, Backend, Contents, Entry, Outcome, Refusal, Table, Timeout};
-use crate::ledger::blocks::BLOCK_LIMIT;
-use crate::network::Network;
-use crate::time::SECOND;
+use super::{netfilter, Backend, Contents, Entry, Table, Timeout};
+use crate::base::network::{Network, BLOCK_LIMIT};
+use crate::base::time::SECOND;
 
 const LONGEST_TIMEOUT: i64 = 2_147_483;
 

@@ -1,6 +1,7 @@
 //! The firewalls: one small file for each, and a worker that drives whichever was chosen.
 
 mod absent;
+mod backends;
 pub mod coverage;
 mod cutting;
 mod first_match;
@@ -20,6 +21,7 @@ mod pf;
 mod pf_rules;
 pub mod queue;
 mod recent;
+pub mod refusal;
 mod sockets;
 mod ss;
 pub mod target;
@@ -27,10 +29,11 @@ mod tcpdrop;
 pub mod tool;
 pub mod worker;
 
-use crate::hash::Key;
-use crate::network::{Connection, Network};
-use crate::time::Millis;
+use crate::base::hash::Key;
+use crate::base::network::{Connection, Network};
+use crate::base::time::Millis;
 use inspection::Inspection;
+use refusal::{Outcome, Refusal};
 use std::collections::{BTreeSet, HashMap};
 
 /// What to put into the firewall.
@@ -132,36 +135,6 @@ impl Abilities {
     /// With more entries in a call, a new block would wait noticeably behind it.
     const ALL: Self = Self { batch_size: 1 << 13, lists: true, removes: true, repeats: true };
     const ONE_AT_A_TIME: Self = Self { batch_size: 1, ..Self::ALL };
-}
-
-/// Why the firewall did not do it.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Refusal {
-    /// The tool's name and its own words, on one line.
-    pub words: String,
-    /// The tool could not start or did not finish, so no one entry is to blame.
-    pub is_general: bool,
-}
-
-impl Refusal {
-    pub fn timed_out(&self) -> bool {
-        self.is_general && self.mentions(&["no answer in"])
-    }
-
-    pub fn mentions(&self, phrases: &[&str]) -> bool {
-        let words = self.words.to_ascii_lowercase();
-        phrases.iter().any(|phrase| words.contains(phrase))
-    }
-}
-
-pub type Outcome<T = ()> = Result<T, Refusal>;
-
-/// Takes a refusal that has one of these phrases, in lower case, to mean that all is as wanted.
-fn tolerate<T>(outcome: Outcome<T>, phrases: &[&str]) -> Outcome {
-    match outcome {
-        Err(refusal) if refusal.is_general || !refusal.mentions(phrases) => Err(refusal),
-        _ => Ok(()),
-    }
 }
 
 /// Adding what is there and removing what is not must both succeed, since a batch that failed half

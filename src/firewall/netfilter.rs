@@ -3,9 +3,9 @@
 use super::coverage::{
     all_conditions, has_interface, has_item, skip, take, words, Match, Probe, JUMP_LIMIT,
 };
+use super::refusal::{tolerate, Outcome, Refusal};
 use super::tool::Tool;
-use super::{tolerate, Outcome, Refusal};
-use crate::network::Network;
+use crate::base::network::Network;
 use std::net::IpAddr;
 
 /// Forgetting a connection makes the firewall judge its next packet afresh, but a rule that drops

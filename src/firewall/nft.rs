@@ -5,14 +5,12 @@
 
 use super::inspection::{Expiry, Inspection};
 use super::nft_listing::{self, definition, drops, mask, set_name};
+use super::refusal::{tolerate, Outcome};
 use super::target::{Firewall, TableName};
 use super::tool::Tool;
-use super::{
-    nft_coverage, nft_cuts, nft_rules, ss, tolerate, Backend, Contents, Cut, Entry, Outcome, Table,
-};
-use crate::network::{Network, Socket};
-use crate::sorting::sort_by_key;
-use crate::sorting::tree_of;
+use super::{nft_coverage, nft_cuts, nft_rules, ss, Backend, Contents, Cut, Entry, Table};
+use crate::base::network::{Network, Socket};
+use crate::base::sorting::{sort_by_key, tree_of};
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 

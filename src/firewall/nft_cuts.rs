@@ -1,7 +1,7 @@
 //! The sets and chains by which our nft table resets single connections.
 
 use super::nft_listing::{chain, definition};
-use crate::network::Network;
+use crate::base::network::Network;
 use std::net::SocketAddr;
 
 pub const SETS: [&str; 2] = ["cut4", "cut6"];

@@ -1,8 +1,8 @@
 //! The names of our nft sets, and what nft's listing of a table says about them.
 
 use super::Contents;
-use crate::network::Network;
-use crate::time::SECOND;
+use crate::base::network::Network;
+use crate::base::time::SECOND;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 pub fn mask(is_ipv6: bool, length: u8) -> Network {
@@ -106,7 +106,9 @@ fn seconds(text: &str) -> Option<i64> {
     let whole_units = parts
         .take(text.matches(char::is_alphabetic).count() - 2 * usize::from(text.ends_with("ms")));
     whole_units
-        .map(|part| crate::time::parse_length(part).ok().map(crate::time::whole_seconds))
+        .map(|part| {
+            crate::base::time::parse_length(part).ok().map(crate::base::time::whole_seconds)
+        })
         .sum()
 }
 

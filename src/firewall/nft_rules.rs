@@ -2,7 +2,7 @@
 //! publishes for containers.
 
 use super::nft_listing::{chain, masks, set_name};
-use crate::network::Network;
+use crate::base::network::Network;
 
 pub const INPUT: &str = "rlockout";
 pub const FORWARD: &str = "rlockout_forward";

@@ -4,10 +4,11 @@ use super::coverage::{Match, Probe};
 use super::first_match;
 use super::inspection::{Expiry, Inspection};
 use super::pf_rules::Ruleset;
+use super::refusal::{tolerate, Outcome, Refusal};
 use super::target::TableName;
 use super::tool::Tool;
-use super::{tolerate, Abilities, Backend, Contents, Entry, Outcome, Refusal};
-use crate::network::Network;
+use super::{Abilities, Backend, Contents, Entry};
+use crate::base::network::Network;
 
 /// For a missing table, and for an entry that the table's type cannot hold.
 const INVALID: [&str; 1] = ["invalid address, mask or table id"];

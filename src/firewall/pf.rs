@@ -4,10 +4,11 @@ use super::coverage::{Match, Probe};
 use super::first_match::{self, interface, Rule};
 use super::inspection::{Expiry, Finding, Grade, Inspection};
 use super::pf_rules::Ruleset;
+use super::refusal::{tolerate, Outcome};
 use super::target::TableName;
 use super::tool::Tool;
-use super::{explain, tolerate, Backend, Contents, Entry, Outcome};
-use crate::network::Network;
+use super::{explain, Backend, Contents, Entry};
+use crate::base::network::Network;
 
 const NO_TABLE: [&str; 1] = ["table does not exist"];
 /// What FreeBSD's pfctl says of a table that is too large to list. We never name an anchor.

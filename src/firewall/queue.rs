@@ -1,7 +1,7 @@
 //! The networks about which the firewall has yet to be told: each once, in lanes by urgency.
 
-use crate::hash::Key;
-use crate::network::Network;
+use crate::base::hash::Key;
+use crate::base::network::Network;
 use lru::LruCache;
 
 /// The most urgent first.

@@ -2,10 +2,10 @@
 
 use super::coverage::Match;
 use super::inspection::{Expiry, Inspection};
-use super::netfilter;
+use super::refusal::{Outcome, Refusal};
 use super::target::TableName;
-use super::{Backend, Contents, Entry, Outcome, Refusal};
-use crate::network::Network;
+use super::{netfilter, Backend, Contents, Entry};
+use crate::base::network::Network;
 use std::fs::OpenOptions;
 use std::io::{ErrorKind, Write};
 

@@ -1,8 +1,9 @@
 //! Open TCP sockets as the system's tools list them, and which of them a cut means.
 
-use super::{Cut, Outcome};
-use crate::network::{parse_address, Socket};
-use crate::sorting::tree_of;
+use super::refusal::Outcome;
+use super::Cut;
+use crate::base::network::{parse_address, Socket};
+use crate::base::sorting::tree_of;
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
 
@@ -53,7 +54,7 @@ pub fn choose(
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::network::Connection;
+    use crate::base::network::Connection;
 
     #[test]
     fn chooses_only_what_is_surely_meant() {

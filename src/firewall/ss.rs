@@ -1,9 +1,10 @@
 //! Ends single connections on Linux, with `ss -K`. It reaches only this network namespace.
 
+use super::refusal::{Outcome, Refusal};
 use super::sockets::{choose, Ends};
 use super::tool::Tool;
-use super::{Cut, Outcome, Refusal};
-use crate::sorting::tree_of;
+use super::Cut;
+use crate::base::sorting::tree_of;
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, Ipv4Addr, TcpListener, TcpStream};

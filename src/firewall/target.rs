@@ -1,17 +1,9 @@
 //! Which firewall and table were chosen, as checked values.
 
-use super::absent::Absent;
-use super::cutting::{Cutting, Method};
+use super::cutting::Method;
 use super::helpers::Helpers;
-use super::ipfw::{IpfwRule, IpfwTable};
-use super::ipset::Ipset;
-use super::nft::Nft;
-use super::npf::Npf;
-use super::pf::Pf;
-use super::recent::Recent;
 use super::tool::Tool;
-use super::Backend;
-use crate::text::shown;
+use crate::base::text::shown;
 
 /// A name that is safe on a command line, in a tool's script and as part of a file name.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -19,7 +11,7 @@ pub struct TableName(String);
 
 impl TableName {
     fn new(name: &str, longest: usize) -> Result<Self, String> {
-        if !crate::rules::is_valid_name(name)
+        if !crate::base::event::is_valid_name(name)
             || name.len() > longest
             || name.starts_with(['-', '.'])
         {
@@ -103,7 +95,7 @@ impl Target {
     }
 
     /// None if the firewall needs no help to end single connections.
-    fn cut_method(&self) -> Option<Method> {
+    pub fn cut_method(&self) -> Option<Method> {
         match self {
             Self::Nft(_) | Self::Absent => None,
             Self::Ipset(_) | Self::Recent(_) => Some(Method::Ss),
@@ -139,39 +131,5 @@ impl Target {
             ),
         };
         format!("{name}.{kind}")
-    }
-}
-
-impl Firewall {
-    /// For a command that runs beside the filter, or in its stead for a moment.
-    pub fn without_flush(&self) -> Self {
-        let mut firewall = self.clone();
-        if let Target::Helpers(helpers) = &mut firewall.target {
-            helpers.flush = None;
-        }
-        firewall
-    }
-
-    pub fn backend(&self) -> Box<dyn Backend> {
-        let firewall = self.bare_backend();
-        match self.target.cut_method().filter(|_| self.cuts) {
-            Some(method) => Box::new(Cutting { firewall, method }),
-            None => firewall,
-        }
-    }
-
-    fn bare_backend(&self) -> Box<dyn Backend> {
-        let tool = |name: &str| self.tool.clone().unwrap_or_else(|| Tool::named(name));
-        match self.target.clone() {
-            Target::Pf(table) => Box::new(Pf { tool: tool("pfctl"), table }),
-            Target::IpfwRule(number) => Box::new(IpfwRule { tool: tool("ipfw"), number }),
-            Target::IpfwTable(table) => Box::new(IpfwTable { tool: tool("ipfw"), table }),
-            Target::Npf(table) => Box::new(Npf { tool: tool("npfctl"), table }),
-            Target::Absent => Box::new(Absent),
-            Target::Recent(list) => Box::new(Recent::new(&list)),
-            Target::Helpers(helpers) => Box::new(helpers),
-            Target::Ipset(name) => Box::new(Ipset::new(tool("ipset"), &name)),
-            Target::Nft(table) => Box::new(Nft::new(tool("nft"), table, self)),
-        }
     }
 }

@@ -1,8 +1,9 @@
 //! Ends single connections on the BSDs, with tcpdrop.
 
+use super::refusal::{tolerate, Outcome};
 use super::sockets::{choose, Ends};
 use super::tool::Tool;
-use super::{tolerate, Cut, Outcome};
+use super::Cut;
 
 const GONE: [&str; 1] = ["no such process"];
 

@@ -1,9 +1,9 @@
 //! Runs a firewall's program: by absolute path, with no shell, never on our stdin, with a deadline.
 
-use super::{Outcome, Refusal};
-use crate::sync::lock;
+use super::refusal::{Outcome, Refusal};
+use crate::base::sync::lock;
+use crate::base::text::printable;
 use crate::sys::{self, Interest};
-use crate::text::printable;
 use std::io::{self, ErrorKind, Read, Write};
 use std::os::fd::AsFd;
 use std::os::unix::process::CommandExt;

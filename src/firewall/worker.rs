@@ -1,8 +1,9 @@
 //! The jobs that the firewall's thread does. It keeps no list of its own: each job is made from the
 //! ledger at the moment that it starts, so none can be out of date.
 
-use super::{explain, Backend, Cut, Entry, Outcome, Refusal, Table};
-use crate::network::Network;
+use super::refusal::{Outcome, Refusal};
+use super::{explain, Backend, Cut, Entry, Table};
+use crate::base::network::Network;
 
 pub enum Job {
     Prepare,

@@ -3,8 +3,8 @@
 //! Both split a long line into records. A later one starts wherever a client likes, so it is joined
 //! to those before it, or dropped with them.
 
-use super::header::Line;
 use super::json::{self, Value};
+use super::line::Line;
 use super::{split_word, stamp};
 
 #[derive(Default)]

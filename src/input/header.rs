@@ -1,34 +1,13 @@
 //! Splits a syslog line into its parts. Each is taken from its place, never searched for, so a
 //! message that quotes another line cannot pass for it.
 
-use super::{macos, repeat, split_digits, split_word, stamp};
-use crate::bytes::{are_equal, length_before};
+use super::fields::{after_tag, is_facility_and_level, split_tag, without_preamble};
+use super::line::Line;
+use super::{macos, repeat, split_word, stamp};
+use crate::base::bytes::{are_equal, length_before};
 
 /// BusyBox's syslogd reads this much of a datagram, of which priority and time take 20 bytes.
 const BUSYBOX_LIMIT: usize = 255 - 20;
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Line<'a> {
-    pub stamp: &'a [u8],
-    pub host: &'a [u8],
-    pub tag: &'a [u8],
-    pub pid: &'a [u8],
-    pub message: &'a [u8],
-    /// A syslog daemon may have cut the message.
-    pub cut: bool,
-    /// The time is in a form that daemons use in their own files, so this may be no header at all.
-    pub doubtful: bool,
-    /// The bytes of colour codes and line ends that have been taken out of the message.
-    pub removed: usize,
-}
-
-impl Line<'_> {
-    /// The message's length when it was logged, which tells whether it may have been cut.
-    #[inline]
-    pub fn logged_length(&self) -> usize {
-        self.message.len() + self.removed
-    }
-}
 
 pub fn parse(text: &[u8]) -> Option<Line<'_>> {
     parse_commonest(text).or_else(|| parse_any(text))
@@ -48,13 +27,13 @@ fn parse_commonest(text: &[u8]) -> Option<Line<'_>> {
 
 /// The start of an earlier line, up to the end of its tag. Under attack, most lines share it.
 #[derive(Default)]
-pub struct Precedent {
+pub struct HeaderCache {
     text: Vec<u8>,
     stamp_end: usize,
     host_end: usize,
 }
 
-impl Precedent {
+impl HeaderCache {
     /// Gives what `parse` would, if the line starts the same way.
     #[inline(always)]
     pub fn follow<'a>(&self, text: &'a [u8]) -> Option<Line<'a>> {
@@ -71,7 +50,7 @@ impl Precedent {
         Some(Line { stamp, host, tag, pid, message: without_preamble(message), ..Line::default() })
     }
 
-    /// Parses a line of the commonest form, and makes it the precedent.
+    /// Parses a line of the commonest form, and makes it the cached header.
     #[inline(always)]
     pub fn set<'a>(&mut self, text: &'a [u8]) -> Option<Line<'a>> {
         self.text.clear();
@@ -174,14 +153,6 @@ fn read_traditional<'a>(text: &'a [u8], line: &mut Line<'a>) -> bool {
     is_busybox
 }
 
-pub fn is_facility_and_level(word: &[u8]) -> bool {
-    const LEVELS: [&str; 10] = [
-        ".emerg", ".alert", ".crit", ".err", ".error", ".warn", ".warning", ".notice", ".info",
-        ".debug",
-    ];
-    LEVELS.iter().any(|level| word.ends_with(level.as_bytes()))
-}
-
 fn read_tagged<'a>(text: &'a [u8], line: &mut Line<'a>) -> bool {
     // The unit of one connection is named after its addresses and ports.
     let of_instance = || {
@@ -193,28 +164,6 @@ fn read_tagged<'a>(text: &'a [u8], line: &mut Line<'a>) -> bool {
         .or_else(|| repeat::count_in(text).map(|_| (&[][..], &[][..], text)))
         .map(|parts| (line.tag, line.pid, line.message) = parts)
         .is_some()
-}
-
-/// Gives tag, pid and message.
-#[inline(always)]
-pub fn split_tag(text: &[u8]) -> Option<(&[u8], &[u8], &[u8])> {
-    let (tag, rest) = text.split_at(length_before(text, *b"[: "));
-    after_tag(rest).filter(|_| !tag.is_empty()).map(|(pid, message)| (tag, pid, message))
-}
-
-/// Gives pid and message.
-#[inline(always)]
-fn after_tag(text: &[u8]) -> Option<(&[u8], &[u8])> {
-    match text {
-        [b'[', inside @ ..] => match split_digits(inside) {
-            (pid, [b']', b':', b' ', message @ ..] | [b']', b':' | b' ', message @ ..]) => {
-                Some((pid, message))
-            }
-            _ => None,
-        },
-        [b':', b' ', message @ ..] => Some((&[], message)),
-        _ => None,
-    }
 }
 
 /// `HOST TAG PID MSGID DATA MESSAGE`. NetBSD leaves out the priority and version before it.
@@ -252,28 +201,6 @@ fn after_structured_data(text: &[u8]) -> Option<&[u8]> {
         }
         at += 1;
     }
-}
-
-/// Drops what syslog daemons put before a message: rsyslog's second space, RFC 5424's byte-order
-/// mark, Solaris's `[ID 800047 auth.info] ` and macOS's `<Notice>: `.
-#[inline(always)]
-pub fn without_preamble(message: &[u8]) -> &[u8] {
-    if matches!(message.first(), Some(0xef | b' ' | b'[' | b'<')) {
-        strip_preamble(message)
-    } else {
-        message
-    }
-}
-
-fn strip_preamble(message: &[u8]) -> &[u8] {
-    let message = message.strip_prefix(b"\xef\xbb\xbf").unwrap_or(message);
-    let message = message.strip_prefix(b" ").unwrap_or(message);
-    let after_solaris_id = || {
-        let (_number, rest) = split_word(message.strip_prefix(b"[ID ")?)?;
-        let (level, rest) = split_word(rest)?;
-        is_facility_and_level(level.strip_suffix(b"]")?).then_some(rest)
-    };
-    after_solaris_id().or_else(|| macos::after_level(message)).unwrap_or(message)
 }
 
 #[cfg(test)]
@@ -332,7 +259,7 @@ mod tests {
     }
 
     #[test]
-    fn a_precedent_changes_no_result() {
+    fn the_cache_changes_no_result() {
         let rests = [
             "gate sshd[1]: a",
             "gate sshd[22]: b",
@@ -346,9 +273,9 @@ mod tests {
         for (first, second) in
             lines.iter().flat_map(|first| lines.iter().map(move |second| (first, second)))
         {
-            let mut precedent = Precedent::default();
-            assert_eq!(precedent.set(first), parse_commonest(first));
-            let followed = precedent.follow(second).or_else(|| precedent.set(second));
+            let mut header_cache = HeaderCache::default();
+            assert_eq!(header_cache.set(first), parse_commonest(first));
+            let followed = header_cache.follow(second).or_else(|| header_cache.set(second));
             assert_eq!(followed, parse_commonest(second));
         }
     }

@@ -1,7 +1,7 @@
 //! The forms of `journalctl -o` that list an entry's fields: verbose, export and the four of json.
 
-use super::header::Line;
 use super::json::{self, Value};
+use super::line::Line;
 use super::stamp;
 
 /// In the order of the constants below.
@@ -88,7 +88,7 @@ impl Journal {
         }
     }
 
-    /// `raw` is the line as it came, and `text` the same without debris.
+    /// `raw` is the line as it came, and `text` the same without stray bytes.
     pub fn read(&mut self, raw: &[u8], text: &[u8]) -> Outcome {
         match self.place {
             Place::Binary(field) => self.read_binary(field, raw),

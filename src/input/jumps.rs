@@ -3,8 +3,8 @@
 
 use super::stamp::Stamp;
 use super::timeline::{read_stamp, Timeline, DISORDER};
-use crate::bytes::are_equal;
-use crate::time::{Millis, MINUTE};
+use crate::base::bytes::are_equal;
+use crate::base::time::{Millis, MINUTE};
 use std::collections::VecDeque;
 
 /// A shorter step forward is believed at once. A program in the wrong zone is further off.

@@ -1,8 +1,8 @@
 //! Finds the message under the prefixes and headers of a line, which may lie several deep: a
 //! container's name, a logger's stamp, and then the header of the container's own syslog daemon.
 
-use super::header::{self, Line};
-use super::{lines, prefix};
+use super::line::Line;
+use super::{header, lines, prefix};
 
 const LAYER_LIMIT: usize = 6;
 /// journalctl indents a message's later lines, which a client may have written, by more than this.

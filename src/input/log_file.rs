@@ -1,10 +1,10 @@
 //! One input of a dry run: stdin or a named file, read through a decompressor if it needs one.
 
 use super::{foreign, source};
-use crate::error::{Error, Status};
+use crate::base::error::{Error, Status};
+use crate::base::text::printable;
+use crate::base::time::{wall_clock, Millis, DAY, SECOND};
 use crate::sys;
-use crate::text::printable;
-use crate::time::{wall_clock, Millis, DAY, SECOND};
 use std::fs::File;
 use std::io::{self, ErrorKind, Read, Seek};
 use std::os::fd::OwnedFd;

@@ -1,6 +1,6 @@
 //! The headers of macOS's `log show` and `log stream`, in their three styles of plain text.
 
-use super::header::{self, Line};
+use super::line::Line;
 use super::{split_digits, split_word};
 
 /// `rest` is what follows the stamp and one space.
@@ -16,8 +16,14 @@ pub fn parse<'a>(stamp: &'a [u8], rest: &'a [u8]) -> Option<Line<'a>> {
 /// ` HOST TAG[PID]: MESSAGE`, and then perhaps `<LEVEL>: ` in place of the colon.
 fn syslog_style(text: &[u8]) -> Option<Line<'_>> {
     let (host, rest) = split_word(text.strip_prefix(b" ")?)?;
-    let (tag, pid, message) = header::split_tag(rest)?;
-    Some(Line { host, tag, pid, message: header::without_preamble(message), ..Line::default() })
+    let (tag, pid, message) = super::fields::split_tag(rest)?;
+    Some(Line {
+        host,
+        tag,
+        pid,
+        message: super::fields::without_preamble(message),
+        ..Line::default()
+    })
 }
 
 /// `THREAD LEVEL ACTIVITY PID TTL TAG: MESSAGE`, in padded columns.
@@ -30,7 +36,7 @@ fn default_style(mut text: &[u8]) -> Option<Line<'_>> {
     let [[b'0', b'x', ..], _, [b'0', b'x', ..], pid, _] = columns else {
         return None;
     };
-    let (tag, _, message) = header::split_tag(text)?;
+    let (tag, _, message) = super::fields::split_tag(text)?;
     Some(Line { tag, pid, message, ..Line::default() })
 }
 
@@ -59,10 +65,4 @@ fn without_library(message: &[u8]) -> &[u8] {
         }
         _ => message,
     }
-}
-
-/// Skips `<Notice>: `, which its older `syslog` command writes.
-pub fn after_level(message: &[u8]) -> Option<&[u8]> {
-    const LEVELS: [&[u8]; 5] = [b"<Info>:", b"<Notice>:", b"<Warning>:", b"<Error>:", b"<Debug>:"];
-    split_word(message).filter(|(level, _)| LEVELS.contains(level)).map(|(_, rest)| rest)
 }

@@ -2,12 +2,14 @@
 
 mod container;
 pub mod decoration;
+mod fields;
 pub mod foreign;
 pub mod header;
 pub mod journal;
 pub mod json;
 pub mod jumps;
 pub mod layers;
+pub mod line;
 pub mod lines;
 pub mod log_file;
 mod macos;
@@ -23,13 +25,13 @@ pub mod wrapper;
 /// Splits off the digits at the start of `text`.
 #[inline]
 pub fn split_digits(text: &[u8]) -> (&[u8], &[u8]) {
-    text.split_at(crate::bytes::count_digits(text))
+    text.split_at(crate::base::bytes::count_digits(text))
 }
 
 /// Splits off a word and the space after it.
 #[inline(always)]
 fn split_word(text: &[u8]) -> Option<(&[u8], &[u8])> {
-    let (word, rest) = text.split_at(crate::bytes::length_before(text, [b' ']));
+    let (word, rest) = text.split_at(crate::base::bytes::length_before(text, [b' ']));
     Some((word, rest.get(1..)?)).filter(|_| !word.is_empty())
 }
 
@@ -44,7 +46,7 @@ pub fn saturating_number(digits: &[u8]) -> u32 {
 
 /// Drops a CR, an editor's byte-order mark, and the NULs that a crash or a truncation leaves in a file.
 #[inline(always)]
-pub fn without_debris(text: &[u8]) -> &[u8] {
+pub fn without_stray_bytes(text: &[u8]) -> &[u8] {
     let mut text = if let [text @ .., b'\r'] = text { text } else { text };
     while let [0, rest @ ..] | [0xef, 0xbb, 0xbf, rest @ ..] = text {
         text = rest;

@@ -1,7 +1,7 @@
 //! The names of months, as journalctl writes them in each of glibc's locales.
 
 use super::{saturating_number, split_digits};
-use crate::calendar::MONTHS;
+use crate::base::calendar::MONTHS;
 
 /// How each month's name starts, in the languages that journalctl is most often set to.
 const STEMS: [&str; 12] = [

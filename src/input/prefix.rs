@@ -1,9 +1,10 @@
 //! What loggers and container tools put before a line, short of a syslog header. Each is known
 //! only at the very start, where no client writes.
 
-use super::header::{is_facility_and_level, Line};
+use super::fields::is_facility_and_level;
+use super::line::Line;
 use super::{split_digits, split_word, stamp};
-use crate::network::parse_address;
+use crate::base::network::parse_address;
 
 /// Takes off one, if there is any.
 pub fn take_off<'a>(line: &Line<'a>) -> Option<Line<'a>> {

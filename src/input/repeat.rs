@@ -1,10 +1,9 @@
 //! The ways in which syslog daemons fold identical lines.
 
-use super::header::Line;
+use super::line::Line;
 use super::{saturating_number, split_digits};
+use crate::base::event::COUNT_LIMIT;
 
-/// No notice or count stands for more failures than this.
-pub const COUNT_LIMIT: u32 = 1000;
 /// rsyslog cuts the message that it quotes to this length, with the space before it.
 const QUOTE_LIMIT: usize = 800;
 const METALOG_NOTICE: &[u8] = b"                - Last output repeated ";
@@ -49,6 +48,6 @@ pub fn unfold(line: &mut Line<'_>) -> Option<u32> {
     line.cut |= whole.is_none() || text.len() + line.removed >= QUOTE_LIMIT;
     let bare = super::decoration::without_line_end(text);
     line.removed += text.len() - bare.len();
-    line.message = super::header::without_preamble(bare);
+    line.message = super::fields::without_preamble(bare);
     Some(count)
 }

@@ -4,8 +4,8 @@ use super::log_file::LogFile;
 use super::stamp::Stamp;
 use super::timeline::{is_leap_day, read_stamp, Timeline};
 use super::wrapper::stamp_of;
-use crate::error::Error;
-use crate::time::{Millis, DAY};
+use crate::base::error::Error;
+use crate::base::time::{Millis, DAY};
 use std::cmp::{Ordering, Reverse};
 
 /// A file's time is the median of this many stamps, so that a stray one cannot misplace it.

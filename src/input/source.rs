@@ -1,6 +1,6 @@
 //! Opens the log: the standard input, or a named pipe.
 
-use crate::error::{Error, Status};
+use crate::base::error::{Error, Status};
 use crate::sys;
 use std::fs::File;
 use std::io;
@@ -24,7 +24,7 @@ pub fn stdin() -> Result<File, Error> {
 pub fn named_pipe(path: &Path) -> Result<File, Error> {
     let open = || {
         if !path.exists() {
-            crate::state::make_directory_for(path)?;
+            crate::base::paths::make_directory_for(path)?;
             sys::make_private_fifo(path)?;
         }
         let pipe =

@@ -1,8 +1,8 @@
 //! Reads the time stamps of syslog daemons, and of daemons that write their own files.
 
 use super::{month, saturating_number, split_digits};
-use crate::calendar::Date;
-use crate::time::{Millis, SECOND};
+use crate::base::calendar::Date;
+use crate::base::time::{Millis, SECOND};
 use std::ops::RangeInclusive;
 
 const WEEKDAYS: [&[u8]; 7] = [b"Mon ", b"Tue ", b"Wed ", b"Thu ", b"Fri ", b"Sat ", b"Sun "];

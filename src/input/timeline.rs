@@ -1,9 +1,9 @@
 //! Turns a line's stamp, which may lack a year and a zone, into a moment of a replay.
 
 use super::stamp::{self, Stamp};
-use crate::calendar::{is_leap, Date};
+use crate::base::calendar::{is_leap, Date};
+use crate::base::time::{Millis, DAY, MINUTE, SECOND};
 use crate::sys;
-use crate::time::{Millis, DAY, MINUTE, SECOND};
 
 /// Lines from several programs or hosts interleave this much out of order.
 pub const DISORDER: Millis = MINUTE;

@@ -1,10 +1,10 @@
 //! Takes a message out of the records in which the journal and container runtimes keep it.
 
 use super::container::{Record, Records};
-use super::header::{self, Line};
 use super::journal::{Journal, Outcome};
 use super::json::{self, Value};
-use super::{lines, prefix, without_debris};
+use super::line::Line;
+use super::{header, lines, prefix, without_stray_bytes};
 
 /// Where Docker's log drivers and journald split a long line of a program's output.
 const PIECE_LENGTHS: [usize; 2] = [16 * 1024, 48 * 1024];
@@ -20,7 +20,7 @@ pub struct Wrappers {
 impl Wrappers {
     /// A line that has none is given as a bare message. None if no message is complete.
     pub fn take_off<'a>(&'a mut self, raw: &'a [u8], limit: usize) -> Option<Line<'a>> {
-        let text = without_debris(raw);
+        let text = without_stray_bytes(raw);
         match self.journal.read(raw, text) {
             Outcome::NotAnEntry => {}
             outcome => {
@@ -51,7 +51,7 @@ pub fn may_go_on(line: &Line<'_>) -> bool {
 
 /// The time stamp of a line by itself, whether or not a rule knows the line.
 pub fn stamp_of(line: &[u8]) -> Option<&[u8]> {
-    let text = without_debris(line);
+    let text = without_stray_bytes(line);
     let of_entry = || match json::pick(text, ["__REALTIME_TIMESTAMP"])? {
         [Value::String(stamp)] => Some(stamp),
         _ => None,

@@ -1,14 +1,15 @@
 //! What happens to an address that reaches a limit or fails during its ban, and what the ledger
 //! learns from the firewall about its blocks.
 
-use super::blocks::{Block, Delivery, Phase, READD_GAP, UNTIMED_LENGTH};
+use super::blocks::{Block, BlockState, Delivery, READD_GAP, UNTIMED_LENGTH};
+use super::change::{Change, BY_HAND};
 use super::policy::{FilterId, Limit, Policy};
-use super::records::CountChange;
-use super::window::Standing;
-use super::{Change, Ledger, BY_HAND};
-use crate::network::Network;
-use crate::rules::RuleName;
-use crate::time::Millis;
+use super::unsaved::CountChange;
+use super::window::FailureState;
+use super::Ledger;
+use crate::base::event::RuleName;
+use crate::base::network::Network;
+use crate::base::time::Millis;
 use std::net::IpAddr;
 
 /// A limit that a network has reached, by a failure of `client`.
@@ -33,7 +34,7 @@ impl Ledger {
     pub(super) fn block_for(&mut self, reached: &LimitReached, policy: &Policy, now: Millis) {
         let LimitReached { network, client, rule, limit } = *reached;
         let previous = self.blocks.get(&network).copied();
-        let untimed = previous.filter(|block| block.phase == Phase::Untimed);
+        let untimed = previous.filter(|block| block.state == BlockState::Untimed);
         let window = limit.window.min(policy.idle_limit());
         let mut block = Block {
             until: now + window.max(READD_GAP).max(self.untimed_length()),
@@ -45,11 +46,11 @@ impl Ledger {
             // A ban must not end the block that it replaces before that block's time.
             let until = untimed.map_or(0, |it| it.sent + self.untimed_length()).max(now + length);
             let forget = policy.rung_memory();
-            block = Block { phase: Phase::Banned, until, length, rung, forget, ..block };
+            block = Block { state: BlockState::Banned, until, length, rung, forget, ..block };
         } else if let Some(previous) = untimed {
             if previous.is_fresh(now) {
                 if !self.is_dry_run() {
-                    self.spend(network, Standing::Blocked, now);
+                    self.spend(network, FailureState::Blocked, now);
                     self.changes.push(Change::ReachedAgain(network));
                 }
                 return;
@@ -62,7 +63,7 @@ impl Ledger {
                 }
             }
         }
-        self.impose(network, Some(client), block);
+        self.add_block(network, Some(client), block);
     }
 
     /// It keeps the network's rung as it is. If a ban outlasts the block asked for, gives that instead.
@@ -75,7 +76,7 @@ impl Ledger {
     ) -> Option<Block> {
         let previous = self.blocks.get(&network).copied();
         let outlasts = |ban: &Block| {
-            ban.phase == Phase::Banned
+            ban.state == BlockState::Banned
                 && (ban.is_for_ever() || length.is_none_or(|it| ban.until >= now + it))
         };
         if let Some(ban) = previous.filter(outlasts) {
@@ -85,33 +86,37 @@ impl Ledger {
             forget: previous.map_or(0, |it| it.forget),
             ..Block::after(previous, BY_HAND, filter, now)
         };
-        let untimed = previous.filter(|it| it.phase == Phase::Untimed);
+        let untimed = previous.filter(|it| it.state == BlockState::Untimed);
         let block = match length {
             Some(length) => {
                 let until = untimed.map_or(0, |it| it.sent + UNTIMED_LENGTH).max(now + length);
-                Block { phase: Phase::Banned, until, length, ..fresh }
+                Block { state: BlockState::Banned, until, length, ..fresh }
             }
             None => Block { until: now + UNTIMED_LENGTH, ..fresh },
         };
-        self.impose(network, None, block);
+        self.add_block(network, None, block);
         None
     }
 
     /// The one way in for a new block, so the one place that asks who is exempt.
-    pub(super) fn impose(&mut self, network: Network, client: Option<IpAddr>, block: Block) {
+    pub(super) fn add_block(&mut self, network: Network, client: Option<IpAddr>, block: Block) {
         if self.exempt.is_gateway(&network) {
             return self.changes.push(Change::Gateway(network));
         }
         if self.exempt.protects(&network) || !self.change(network, client, block) {
             return;
         }
-        let is_ban = block.phase == Phase::Banned;
-        self.spend(network, if is_ban { Standing::Spent } else { Standing::Blocked }, block.sent);
+        let is_ban = block.state == BlockState::Banned;
+        self.spend(
+            network,
+            if is_ban { FailureState::Spent } else { FailureState::Blocked },
+            block.sent,
+        );
     }
 
-    fn spend(&mut self, network: Network, standing: Standing, now: Millis) {
+    fn spend(&mut self, network: Network, state: FailureState, now: Millis) {
         if let Some(offender) = self.offenders.peek_mut(&network) {
-            offender.window.spend(standing, now);
+            offender.window.spend(state, now);
             self.note_count(network, CountChange::Other);
         }
     }
@@ -124,8 +129,10 @@ impl Ledger {
         block: Block,
     ) -> bool {
         let delivery = if self.is_dry_run() { Delivery::Done } else { block.delivery };
-        let is_first =
-            self.blocks.get(&network).is_none_or(|it| it.phase == Phase::Over && it.is_delivered());
+        let is_first = self
+            .blocks
+            .get(&network)
+            .is_none_or(|it| it.state == BlockState::Over && it.is_delivered());
         let has_room = self.store(network, Block { delivery, ..block }, true);
         self.changes.push(match has_room {
             true => Change::Block { network, client, block, is_first },
@@ -154,7 +161,7 @@ impl Ledger {
 
     /// Notes that the firewall has taken the record `sent`. True if that is news to announce.
     pub fn confirm(&mut self, network: Network, sent: &Block) -> bool {
-        let is_same = |block: &Block| (block.phase, block.since) == (sent.phase, sent.since);
+        let is_same = |block: &Block| (block.state, block.since) == (sent.state, sent.since);
         let Some(block) = self.blocks.get(&network).copied().filter(is_same) else {
             return false;
         };
@@ -176,7 +183,7 @@ impl Ledger {
     pub fn forget(&mut self, network: Network) {
         match self.blocks.get(&network).copied() {
             Some(block) if block.rung > 0 => {
-                let over = Block { phase: Phase::Over, delivery: Delivery::Done, ..block };
+                let over = Block { state: BlockState::Over, delivery: Delivery::Done, ..block };
                 self.store(network, over, true);
             }
             _ => self.remove(network, true),
@@ -187,7 +194,7 @@ impl Ledger {
     pub fn block_again(&mut self, network: Network, now: Millis) {
         if let Some(&old) = self.blocks.get(&network) {
             let (until, failures) = (now + old.until - old.sent, old.failures);
-            self.impose(
+            self.add_block(
                 network,
                 None,
                 Block { until, failures, ..Block::after(Some(old), old.rule, old.filter, now) },
@@ -197,16 +204,16 @@ impl Ledger {
 
     /// For a table that takes no networks: blocks the network's latest client instead.
     pub fn narrow(&mut self, network: Network, client: IpAddr) {
-        let is_untimed = |block: &Block| block.phase == Phase::Untimed;
+        let is_untimed = |block: &Block| block.state == BlockState::Untimed;
         let Some(block) = self.blocks.get(&network).copied().filter(is_untimed) else {
             return;
         };
         self.forget(network);
         let host = Network::host(client);
-        match self.blocks.get(&host).copied().filter(|known| known.phase != Phase::Over) {
-            None => self.impose(host, None, block),
+        match self.blocks.get(&host).copied().filter(|known| known.state != BlockState::Over) {
+            None => self.add_block(host, None, block),
             Some(known) if known.is_delivered() && is_untimed(&known) => {
-                self.impose(host, None, Block { delivery: Delivery::Stale, ..known })
+                self.add_block(host, None, Block { delivery: Delivery::Stale, ..known })
             }
             Some(_) => {}
         }

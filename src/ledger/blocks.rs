@@ -1,14 +1,12 @@
 //! Who is blocked, who was, and what falls due next.
 
 use super::policy::FilterId;
-use crate::hash::Key;
-use crate::network::Network;
-use crate::rules::RuleName;
-use crate::time::{Millis, DAY, LONGEST, MINUTE, SECOND};
+use crate::base::event::RuleName;
+use crate::base::hash::Key;
+use crate::base::network::{Network, BLOCK_LIMIT};
+use crate::base::time::{Millis, DAY, LONGEST, MINUTE, SECOND};
 use std::collections::{BTreeSet, HashMap};
 
-/// As many as pf holds by default.
-pub const BLOCK_LIMIT: usize = 200_000;
 /// A ban is given to the firewall again this often, since ipset's timeouts end at 24.8 days.
 pub const RENEWAL: Millis = 7 * DAY;
 /// The least time between two additions of an address that has no ban time.
@@ -23,7 +21,7 @@ const REFUSED_END_MEMORY: Millis = 365 * DAY;
 const RESTART_GAP: Millis = 5 * SECOND;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Phase {
+pub enum BlockState {
     /// Something else ends it, and we cannot know when.
     Untimed,
     Banned,
@@ -45,7 +43,7 @@ pub enum Delivery {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Block {
-    pub phase: Phase,
+    pub state: BlockState,
     pub delivery: Delivery,
     pub rule: RuleName,
     /// Whose line or request led to it. This is not saved.
@@ -68,7 +66,7 @@ impl Block {
     /// A new block without a ban time. It keeps the rung of the previous record.
     pub fn after(previous: Option<Self>, rule: RuleName, filter: FilterId, now: Millis) -> Self {
         Self {
-            phase: Phase::Untimed,
+            state: BlockState::Untimed,
             delivery: Delivery::New,
             rule,
             filter,
@@ -84,7 +82,7 @@ impl Block {
     }
 
     pub fn is_for_ever(&self) -> bool {
-        self.phase == Phase::Banned && self.length == FOR_EVER
+        self.state == BlockState::Banned && self.length == FOR_EVER
     }
 
     pub fn is_delivered(&self) -> bool {
@@ -102,7 +100,7 @@ impl Block {
 
     /// Whether it has no ban time, and it is too soon to add it again.
     pub fn is_fresh(&self, now: Millis) -> bool {
-        self.phase == Phase::Untimed && (now - self.sent).abs() < READD_GAP
+        self.state == BlockState::Untimed && (now - self.sent).abs() < READD_GAP
     }
 
     /// When a ban must go to the firewall again. The gap is short enough for that to happen before
@@ -117,16 +115,16 @@ impl Block {
 
     /// Without such a record, an entry might stay in the firewall for ever.
     fn must_be_kept(&self) -> bool {
-        self.phase == Phase::Banned || (self.phase == Phase::Over && !self.is_delivered())
+        self.state == BlockState::Banned || (self.state == BlockState::Over && !self.is_delivered())
     }
 
     fn due(&self) -> Millis {
-        match self.phase {
-            Phase::Banned => self.until.min(self.next_sending()),
-            Phase::Over if !self.is_delivered() => {
+        match self.state {
+            BlockState::Banned => self.until.min(self.next_sending()),
+            BlockState::Over if !self.is_delivered() => {
                 self.until.max(self.changed + REFUSED_END_MEMORY)
             }
-            Phase::Over | Phase::Untimed => self.until,
+            BlockState::Over | BlockState::Untimed => self.until,
         }
     }
 }

@@ -1,11 +1,10 @@
 //! Ties the lines of one connection together, so that each attempt counts once.
 
 use super::generations::Generations;
-use crate::hash::Key;
-use crate::input::repeat::COUNT_LIMIT;
-use crate::network::words;
-use crate::rules::{Event, Link, Meaning};
-use crate::time::{Millis, MINUTE, SECOND};
+use crate::base::event::{Event, Link, Meaning, COUNT_LIMIT};
+use crate::base::hash::Key;
+use crate::base::network::words;
+use crate::base::time::{Millis, MINUTE, SECOND};
 use std::net::IpAddr;
 
 /// A process that has been silent this long is taken to be another with the same pid. sshd gives a
@@ -31,7 +30,7 @@ struct Connection {
     excused: u32,
     /// What it has earned, and how much of that the ledger has; the rest waits for an address.
     earned: u32,
-    charged: u32,
+    counted: u32,
     tentative: bool,
     has_logged_in: bool,
     /// Its pid stands for several connections at once, as where a container's log driver writes
@@ -41,7 +40,7 @@ struct Connection {
 
 /// What a line adds to what was known.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Verdict {
+pub struct ConnectionUpdate {
     pub address: Option<IpAddr>,
     pub port: Option<u16>,
     pub account: Option<u64>,
@@ -51,7 +50,7 @@ pub struct Verdict {
     pub tentative: bool,
     /// When the connection's first line came, if these are its first failures.
     pub opened: Option<Millis>,
-    /// The one failure charged before is now firm, or has found its user.
+    /// The one failure counted before is now firm, or has found its user.
     pub amends: Option<Amendment>,
 }
 
@@ -95,7 +94,7 @@ impl Connection {
     }
 
     #[inline(always)]
-    fn observe(&mut self, event: &Event, now: Millis) -> Verdict {
+    fn observe(&mut self, event: &Event, now: Millis) -> ConnectionUpdate {
         if !self.continues_with(event, now) {
             *self = Self { opened: now, ..Self::default() };
         }
@@ -135,18 +134,18 @@ impl Connection {
                 self.earned = self.earned.max(tries.saturating_sub(self.excused));
             }
             Meaning::Login => {
-                (self.failures, self.earned, self.charged, self.tentative) = (0, 0, 0, false);
+                (self.failures, self.earned, self.counted, self.tentative) = (0, 0, 0, false);
                 self.has_logged_in = true;
-                return Verdict {
+                return ConnectionUpdate {
                     address: self.address,
                     port: self.port,
                     account: event.account,
-                    amends: (before.tentative && before.charged == 1 && is_other_user)
+                    amends: (before.tentative && before.counted == 1 && is_other_user)
                         .then_some(amendment),
-                    ..Verdict::default()
+                    ..ConnectionUpdate::default()
                 };
             }
-            Meaning::Note | Meaning::Skip | Meaning::Decree(_) => {}
+            Meaning::Note | Meaning::Skip | Meaning::Remote(_) => {}
         }
         let is_firm = kind.closes
             || (kind.meaning != Meaning::Note && !kind.tentative)
@@ -154,20 +153,20 @@ impl Connection {
             || (before.tentative && is_other_user);
         self.tentative = !is_firm && (before.tentative || (kind.tentative && before.earned == 0));
         if self.address.is_some() {
-            self.charged = self.earned;
+            self.counted = self.earned;
         }
         let found_its_user =
             before.account.is_none() && before.failures == 0 && self.account.is_some();
         let is_amended =
-            before.charged == 1 && (found_its_user || (before.tentative && !self.tentative));
-        Verdict {
+            before.counted == 1 && (found_its_user || (before.tentative && !self.tentative));
+        ConnectionUpdate {
             address: self.address,
             port: self.port,
             account: self.account,
             is_failing: self.earned > 0 && !self.tentative && !self.has_logged_in,
-            failures: (self.charged - before.charged).min(COUNT_LIMIT),
+            failures: (self.counted - before.counted).min(COUNT_LIMIT),
             tentative: self.tentative,
-            opened: (before.charged == 0).then_some(self.opened),
+            opened: (before.counted == 0).then_some(self.opened),
             amends: is_amended.then_some(amendment),
         }
     }
@@ -181,25 +180,25 @@ pub struct Connections {
 
 impl Connections {
     #[inline(always)]
-    pub fn observe(&mut self, event: &Event, now: Millis) -> Verdict {
+    pub fn observe(&mut self, event: &Event, now: Millis) -> ConnectionUpdate {
         match (event.link, event.address) {
             (Link::Process(id) | Link::Session(id), _) => {
                 let connection = self.table.entry(id);
                 if connection.shares_its_pid(event, now) {
                     return self.observe_with_shared_pid(id, event, now);
                 }
-                let verdict = connection.observe(event, now);
+                let update = connection.observe(event, now);
                 if event.kind.closes {
                     self.table.remove_latest(id);
                 }
-                verdict
+                update
             }
             (Link::Endpoint, Some(address)) => self.observe_without_pid(event, address, now),
             _ => Connection::default().observe(event, now),
         }
     }
 
-    /// Notes that PAM's line has been charged, firmly, for this event's tentative failure.
+    /// Notes that PAM's line has been counted, firmly, for this event's tentative failure.
     pub fn confirm(&mut self, event: &Event) {
         if let Link::Process(id) | Link::Session(id) = event.link {
             self.table.entry(id).tentative = false;
@@ -208,7 +207,7 @@ impl Connections {
 
     /// A line without an address counts nothing here: the next line may be another client's.
     #[cold]
-    fn observe_with_shared_pid(&mut self, id: u64, event: &Event, now: Millis) -> Verdict {
+    fn observe_with_shared_pid(&mut self, id: u64, event: &Event, now: Millis) -> ConnectionUpdate {
         let shared = Connection { is_shared: true, seen: now, ..Connection::default() };
         let earlier = std::mem::replace(self.table.entry(id), shared);
         if let Some(address) = earlier.address {
@@ -220,15 +219,20 @@ impl Connections {
         }
     }
 
-    fn observe_without_pid(&mut self, event: &Event, address: IpAddr, now: Millis) -> Verdict {
+    fn observe_without_pid(
+        &mut self,
+        event: &Event,
+        address: IpAddr,
+        now: Millis,
+    ) -> ConnectionUpdate {
         let (key, address_id) = (self.key, self.id_of(event, address));
         let latest = *self.table.entry(address_id);
         let by_port = event.port.map(|port| *self.table.entry(key.pair(address_id, port.into())));
         let mut connection =
             by_port.filter(|known| known.continues_with(event, now)).unwrap_or(latest);
-        let verdict = connection.observe(event, now);
+        let update = connection.observe(event, now);
         self.keep_by_endpoint(address_id, connection);
-        verdict
+        update
     }
 
     fn id_of(&self, event: &Event, address: IpAddr) -> u64 {
@@ -245,3 +249,6 @@ impl Connections {
         }
     }
 }
+
+/// A connection that was open before a block may log its first line this much later.
+pub const FIRST_LINE_DELAY: Millis = 5 * SECOND;

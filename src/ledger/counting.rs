@@ -1,20 +1,19 @@
 //! Puts each event's failures into its address's window, or takes them out again.
 
 use super::blocking::LimitReached;
-use super::blocks::{Block, Phase};
-use super::connections::Verdict;
+use super::blocks::{Block, BlockState};
+use super::change::{Change, Effect};
+use super::connections::{ConnectionUpdate, FIRST_LINE_DELAY};
 use super::policy::{Policy, TRUST_FACTOR};
-use super::records::CountChange;
 use super::trusted::Trust;
-use super::window::{Hit, Standing};
-use super::{Change, Charge, Ledger};
-use crate::network::{words, Network};
-use crate::rules::{Event, Link, Meaning};
-use crate::time::{Millis, MINUTE, SECOND};
+use super::unsaved::CountChange;
+use super::window::{Failure, FailureState};
+use super::Ledger;
+use crate::base::event::{Event, Link, Meaning};
+use crate::base::network::{words, Network};
+use crate::base::time::{Millis, MINUTE};
 use std::net::IpAddr;
 
-/// A connection that was open before a block may log its first line this much later.
-pub const FIRST_LINE_DELAY: Millis = 5 * SECOND;
 /// Where lines do not tell their connection, one may go on logging this long.
 const UNTRACKED_DELAY: Millis = 2 * MINUTE;
 /// A few may be sshd's, whose connection's last line gives the address after all.
@@ -23,26 +22,26 @@ const MANY_HOST_NAMES: u32 = 10;
 impl Ledger {
     /// Call `advance` with the same time first.
     #[inline(always)]
-    pub fn record(&mut self, event: &Event, policy: &Policy, now: Millis) -> Charge {
-        if let Meaning::Decree(decree) = event.kind.meaning {
-            self.obey(decree, event, policy, now);
-            return Charge { address: event.address, failures: 0, is_first: false };
+    pub fn record(&mut self, event: &Event, policy: &Policy, now: Millis) -> Effect {
+        if let Meaning::Remote(decision) = event.kind.meaning {
+            self.apply_remote(decision, event, policy, now);
+            return Effect { address: event.address, failures: 0, is_first: false };
         }
-        let verdict = self.observe(event, policy, now);
-        let nothing = Charge { address: verdict.address, failures: 0, is_first: false };
-        match verdict.address {
+        let update = self.observe(event, policy, now);
+        let nothing = Effect { address: update.address, failures: 0, is_first: false };
+        match update.address {
             Some(address) if event.kind.meaning == Meaning::Login => {
-                if verdict.amends.is_some() {
-                    self.charge(address, &verdict, event, policy, now);
+                if update.amends.is_some() {
+                    self.add_failures(address, &update, event, policy, now);
                 }
                 self.trust(policy.network_of(address, &self.exempt), now);
-                Charge {
-                    failures: -i64::from(self.forgive(address, verdict.account, policy, now)),
+                Effect {
+                    failures: -i64::from(self.forgive(address, update.account, policy, now)),
                     ..nothing
                 }
             }
-            Some(address) if verdict.failures > 0 || verdict.amends.is_some() => {
-                self.charge(address, &verdict, event, policy, now)
+            Some(address) if update.failures > 0 || update.amends.is_some() => {
+                self.add_failures(address, &update, event, policy, now)
             }
             None if event.kind.meaning == Meaning::Failure => {
                 self.note_host_name(event);
@@ -64,23 +63,23 @@ impl Ledger {
     /// the lines to come.
     pub fn recall(&mut self, event: &Event, policy: &Policy, now: Millis) {
         match event.kind.meaning {
-            Meaning::Decree(_) => drop(self.accept_relayed(event)),
+            Meaning::Remote(_) => drop(self.accept_remote(event)),
             _ => drop(self.observe(event, policy, now)),
         }
     }
 
     #[inline(always)]
-    fn observe(&mut self, event: &Event, policy: &Policy, now: Millis) -> Verdict {
-        let mut verdict = self.connections.observe(event, now);
+    fn observe(&mut self, event: &Event, policy: &Policy, now: Millis) -> ConnectionUpdate {
+        let mut update = self.connections.observe(event, now);
         if policy.cuts {
-            self.failed.observe(event, &verdict, now);
+            self.failed.observe(event, &update, now);
         }
-        let failures = verdict.failures;
-        self.echoes.discount(event, &mut verdict, policy.filter, now);
-        if verdict.tentative && verdict.failures < failures {
+        let failures = update.failures;
+        self.echoes.discount(event, &mut update, policy.filter, now);
+        if update.tentative && update.failures < failures {
             self.connections.confirm(event);
         }
-        verdict
+        update
     }
 
     /// Any filter's login serves those that have `-trust`.
@@ -124,46 +123,46 @@ impl Ledger {
         let Some(window) = offender.map(|it| &mut it.window) else {
             return 0;
         };
-        let before = window.hits.len();
+        let before = window.failures.len();
         let forgiven = window.forgive(fingerprint, since);
-        if window.hits.len() < before {
+        if window.failures.len() < before {
             self.note_count(network, CountChange::Other);
         }
         forgiven
     }
 
     #[inline(always)]
-    fn charge(
+    fn add_failures(
         &mut self,
         address: IpAddr,
-        verdict: &Verdict,
+        update: &ConnectionUpdate,
         event: &Event,
         policy: &Policy,
         now: Millis,
-    ) -> Charge {
+    ) -> Effect {
         let kind = &event.kind;
         let network = policy.network_of(address, &self.exempt);
         let previous = self.blocks.get(&network).copied();
-        let ban = previous.filter(|block| block.phase == Phase::Banned);
-        let standing = match ban {
-            _ if verdict.tentative => Standing::Tentative,
-            Some(_) => Standing::Spent,
-            None => Standing::Counted,
+        let ban = previous.filter(|block| block.state == BlockState::Banned);
+        let state = match ban {
+            _ if update.tentative => FailureState::Tentative,
+            Some(_) => FailureState::Spent,
+            None => FailureState::Counted,
         };
-        let hit = Hit {
+        let failure = Failure {
             at: now,
-            fingerprint: self.fingerprint(address, verdict.account),
+            fingerprint: self.fingerprint(address, update.account),
             group: kind.group,
-            standing,
+            state,
         };
         // A line that sums up several tries names only the last one's user.
         let earlier = if event.count > 1 {
-            Hit { fingerprint: self.fingerprint(address, None), ..hit }
+            Failure { fingerprint: self.fingerprint(address, None), ..failure }
         } else {
-            hit
+            failure
         };
-        let amended = verdict.amends.map(|it| {
-            let new = Hit { fingerprint: self.fingerprint(address, it.new_account), ..hit };
+        let amended = update.amends.map(|it| {
+            let new = Failure { fingerprint: self.fingerprint(address, it.new_account), ..failure };
             (self.fingerprint(address, it.old_account), it.was_tentative, new)
         });
         let (room, factor) =
@@ -172,12 +171,12 @@ impl Ledger {
         let offender = self.offenders.entry(network);
         let window = &mut offender.window;
         if window.last_seen().is_some_and(|seen| (now - seen).abs() >= self.retention.idle_limit) {
-            window.hits.clear();
+            window.failures.clear();
         }
-        let mut failures = verdict.failures;
+        let mut failures = update.failures;
         if let Some((old_fingerprint, was_tentative, new)) = amended {
             match window.take(old_fingerprint, was_tentative) {
-                Some(old) => window.add(Hit { standing: standing.max(old.standing), ..new }, room),
+                Some(old) => window.add(Failure { state: state.max(old.state), ..new }, room),
                 // A login on another connection forgave it, but this one has failed since.
                 None if was_tentative => {
                     window.add(new, room);
@@ -186,10 +185,10 @@ impl Ledger {
                 None => {}
             }
         }
-        for remaining in (0..verdict.failures.min(room.into())).rev() {
-            window.add(if remaining > 0 { earlier } else { hit }, room);
+        for remaining in (0..update.failures.min(room.into())).rev() {
+            window.add(if remaining > 0 { earlier } else { failure }, room);
         }
-        let is_first = window.hits.len() == 1;
+        let is_first = window.failures.len() == 1;
         offender.rule = kind.name;
         let is_settled = ban.is_some()
             || (self.unsaved.is_none()
@@ -201,7 +200,7 @@ impl Ledger {
             policy.reached_limit(window, kind.group, kind.threshold, factor, now)
         };
 
-        if policy.narrate && failures > 0 && !self.exempt.protects(&network) {
+        if policy.verbose && failures > 0 && !self.exempt.protects(&network) {
             let pending =
                 if ban.is_some() { 0 } else { window.pending(self.retention.horizon, now).max(1) };
             let (filter, rule) = (policy.filter, kind.name);
@@ -215,10 +214,10 @@ impl Ledger {
         };
         self.note_count(network, change);
         if let Some(block) = previous.filter(|_| failures > 0 && !self.is_dry_run()) {
-            self.note_failure_while_blocked(network, &block, verdict, event);
+            self.note_failure_while_blocked(network, &block, update, event);
         }
         match (ban, reached) {
-            (Some(ban), _) if failures > 0 && !verdict.tentative => {
+            (Some(ban), _) if failures > 0 && !update.tentative => {
                 let restarted = Block { failures: ban.failures.saturating_add(failures), ..ban };
                 self.extend(network, restarted, now + ban.length, now)
             }
@@ -229,20 +228,20 @@ impl Ledger {
             ),
             _ => {}
         }
-        Charge { address: Some(address), failures: failures.into(), is_first }
+        Effect { address: Some(address), failures: failures.into(), is_first }
     }
 
     fn note_failure_while_blocked(
         &mut self,
         network: Network,
         block: &Block,
-        verdict: &Verdict,
+        update: &ConnectionUpdate,
         event: &Event,
     ) {
-        if block.phase != Phase::Over && block.is_delivered() {
+        if block.state != BlockState::Over && block.is_delivered() {
             let delay = if event.link == Link::None { UNTRACKED_DELAY } else { FIRST_LINE_DELAY };
             let is_new_connection =
-                verdict.opened.is_some_and(|opened| opened > block.since + delay);
+                update.opened.is_some_and(|opened| opened > block.since + delay);
             self.changes.push(Change::FailedWhileBlocked { network, is_new_connection });
         }
     }

@@ -1,12 +1,12 @@
 //! Counts once a failure that both a daemon and PAM log. Either line may come first, or alone.
 
-use super::connections::{Amendment, Verdict, LOGIN_TIME};
+use super::connections::{Amendment, ConnectionUpdate, LOGIN_TIME};
 use super::generations::Generations;
 use super::policy::FilterId;
-use crate::hash::Key;
-use crate::network::words;
-use crate::rules::{Event, Meaning, Witness};
-use crate::time::Millis;
+use crate::base::event::{Event, LoggedBy, Meaning};
+use crate::base::hash::Key;
+use crate::base::network::words;
+use crate::base::time::Millis;
 
 /// Failures of one address that only one side has told of so far.
 #[derive(Clone, Copy, Default)]
@@ -26,23 +26,23 @@ pub struct Echoes {
 }
 
 impl Echoes {
-    /// Takes out of the verdict what the other side has been charged for. Each filter numbers its
+    /// Takes out of the update what the other side has been counted for. Each filter numbers its
     /// rule sets in its own way, so both sides must come through the same one.
     #[inline]
     pub fn discount(
         &mut self,
         event: &Event,
-        verdict: &mut Verdict,
+        update: &mut ConnectionUpdate,
         filter: FilterId,
         now: Millis,
     ) {
-        let (is_echo, sets) = match event.witness {
-            Witness::Sole => return,
-            Witness::Daemon(set) => (false, set),
-            Witness::Echo(sets) => (true, sets),
+        let (is_echo, sets) = match event.logged_by {
+            LoggedBy::OneProgram => return,
+            LoggedBy::Daemon(set) => (false, set),
+            LoggedBy::Echo(sets) => (true, sets),
         };
         let is_login = event.kind.meaning == Meaning::Login;
-        let Some(address) = verdict.address.filter(|_| verdict.failures > 0 || is_login) else {
+        let Some(address) = update.address.filter(|_| update.failures > 0 || is_login) else {
             return;
         };
         let (high, low) = words(address);
@@ -54,29 +54,29 @@ impl Echoes {
             known.failures = 0;
         }
         if known.are_echoes != is_echo {
-            let matched = known.failures.min(verdict.failures);
+            let matched = known.failures.min(update.failures);
             known.failures -= matched;
-            verdict.failures -= matched;
+            update.failures -= matched;
             // The daemon's spelling of the user is the one that its login will have.
             if matched > 0
                 && !is_echo
-                && verdict.account.is_some()
-                && verdict.account != known.account
+                && update.account.is_some()
+                && update.account != known.account
             {
-                verdict.amends.get_or_insert(Amendment {
+                update.amends.get_or_insert(Amendment {
                     old_account: known.account,
-                    new_account: verdict.account,
+                    new_account: update.account,
                     was_tentative: false,
                 });
             }
         }
-        if verdict.failures > 0 {
-            let failures = known.failures.saturating_add(verdict.failures);
+        if update.failures > 0 {
+            let failures = known.failures.saturating_add(update.failures);
             *known = Unmatched {
                 failures,
                 are_echoes: is_echo,
                 sets,
-                account: verdict.account,
+                account: update.account,
                 seen: now,
             };
         }

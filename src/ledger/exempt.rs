@@ -1,6 +1,6 @@
 //! Who is never blocked.
 
-use crate::network::Network;
+use crate::base::network::Network;
 use std::net::IpAddr;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

@@ -1,10 +1,10 @@
 //! The open connections on which a login has failed and none has succeeded. A block ends them.
 
-use super::connections::{Verdict, LOGIN_TIME};
-use crate::network::{Connection, Network, Socket};
-use crate::rules::{Event, Meaning};
-use crate::sorting::sort_by;
-use crate::time::Millis;
+use super::connections::{ConnectionUpdate, LOGIN_TIME};
+use crate::base::event::{Event, Meaning};
+use crate::base::network::{Connection, Network, Socket};
+use crate::base::sorting::sort_by;
+use crate::base::time::Millis;
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 
@@ -15,23 +15,23 @@ const LIMIT: usize = 8192;
 pub struct FailedConnections(BTreeMap<Connection, Millis>);
 
 impl FailedConnections {
-    pub fn observe(&mut self, event: &Event, verdict: &Verdict, now: Millis) {
-        let Some(address) = verdict.address else {
+    pub fn observe(&mut self, event: &Event, update: &ConnectionUpdate, now: Millis) {
+        let Some(address) = update.address else {
             return;
         };
         let (kind, sockets) =
-            (&event.kind, [verdict.port.map(Socket::Port), event.pid.map(Socket::Process)]);
+            (&event.kind, [update.port.map(Socket::Port), event.pid.map(Socket::Process)]);
         let is_login = kind.meaning == Meaning::Login;
         if is_login || kind.opens || kind.closes {
             for socket in sockets.into_iter().flatten() {
                 self.0.remove(&Connection { address, socket });
             }
         }
-        if is_login && verdict.port.is_none() {
+        if is_login && update.port.is_none() {
             // It may have been any of them.
             self.take(Network::host(address), now);
         }
-        let has_failed = verdict.is_failing && kind.shows_logins && !kind.closes;
+        let has_failed = update.is_failing && kind.shows_logins && !kind.closes;
         if let Some(socket) = sockets.into_iter().flatten().next().filter(|_| has_failed) {
             self.make_room();
             self.0.insert(Connection { address, socket }, now);

@@ -2,18 +2,18 @@
 //!
 //! It is for what is born and dies at nearly the rate of lines. An exact LRU list would follow
 //! several cold pointers for each eviction; this forgets a whole generation at once. Most entries
-//! are removed again while they are in the nursery, which stays in the processor's cache.
+//! are removed again while they are in the newest table, which stays in the processor's cache.
 
-use crate::hash::Key;
+use crate::base::hash::Key;
 use std::collections::HashMap;
 
-const NURSERY: usize = 56;
-/// An entry is kept until at least this many others have outgrown the nursery. It just fills a hash table.
-const GENERATION: usize = 128 * NURSERY;
+const NEWEST: usize = 56;
+/// An entry is kept until at least this many others have outgrown the newest table. It just fills a hash table.
+const GENERATION: usize = 128 * NEWEST;
 
 #[derive(Default)]
 pub struct Generations<T> {
-    nursery: HashMap<u64, T, Key>,
+    newest: HashMap<u64, T, Key>,
     young: HashMap<u64, T, Key>,
     old: HashMap<u64, T, Key>,
 }
@@ -21,11 +21,11 @@ pub struct Generations<T> {
 impl<T: Default> Generations<T> {
     #[inline]
     pub fn entry(&mut self, id: u64) -> &mut T {
-        if self.nursery.len() >= NURSERY {
+        if self.newest.len() >= NEWEST {
             self.age();
         }
         let (young, old) = (&mut self.young, &mut self.old);
-        self.nursery
+        self.newest
             .entry(id)
             .or_insert_with(|| young.remove(&id).or_else(|| old.remove(&id)).unwrap_or_default())
     }
@@ -33,16 +33,16 @@ impl<T: Default> Generations<T> {
     /// Removes the entry that was last asked for.
     #[inline]
     pub fn remove_latest(&mut self, id: u64) {
-        self.nursery.remove(&id);
+        self.newest.remove(&id);
     }
 
     #[cold]
     fn age(&mut self) {
-        if self.young.len() + NURSERY > GENERATION {
+        if self.young.len() + NEWEST > GENERATION {
             std::mem::swap(&mut self.young, &mut self.old);
             self.young.clear();
         }
-        self.young.extend(self.nursery.drain());
+        self.young.extend(self.newest.drain());
     }
 }
 

@@ -1,12 +1,12 @@
 //! Who is pending and who is blocked, for `-status` and SIGUSR1.
 
-use super::blocks::{Block, Phase};
+use super::blocks::{Block, BlockState};
 use super::trusted::Trust;
 use super::Ledger;
-use crate::network::Network;
-use crate::rules::RuleName;
-use crate::sorting::sort_by_key;
-use crate::time::Millis;
+use crate::base::event::RuleName;
+use crate::base::network::Network;
+use crate::base::sorting::sort_by_key;
+use crate::base::time::Millis;
 use std::cmp::Reverse;
 
 pub struct Pending {
@@ -43,10 +43,10 @@ impl Ledger {
             }
         }
         sort_by_key(&mut pending, |it| (Reverse(it.failures), it.network));
-        let is_blocked = |block: &Block| match block.phase {
-            Phase::Banned => true,
-            Phase::Untimed => block.until > now,
-            Phase::Over => !block.is_delivered(),
+        let is_blocked = |block: &Block| match block.state {
+            BlockState::Banned => true,
+            BlockState::Untimed => block.until > now,
+            BlockState::Over => !block.is_delivered(),
         };
         let mut blocked: Vec<(Network, Block)> = self
             .blocks

@@ -3,6 +3,7 @@
 
 mod blocking;
 pub mod blocks;
+pub mod change;
 mod connections;
 mod counting;
 mod echoes;
@@ -13,69 +14,31 @@ pub mod listing;
 pub mod offenders;
 pub mod policy;
 pub mod records;
-pub mod relayed;
+pub mod remote;
 mod timers;
 pub mod trusted;
 mod unblocking;
+mod unsaved;
 pub mod window;
 
-use crate::hash::Key;
-use crate::network::{Connection, Network};
-use crate::rules::RuleName;
-use crate::time::Millis;
+use crate::base::hash::Key;
+use crate::base::network::{Connection, Network};
+use crate::base::time::Millis;
 use blocks::{Block, Blocks};
+use change::Change;
 use connections::Connections;
 use echoes::Echoes;
 use exempt::Exempt;
 use failed::FailedConnections;
 use generations::Generations;
 use offenders::Offenders;
-use policy::{FilterId, Policy, Retention};
-use records::Unsaved;
+use policy::{Policy, Retention};
 use std::collections::BTreeSet;
-use std::net::IpAddr;
 use trusted::Trusted;
+use unsaved::Unsaved;
 
+pub use connections::FIRST_LINE_DELAY;
 pub use connections::LOGIN_TIME;
-pub use counting::FIRST_LINE_DELAY;
-
-/// In place of a rule's name, for a block that `-unblock` ended.
-pub const ON_REQUEST: RuleName = "-unblock";
-/// The same for a block that `-block` made.
-pub const BY_HAND: RuleName = "-block";
-
-/// What the ledger's user must act on or may report.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Change {
-    /// The firewall must be told about this network. `client` is the address in it that failed last.
-    /// `is_first` if the ledger knew of no entry for it there.
-    Block { network: Network, client: Option<IpAddr>, block: Block, is_first: bool },
-    /// Only if the policy narrates. `pending` is 0 for an address that is already blocked.
-    Counted { filter: FilterId, network: Network, rule: RuleName, failures: u32, pending: usize },
-    /// Only if a policy narrates: an address went quiet before it reached a limit.
-    Lapsed { network: Network, after: Millis },
-    /// The firewall should have kept this failure out, if its connection is newer than the block.
-    FailedWhileBlocked { network: Network, is_new_connection: bool },
-    /// It has reached a limit too soon after its block to be added again, unless its entry is gone.
-    ReachedAgain(Network),
-    /// The firewall never took this block, and its time is over.
-    Abandoned(Network),
-    /// A default gateway has reached a limit, and is not blocked.
-    Gateway(Network),
-    /// Many failures have given no address. It is told once.
-    HostNames(RuleName),
-    /// The table is full of live bans.
-    NoRoom(Network),
-}
-
-/// What one line counted for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Charge {
-    pub address: Option<IpAddr>,
-    pub failures: i64,
-    /// Nothing else is known against the address.
-    pub is_first: bool,
-}
 
 pub struct Ledger {
     key: Key,
@@ -87,8 +50,8 @@ pub struct Ledger {
     failed: FailedConnections,
     trusted: Trusted,
     echoes: Echoes,
-    /// When the latest relayed decision about each network was issued.
-    relayed: Generations<Millis>,
+    /// When the latest remote decision about each network was issued.
+    remote: Generations<Millis>,
     /// Every network of `offenders` and `blocks`, and some that have left them, in order. It is
     /// built by the first search for the networks inside another, which most ledgers never see.
     index: Option<BTreeSet<Network>>,
@@ -111,7 +74,7 @@ impl Ledger {
             failed: FailedConnections::default(),
             trusted: Trusted::default(),
             echoes: Echoes::default(),
-            relayed: Generations::default(),
+            remote: Generations::default(),
             index: None,
             changes: Vec::new(),
             unsaved: None,

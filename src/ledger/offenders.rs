@@ -1,10 +1,10 @@
 //! The addresses that failed lately: a bounded table that evicts the least recently seen.
 
 use super::window::Window;
-use crate::hash::Key;
-use crate::network::Network;
-use crate::rules::RuleName;
-use crate::time::Millis;
+use crate::base::event::RuleName;
+use crate::base::hash::Key;
+use crate::base::network::Network;
+use crate::base::time::Millis;
 use lru::LruCache;
 use std::num::NonZeroUsize;
 

@@ -2,11 +2,11 @@
 
 use super::exempt::Exempt;
 use super::window::Window;
-use crate::hash;
-use crate::network::Network;
-use crate::rules::RuleName;
-use crate::text::shown;
-use crate::time::{self, Millis, DAY, HOUR, LONGEST, SECOND};
+use crate::base::event::{Group, RuleName, GENERAL};
+use crate::base::hash;
+use crate::base::network::Network;
+use crate::base::text::{parse_count, shown};
+use crate::base::time::{self, Millis, DAY, HOUR, LONGEST, SECOND};
 use std::net::{IpAddr, Ipv6Addr};
 use std::str::FromStr;
 
@@ -28,10 +28,6 @@ pub const SHORTEST_PREFIX6: u8 = 16;
 pub const TRUST_FACTOR: u8 = 4;
 const LIMITS_LIMIT: usize = 16;
 
-/// Failures add up within a group. A service with limits of its own is a group of its own.
-pub type Group = u16;
-pub const GENERAL: Group = 0;
-
 /// Made from the name, so that it means the same in a state file whatever else is configured.
 pub fn group_of(service: &str) -> Group {
     let hash = service.bytes().fold(0u32, |hash, byte| (hash * 251 + u32::from(byte)) % 65_521);
@@ -44,11 +40,6 @@ pub fn add_limit(limits: &mut Vec<Limit>, limit: Limit) -> Result<(), String> {
     }
     limits.push(limit);
     Ok(())
-}
-
-pub fn parse_count(text: &str) -> Result<u8, String> {
-    let count = text.parse().ok().filter(|&count| count > 0);
-    count.ok_or_else(|| format!("the count must be 1 to 255, not {}", shown(text)))
 }
 
 impl FromStr for Limit {
@@ -97,7 +88,7 @@ pub struct Policy {
     pub prefix6: u8,
     pub max_tracked: usize,
     /// Whether every counted failure is worth a change of its own.
-    pub narrate: bool,
+    pub verbose: bool,
 }
 
 impl Default for Policy {
@@ -118,7 +109,7 @@ impl Default for Policy {
             prefix4: 32,
             prefix6: 64,
             max_tracked: 65_536,
-            narrate: false,
+            verbose: false,
         }
     }
 }
@@ -252,7 +243,7 @@ pub(super) struct Retention {
     pub trust: Millis,
     /// No count lapses before this moment.
     pub kept_until: Millis,
-    pub narrates: bool,
+    pub is_verbose: bool,
 }
 
 impl Retention {
@@ -266,7 +257,7 @@ impl Retention {
         self.idle_limit = self.idle_limit.max(policy.idle_limit());
         self.sweep_interval = self.sweep_interval.max(policy.sweep_interval);
         self.trust = self.trust.max(policy.trust);
-        self.narrates |= policy.narrate;
+        self.is_verbose |= policy.verbose;
     }
 
     /// How many failures of the group are kept for an address.

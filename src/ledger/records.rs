@@ -1,18 +1,15 @@
 //! The ledger as records for the state file: all of it, or what has changed since the last save.
 
-use super::blocks::{Block, Phase};
+use super::blocks::{Block, BlockState};
 use super::offenders::Offender;
 use super::trusted::Trust;
-use super::window::Hit;
+use super::unsaved::CountChange;
+use super::window::Failure;
 use super::Ledger;
-use crate::hash::Key;
-use crate::network::Network;
-use crate::rules::RuleName;
-use crate::sorting::sort_by_key;
-use std::collections::{HashMap, HashSet};
-
-/// With more changes than this, the whole ledger is saved instead.
-const UNSAVED_LIMIT: usize = 1 << 15;
+use crate::base::event::RuleName;
+use crate::base::hash::Key;
+use crate::base::network::Network;
+use crate::base::sorting::sort_by_key;
 
 /// A later record about a network replaces an earlier one, except that a `Failure` adds to a `Count`.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -20,56 +17,8 @@ pub enum Record {
     Block(Network, Block),
     Forget(Network),
     Count(Network, Offender),
-    Failure(Network, Hit, RuleName),
+    Failure(Network, Failure, RuleName),
     Trusted(Network, Trust),
-}
-
-/// How a network's failures differ from those that are saved.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum CountChange {
-    /// It had none.
-    First,
-    OneMore,
-    Other,
-}
-
-#[derive(Default)]
-pub(super) struct Unsaved {
-    blocks: HashSet<Network, Key>,
-    counts: HashMap<Network, CountChange, Key>,
-    trusted: HashSet<Network, Key>,
-    has_overflowed: bool,
-    /// False while the changes are only such as a restart would work out again.
-    matters: bool,
-}
-
-impl Unsaved {
-    fn has_room(&mut self) -> bool {
-        self.has_overflowed |=
-            self.blocks.len() + self.counts.len() + self.trusted.len() >= UNSAVED_LIMIT;
-        !self.has_overflowed
-    }
-
-    pub fn note_block(&mut self, network: Network, matters: bool) {
-        self.matters |= matters;
-        if self.has_room() {
-            self.blocks.insert(network);
-        }
-    }
-
-    pub fn note_trust(&mut self, network: Network, matters: bool) {
-        self.matters |= matters;
-        if self.has_room() {
-            self.trusted.insert(network);
-        }
-    }
-
-    pub fn note_count(&mut self, network: Network, change: CountChange) {
-        self.matters = true;
-        if self.has_room() {
-            self.counts.entry(network).and_modify(|it| *it = CountChange::Other).or_insert(change);
-        }
-    }
 }
 
 impl Ledger {
@@ -83,13 +32,13 @@ impl Ledger {
             Record::Block(network, block) => return self.blocks.put(network, block),
             Record::Trusted(network, trust) => drop(self.trusted.put(network, trust)),
             Record::Forget(network) => self.blocks.remove(&network),
-            Record::Count(network, offender) if offender.window.hits.is_empty() => {
+            Record::Count(network, offender) if offender.window.failures.is_empty() => {
                 self.offenders.remove(&network)
             }
             Record::Count(network, offender) => *self.offenders.entry(network) = offender,
-            Record::Failure(network, hit, rule) => {
+            Record::Failure(network, failure, rule) => {
                 let offender = self.offenders.entry(network);
-                offender.window.add(hit, u8::MAX);
+                offender.window.add(failure, u8::MAX);
                 offender.rule = rule;
             }
         }
@@ -123,11 +72,11 @@ impl Ledger {
         let mut records: Vec<Record> = Vec::new();
         for (network, change) in unsaved.counts {
             let offender = self.offenders.peek(&network).cloned().unwrap_or_default();
-            records.push(match offender.window.hits.last() {
+            records.push(match offender.window.failures.last() {
                 // It has already been evicted again.
                 None if change == CountChange::First => continue,
-                Some(&hit) if change == CountChange::OneMore => {
-                    Record::Failure(network, hit, offender.rule)
+                Some(&failure) if change == CountChange::OneMore => {
+                    Record::Failure(network, failure, offender.rule)
                 }
                 _ => Record::Count(network, offender),
             });
@@ -144,10 +93,10 @@ impl Ledger {
             Record::Forget(_) => (0, None),
             Record::Trusted(_, trust) => (0, Some(trust.login)),
             Record::Block(_, block) => {
-                (1 + u8::from(block.phase != Phase::Over), Some(block.changed))
+                (1 + u8::from(block.state != BlockState::Over), Some(block.changed))
             }
             Record::Count(_, offender) => (3, offender.window.last_seen()),
-            Record::Failure(_, hit, _) => (3, Some(hit.at)),
+            Record::Failure(_, failure, _) => (3, Some(failure.at)),
         });
         Some(records)
     }

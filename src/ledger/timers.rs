@@ -1,14 +1,15 @@
 //! What the passing of time does to the ledger: bans end or are renewed, and counts lapse.
 
-use super::blocks::{Block, Delivery, Phase};
-use super::{Change, Ledger};
-use crate::time::Millis;
+use super::blocks::{Block, BlockState, Delivery};
+use super::change::Change;
+use super::Ledger;
+use crate::base::time::Millis;
 
 impl Ledger {
     /// When `advance` next has something to tell.
     pub fn next_due(&self) -> Option<Millis> {
         let retention = &self.retention;
-        let oldest = self.offenders.oldest_sighting().filter(|_| retention.narrates);
+        let oldest = self.offenders.oldest_sighting().filter(|_| retention.is_verbose);
         let lapse = oldest
             .map(|seen| (seen + retention.idle_limit).max(self.swept + retention.sweep_interval));
         self.blocks.first_due().map(|(due, _)| due).into_iter().chain(lapse).min()
@@ -20,9 +21,9 @@ impl Ledger {
             let Some(&block) = self.blocks.get(&network) else {
                 break;
             };
-            match block.phase {
-                Phase::Banned if block.until <= now => self.end(network, block, block.until),
-                Phase::Banned => {
+            match block.state {
+                BlockState::Banned if block.until <= now => self.end(network, block, block.until),
+                BlockState::Banned => {
                     let delivery =
                         if block.is_delivered() { Delivery::Stale } else { block.delivery };
                     let until = if block.is_for_ever() { now + block.length } else { block.until };
@@ -32,8 +33,8 @@ impl Ledger {
                         Block { sent: now.max(due), until, delivery, ..block },
                     );
                 }
-                Phase::Untimed | Phase::Over => {
-                    if block.delivery == Delivery::New && block.phase == Phase::Untimed {
+                BlockState::Untimed | BlockState::Over => {
+                    if block.delivery == Delivery::New && block.state == BlockState::Untimed {
                         self.changes.push(Change::Abandoned(network));
                     }
                     self.remove(network, false);
@@ -63,7 +64,7 @@ impl Ledger {
             let Some((network, offender)) = self.offenders.pop_oldest() else {
                 break;
             };
-            if self.retention.narrates
+            if self.retention.is_verbose
                 && offender.window.pending(self.retention.horizon, seen) > 0
                 && !self.exempt.protects(&network)
             {

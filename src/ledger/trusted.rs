@@ -1,9 +1,9 @@
 //! The networks that have logged in lately. They have a table of their own, so that no number of
 //! failures can push one out.
 
-use crate::hash::Key;
-use crate::network::Network;
-use crate::time::{Millis, HOUR};
+use crate::base::hash::Key;
+use crate::base::network::Network;
+use crate::base::time::{Millis, HOUR};
 use lru::LruCache;
 use std::num::NonZeroUsize;
 

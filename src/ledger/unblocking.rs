@@ -1,14 +1,15 @@
 //! How blocks end: by their time, on request, or because their address has come to be exempt.
 
-use super::blocks::{Block, Delivery, Phase};
+use super::blocks::{Block, BlockState, Delivery};
+use super::change::Change;
 use super::exempt::Exempt;
 use super::policy::FilterId;
-use super::records::CountChange;
-use super::{Change, Ledger};
-use crate::network::Network;
-use crate::rules::RuleName;
-use crate::sorting::tree_of;
-use crate::time::{Millis, HOUR};
+use super::unsaved::CountChange;
+use super::Ledger;
+use crate::base::event::RuleName;
+use crate::base::network::Network;
+use crate::base::sorting::tree_of;
+use crate::base::time::{Millis, HOUR};
 
 /// How long an ended block is kept at least, so that an entry which outlives it can be recognised.
 const ENDED_MEMORY: Millis = HOUR;
@@ -16,9 +17,9 @@ const ENDED_MEMORY: Millis = HOUR;
 impl Ledger {
     pub(super) fn end(&mut self, network: Network, block: Block, at: Millis) {
         // The end of a block that was never announced is no news, but the firewall may have it.
-        let is_unannounced = block.phase != Phase::Over && block.delivery == Delivery::New;
+        let is_unannounced = block.state != BlockState::Over && block.delivery == Delivery::New;
         let over = Block {
-            phase: Phase::Over,
+            state: BlockState::Over,
             until: at + ENDED_MEMORY.max(if block.rung > 0 { block.forget } else { 0 }),
             changed: at,
             sent: at,
@@ -38,7 +39,9 @@ impl Ledger {
         self.exempt = exempt;
         let wrong: Vec<(Network, Block)> = self
             .blocks()
-            .filter(|(network, block)| block.phase != Phase::Over && self.exempt.protects(network))
+            .filter(|(network, block)| {
+                block.state != BlockState::Over && self.exempt.protects(network)
+            })
             .map(|(network, &block)| (network, block))
             .collect();
         for (network, block) in wrong {
@@ -61,7 +64,7 @@ impl Ledger {
         let mut freed = Vec::new();
         for network in self.overlapping(wanted) {
             match self.blocks.get(&network).copied() {
-                Some(block) if block.phase == Phase::Over && block.is_delivered() => {
+                Some(block) if block.state == BlockState::Over && block.is_delivered() => {
                     self.store(network, Block { rung: 0, ..block }, true);
                 }
                 Some(block) => {
@@ -82,10 +85,10 @@ impl Ledger {
     /// `template` says who asks, and whether to announce it.
     pub fn release_unrecorded(&mut self, network: Network, template: Block) {
         let known = self.blocks.get(&network).copied();
-        if known.is_none_or(|block| block.phase == Phase::Over && block.is_delivered()) {
+        if known.is_none_or(|block| block.state == BlockState::Over && block.is_delivered()) {
             let (until, rung) = known.map_or((0, 0), |block| (block.until, block.rung));
             let until = until.max(template.changed + ENDED_MEMORY);
-            self.change(network, None, Block { phase: Phase::Over, until, rung, ..template });
+            self.change(network, None, Block { state: BlockState::Over, until, rung, ..template });
         }
     }
 

@@ -1,15 +1,16 @@
 //! One address's recent failures.
 
 use super::connections::LOGIN_TIME;
-use super::policy::{Group, Limit};
-use crate::time::Millis;
+use super::policy::Limit;
+use crate::base::event::Group;
+use crate::base::time::Millis;
 
-/// The most hits that one address can have, over all groups.
-pub const HIT_LIMIT: usize = 2048;
+/// The most failures that one address can have, over all groups.
+pub const FAILURE_LIMIT: usize = 2048;
 
-/// A hit only ever moves down this list.
+/// A failure only ever moves down this list.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Standing {
+pub enum FailureState {
     /// Counts only once its client has had the time to log in, and has not.
     Tentative,
     Counted,
@@ -20,30 +21,30 @@ pub enum Standing {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Hit {
+pub struct Failure {
     pub at: Millis,
     /// A keyed hash of the exact address and the account, for a login to find it by.
     pub fingerprint: u32,
     pub group: Group,
-    pub standing: Standing,
+    pub state: FailureState,
 }
 
-impl Hit {
+impl Failure {
     fn counts(&self, towards_a_ban: bool, now: Millis) -> bool {
         self.at <= now
-            && match self.standing {
-                Standing::Tentative => now - self.at >= LOGIN_TIME,
-                Standing::Counted => true,
-                Standing::Blocked => towards_a_ban,
-                Standing::Spent => false,
+            && match self.state {
+                FailureState::Tentative => now - self.at >= LOGIN_TIME,
+                FailureState::Counted => true,
+                FailureState::Blocked => towards_a_ban,
+                FailureState::Spent => false,
             }
     }
 
-    /// Tentative hits have their own room, so that logins cannot push failures out.
+    /// Tentative failures have their own room, so that logins cannot push failures out.
     #[inline]
-    fn room(&self) -> (Group, Standing) {
-        match self.standing {
-            Standing::Blocked | Standing::Spent => (self.group, Standing::Counted),
+    fn room(&self) -> (Group, FailureState) {
+        match self.state {
+            FailureState::Blocked | FailureState::Spent => (self.group, FailureState::Counted),
             other => (self.group, other),
         }
     }
@@ -52,87 +53,90 @@ impl Hit {
 /// Oldest first.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Window {
-    pub hits: Vec<Hit>,
+    pub failures: Vec<Failure>,
 }
 
 impl Window {
-    /// Keeps no more than `room` hits of a kind, which is as many as any limit asks for.
+    /// Keeps no more than `room` failures of a kind, which is as many as any limit asks for.
     #[inline]
-    pub fn add(&mut self, hit: Hit, room: u8) {
-        self.trim(&hit, usize::from(room).saturating_sub(1));
+    pub fn add(&mut self, failure: Failure, room: u8) {
+        self.trim(&failure, usize::from(room).saturating_sub(1));
         // Most addresses fail once, and a flood of them must stay small.
-        if self.hits.capacity() == 0 {
-            self.hits.reserve_exact(1);
+        if self.failures.capacity() == 0 {
+            self.failures.reserve_exact(1);
         }
-        if self.hits.len() >= HIT_LIMIT {
-            self.hits.remove(0);
+        if self.failures.len() >= FAILURE_LIMIT {
+            self.failures.remove(0);
         }
-        self.hits.push(hit);
+        self.failures.push(failure);
     }
 
     #[inline]
-    fn trim(&mut self, like: &Hit, keep: usize) {
-        if self.hits.len() <= keep {
+    fn trim(&mut self, like: &Failure, keep: usize) {
+        if self.failures.len() <= keep {
             return;
         }
         let (room, mut kept) = (like.room(), 0);
-        for at in (0..self.hits.len()).rev() {
-            if self.hits[at].room() == room {
+        for at in (0..self.failures.len()).rev() {
+            if self.failures[at].room() == room {
                 kept += 1;
                 if kept > keep {
-                    self.hits.remove(at);
+                    self.failures.remove(at);
                 }
             }
         }
     }
 
-    /// Takes out the latest hit that has this fingerprint, and is tentative or not as asked.
-    pub fn take(&mut self, fingerprint: u32, tentative: bool) -> Option<Hit> {
-        let wanted = if tentative { Standing::Tentative } else { Standing::Counted };
-        let is_it = |hit: &Hit| hit.fingerprint == fingerprint && hit.room().1 == wanted;
-        self.hits.iter().rposition(is_it).map(|at| self.hits.remove(at))
+    /// Takes out the latest failure that has this fingerprint, and is tentative or not as asked.
+    pub fn take(&mut self, fingerprint: u32, tentative: bool) -> Option<Failure> {
+        let wanted = if tentative { FailureState::Tentative } else { FailureState::Counted };
+        let is_it =
+            |failure: &Failure| failure.fingerprint == fingerprint && failure.room().1 == wanted;
+        self.failures.iter().rposition(is_it).map(|at| self.failures.remove(at))
     }
 
-    /// Takes out the hits that have this fingerprint; gives how many were later than `since`.
+    /// Takes out the failures that have this fingerprint; gives how many were later than `since`.
     pub fn forgive(&mut self, fingerprint: u32, since: Millis) -> u32 {
-        let is_recent = |hit: &&Hit| hit.fingerprint == fingerprint && hit.at > since;
-        let recent = self.hits.iter().filter(is_recent).count();
-        self.hits.retain(|hit| hit.fingerprint != fingerprint);
+        let is_recent =
+            |failure: &&Failure| failure.fingerprint == fingerprint && failure.at > since;
+        let recent = self.failures.iter().filter(is_recent).count();
+        self.failures.retain(|failure| failure.fingerprint != fingerprint);
         recent as u32
     }
 
     /// Hits before a silence of `idle_limit` do not count.
     #[inline]
     pub fn reaches(&self, limit: &Limit, group: Group, idle_limit: Millis, now: Millis) -> bool {
-        if self.hits.len() < limit.count.into() {
+        if self.failures.len() < limit.count.into() {
             return false;
         }
-        let silence = self.hits.windows(2).rposition(|pair| pair[1].at - pair[0].at >= idle_limit);
-        let counts = |hit: &&Hit| {
-            hit.group == group
-                && hit.counts(limit.ban.is_some(), now)
-                && now - hit.at < limit.window
+        let silence =
+            self.failures.windows(2).rposition(|pair| pair[1].at - pair[0].at >= idle_limit);
+        let counts = |failure: &&Failure| {
+            failure.group == group
+                && failure.counts(limit.ban.is_some(), now)
+                && now - failure.at < limit.window
         };
-        self.hits[silence.map_or(0, |at| at + 1)..].iter().filter(counts).count()
+        self.failures[silence.map_or(0, |at| at + 1)..].iter().filter(counts).count()
             >= limit.count.into()
     }
 
-    /// How many hits younger than `horizon` have not led to a block yet.
+    /// How many failures younger than `horizon` have not led to a block yet.
     pub fn pending(&self, horizon: Millis, now: Millis) -> usize {
-        self.hits
+        self.failures
             .iter()
-            .filter(|hit| hit.standing <= Standing::Counted && now - hit.at < horizon)
+            .filter(|failure| failure.state <= FailureState::Counted && now - failure.at < horizon)
             .count()
     }
 
-    /// Marks the hits up to now as used for a block.
-    pub fn spend(&mut self, standing: Standing, now: Millis) {
-        for hit in self.hits.iter_mut().filter(|hit| hit.counts(true, now)) {
-            hit.standing = standing;
+    /// Marks the failures up to now as used for a block.
+    pub fn spend(&mut self, state: FailureState, now: Millis) {
+        for failure in self.failures.iter_mut().filter(|failure| failure.counts(true, now)) {
+            failure.state = state;
         }
     }
 
     pub fn last_seen(&self) -> Option<Millis> {
-        self.hits.last().map(|hit| hit.at)
+        self.failures.last().map(|failure| failure.at)
     }
 }

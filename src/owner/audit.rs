@@ -3,20 +3,20 @@
 //! An audit first has the worker see to the table and its rules, which is quick. It then lists the
 //! entries on a thread of its own, since that can take seconds and no new block may wait for it.
 
+use super::core::{Core, StartReason, OWN};
 use super::rounds::Rounds;
-use super::{Core, Occasion, OWN};
-use crate::background::Background;
+use crate::base::background::Background;
+use crate::base::hash::Key;
+use crate::base::network::{Network, BLOCK_LIMIT};
+use crate::base::text::counted;
+use crate::base::time::{wall_clock, Millis, HOUR, MINUTE, SECOND};
 use crate::firewall::inspection::{Grade, Inspection};
 use crate::firewall::queue::Lane;
 use crate::firewall::target::{Firewall, Target};
 use crate::firewall::{explain, Contents};
-use crate::hash::Key;
-use crate::ledger::blocks::{Block, Delivery, Phase, BLOCK_LIMIT};
+use crate::ledger::blocks::{Block, BlockState, Delivery};
 use crate::ledger::FIRST_LINE_DELAY;
-use crate::network::Network;
 use crate::report::tally::increase;
-use crate::text::counted;
-use crate::time::{wall_clock, Millis, HOUR, MINUTE, SECOND};
 use std::collections::HashMap;
 use std::io;
 
@@ -83,7 +83,7 @@ pub struct Audit {
 }
 
 impl Audit {
-    pub fn start(firewall: &Firewall, occasion: Occasion, now: Millis) -> io::Result<Self> {
+    pub fn start(firewall: &Firewall, reason: StartReason, now: Millis) -> io::Result<Self> {
         // Trying whether connections can be ended is left to -check.
         let backend = Firewall { cuts: false, ..firewall.clone() }.backend();
         let lists = backend.abilities().lists;
@@ -103,14 +103,14 @@ impl Audit {
             lists,
             prefixes: firewall.prefixes,
             // The worker prepares the table before anything else.
-            stage: if occasion == Occasion::Request { Stage::Idle } else { Stage::Preparing },
+            stage: if reason == StartReason::Request { Stage::Idle } else { Stage::Preparing },
             wanted_at: None,
             periodic_at: None,
             not_before: now,
             started: now,
             reached_again: HashMap::default(),
             owner_started: now,
-            inspects: occasion == Occasion::FilterStart,
+            inspects: reason == StartReason::FilterStart,
             looks_for_ignored: true,
             suspects: HashMap::default(),
             changes: matches!(firewall.target, Target::Pf(_)).then_some(0),
@@ -154,7 +154,8 @@ impl Audit {
     /// Keeps audits coming while there is a block that could be put back.
     pub fn note_block(&mut self, block: &Block, restores_untimed: bool, now: Millis) {
         if self.lists
-            && (block.phase == Phase::Banned || (block.phase == Phase::Untimed && restores_untimed))
+            && (block.state == BlockState::Banned
+                || (block.state == BlockState::Untimed && restores_untimed))
         {
             self.periodic_at.get_or_insert(now + PERIOD);
         }
@@ -219,8 +220,10 @@ impl Audit {
             let inspects = (std::mem::take(&mut self.inspects) || rounds.lost_at >= self.started)
                 && is_prepared;
             let has_ignored = self.looks_for_ignored && !core.ledger.exempt().ignored.is_empty();
-            let has_records =
-                core.ledger.blocks().any(|(_, it)| it.phase != Phase::Over || self.may_linger(it));
+            let has_records = core
+                .ledger
+                .blocks()
+                .any(|(_, it)| it.state != BlockState::Over || self.may_linger(it));
             let lists = self.lists && (has_ignored || has_records);
             self.suspects.values_mut().for_each(|it| it.before_listing = it.connections);
             (self.stage, self.changes) = (Stage::Listing, self.changes.and(Some(0)));
@@ -252,7 +255,7 @@ impl Audit {
 
     /// A killed owner's tool may have added this after its successor took it out.
     fn may_linger(&self, ended: &Block) -> bool {
-        ended.phase == Phase::Over
+        ended.state == BlockState::Over
             && (ended.changed - self.owner_started).abs() < MINUTE
             && self.started - self.owner_started < 2 * MINUTE
     }
@@ -268,12 +271,12 @@ impl Audit {
         let is_settled = |network: &Network, rounds: &Rounds| {
             !sent_lately.contains(network) && !rounds.is_queued(network)
         };
-        let settled: Vec<(Network, Phase, Delivery)> = core
+        let settled: Vec<(Network, BlockState, Delivery)> = core
             .ledger
             .blocks()
-            .filter(|(_, block)| block.phase != Phase::Over || self.may_linger(block))
+            .filter(|(_, block)| block.state != BlockState::Over || self.may_linger(block))
             .filter(|(network, block)| block.is_delivered() && is_settled(network, rounds))
-            .map(|(network, block)| (network, block.phase, block.delivery))
+            .map(|(network, block)| (network, block.state, block.delivery))
             .collect();
         let table = core.summary.table.as_ref().map(|(_, id)| id);
         (self.stage, self.periodic_at) = (Stage::Idle, None);
@@ -290,15 +293,14 @@ impl Audit {
             // Nothing is forgotten, and whatever must be there is added again.
             Some(Err(_)) => {
                 for &(network, phase, _) in &settled {
-                    if phase == Phase::Banned || self.reached_again.contains_key(&network) {
+                    if phase == BlockState::Banned || self.reached_again.contains_key(&network) {
                         rounds.restore(network);
                     }
                 }
             }
             // Where nothing can be listed, only a ban is sure to be there.
-            None => {
-                is_there.extend(settled.iter().filter(|it| it.1 == Phase::Banned).map(|it| it.0))
-            }
+            None => is_there
+                .extend(settled.iter().filter(|it| it.1 == BlockState::Banned).map(|it| it.0)),
         }
         self.reached_again.retain(|_, at| *at > self.started);
         self.judge_suspects(&is_there, core, rounds);
@@ -311,7 +313,7 @@ impl Audit {
     /// Gives the suspects whose entries are there.
     fn repair(
         &mut self,
-        settled: &[(Network, Phase, Delivery)],
+        settled: &[(Network, BlockState, Delivery)],
         contents: &Contents,
         core: &mut Core,
         rounds: &mut Rounds,
@@ -320,26 +322,26 @@ impl Audit {
         let (mut is_there, mut lost_bans) = (Vec::new(), 0);
         for &(network, phase, delivery) in settled {
             match phase {
-                Phase::Over if contents.entries.contains(&network) => rounds.restore(network),
-                Phase::Over => {}
+                BlockState::Over if contents.entries.contains(&network) => rounds.restore(network),
+                BlockState::Over => {}
                 _ if contents.holds(&network) => {
                     rounds.cut(network, &core.ledger);
                     is_there.extend(self.suspects.get(&network).and(Some(network)))
                 }
-                Phase::Banned => {
+                BlockState::Banned => {
                     lost_bans += 1;
                     self.suspects.remove(&network);
                     rounds.restore(network);
                 }
                 // It has reached its limit again, and waits to be added.
-                Phase::Untimed if delivery == Delivery::Stale => {
+                BlockState::Untimed if delivery == Delivery::Stale => {
                     self.suspects.remove(&network);
                     rounds.restore(network);
                 }
-                Phase::Untimed if self.reached_again.remove(&network).is_some() => {
+                BlockState::Untimed if self.reached_again.remove(&network).is_some() => {
                     core.ledger.block_again(network, now)
                 }
-                Phase::Untimed => core.ledger.forget(network),
+                BlockState::Untimed => core.ledger.forget(network),
             }
         }
         if lost_bans > 0 && self.started > self.owner_started {
@@ -374,7 +376,7 @@ impl Audit {
             if std::mem::take(&mut suspect.is_held_back) {
                 rounds.push(Lane::Changed, network);
             }
-            if was_repaired || core.ledger.block(&network).is_none_or(|it| it.phase == Phase::Over) {
+            if was_repaired || core.ledger.block(&network).is_none_or(|it| it.state == BlockState::Over) {
                 return false;
             }
             if suspect.before_listing >= CONNECTION_LIMIT && is_there.contains(&network) {

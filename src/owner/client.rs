@@ -1,17 +1,18 @@
 //! The other side of the socket: finds the owner or becomes it, and sends it a filter's events.
 
 use super::channel::Channel;
+use super::core::{Setup, StartReason};
 use super::profile::Profile;
 use super::protocol::{Reply, Request};
-use super::{Occasion, Owner, Setup};
-use crate::error::{Error, Status};
-use crate::hash::{self, Key};
+use super::Owner;
+use crate::base::error::{Error, Status};
+use crate::base::event::Event;
+use crate::base::hash::{self, Key};
+use crate::base::time::{Millis, SECOND};
 use crate::ledger::LOGIN_TIME;
 use crate::report::log::Log;
-use crate::rules::Event;
 use crate::state::lock::{self, Lock};
 use crate::sys::{self, Poll};
-use crate::time::{Millis, SECOND};
 use std::collections::VecDeque;
 use std::path::Path;
 use std::time::Duration;
@@ -212,7 +213,7 @@ impl Follower {
     }
 
     pub fn take_over(&self, setup: &Setup, lock: Option<Lock>) -> Result<Owner, Error> {
-        let mut owner = Owner::start(setup, lock, Occasion::Takeover)?;
+        let mut owner = Owner::start(setup, lock, StartReason::Takeover)?;
         owner.catch_up(self.sender, self.saved, self.numbered(), self.lines);
         Ok(owner)
     }

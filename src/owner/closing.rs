@@ -1,12 +1,13 @@
 //! When a filter or a command may exit, and how the owner itself does.
 
+use super::core::OWN;
 use super::protocol::Request;
-use super::{Owner, OWN};
-use crate::error::{Error, Status};
+use super::Owner;
+use crate::base::error::{Error, Status};
+use crate::base::text::counted;
+use crate::base::time::{Millis, SECOND};
 use crate::ledger::policy::FilterId;
 use crate::sys::{self, Interest, Poll, Signals};
-use crate::text::counted;
-use crate::time::{Millis, SECOND};
 
 /// How long an exit waits for a firewall that refuses. rsyslog gives its child five seconds.
 const REFUSAL_TIMEOUT: Millis = 3 * SECOND;

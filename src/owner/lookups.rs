@@ -1,9 +1,9 @@
 //! Keeps the default gateways and the addresses of ignored names fresh, off the main thread.
 
-use super::Core;
-use crate::background::Background;
-use crate::lookup;
-use crate::time::{Millis, MINUTE, SECOND};
+use super::core::Core;
+use crate::base::background::Background;
+use crate::base::time::{Millis, MINUTE, SECOND};
+use crate::host::lookup;
 use std::collections::BTreeSet;
 use std::io;
 use std::net::IpAddr;

@@ -7,7 +7,9 @@ mod audit;
 pub mod channel;
 pub mod client;
 mod closing;
+pub mod core;
 mod lookups;
+mod peer;
 mod peers;
 pub mod profile;
 pub mod protocol;
@@ -17,71 +19,38 @@ pub mod role;
 mod rounds;
 mod writer;
 
-use crate::error::Error;
+use crate::base::error::Error;
+use crate::base::event::Event;
+use crate::base::hash::Key;
+use crate::base::network::Network;
+use crate::base::sorting::{sort_by, tree_of};
+use crate::base::time::{Clock, Millis, MINUTE, SECOND};
 use crate::firewall::queue::Lane;
-use crate::firewall::target::Firewall;
-use crate::hash::Key;
-use crate::ledger::blocks::{Block, Delivery, Phase};
+use crate::host::own_addresses::OwnAddresses;
+use crate::ledger::blocks::{Block, BlockState, Delivery};
+use crate::ledger::change::Change;
 use crate::ledger::exempt::Exempt;
 use crate::ledger::policy::FilterId;
-use crate::ledger::{Change, Ledger};
-use crate::network::Network;
-use crate::own_addresses::OwnAddresses;
-use crate::report::log::Log;
 use crate::report::tally::increase;
-use crate::rules::Event;
-use crate::sorting::{sort_by, tree_of};
-use crate::state::format::{Counted, Summary};
+use crate::state::format::Counted;
 use crate::state::lock::Lock;
 use crate::sys::Poll;
-use crate::time::{Clock, Millis, MINUTE, SECOND};
 use audit::Audit;
+use core::{Core, Setup, StartReason, OWN};
 use lookups::Lookups;
-use peers::Peer;
-use profile::Profile;
+use peer::Peer;
 use rounds::Rounds;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::os::unix::net::UnixListener;
 use std::path::PathBuf;
 use writer::{Ticket, Writer};
 
-/// The filter or command that this process itself runs.
-pub const OWN: FilterId = 0;
 /// How long a change waits to be saved before it goes to the firewall regardless.
 const WRITE_AHEAD_TIMEOUT: Millis = SECOND;
 /// How long a new owner waits for the filters of the previous one, whose ignore lists it needs.
 const RECONNECT_TIME: Millis = SECOND;
 /// When it takes those that have not come to be gone.
 const ABSENCE_LIMIT: Millis = MINUTE;
-
-/// Why this process becomes the owner.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Occasion {
-    FilterStart,
-    Takeover,
-    Expire,
-    /// `-block` or `-unblock`.
-    Request,
-}
-
-/// What the owner is made from.
-#[derive(Clone)]
-pub struct Setup {
-    pub state: Option<PathBuf>,
-    pub firewall: Firewall,
-    pub profile: Profile,
-    /// For a new state file.
-    pub key: Key,
-    pub log: Log,
-}
-
-/// What every part of the owner works on.
-struct Core {
-    ledger: Ledger,
-    summary: Summary,
-    clock: Clock,
-    log: Log,
-}
 
 pub struct Owner {
     core: Core,
@@ -105,14 +74,14 @@ pub struct Owner {
 
 impl Owner {
     /// Without the `lock` it protects all the same, and saves once it can take it.
-    pub fn start(setup: &Setup, lock: Option<Lock>, occasion: Occasion) -> Result<Self, Error> {
+    pub fn start(setup: &Setup, lock: Option<Lock>, reason: StartReason) -> Result<Self, Error> {
         // Before the file is read, so that other filters know that there is an owner to wait for.
         let listener = lock.as_ref().and_then(|lock| writer::listening(lock.listen(), setup));
         let (writer, state) = Writer::open(setup, lock).map_err(Error::system)?;
         let clock = Clock::resume(state.saved.as_ref());
         let mut core =
             Core { ledger: state.ledger, summary: state.summary, clock, log: setup.log.clone() };
-        let (now, is_first_run) = (clock.now(), occasion == Occasion::FilterStart);
+        let (now, is_first_run) = (clock.now(), reason == StartReason::FilterStart);
         if state.saved.is_some_and(|saved| saved.is_from_an_earlier_boot()) {
             core.summary.filters.clear();
         }
@@ -122,11 +91,11 @@ impl Owner {
         let mut owner = Self {
             state: setup.state.clone(),
             listener,
-            peers: tree_of([(OWN, Peer::own(setup.profile.clone(), occasion))]),
+            peers: tree_of([(OWN, Peer::own(setup.profile.clone(), reason))]),
             next_peer: OWN + 1,
             writer,
             rounds: Rounds::start(&firewall, is_first_run).map_err(Error::system)?,
-            audit: Audit::start(&firewall, occasion, now).map_err(Error::system)?,
+            audit: Audit::start(&firewall, reason, now).map_err(Error::system)?,
             unsaved: VecDeque::new(),
             own_addresses: OwnAddresses::default(),
             lookups: Lookups::start(now).map_err(Error::system)?,
@@ -254,9 +223,9 @@ impl Owner {
         if is_counted {
             return ledger.recall(event, &profile.policy, self.now);
         }
-        let charge = ledger.record(event, &profile.policy, self.now);
-        summary.totals.count(event.kind.name, charge.failures, self.now + self.drift);
-        if charge.failures > 0 {
+        let effect = ledger.record(event, &profile.policy, self.now);
+        summary.totals.count(event.kind.name, effect.failures, self.now + self.drift);
+        if effect.failures > 0 {
             self.lookups.note_failure(self.now);
             if let Some(caution) = profile.cautions.give(event.kind.name, &mut self.given_cautions)
             {
@@ -311,8 +280,9 @@ impl Owner {
                 }
                 Change::FailedWhileBlocked { network, is_new_connection } => {
                     // Someone may have taken an older entry without a ban time out. Then the audit decides.
-                    let is_sure =
-                        |block: &Block| block.phase == Phase::Banned || block.is_fresh(self.now);
+                    let is_sure = |block: &Block| {
+                        block.state == BlockState::Banned || block.is_fresh(self.now)
+                    };
                     if self.core.ledger.block(&network).is_some_and(is_sure) {
                         self.rounds.cut(network, &self.core.ledger);
                     }
@@ -336,15 +306,17 @@ impl Owner {
         if let Some(peer) = self.peers.get_mut(&block.filter) {
             peer.awaited.insert(network);
         }
-        if block.phase != Phase::Over {
+        if block.state != BlockState::Over {
             self.lookups.note_block(self.now);
         }
         let ticket = self.writer.hurry(self.now);
-        match block.phase {
-            Phase::Untimed => self.rounds.push(Lane::New, network),
+        match block.state {
+            BlockState::Untimed => self.rounds.push(Lane::New, network),
             // If we were killed, a ban that only the firewall has would never end, and one that
             // only the file has would come back.
-            Phase::Banned | Phase::Over => self.unsaved.push_back((ticket, self.now, network)),
+            BlockState::Banned | BlockState::Over => {
+                self.unsaved.push_back((ticket, self.now, network))
+            }
         }
     }
 
@@ -354,7 +326,8 @@ impl Owner {
                 break;
             }
             self.unsaved.pop_front();
-            let is_end = self.core.ledger.block(&network).is_none_or(|it| it.phase == Phase::Over);
+            let is_end =
+                self.core.ledger.block(&network).is_none_or(|it| it.state == BlockState::Over);
             self.rounds.push(if is_end { Lane::Changed } else { Lane::New }, network);
         }
         self.unsaved.shrink_to(self.unsaved.len().max(64) * 4);

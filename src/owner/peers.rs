@@ -1,62 +1,21 @@
 //! Serves the other filters and the commands that have connected to the owner.
 
 use super::channel::Channel;
+use super::core::OWN;
+use super::peer::{Peer, Waiting};
 use super::profile::Profile;
 use super::protocol::{Reply, Request};
-use super::writer::Ticket;
-use super::{Occasion, Owner, OWN};
-use crate::hash::Key;
+use super::Owner;
+use crate::base::time::{Millis, SECOND};
 use crate::ledger::policy::FilterId;
-use crate::network::Network;
 use crate::report::tally::increase;
 use crate::state::format::FILTER_LIMIT;
 use crate::state::lock;
 use crate::sys::{Interest, Poll};
-use crate::time::{Millis, SECOND};
-use std::collections::HashSet;
 use std::os::fd::AsFd;
 
 /// How often a peer that waits hears that the owner is alive.
 const HEARTBEAT: Millis = 2 * SECOND;
-
-/// A peer's wish to hear when all that it asked for is done.
-#[derive(Clone, Copy)]
-pub(super) struct Waiting {
-    pub since: Millis,
-    /// The save that follows the firewall's last answer.
-    pub ticket: Option<Ticket>,
-}
-
-#[derive(Default)]
-pub(super) struct Peer {
-    /// None for the owner's own process.
-    pub channel: Option<Channel>,
-    pub profile: Option<Profile>,
-    /// What it goes by in the state file, if it is another filter.
-    pub sender: Option<u64>,
-    pub is_filter: bool,
-    /// Its changes that the firewall has yet to take.
-    pub awaited: HashSet<Network, Key>,
-    pub waiting: Option<Waiting>,
-    /// Why its request was not carried out.
-    pub refusal: Option<String>,
-    /// An answer to `-status`, held until what it shows is saved, so that no total ever falls.
-    status: Option<(Ticket, Millis, Reply)>,
-    /// The number of its latest event that it knows to be saved.
-    acknowledged: u64,
-    last_told: Millis,
-}
-
-impl Peer {
-    pub fn own(profile: Profile, occasion: Occasion) -> Self {
-        let is_filter = matches!(occasion, Occasion::FilterStart | Occasion::Takeover);
-        Self { profile: Some(profile), is_filter, ..Self::default() }
-    }
-
-    pub fn expects_an_answer(&self) -> bool {
-        self.waiting.is_some() || self.status.is_some()
-    }
-}
 
 impl Owner {
     pub(super) fn register_peers(&self, poll: &mut Poll) {

@@ -1,10 +1,12 @@
 //! The settings by which the owner judges and reports one filter's lines, and their text for the socket.
 
+use crate::base::time::{Millis, LONGEST};
 use crate::firewall::target::Firewall;
 use crate::ledger::policy::{Limit, Policy, SHORTEST_PREFIX4, SHORTEST_PREFIX6, TRACKED_LIMIT};
-use crate::settings::{Cautions, Configuration, Settings};
+use crate::reader::sources::SourceStatus;
+use crate::settings::values::{Configuration, Settings};
+use crate::settings::Cautions;
 use crate::state::fields::Fields;
-use crate::time::{Millis, LONGEST};
 use std::fmt;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -21,16 +23,6 @@ pub struct Profile {
     pub configuration: Option<Configuration>,
     pub sources: Vec<SourceStatus>,
     pub cautions: Cautions,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct SourceStatus {
-    pub id: u32,
-    /// `stdin`, or as a `FOLLOW` names it.
-    pub name: String,
-    pub services: Vec<String>,
-    /// Why it gives no lines.
-    pub fault: Option<String>,
 }
 
 impl Profile {
@@ -80,7 +72,7 @@ impl Profile {
             "service" => self.sources.last_mut()?.services.push(fields.word()?.to_owned()),
             "fault" => self.sources.last_mut()?.fault = Some(fields.rest().to_owned()),
             "caution" => self.cautions.0.push(fields.rest().to_owned()),
-            "narrate" => policy.narrate = fields.value()?,
+            "narrate" => policy.verbose = fields.value()?,
             "limit" => {
                 let (group, count, window) =
                     (fields.value()?, fields.value()?, fields.number(LONGEST)?);
@@ -163,7 +155,7 @@ impl fmt::Display for Profile {
             prefix4,
             prefix6,
             max_tracked,
-            narrate,
+            verbose,
         } = policy;
         writeln!(
             out,
@@ -172,7 +164,7 @@ impl fmt::Display for Profile {
         )?;
         writeln!(
             out,
-            "prefix4 {prefix4}\nprefix6 {prefix6}\nmax {max_tracked}\nnarrate {narrate}"
+            "prefix4 {prefix4}\nprefix6 {prefix6}\nmax {max_tracked}\nnarrate {verbose}"
         )?;
         writeln!(out, "trust {trust}\ncut {cuts}")?;
         ignored_names.iter().try_for_each(|name| writeln!(out, "name {name}"))?;

@@ -2,14 +2,14 @@
 //! so a tag never changes its meaning.
 
 use super::profile::Profile;
-use crate::hash::Key;
+use crate::base::event::{is_valid_name, Event, Kind, Meaning, RemoteDecision};
+use crate::base::hash::Key;
+use crate::base::network::Network;
+use crate::base::time::Millis;
 use crate::ledger::blocks::FOR_EVER;
-use crate::network::Network;
 use crate::reader::message::{self, Message};
 use crate::report::log::Log;
-use crate::rules::{is_valid_name, Decree, Event, Kind, Meaning};
 use crate::state::fields::{rule_name, Fields};
-use crate::time::Millis;
 
 const MEANINGS: [Meaning; 8] = [
     Meaning::Failure,
@@ -17,9 +17,9 @@ const MEANINGS: [Meaning; 8] = [
     Meaning::Login,
     Meaning::Note,
     Meaning::Skip,
-    Meaning::Decree(Decree::Impose),
-    Meaning::Decree(Decree::Lift),
-    Meaning::Decree(Decree::Pardon),
+    Meaning::Remote(RemoteDecision::Block),
+    Meaning::Remote(RemoteDecision::EndBlock),
+    Meaning::Remote(RemoteDecision::Unblock),
 ];
 
 #[derive(Clone)]

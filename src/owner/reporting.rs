@@ -1,12 +1,13 @@
 //! Says what has been decided: to syslog, and to the filter or command that it concerns.
 
+use super::core::OWN;
 use super::profile::Profile;
 use super::protocol::Reply;
 use super::rounds::Settled;
-use super::{Owner, OWN};
-use crate::ledger::blocks::Phase;
+use super::Owner;
+use crate::ledger::blocks::BlockState;
+use crate::ledger::change::Change;
 use crate::ledger::policy::FilterId;
-use crate::ledger::Change;
 use crate::report::{lockout_log, messages, notify};
 
 impl Owner {
@@ -58,14 +59,15 @@ impl Owner {
                 .into_iter()
                 .for_each(|it| self.core.log.decision(it));
         }
-        if block.phase != Phase::Over {
+        if block.state != BlockState::Over {
             self.rounds.cut(network, &self.core.ledger);
         }
         let kills = [block.filter, OWN]
             .iter()
             .find_map(|id| self.peers.get(id)?.profile.as_ref())
             .is_some_and(|it| it.kills);
-        let is_fresh = block.phase == Phase::Untimed || (is_news && block.phase == Phase::Banned);
+        let is_fresh =
+            block.state == BlockState::Untimed || (is_news && block.state == BlockState::Banned);
         if kills && is_fresh && !self.rounds.kill(network) {
             self.core
                 .log

@@ -1,14 +1,15 @@
 //! What the owner does for `-block`, `-unblock` and `-status`.
 
+use super::core::{Core, OWN};
 use super::protocol::Reply;
-use super::{Core, Owner, OWN};
-use crate::ledger::blocks::{Block, Delivery, Phase};
+use super::Owner;
+use crate::base::network::Network;
+use crate::base::time::{brief, Millis};
+use crate::ledger::blocks::{Block, BlockState, Delivery};
+use crate::ledger::change::ON_REQUEST;
 use crate::ledger::policy::FilterId;
-use crate::ledger::ON_REQUEST;
-use crate::network::Network;
 use crate::report::tally::increase;
 use crate::state::format::{self, Summary};
-use crate::time::{brief, Millis};
 
 impl Owner {
     /// Without a `length`, for as long as a first offence under the owner's own settings.
@@ -72,7 +73,7 @@ impl Owner {
         }
         let stays = wider
             .iter()
-            .filter(|it| ledger.block(it).is_none_or(|block| block.phase != Phase::Over));
+            .filter(|it| ledger.block(it).is_none_or(|block| block.state != BlockState::Over));
         remarks.extend(stays.map(|it| format!("{network} is still blocked by the entry {it}; to take that out, give -unblock {it}")));
         remarks.into_iter().for_each(|remark| self.tell(id, Reply::Stderr(remark)));
     }

@@ -2,9 +2,10 @@
 //! the other.
 
 use super::client::{self, Claim, Follower, Unanswered};
+use super::core::{Setup, StartReason};
 use super::protocol::Request;
-use super::{Occasion, Owner, Setup};
-use crate::error::Error;
+use super::Owner;
+use crate::base::error::Error;
 use crate::reader::Input;
 use crate::state::journal;
 use crate::sys::{Poll, Signals};
@@ -36,7 +37,7 @@ impl Role {
                     return Ok(Self::Follower(follower));
                 }
             };
-            let owner = Owner::start(setup, lock, Occasion::FilterStart)?;
+            let owner = Owner::start(setup, lock, StartReason::FilterStart)?;
             setup.key = owner.key();
             return Ok(Self::Owner(Box::new(owner)));
         }

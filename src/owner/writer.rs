@@ -1,14 +1,14 @@
 //! Decides when the state is saved, and has a thread write it.
 
-use super::{Core, Setup};
-use crate::background::Background;
+use super::core::{Core, Setup};
+use crate::base::background::Background;
+use crate::base::time::{Millis, SECOND};
 use crate::ledger::records::Record;
 use crate::report::log::Log;
 use crate::report::tally::increase;
 use crate::state::format::{State, Summary, Unreadable};
 use crate::state::journal::{self, Batch, Journal};
 use crate::state::lock::Lock;
-use crate::time::{Millis, SECOND};
 use std::io;
 use std::os::unix::net::UnixListener;
 use std::path::{Path, PathBuf};

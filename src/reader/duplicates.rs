@@ -1,9 +1,9 @@
 //! Counts a line once when two sources of one service both carry it, as a file and the journal may.
 
-use crate::hash::Key;
-use crate::network::words;
-use crate::rules::{Event, Link};
-use crate::time::{Millis, MINUTE};
+use crate::base::event::{Event, Link};
+use crate::base::hash::Key;
+use crate::base::network::words;
+use crate::base::time::{Millis, MINUTE};
 use lru::LruCache;
 
 const LIMIT: usize = 8192;

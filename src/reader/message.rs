@@ -1,9 +1,8 @@
 //! What a reader sends: records of one size that hold addresses, numbers and rule indexes. The
 //! filter checks each as it would a stranger's.
 
-use crate::input::repeat::COUNT_LIMIT;
+use crate::base::event::{Event, Kind, Link, LoggedBy, COUNT_LIMIT};
 use crate::rules::unread::{Cause, Unread};
-use crate::rules::{Event, Kind, Link, Witness};
 use crate::sys::Refused;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
@@ -136,12 +135,12 @@ fn encode_event(event: &Event, out: &mut Vec<u8>) {
         Link::Session(id) => (2, id),
         Link::Endpoint => (3, 0),
     };
-    let witness = match event.witness {
-        Witness::Sole => (0, 0),
-        Witness::Daemon(sets) => (1, sets),
-        Witness::Echo(sets) => (2, sets),
+    let logged_by = match event.logged_by {
+        LoggedBy::OneProgram => (0, 0),
+        LoggedBy::Daemon(sets) => (1, sets),
+        LoggedBy::Echo(sets) => (2, sets),
     };
-    for (variant, value) in [link, witness] {
+    for (variant, value) in [link, logged_by] {
         out.push(variant);
         out.extend(value.to_le_bytes());
     }
@@ -168,10 +167,10 @@ fn decode_event(cursor: &mut Cursor<'_>, kind: Kind) -> Option<Event> {
             (3, _) => Link::Endpoint,
             _ => return None,
         },
-        witness: match (cursor.byte()?, cursor.word()?) {
-            (0, _) => Witness::Sole,
-            (1, sets) => Witness::Daemon(sets),
-            (2, sets) => Witness::Echo(sets),
+        logged_by: match (cursor.byte()?, cursor.word()?) {
+            (0, _) => LoggedBy::OneProgram,
+            (1, sets) => LoggedBy::Daemon(sets),
+            (2, sets) => LoggedBy::Echo(sets),
             _ => return None,
         },
         count: cursor.count()?,
@@ -182,7 +181,7 @@ fn decode_event(cursor: &mut Cursor<'_>, kind: Kind) -> Option<Event> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::rules::Meaning;
+    use crate::base::event::Meaning;
 
     #[test]
     fn an_event_arrives_whole_and_only_for_a_known_rule() {
@@ -197,7 +196,7 @@ mod tests {
                 origin: 1 << 63,
                 account: Some(2),
                 link: Link::Session(3),
-                witness: Witness::Echo(4),
+                logged_by: LoggedBy::Echo(4),
                 count: 5,
                 copies: COUNT_LIMIT,
                 ..Event::bare(kind, address.parse().ok())

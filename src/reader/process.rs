@@ -1,8 +1,10 @@
 //! The filter's side of a reader: starts it, checks what it sends, and starts it again if it dies.
 
 use super::message::{self, Message, Progress};
-use crate::error::Error;
-use crate::hash::Key;
+use crate::base::error::Error;
+use crate::base::event::{Event, Kind};
+use crate::base::hash::Key;
+use crate::base::time::{Millis, SECOND};
 use crate::input::lines::Lines;
 use crate::input::source::{is_transient, unreadable};
 use crate::report::log::Log;
@@ -10,9 +12,7 @@ use crate::report::{messages, unread};
 use crate::rules::bits::bits;
 use crate::rules::scanner::{Scanner, Selection};
 use crate::rules::unread::{Cause, Unread};
-use crate::rules::{Event, Kind};
 use crate::sys::{self, Confined, Interest, Poll, User};
-use crate::time::{Millis, SECOND};
 use std::fs::File;
 use std::io::{self, Read, Write};
 use std::os::fd::AsFd;
@@ -150,7 +150,7 @@ impl Reader {
             |input, channel, refused| {
                 let lines = if is_mid_line { Lines::starting_mid_line() } else { Lines::default() };
                 let lines = lines.for_json(scanner.reads_json());
-                super::run(input, channel, &refused, scanner, lines)
+                super::child::run(input, channel, &refused, scanner, lines)
             },
         )?;
         self.children.push(child);

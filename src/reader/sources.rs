@@ -4,16 +4,15 @@
 use super::duplicates::Duplicates;
 use super::follow::{self, Program};
 use super::process::{Input, Reader, ReaderSettings};
-use crate::error::Error;
-use crate::hash::Key;
+use crate::base::error::Error;
+use crate::base::event::Event;
+use crate::base::hash::Key;
+use crate::base::time::{Millis, MINUTE, SECOND};
 use crate::input::source;
-use crate::owner::profile::SourceStatus;
 use crate::report::log::Log;
-use crate::rules::Event;
 use crate::settings::sources::Origin;
-use crate::settings::Settings;
+use crate::settings::values::Settings;
 use crate::sys::{self, Poll};
-use crate::time::{Millis, MINUTE, SECOND};
 
 /// The pause before a program is started again doubles between these, and starts over once the
 /// program has run for the longer.
@@ -254,4 +253,14 @@ impl Source {
         (self.is_leaving, self.next_start) = (true, None);
         self.reader.iter_mut().for_each(Reader::stop);
     }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct SourceStatus {
+    pub id: u32,
+    /// `stdin`, or as a `FOLLOW` names it.
+    pub name: String,
+    pub services: Vec<String>,
+    /// Why it gives no lines.
+    pub fault: Option<String>,
 }

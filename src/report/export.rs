@@ -5,12 +5,12 @@
 
 use super::status::Status;
 use super::tally::Tally;
-use crate::calendar::iso;
-use crate::ledger::blocks::{Block, Phase, FOR_EVER};
+use crate::base::calendar::iso;
+use crate::base::network::Network;
+use crate::base::time::{whole_seconds, Millis, HOUR};
+use crate::ledger::blocks::{Block, BlockState, FOR_EVER};
 use crate::ledger::listing::Pending;
 use crate::ledger::trusted::Trust;
-use crate::network::Network;
-use crate::time::{whole_seconds, Millis, HOUR};
 
 fn counters(totals: &Tally) -> [(&'static str, u64, &'static str); 7] {
     [
@@ -35,12 +35,12 @@ fn moment_json(moment: Option<Millis>) -> String {
 
 fn blocked_json(status: &Status, (network, block): &(Network, Block)) -> String {
     let length = whole_seconds(block.length).to_string();
-    let (until, seconds) = match block.phase {
-        Phase::Untimed => (status.timeout_of(network), "null"),
-        Phase::Banned if block.is_for_ever() => (None, "null"),
-        Phase::Over if block.length == FOR_EVER => (Some(block.changed), "null"),
-        Phase::Banned => (Some(block.until), &*length),
-        Phase::Over => (Some(block.changed), &*length),
+    let (until, seconds) = match block.state {
+        BlockState::Untimed => (status.timeout_of(network), "null"),
+        BlockState::Banned if block.is_for_ever() => (None, "null"),
+        BlockState::Over if block.length == FOR_EVER => (Some(block.changed), "null"),
+        BlockState::Banned => (Some(block.until), &*length),
+        BlockState::Over => (Some(block.changed), &*length),
     };
     let (until, for_ever) = (moment_json(until), block.is_for_ever());
     let (rule, failures, since) = (block.rule, block.failures, iso(block.since));
@@ -127,7 +127,7 @@ pub fn prometheus(status: &Status) -> String {
     }
     let listing = &status.listing;
     let is_missing = |(network, block): &&(Network, Block)| {
-        block.phase != Phase::Over && !status.is_in_firewall(network, block)
+        block.state != BlockState::Over && !status.is_in_firewall(network, block)
     };
     for (name, count, help) in [
         ("running", status.running, "Filters that are running."),

@@ -1,11 +1,11 @@
 //! The `LOG` file, in lockout's words.
 
-use crate::calendar::Date;
-use crate::ledger::blocks::{Block, Phase};
+use crate::base::calendar::Date;
+use crate::base::event::RuleName;
+use crate::base::network::Network;
+use crate::base::time::{self, Millis, DAY, SECOND};
+use crate::ledger::blocks::{Block, BlockState};
 use crate::ledger::listing::Listing;
-use crate::network::Network;
-use crate::rules::RuleName;
-use crate::time::{self, Millis, DAY, SECOND};
 use std::fs::{File, OpenOptions};
 use std::io::Write;
 use std::os::unix::fs::OpenOptionsExt;
@@ -24,11 +24,11 @@ fn span(length: Millis) -> String {
 }
 
 pub fn decision(network: Network, block: &Block) -> String {
-    match block.phase {
-        Phase::Over => {
+    match block.state {
+        BlockState::Over => {
             format!("Expired {network} from blocked after {}", span(block.changed - block.since))
         }
-        Phase::Untimed | Phase::Banned => {
+        BlockState::Untimed | BlockState::Banned => {
             format!("Moved {network} to blocked (matched {})", block.rule)
         }
     }

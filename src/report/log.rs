@@ -3,14 +3,15 @@
 
 use super::lockout_log::{self, LogFile};
 use super::notify::Notifier;
-use super::syslog::{Outlets, Priority, STALL_LIMIT};
+use super::syslog::{Outputs, Priority, STALL_LIMIT};
+use crate::base::sync::{lock, wait_until};
+use crate::base::text::counted;
 use crate::firewall::tool::Tool;
-use crate::sync::{lock, wait_until};
-use crate::text::counted;
 use std::collections::VecDeque;
 use std::io;
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Condvar, Mutex};
 use std::time::{Duration, Instant};
 
@@ -53,7 +54,7 @@ impl Log {
     pub fn start() -> io::Result<Self> {
         let log = Self(Arc::default());
         let writer = log.clone();
-        crate::background::spawn(Box::new(move || writer.write_for_ever())).map(|()| log)
+        crate::base::background::spawn(Box::new(move || writer.write_for_ever())).map(|()| log)
     }
 
     /// `file` is lockout's `LOG`.
@@ -164,7 +165,7 @@ impl Log {
     }
 
     fn write_for_ever(&self) {
-        let (mut outlets, mut file) = (Outlets::new(), None::<LogFile>);
+        let (mut outputs, mut file) = (Outputs::new(), None::<LogFile>);
         loop {
             let mut pending = wait_until(&self.0.arrived, lock(&self.0.pending), None, |now| {
                 !now.messages.is_empty()
@@ -182,7 +183,7 @@ impl Log {
                     file.write(&text).map(|warning| (Priority::Warning, warning))
                 }
                 (Some(Message::Stderr(text)), _) => {
-                    outlets.write_stderr(&text);
+                    outputs.write_stderr(&text);
                     None
                 }
                 (Some(Message::SetFile(path)), file) => {
@@ -195,10 +196,10 @@ impl Log {
                 _ => None,
             };
             if let Some((priority, text)) = for_syslog {
-                outlets.send(priority, &text);
+                outputs.send(priority, &text);
             }
             if dropped > 0 {
-                outlets.send(
+                outputs.send(
                     Priority::Warning,
                     &format!("the log fell behind: lost {}", counted(dropped, "message")),
                 );
@@ -212,7 +213,7 @@ impl Log {
 /// Says why the program stops, in syslog too if that takes it in time.
 pub fn report_fatal(message: &str) {
     let Ok(log) = Log::start() else {
-        return Outlets::new().send(Priority::Fatal, message);
+        return Outputs::new().send(Priority::Fatal, message);
     };
     log.push(Message::Syslog(Priority::Fatal, message.to_owned()));
     log.flush();

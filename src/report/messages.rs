@@ -1,23 +1,25 @@
 //! The wording of decisions in syslog. Scripts read these, so it does not change.
 
-use crate::ledger::blocks::{Block, Phase};
-use crate::ledger::relayed::is_relayed;
-use crate::ledger::ON_REQUEST;
-use crate::network::Network;
-use crate::rules::RuleName;
-use crate::text::counted;
-use crate::time::{whole_seconds, Millis};
+use crate::base::event::RuleName;
+use crate::base::network::Network;
+use crate::base::text::counted;
+use crate::base::time::{whole_seconds, Millis};
+use crate::ledger::blocks::{Block, BlockState};
+use crate::ledger::change::ON_REQUEST;
+use crate::ledger::remote::is_remote;
 
 pub fn decision(network: Network, block: &Block) -> String {
     let (rule, seconds) = (block.rule, whole_seconds(block.announced_length()));
-    let message = match block.phase {
-        Phase::Untimed => format!("blocked {network} by {rule}"),
-        Phase::Banned if block.is_for_ever() => format!("blocked {network} for ever by {rule}"),
-        Phase::Banned => format!("blocked {network} for {seconds} seconds by {rule}"),
-        Phase::Over if rule == ON_REQUEST => format!("unblocked {network} on request"),
-        Phase::Over => format!("unblocked {network}"),
+    let message = match block.state {
+        BlockState::Untimed => format!("blocked {network} by {rule}"),
+        BlockState::Banned if block.is_for_ever() => {
+            format!("blocked {network} for ever by {rule}")
+        }
+        BlockState::Banned => format!("blocked {network} for {seconds} seconds by {rule}"),
+        BlockState::Over if rule == ON_REQUEST => format!("unblocked {network} on request"),
+        BlockState::Over => format!("unblocked {network}"),
     };
-    if is_relayed(rule) {
+    if is_remote(rule) {
         format!("following the collector: {message}")
     } else {
         message
@@ -27,18 +29,20 @@ pub fn decision(network: Network, block: &Block) -> String {
 /// A collector's word that a block goes on, for hosts on which it would otherwise end.
 pub fn renewal(network: Network, block: &Block, now: Millis) -> Option<String> {
     let (rule, seconds) = (block.rule, whole_seconds(block.until - now));
-    match block.phase {
-        _ if is_relayed(rule) => None,
-        Phase::Untimed => Some(format!("still blocking {network} by {rule}")),
-        Phase::Banned => Some(format!("still blocking {network} for {seconds} seconds by {rule}")),
-        Phase::Over => None,
+    match block.state {
+        _ if is_remote(rule) => None,
+        BlockState::Untimed => Some(format!("still blocking {network} by {rule}")),
+        BlockState::Banned => {
+            Some(format!("still blocking {network} for {seconds} seconds by {rule}"))
+        }
+        BlockState::Over => None,
     }
 }
 
 pub fn counted_failures(network: Network, rule: RuleName, failures: u32, pending: usize) -> String {
-    let standing =
+    let state =
         if pending == 0 { "already blocked".to_owned() } else { format!("{pending} so far") };
-    format!("counted {} of {network} by {rule}, {standing}", counted(failures, "failure"))
+    format!("counted {} of {network} by {rule}, {state}", counted(failures, "failure"))
 }
 
 pub fn exempt(network: Network) -> String {
@@ -53,7 +57,7 @@ pub fn gateway(network: Network) -> String {
 }
 
 pub fn no_room(network: Network) -> String {
-    let limit = crate::ledger::blocks::BLOCK_LIMIT;
+    let limit = crate::base::network::BLOCK_LIMIT;
     format!("cannot block {network}: {limit} bans are live, which is the limit; shorten them, or block by network")
 }
 

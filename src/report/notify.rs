@@ -1,12 +1,12 @@
 //! Runs the `NOTIFY` command after each announced change, one call at a time and on a thread of its
 //! own, so that no block waits for it.
 
-use crate::background;
+use crate::base::background;
+use crate::base::network::Network;
+use crate::base::sync::{lock, wait_until};
+use crate::base::time::whole_seconds;
 use crate::firewall::tool::Tool;
-use crate::ledger::blocks::{Block, Phase};
-use crate::network::Network;
-use crate::sync::{lock, wait_until};
-use crate::time::whole_seconds;
+use crate::ledger::blocks::{Block, BlockState};
 use std::collections::VecDeque;
 use std::sync::{Arc, Condvar, Mutex};
 use std::time::Duration;
@@ -17,12 +17,12 @@ const EXIT_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// The command's four arguments, with spaces between them. Only the last, the rule, can hold one.
 pub fn arguments(network: Network, block: &Block) -> String {
-    let (action, seconds) = match block.phase {
-        Phase::Over => ("unblock", "-".to_owned()),
-        Phase::Banned if !block.is_for_ever() => {
+    let (action, seconds) = match block.state {
+        BlockState::Over => ("unblock", "-".to_owned()),
+        BlockState::Banned if !block.is_for_ever() => {
             ("block", whole_seconds(block.announced_length()).to_string())
         }
-        Phase::Banned | Phase::Untimed => ("block", "-".to_owned()),
+        BlockState::Banned | BlockState::Untimed => ("block", "-".to_owned()),
     };
     format!("{action} {network} {seconds} {}", block.rule)
 }

@@ -1,6 +1,6 @@
 //! One line on a terminal that shows how far a long replay has come.
 
-use crate::text::counted;
+use crate::base::text::counted;
 use std::io::{self, IsTerminal, Write};
 use std::time::{Duration, Instant};
 

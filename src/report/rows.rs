@@ -1,11 +1,11 @@
 //! The tab-separated rows of `-n`, `-replay` and `-explain`.
 
-use crate::calendar;
-use crate::ledger::blocks::{Block, Phase};
-use crate::ledger::Charge;
-use crate::network::Network;
-use crate::rules::RuleName;
-use crate::time::{whole_seconds, Millis};
+use crate::base::calendar;
+use crate::base::event::RuleName;
+use crate::base::network::Network;
+use crate::base::time::{whole_seconds, Millis};
+use crate::ledger::blocks::{Block, BlockState};
+use crate::ledger::change::Effect;
 use std::io::{self, Write};
 
 /// `drift` turns the block's time into the wall clock's.
@@ -16,23 +16,23 @@ pub fn decision(
     drift: Millis,
 ) -> io::Result<()> {
     let (time, rule) = (calendar::iso(block.changed + drift), block.rule);
-    match block.phase {
-        Phase::Untimed => writeln!(out, "{time}\tblock\t{network}\t-\t{rule}"),
-        Phase::Banned => {
+    match block.state {
+        BlockState::Untimed => writeln!(out, "{time}\tblock\t{network}\t-\t{rule}"),
+        BlockState::Banned => {
             writeln!(out, "{time}\tblock\t{network}\t{}\t{rule}", whole_seconds(block.length))
         }
-        Phase::Over => writeln!(out, "{time}\tunblock\t{network}\t-\t{rule}"),
+        BlockState::Over => writeln!(out, "{time}\tunblock\t{network}\t-\t{rule}"),
     }
 }
 
 pub fn explanation(
     out: &mut impl Write,
     line_number: u64,
-    charge: &Charge,
+    effect: &Effect,
     rule: RuleName,
 ) -> io::Result<()> {
-    match charge.address {
-        Some(address) => writeln!(out, "{line_number}\t{address}\t{}\t{rule}", charge.failures),
-        None => writeln!(out, "{line_number}\t-\t{}\t{rule}", charge.failures),
+    match effect.address {
+        Some(address) => writeln!(out, "{line_number}\t{address}\t{}\t{rule}", effect.failures),
+        None => writeln!(out, "{line_number}\t-\t{}\t{rule}", effect.failures),
     }
 }

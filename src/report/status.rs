@@ -3,12 +3,12 @@
 use super::columns::{self, wrapped};
 use super::summary::{self, minute};
 use super::tally::{Ranking, Tally};
+use crate::base::network::Network;
+use crate::base::text::counted;
+use crate::base::time::{brief, Millis};
 use crate::firewall::Contents;
-use crate::ledger::blocks::{Block, Phase};
+use crate::ledger::blocks::{Block, BlockState};
 use crate::ledger::listing::Listing;
-use crate::network::Network;
-use crate::text::counted;
-use crate::time::{brief, Millis};
 use std::path::PathBuf;
 
 const COLUMNS: [&str; 4] = ["ADDRESS", "FAILURES", "RULE", "UNTIL"];
@@ -35,7 +35,7 @@ impl Status {
     pub fn is_in_firewall(&self, network: &Network, block: &Block) -> bool {
         match &self.firewall {
             Ok(contents) => contents.holds(network),
-            Err(_) => block.is_delivered() != (block.phase == Phase::Over),
+            Err(_) => block.is_delivered() != (block.state == BlockState::Over),
         }
     }
 
@@ -135,23 +135,23 @@ impl Status {
 
     fn end(&self, network: &Network, block: &Block) -> String {
         let is_held = self.is_in_firewall(network, block);
-        match block.phase {
-            Phase::Untimed => match self.timeout_of(network) {
+        match block.state {
+            BlockState::Untimed => match self.timeout_of(network) {
                 Some(end) => self.until(end),
                 None if is_held => {
                     format!("{} ({} old)", self.no_end(), brief((self.now - block.since).max(0)))
                 }
                 None => format!("no ban time; since {}", minute(block.since)),
             },
-            Phase::Banned if block.is_for_ever() => "never".to_owned(),
-            Phase::Banned if block.until > self.now => self.until(block.until),
+            BlockState::Banned if block.is_for_ever() => "never".to_owned(),
+            BlockState::Banned if block.until > self.now => self.until(block.until),
             _ if is_held => "over, but not yet taken out".to_owned(),
             _ => "over".to_owned(),
         }
     }
 
     fn remark(&self, network: &Network, block: &Block) -> &'static str {
-        if block.phase == Phase::Over || self.is_in_firewall(network, block) {
+        if block.state == BlockState::Over || self.is_in_firewall(network, block) {
             ""
         } else if block.is_delivered() {
             "NOT IN THE FIREWALL"
@@ -194,9 +194,9 @@ fn table(title: &str, headings: [&str; 4], rows: &mut Vec<Row>, most_rows: usize
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::base::time::LONGEST;
     use crate::ledger::listing::Pending;
     use crate::ledger::trusted::Trust;
-    use crate::time::LONGEST;
 
     #[test]
     fn the_longest_of_everything_fits_80_columns() {
@@ -215,7 +215,7 @@ mod tests {
             listing: Listing {
                 blocked: vec![
                     (network, untimed),
-                    (network, Block { phase: Phase::Banned, until, ..untimed }),
+                    (network, Block { state: BlockState::Banned, until, ..untimed }),
                 ],
                 pending: vec![Pending { network, rule, failures: 255, last_seen: 0, until }],
                 trusted: vec![(network, Trust { login: 0, until })],

@@ -2,10 +2,10 @@
 
 use super::columns;
 use super::tally::{Ranking, Tally};
-use crate::calendar::Date;
-use crate::sorting::sort_by;
-use crate::text::counted;
-use crate::time::{Millis, HOUR};
+use crate::base::calendar::Date;
+use crate::base::sorting::sort_by;
+use crate::base::text::counted;
+use crate::base::time::{Millis, HOUR};
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 

@@ -60,14 +60,14 @@ impl Pace {
     }
 }
 
-pub struct Outlets {
+pub struct Outputs {
     /// Stands in for syslog(3), for a chroot or a test.
     socket: Option<PathBuf>,
     stderr_is_stalled: bool,
     pace: Pace,
 }
 
-impl Outlets {
+impl Outputs {
     pub fn new() -> Self {
         Self {
             socket: std::env::var_os("RLOCKOUT_LOG_SOCKET").map(PathBuf::from),
@@ -95,10 +95,10 @@ impl Outlets {
 
     /// A pipe that nobody reads must not hold up syslog's copy.
     pub fn write_stderr(&mut self, message: &str) {
-        let patience = Duration::from_millis(if self.stderr_is_stalled { 0 } else { 500 });
+        let timeout = Duration::from_millis(if self.stderr_is_stalled { 0 } else { 500 });
         let mut stderr = io::stderr();
         self.stderr_is_stalled =
-            sys::wait_for([Interest::Write(stderr.as_fd())], Some(patience)) == [false];
+            sys::wait_for([Interest::Write(stderr.as_fd())], Some(timeout)) == [false];
         if !self.stderr_is_stalled {
             let _ = stderr.write_all(format!("rlockout: {message}\n").as_bytes());
         }
@@ -107,7 +107,7 @@ impl Outlets {
 
 /// For the user alone: a dry run leaves syslog untouched.
 pub fn remark(message: &str) {
-    Outlets::new().write_stderr(message);
+    Outputs::new().write_stderr(message);
 }
 
 #[cfg(test)]

@@ -1,10 +1,10 @@
 //! Running totals, in bounded memory.
 
-use crate::hash::Key;
-use crate::ledger::blocks::{Block, Phase};
-use crate::network::Network;
-use crate::rules::RuleName;
-use crate::time::{Millis, HOUR};
+use crate::base::event::RuleName;
+use crate::base::hash::Key;
+use crate::base::network::Network;
+use crate::base::time::{Millis, HOUR};
+use crate::ledger::blocks::{Block, BlockState};
 use std::collections::{BTreeMap, HashMap};
 
 const HOUR_LIMIT: usize = 24 * 400;
@@ -52,7 +52,10 @@ impl Tally {
     }
 
     pub fn count_decision(&mut self, block: &Block) {
-        increase(if block.phase == Phase::Over { &mut self.unblocks } else { &mut self.blocks }, 1);
+        increase(
+            if block.state == BlockState::Over { &mut self.unblocks } else { &mut self.blocks },
+            1,
+        );
     }
 
     /// In the order of the state file.

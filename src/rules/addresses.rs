@@ -1,7 +1,7 @@
 //! Finds the whole addresses in a text: those that are no part of a name or of a longer address.
 
+use crate::base::network::{leading_ipv4, parse_address};
 use crate::input::split_digits;
-use crate::network::{leading_ipv4, parse_address};
 use std::net::IpAddr;
 
 /// The longest IPv6 address, with a port and a sign after it.

@@ -1,7 +1,7 @@
 //! The rule sets that are compiled in. One costs nothing until it is selected.
 
 use super::set::RuleSet;
-use crate::directive;
+use crate::base::directive;
 
 pub struct Builtin {
     pub name: &'static str,

@@ -1,7 +1,7 @@
 //! Reads the text of a pattern into steps.
 
-use super::pattern::{place_names, Role, Span, Step, ROLES, SPAN_LIMIT, TOKENS};
-use crate::text::unknown;
+use super::steps::{place_names, Role, Span, Step, ROLES, SPAN_LIMIT, TOKENS};
+use crate::base::text::unknown;
 
 /// A bound on one pattern, and so on the matcher's stack.
 const STEP_LIMIT: usize = 256;
@@ -22,7 +22,7 @@ pub struct Compiler<'a> {
     spans: usize,
     pub steps: Vec<Step>,
     /// The longest text that is in every match.
-    pub landmark: Vec<u8>,
+    pub literal: Vec<u8>,
     pub has_lone_alternative: bool,
 }
 
@@ -60,8 +60,8 @@ impl Compiler<'_> {
     fn sequence(&mut self, outermost: bool) -> Result<(), String> {
         loop {
             let literal = self.text_until(b"<{|}")?;
-            if outermost && literal.len() > self.landmark.len() {
-                self.landmark.clone_from(&literal);
+            if outermost && literal.len() > self.literal.len() {
+                self.literal.clone_from(&literal);
             }
             if !literal.is_empty() {
                 self.push(Step::Literal(literal))?;
@@ -128,7 +128,7 @@ impl Compiler<'_> {
             shortest,
             excluded,
             index: self.spans - 1,
-            signpost: None,
+            anchor_byte: None,
             ends_only_at_its_longest: false,
         }))
         .map(drop)

@@ -2,8 +2,8 @@
 //! afresh, so the compiler and its shortcuts are tested too.
 
 use super::{Captures, Extent, Matcher};
+use crate::fuzzing::properties::dice::Dice;
 use crate::input::stamp;
-use crate::properties::dice::Dice;
 use crate::rules::builtin;
 use crate::rules::pattern::Pattern;
 use regex_automata::meta::Regex;

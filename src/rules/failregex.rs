@@ -7,8 +7,8 @@
 use super::addresses::{self, is_in_a_word};
 use super::details::Details;
 use super::python_regex::{translate, Group};
-use super::regex_rule::{compile, landmarks, parse};
-use crate::input::header::Line;
+use super::regex_rule::{compile, literals, parse};
+use crate::input::line::Line;
 use crate::input::stamp;
 use memchr::memmem;
 use regex_automata::meta::Regex;
@@ -31,7 +31,7 @@ pub struct Failregex {
     marked: Regex,
     groups: Vec<Group>,
     /// Every line that matches holds one of these.
-    pub landmarks: Vec<Vec<u8>>,
+    pub literals: Vec<Vec<u8>>,
     /// Text of any content may stand both before and after the address.
     pub is_forgeable: bool,
 }
@@ -95,7 +95,7 @@ impl Failregex {
             regex: compile(&tree, MatchKind::LeftmostFirst)?,
             marked: compile(&marked, MatchKind::LeftmostFirst)?,
             groups: translation.groups,
-            landmarks: landmarks(&marked, longest_words),
+            literals: literals(&marked, longest_words),
             is_forgeable: is_forgeable(&marked),
         })
     }
@@ -106,9 +106,9 @@ impl Failregex {
 
     /// False for most lines that do not match, which spares making their `Subjects`.
     pub fn may_match(&self, line: &Line<'_>) -> bool {
-        self.landmarks.iter().any(|landmark| {
-            let first_word = landmark.split(|&byte| byte == b' ').next().unwrap_or_default();
-            [(line.message, &landmark[..]), (line.tag, first_word), (line.host, first_word)]
+        self.literals.iter().any(|literal| {
+            let first_word = literal.split(|&byte| byte == b' ').next().unwrap_or_default();
+            [(line.message, &literal[..]), (line.tag, first_word), (line.host, first_word)]
                 .iter()
                 .any(|(text, wanted)| memmem::find(text, wanted).is_some())
         })

@@ -15,7 +15,7 @@ fn outcome(source: &str, text: &str) -> String {
     let Some(details) = regex.find(&subjects).filter(|_| regex.may_match(&line)) else {
         return String::new();
     };
-    assert!(regex.landmarks.iter().any(|it| memmem::find(text.as_bytes(), it).is_some()));
+    assert!(regex.literals.iter().any(|it| memmem::find(text.as_bytes(), it).is_some()));
     details.address.map_or("-".to_owned(), |address| address.to_string())
 }
 

@@ -2,7 +2,8 @@
 
 use super::details::Details;
 use super::matcher::Matcher;
-use super::pattern::{Pattern, Step};
+use super::pattern::Pattern;
+use super::steps::Step;
 use crate::input::json::{self, Value, PATH_LIMIT};
 use crate::input::lines::LINE_LIMIT;
 use memchr::memmem;
@@ -66,9 +67,9 @@ impl<'a> Document<'a> {
 }
 
 /// The longest text that every matching message holds, however its writer escapes signs.
-pub fn landmark<'a>(fields: &'a [Field], paths: &[&'a str]) -> &'a [u8] {
+pub fn literal<'a>(fields: &'a [Field], paths: &[&'a str]) -> &'a [u8] {
     let texts =
-        fields.iter().flat_map(|field| [&field.pattern.landmark, paths[field.path].as_bytes()]);
+        fields.iter().flat_map(|field| [&field.pattern.literal, paths[field.path].as_bytes()]);
     let words = texts.flat_map(|text| text.split(|&b| !b.is_ascii_alphabetic() && b != b' '));
     words.max_by_key(|words| words.len()).unwrap_or_default()
 }

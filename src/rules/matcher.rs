@@ -1,9 +1,10 @@
 //! Runs a compiled pattern on a message, by backtracking that remembers its dead ends.
 
-use super::pattern::{Pattern, Role, Span, Step, Token, SPAN_LIMIT};
-use crate::bytes::{are_equal, count_digits, find_last, has_prefix, length_before};
+use super::pattern::Pattern;
+use super::steps::{Role, Span, Step, Token, SPAN_LIMIT};
+use crate::base::bytes::{are_equal, count_digits, find_last, has_prefix, length_before};
+use crate::base::network::{leading_ipv4, parse_address};
 use crate::input::{saturating_number, stamp};
-use crate::network::{leading_ipv4, parse_address};
 use std::net::IpAddr;
 use std::ops::Range;
 
@@ -273,7 +274,7 @@ impl Captures {
 /// Takes from `ends` the next that is worth a try, in the span's order.
 #[inline(always)]
 fn next_end(span: &Span, message: &[u8], ends: &mut Range<usize>) -> Option<usize> {
-    if let Some((offset, byte)) = span.signpost.filter(|_| ends.len() > 1) {
+    if let Some((offset, byte)) = span.anchor_byte.filter(|_| ends.len() > 1) {
         let signs = message.get(ends.start + offset..message.len().min(ends.end + offset))?;
         if span.shortest {
             ends.start += length_before(signs, [byte]);

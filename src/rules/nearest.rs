@@ -1,7 +1,7 @@
 //! Guesses which rule was meant for a line that none matches.
 
-use super::pattern::Step;
 use super::set::{Form, Rule, RuleSet};
+use super::steps::Step;
 use memchr::memmem;
 
 /// Fewer bytes than this are shared by chance.
@@ -9,7 +9,7 @@ pub const LEAST_SHARED: usize = 6;
 
 /// How many bytes of the rule's distinct words the message holds.
 pub fn shared_text(set: &RuleSet, rule: &Rule, message: &[u8]) -> usize {
-    let mut texts = set.landmarks(rule);
+    let mut texts = set.literals(rule);
     for step in rule.patterns().flat_map(|pattern| &pattern.steps) {
         if let Step::Literal(text) = step {
             texts.push(text);
@@ -29,7 +29,7 @@ pub fn shared_text(set: &RuleSet, rule: &Rule, message: &[u8]) -> usize {
 
 #[cfg(test)]
 mod tests {
-    use crate::hash::Key;
+    use crate::base::hash::Key;
     use crate::rules::{builtin, recogniser::Recogniser};
 
     #[test]
@@ -39,7 +39,7 @@ mod tests {
             FAILURE password \"bad password for <user> from <addr>\"\n\
             FAILURE key regex \"unknown key from <HOST>$\"\n\
             FAILURE code json\nFIELD client.address \"<addr>\"";
-        crate::directive::for_each(rules, |_, directive| own.apply(directive)).unwrap();
+        crate::base::directive::for_each(rules, |_, directive| own.apply(directive)).unwrap();
         let sshd = builtin::find("sshd").unwrap().load().unwrap();
         let recogniser = Recogniser::new(vec![sshd, own], Key(1, 2));
         for (message, expected) in [

@@ -4,58 +4,11 @@
 //! a regex engine takes longer to capture them than a line may cost in all.
 
 use super::compiler::{self, Compiler};
-use crate::bytes::{length_before, rarity};
-use memchr::{memchr, memchr2};
+use super::steps::{Role, Step, Token};
+use crate::base::bytes::rarity;
 
-pub const SPAN_LIMIT: usize = 24;
 /// With more ways to begin than this, a pattern's first byte has to do.
 const OPENING_LIMIT: usize = 8;
-
-/// A place whose form tells where it ends.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Token {
-    Address,
-    /// An address, or a name, which gives none.
-    Host,
-    Port,
-    Count,
-    Prefix,
-    Seconds,
-    Number,
-    Time,
-}
-
-/// A place that ends wherever the rest of the pattern matches.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Role {
-    Text,
-    User,
-    Word,
-    Id,
-    Service,
-}
-
-pub const TOKENS: [(&str, Token); 8] = [
-    ("addr", Token::Address),
-    ("host", Token::Host),
-    ("port", Token::Port),
-    ("count", Token::Count),
-    ("prefix", Token::Prefix),
-    ("seconds", Token::Seconds),
-    ("number", Token::Number),
-    ("time", Token::Time),
-];
-pub const ROLES: [(&str, Role); 5] = [
-    ("text", Role::Text),
-    ("user", Role::User),
-    ("word", Role::Word),
-    ("id", Role::Id),
-    ("service", Role::Service),
-];
-
-pub fn place_names() -> impl Iterator<Item = &'static str> {
-    TOKENS.iter().map(|(name, _)| *name).chain(ROLES.iter().map(|(name, _)| *name))
-}
 
 /// The bytes with which a part of a pattern can start.
 #[derive(Clone, Copy, Debug, Default)]
@@ -91,56 +44,12 @@ impl Starts {
 }
 
 #[derive(Clone, Debug)]
-pub struct Span {
-    pub role: Role,
-    pub shortest: bool,
-    /// Bytes that it never holds.
-    pub excluded: Vec<u8>,
-    /// Its number among the pattern's spans.
-    pub index: usize,
-    /// The rarest byte of the literal that follows, with its offset there.
-    pub signpost: Option<(usize, u8)>,
-    /// What follows can start only with a byte that it never holds.
-    pub ends_only_at_its_longest: bool,
-}
-
-impl Span {
-    /// The most that it can take of `text`.
-    #[inline]
-    pub fn longest(&self, text: &[u8]) -> usize {
-        match self.excluded[..] {
-            [] => text.len(),
-            [b' '] => length_before(text, [b' ']),
-            [a, b' '] => length_before(text, [a, b' ']),
-            [a] => memchr(a, text).unwrap_or(text.len()),
-            [a, b] => memchr2(a, b, text).unwrap_or(text.len()),
-            _ => text.iter().take_while(|byte| !self.excluded.contains(byte)).count(),
-        }
-    }
-
-    pub fn least_length(&self) -> usize {
-        usize::from(!matches!(self.role, Role::Text | Role::User))
-    }
-}
-
-#[derive(Clone, Debug)]
-pub enum Step {
-    Literal(Vec<u8>),
-    Token(Token),
-    Span(Span),
-    /// Try the next step, and failing that the one with this number.
-    Choice(usize),
-    Jump(usize),
-    End,
-}
-
-#[derive(Clone, Debug)]
 pub struct Pattern {
     pub steps: Vec<Step>,
     /// For each step, how the pattern from there on can start.
     pub starts: Vec<Starts>,
     /// The longest text that is in every match.
-    pub landmark: Vec<u8>,
+    pub literal: Vec<u8>,
     /// It has braces without a `|`, which were most likely meant as text.
     pub has_lone_alternative: bool,
     /// Every match begins with one of these texts of up to 16 bytes, each with a mask of its length.
@@ -151,7 +60,7 @@ pub struct Pattern {
 
 impl Pattern {
     pub fn compile(source: &str) -> Result<Self, String> {
-        let Compiler { mut steps, landmark, has_lone_alternative, .. } = compiler::compile(source)?;
+        let Compiler { mut steps, literal, has_lone_alternative, .. } = compiler::compile(source)?;
         let starts = starts_of(&steps);
         shorten_jumps(&mut steps);
         look_ahead(&mut steps, &starts);
@@ -162,7 +71,7 @@ impl Pattern {
         let pattern = Self {
             steps,
             starts,
-            landmark,
+            literal,
             has_lone_alternative,
             openings,
             #[cfg(test)]
@@ -260,7 +169,7 @@ fn destination(steps: &[Step], index: usize) -> usize {
 fn look_ahead(steps: &mut [Step], starts: &[Starts]) {
     for index in 1..steps.len() {
         let following = &steps[destination(steps, index)];
-        let signpost = match following {
+        let anchor_byte = match following {
             Step::Literal(text) => {
                 text.iter().copied().enumerate().max_by_key(|(_, byte)| rarity(byte))
             }
@@ -268,8 +177,8 @@ fn look_ahead(steps: &mut [Step], starts: &[Starts]) {
         };
         if let Step::Span(span) = &mut steps[index - 1] {
             let ends = Starts::of(span.excluded.iter().copied());
-            (span.signpost, span.ends_only_at_its_longest) =
-                (signpost, starts[index].or(ends).bits == ends.bits);
+            (span.anchor_byte, span.ends_only_at_its_longest) =
+                (anchor_byte, starts[index].or(ends).bits == ends.bits);
         }
     }
 }
@@ -316,9 +225,9 @@ mod tests {
     }
 
     #[test]
-    fn the_landmark_is_in_every_match() {
+    fn the_literal_is_in_every_match() {
         assert_eq!(
-            Pattern::compile("{a very long choice|b} from <addr>.").unwrap().landmark,
+            Pattern::compile("{a very long choice|b} from <addr>.").unwrap().literal,
             b" from "
         );
     }

@@ -1,17 +1,17 @@
-//! Finds the next line that any rule could match, by searching a whole block for landmarks.
+//! Finds the next line that any rule could match, by searching a whole block for literals.
 
-use crate::bytes::rarity;
-use crate::sorting::sort_by_key;
+use crate::base::bytes::rarity;
+use crate::base::sorting::sort_by_key;
 use aho_corasick::{packed, AhoCorasick, MatchKind};
 use memchr::{memmem, memrchr2};
 
-/// Shorter landmarks are in so many lines that searching for them saves nothing.
+/// Shorter literals are in so many lines that searching for them saves nothing.
 const SHORTEST_USEFUL: usize = 3;
 /// With more, the vectorised search stops at so many look-alikes that a second pass is faster.
-const LANDMARKS_IN_A_PASS: usize = 30;
+const LITERALS_IN_A_PASS: usize = 30;
 /// More would take longer than reading each line's header.
 const PASS_LIMIT: usize = 4;
-/// How far before a landmark the end of a tag is looked for.
+/// How far before a literal the end of a tag is looked for.
 const LOOK_BACK: usize = 128;
 
 enum Searcher {
@@ -22,13 +22,13 @@ enum Searcher {
 }
 
 #[derive(Clone)]
-pub struct Landmark {
+pub struct Literal {
     pub text: Vec<u8>,
     /// It means nothing in a message, as when a user has a daemon's name.
     pub is_of_a_tag: bool,
 }
 
-impl Landmark {
+impl Literal {
     pub fn anywhere(text: &[u8]) -> Self {
         Self { text: text.to_vec(), is_of_a_tag: false }
     }
@@ -50,24 +50,24 @@ impl Landmark {
 
 struct Pass {
     searcher: Searcher,
-    landmarks: Vec<Landmark>,
-    /// How far from the block's end its next landmark is, if that is known.
+    literals: Vec<Literal>,
+    /// How far from the block's end its next literal is, if that is known.
     next_from_end: usize,
 }
 
 impl Pass {
-    /// Of two landmarks in one place the first listed is found, which must be the less choosy.
-    fn new(landmarks: &[Landmark], vectorised: bool) -> Option<Self> {
-        let mut landmarks = landmarks.to_vec();
-        sort_by_key(&mut landmarks, |landmark| landmark.is_of_a_tag);
-        let texts = landmarks.iter().map(|landmark| &landmark.text);
+    /// Of two literals in one place the first listed is found, which must be the less choosy.
+    fn new(literals: &[Literal], vectorised: bool) -> Option<Self> {
+        let mut literals = literals.to_vec();
+        sort_by_key(&mut literals, |literal| literal.is_of_a_tag);
+        let texts = literals.iter().map(|literal| &literal.text);
         let searcher = match vectorised {
             true => Searcher::Vectorised(packed::Searcher::new(texts)?),
             false => Searcher::Automaton(
                 AhoCorasick::builder().match_kind(MatchKind::LeftmostFirst).build(texts).ok()?,
             ),
         };
-        Some(Self { searcher, landmarks, next_from_end: usize::MAX })
+        Some(Self { searcher, literals, next_from_end: usize::MAX })
     }
 
     fn find(&self, text: &[u8]) -> Option<usize> {
@@ -83,7 +83,7 @@ impl Pass {
                     text[at.saturating_sub(LOOK_BACK) + back..].starts_with(b"]: ")
                 })
             };
-            if !(self.landmarks[found.pattern().as_usize()].is_of_a_tag && is_past_the_tag()) {
+            if !(self.literals[found.pattern().as_usize()].is_of_a_tag && is_past_the_tag()) {
                 return Some(at);
             }
             from = at + 1;
@@ -95,22 +95,22 @@ pub struct Prefilter(Vec<Pass>);
 
 impl Prefilter {
     /// None if every line is better tried.
-    pub fn new(mut landmarks: Vec<Landmark>) -> Option<Self> {
-        landmarks.first()?;
-        sort_by_key(&mut landmarks, |landmark| landmark.text.len());
-        let mut needed: Vec<Landmark> = Vec::new();
-        for landmark in landmarks {
-            if landmark.text.len() < SHORTEST_USEFUL
-                || needed.len() > PASS_LIMIT * LANDMARKS_IN_A_PASS
+    pub fn new(mut literals: Vec<Literal>) -> Option<Self> {
+        literals.first()?;
+        sort_by_key(&mut literals, |literal| literal.text.len());
+        let mut needed: Vec<Literal> = Vec::new();
+        for literal in literals {
+            if literal.text.len() < SHORTEST_USEFUL
+                || needed.len() > PASS_LIMIT * LITERALS_IN_A_PASS
             {
                 return None;
             }
-            if !needed.iter().any(|shorter| shorter.covers(&landmark)) {
-                needed.push(landmark);
+            if !needed.iter().any(|shorter| shorter.covers(&literal)) {
+                needed.push(literal);
             }
         }
-        needed.iter_mut().for_each(Landmark::start_at_rarest);
-        let share = needed.len().div_ceil(needed.len().div_ceil(LANDMARKS_IN_A_PASS));
+        needed.iter_mut().for_each(Literal::start_at_rarest);
+        let share = needed.len().div_ceil(needed.len().div_ceil(LITERALS_IN_A_PASS));
         let vectorised: Option<Vec<Pass>> =
             needed.chunks(share).map(|some| Pass::new(some, true)).collect();
         vectorised.or_else(|| Some(vec![Pass::new(&needed, false)?])).map(Self)
@@ -120,7 +120,7 @@ impl Prefilter {
         self.0.iter_mut().for_each(|pass| pass.next_from_end = usize::MAX);
     }
 
-    /// Where the first landmark is in what is left of the block, or else its length.
+    /// Where the first literal is in what is left of the block, or else its length.
     pub fn find(&mut self, rest: &[u8]) -> usize {
         for pass in self.0.iter_mut().filter(|pass| pass.next_from_end > rest.len()) {
             pass.next_from_end = pass.find(rest).map_or(0, |at| rest.len() - at);

@@ -1,7 +1,7 @@
 //! Which rule sets read which program's lines.
 
 use super::set::RuleSet;
-use crate::bytes::{are_equal, as_number};
+use crate::base::bytes::{are_equal, as_number};
 use memchr::memmem;
 
 /// Our own tag. Only a set that names it in full reads these lines, so we never feed ourselves.
@@ -89,7 +89,7 @@ fn glob_matches(glob: &[u8], tag: &[u8]) -> bool {
 }
 
 /// Texts of which every line with a tag that matches `glob` holds one.
-pub fn landmarks(glob: &[u8]) -> Vec<Vec<u8>> {
+pub fn literals(glob: &[u8]) -> Vec<Vec<u8>> {
     let longest =
         glob.split(|&byte| byte == b'*').max_by_key(|part| part.len()).unwrap_or_default();
     // The search tells four bytes apart much better than three.

@@ -1,7 +1,7 @@
 //! Rewrites fail2ban's regexes, which are Python's with tags, in the regex library's syntax.
 
-use crate::directive::LINE_LIMIT;
-use crate::text::shown;
+use crate::base::directive::LINE_LIMIT;
+use crate::base::text::shown;
 
 /// A header is taken off, or put back, before a regex sees the line. This is for what the cutting
 /// of a time stamp leaves at the start of a message.

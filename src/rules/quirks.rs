@@ -1,20 +1,13 @@
 //! Loggers whose lines cannot be judged one by one.
 
 use super::bits::bits_where;
-use crate::hash::Key;
-use crate::input::header::Line;
+use super::set::Quirk;
+use crate::base::hash::Key;
+use crate::input::line::Line;
 use std::collections::VecDeque;
 
 /// How many other lines of the kind may come between two that belong together.
 const MEMORY: usize = 32;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Quirk {
-    /// Each message goes to syslog twice.
-    Doubles,
-    /// A long message goes on in the next line, so the client can write all of that one.
-    Splits,
-}
 
 #[derive(Default)]
 pub struct Quirks {

@@ -6,14 +6,13 @@ use super::failregex::Subjects;
 use super::json_rule::Document;
 use super::matcher::{Captures, Matcher};
 use super::nearest::{shared_text, LEAST_SHARED};
-use super::prefilter::Landmark;
+use super::prefilter::Literal;
 use super::programs;
 use super::set::{Form, Rule, RuleSet};
-use super::{Event, Kind, Link, Meaning, RuleName, Witness};
-use crate::hash::Key;
-use crate::input::header::Line;
+use crate::base::event::{Event, Kind, Link, LoggedBy, Meaning, RuleName, COUNT_LIMIT};
+use crate::base::hash::Key;
+use crate::input::line::Line;
 use crate::input::lines::LINE_LIMIT;
-use crate::input::repeat::COUNT_LIMIT;
 use crate::input::{saturating_number, stamp};
 
 struct Selected {
@@ -22,12 +21,12 @@ struct Selected {
     rules_by_first_byte: Box<[u64; 256]>,
     /// Rules that are not tried until another has matched, one to a bit. They give no address, so
     /// they mean nothing before that, and in a set that reads every program they match many lines.
-    dormant: u64,
+    deferred: u64,
     /// The rules of two of the forms, one to a bit.
     pattern_rules: u64,
     json_rules: u64,
     service: u64,
-    witness: Witness,
+    logged_by: LoggedBy,
     tracks_connections: bool,
 }
 
@@ -41,7 +40,7 @@ impl Selected {
 pub struct Recogniser {
     sets: Vec<Selected>,
     key: Key,
-    has_woken: bool,
+    has_new_literals: bool,
 }
 
 impl Recogniser {
@@ -59,50 +58,54 @@ impl Recogniser {
                     && rule.kind.meaning == Meaning::Login
                     && !rule.gives_address()
             };
-            let dormant = bits_where(&set.rules, only_follows);
+            let deferred = bits_where(&set.rules, only_follows);
             let service = key.bytes(0, set.extends.as_ref().unwrap_or(&set.name).as_bytes());
             let tracks_connections = set.tracks_connections();
-            let witness =
-                if set.echoed.is_empty() { Witness::Sole } else { Witness::Daemon(1 << position) };
+            let logged_by = if set.echoed.is_empty() {
+                LoggedBy::OneProgram
+            } else {
+                LoggedBy::Daemon(1 << position)
+            };
             Selected {
                 pattern_rules: bits_where(&set.rules, |rule| rule.pattern().is_some()),
                 json_rules: bits_where(&set.rules, |rule| matches!(rule.form, Form::Json(_))),
                 set,
                 rules_by_first_byte,
-                dormant,
+                deferred,
                 service,
-                witness,
+                logged_by,
                 tracks_connections,
             }
         };
-        Self { sets: sets.into_iter().enumerate().map(select).collect(), key, has_woken: false }
+        Self {
+            sets: sets.into_iter().enumerate().map(select).collect(),
+            key,
+            has_new_literals: false,
+        }
     }
 
     /// Texts of which every line that is tried holds one: a set's tags, or else its patterns' words.
-    pub fn landmarks(&self) -> Vec<Landmark> {
-        let of_set = |selected: &Selected| -> Vec<Landmark> {
+    pub fn literals(&self) -> Vec<Literal> {
+        let of_set = |selected: &Selected| -> Vec<Literal> {
             if !selected.set.reads_every_program() {
-                let texts = programs::globs(&selected.set).flat_map(programs::landmarks);
-                return texts.map(|text| Landmark { text, is_of_a_tag: true }).collect();
+                let texts = programs::globs(&selected.set).flat_map(programs::literals);
+                return texts.map(|text| Literal { text, is_of_a_tag: true }).collect();
             }
             let awake = selected
                 .set
                 .rules
                 .iter()
                 .enumerate()
-                .filter(|(number, _)| selected.dormant >> number & 1 == 0);
-            awake
-                .flat_map(|(_, rule)| selected.set.landmarks(rule))
-                .map(Landmark::anywhere)
-                .collect()
+                .filter(|(number, _)| selected.deferred >> number & 1 == 0);
+            awake.flat_map(|(_, rule)| selected.set.literals(rule)).map(Literal::anywhere).collect()
         };
         self.sets.iter().flat_map(of_set).collect()
     }
 
-    /// Whether there are new landmarks since the last call.
+    /// Whether there are new literals since the last call.
     #[inline]
-    pub fn has_woken(&mut self) -> bool {
-        std::mem::take(&mut self.has_woken)
+    pub fn has_new_literals(&mut self) -> bool {
+        std::mem::take(&mut self.has_new_literals)
     }
 
     /// Tries the sets whose bits are given, and fills in `event` if one matches. A time that the
@@ -121,7 +124,7 @@ impl Recogniser {
         for number in bits(sets) {
             let selected = &self.sets[number];
             let mut candidates =
-                selected.rules_by_first_byte[usize::from(first_byte)] & !selected.dormant;
+                selected.rules_by_first_byte[usize::from(first_byte)] & !selected.deferred;
             if line.message.len() > LINE_LIMIT {
                 candidates &= selected.json_rules;
             }
@@ -133,7 +136,7 @@ impl Recogniser {
                 self.try_any_rules(selected, candidates, line, unfinished, event)
             };
             if meaning.is_some_and(|meaning| meaning != Meaning::Skip) {
-                self.has_woken |= std::mem::take(&mut self.sets[number].dormant) != 0;
+                self.has_new_literals |= std::mem::take(&mut self.sets[number].deferred) != 0;
                 return meaning;
             }
             skip = skip.or(meaning);
@@ -234,14 +237,14 @@ impl Recogniser {
     }
 
     /// The selected sets whose failures this PAM service echoes, and the likeliest of them.
-    fn daemons_behind(&self, service: &[u8]) -> Option<(&Selected, Witness)> {
+    fn daemons_behind(&self, service: &[u8]) -> Option<(&Selected, LoggedBy)> {
         let is_echoed =
             |selected: &Selected| selected.set.echoed.iter().any(|name| name.as_bytes() == service);
         let daemons = bits_where(&self.sets, is_echoed);
         let likeliest = bits(daemons)
             .map(|number| &self.sets[number])
             .min_by_key(|it| it.set.name.as_bytes() != service)?;
-        Some((likeliest, Witness::Echo(daemons)))
+        Some((likeliest, LoggedBy::Echo(daemons)))
     }
 
     #[inline(always)]
@@ -254,7 +257,7 @@ impl Recogniser {
     ) -> Event {
         // An echo counts as the daemon's own line would: under its limits, and forgiven by its logins.
         let echo = details.service.and_then(|service| self.daemons_behind(service));
-        let (owner, witness) = echo.unwrap_or((selected, selected.witness));
+        let (owner, logged_by) = echo.unwrap_or((selected, selected.logged_by));
         let group = owner.set.rules.first().map_or(rule.kind.group, |first| first.kind.group);
         let origin = self.key.bytes(owner.service, line.host);
         let link = match details.id {
@@ -266,17 +269,17 @@ impl Recogniser {
         let needs_pid = selected.set.forks && (details.port.is_none() || rule.kind.closes);
         Event {
             kind: Kind { group, ..rule.kind },
-            witness,
+            logged_by,
             address: details.address,
             port: details.port,
             pid: (needs_pid && matches!(link, Link::Process(_)))
                 .then(|| saturating_number(line.pid)),
             prefix: details.prefix.and_then(|length| length.try_into().ok()),
             seconds: details.seconds,
-            issued: if matches!(rule.kind.meaning, Meaning::Decree(_)) {
+            issued: if matches!(rule.kind.meaning, Meaning::Remote(_)) {
                 stamp::exact(line.stamp)
             } else if rule.kind.tentative && rule.kind.meaning == Meaning::Failure {
-                stamp::parse(line.stamp).map(|(it, _)| it.second_of_day * crate::time::SECOND)
+                stamp::parse(line.stamp).map(|(it, _)| it.second_of_day * crate::base::time::SECOND)
             } else {
                 None
             },

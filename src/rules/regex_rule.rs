@@ -1,10 +1,9 @@
 //! lockout's `RULE "title:count:regex"`: a POSIX extended regex over the whole line, with the
 //! address right after the match.
 
-use super::{is_valid_title, Kind, Meaning};
-use crate::ledger::policy::parse_count;
-use crate::network::{leading_ipv4, parse_address};
-use crate::text::{printable, shown};
+use crate::base::event::{is_valid_title, Kind, Meaning};
+use crate::base::network::{leading_ipv4, parse_address};
+use crate::base::text::{parse_count, printable, shown};
 use memchr::memmem;
 use regex_automata::meta::Regex;
 use regex_automata::{Anchored, Input, MatchKind};
@@ -13,13 +12,13 @@ use std::net::IpAddr;
 
 /// The most memory that one regex may take, compiled, and again for its cache.
 const SIZE_LIMIT: usize = 1 << 20;
-const LANDMARK_LIMIT: usize = 16;
+const LITERAL_LIMIT: usize = 16;
 
 #[derive(Clone, Debug)]
 pub struct RegexRule {
     pub kind: Kind,
     /// Every match holds one of these. An empty one is in every line.
-    pub landmarks: Vec<Vec<u8>>,
+    pub literals: Vec<Vec<u8>>,
     /// POSIX wants the leftmost match, and of those the longest; it takes one search for each.
     leftmost: Regex,
     longest: Regex,
@@ -45,7 +44,7 @@ impl RegexRule {
         let tree = parse(&from_posix(source))?;
         Ok(Self {
             kind: Kind { threshold, ..Kind::new(title.to_owned().leak(), Meaning::Failure) },
-            landmarks: landmarks(&tree, |literal| literal),
+            literals: literals(&tree, |literal| literal),
             leftmost: compile(&tree, MatchKind::LeftmostFirst)?,
             longest: compile(&tree, MatchKind::All)?,
         })
@@ -54,7 +53,7 @@ impl RegexRule {
     /// None if it does not match. A match has no address if a host name follows it, or if the
     /// address ends a line that `may_be_cut`.
     pub fn find(&self, line: &[u8], may_be_cut: bool) -> Option<Option<IpAddr>> {
-        self.landmarks.iter().find(|landmark| memmem::find(line, landmark).is_some())?;
+        self.literals.iter().find(|literal| memmem::find(line, literal).is_some())?;
         let start = self.leftmost.find(line)?.start();
         let end = self
             .longest
@@ -169,9 +168,9 @@ fn bracket_from_posix(text: &str, out: &mut String) -> usize {
 }
 
 /// Texts of which every match holds one. `usable` gives the part of a literal that may be one.
-pub fn landmarks(tree: &Hir, usable: fn(&[u8]) -> &[u8]) -> Vec<Vec<u8>> {
+pub fn literals(tree: &Hir, usable: fn(&[u8]) -> &[u8]) -> Vec<Vec<u8>> {
     let shortest = |texts: &Vec<Vec<u8>>| texts.iter().map(Vec::len).min();
-    let of = |part: &Hir| landmarks(part, usable);
+    let of = |part: &Hir| literals(part, usable);
     let found = match tree.kind() {
         HirKind::Literal(literal) => Some(vec![usable(&literal.0).to_vec()]),
         HirKind::Capture(capture) => Some(of(&capture.sub)),
@@ -180,7 +179,7 @@ pub fn landmarks(tree: &Hir, usable: fn(&[u8]) -> &[u8]) -> Vec<Vec<u8>> {
         HirKind::Alternation(branches) => Some(branches.iter().flat_map(of).collect()),
         _ => None,
     };
-    found.filter(|texts| texts.len() <= LANDMARK_LIMIT).unwrap_or_else(|| vec![Vec::new()])
+    found.filter(|texts| texts.len() <= LITERAL_LIMIT).unwrap_or_else(|| vec![Vec::new()])
 }
 
 #[cfg(test)]
@@ -222,9 +221,9 @@ mod tests {
     }
 
     #[test]
-    fn landmarks_are_in_every_match() {
-        assert_eq!(rule(r"^\w{3} (maybe so)?kernel: IN=.*SRC=").landmarks, [b"kernel: IN="]);
-        assert_eq!(rule("(denied|refused) ").landmarks, [&b"denied"[..], b"refused"]);
-        assert_eq!(rule("[a-z]+|word").landmarks, [&b""[..], b"word"]);
+    fn literals_are_in_every_match() {
+        assert_eq!(rule(r"^\w{3} (maybe so)?kernel: IN=.*SRC=").literals, [b"kernel: IN="]);
+        assert_eq!(rule("(denied|refused) ").literals, [&b"denied"[..], b"refused"]);
+        assert_eq!(rule("[a-z]+|word").literals, [&b""[..], b"word"]);
     }
 }

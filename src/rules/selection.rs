@@ -3,7 +3,7 @@
 use super::bits::{bits, bits_where};
 use super::regex_rule::RegexRule;
 use super::set::RuleSet;
-use super::Kind;
+use crate::base::event::Kind;
 
 #[derive(Clone, Debug, Default)]
 pub struct Selection {

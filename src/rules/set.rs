@@ -2,13 +2,13 @@
 
 use super::failregex::Failregex;
 use super::json_rule::{self, Field};
-use super::pattern::{place_names, Pattern, Role, Starts, Token};
+use super::pattern::{Pattern, Starts};
 use super::python_regex::interpolate;
-use super::quirks::Quirk;
-use super::{is_valid_name, Decree, Kind, Meaning};
-use crate::directive::{Directive, LINE_LIMIT};
+use super::steps::{place_names, Role, Token};
+use crate::base::directive::{Directive, LINE_LIMIT};
+use crate::base::event::{is_valid_name, Kind, Meaning, RemoteDecision};
+use crate::base::text::{shown, unknown};
 use crate::input::json::PATH_LIMIT;
-use crate::text::{shown, unknown};
 use std::sync::Arc;
 
 /// The scanner keeps sets of rules, and of rule sets, as the bits of a word.
@@ -23,9 +23,9 @@ const MEANINGS: [(&str, Meaning); 8] = [
     ("LOGIN", Meaning::Login),
     ("NOTE", Meaning::Note),
     ("SKIP", Meaning::Skip),
-    ("IMPOSE", Meaning::Decree(Decree::Impose)),
-    ("LIFT", Meaning::Decree(Decree::Lift)),
-    ("PARDON", Meaning::Decree(Decree::Pardon)),
+    ("IMPOSE", Meaning::Remote(RemoteDecision::Block)),
+    ("LIFT", Meaning::Remote(RemoteDecision::EndBlock)),
+    ("PARDON", Meaning::Remote(RemoteDecision::Unblock)),
 ];
 const PROPERTIES: [&str; 12] = [
     "PROGRAM", "FORKS", "QUIRK", "ECHOED", "COUNTS", "NEEDS", "SOURCE", "CAUTION", "CUT",
@@ -87,7 +87,7 @@ impl Rule {
     /// `NAME json` is the pattern "json", as it always was, until a `FIELD` follows.
     fn awaits_fields(&self) -> bool {
         self.pattern().is_some_and(|pattern| {
-            pattern.steps.len() == 2 && pattern.landmark.eq_ignore_ascii_case(b"json")
+            pattern.steps.len() == 2 && pattern.literal.eq_ignore_ascii_case(b"json")
         })
     }
 
@@ -200,11 +200,11 @@ impl RuleSet {
     }
 
     /// Texts of which every line that the rule matches holds one.
-    pub fn landmarks<'a>(&'a self, rule: &'a Rule) -> Vec<&'a [u8]> {
+    pub fn literals<'a>(&'a self, rule: &'a Rule) -> Vec<&'a [u8]> {
         match &rule.form {
-            Form::Pattern(pattern) => vec![&pattern.landmark],
-            Form::Json(fields) => vec![json_rule::landmark(fields, &self.paths)],
-            Form::Regex(regex) => regex.landmarks.iter().map(Vec::as_slice).collect(),
+            Form::Pattern(pattern) => vec![&pattern.literal],
+            Form::Json(fields) => vec![json_rule::literal(fields, &self.paths)],
+            Form::Regex(regex) => regex.literals.iter().map(Vec::as_slice).collect(),
         }
     }
 
@@ -217,8 +217,8 @@ impl RuleSet {
         self.programs.iter().any(|glob| glob == "*")
     }
 
-    pub fn imposes_bans(&self) -> bool {
-        self.rules.iter().any(|rule| rule.kind.meaning == Meaning::Decree(Decree::Impose))
+    pub fn has_remote_decisions(&self) -> bool {
+        self.rules.iter().any(|rule| rule.kind.meaning == Meaning::Remote(RemoteDecision::Block))
     }
 
     /// Whether a line can mean anything for a later one.
@@ -367,4 +367,12 @@ impl RuleSet {
         self.rules.iter_mut().for_each(|rule| rule.kind.shows_logins = shows_logins);
         Ok(())
     }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Quirk {
+    /// Each message goes to syslog twice.
+    Doubles,
+    /// A long message goes on in the next line, so the client can write all of that one.
+    Splits,
 }

@@ -2,7 +2,7 @@
 
 use super::bits::bits;
 use super::set::SET_LIMIT;
-use super::RuleName;
+use crate::base::event::RuleName;
 
 /// So many lines without one header are no accident.
 const MANY_BARE_LINES: u64 = 50;
@@ -58,7 +58,7 @@ impl Unread {
     }
 }
 
-pub struct Census {
+pub struct LineCounts {
     pub has_headers: bool,
     pub has_events: bool,
     /// The sets that have known a line, or share a program with one that has.
@@ -70,7 +70,7 @@ pub struct Census {
     latest_line: u64,
 }
 
-impl Default for Census {
+impl Default for LineCounts {
     fn default() -> Self {
         Self {
             has_headers: false,
@@ -83,7 +83,7 @@ impl Default for Census {
     }
 }
 
-impl Census {
+impl LineCounts {
     #[inline(always)]
     pub fn count(&mut self, line_number: u64, sets: u64, has_header: bool) {
         self.has_headers |= has_header;

@@ -1,21 +1,21 @@
 //! Settings as they are gathered one by one, and the checks that need all of them.
 
+use super::conflict::Conflict;
 use super::lockout::Lockout;
 use super::sources::Origin;
-use super::{services, trust, Conflict, Settings};
+use super::values::{unprivileged_user, Settings};
+use super::{services, trust};
+use crate::base::event::GENERAL;
+use crate::base::text::{number, shown};
+use crate::base::time::{parse_positive_length, Millis};
 use crate::firewall::target::{Firewall, Target};
 use crate::firewall::tool::Tool;
 use crate::ledger::policy::{
-    add_limit, Limit, Policy, GENERAL, SHORTEST_PREFIX4, SHORTEST_PREFIX6, TRACKED_LIMIT,
+    add_limit, Limit, Policy, SHORTEST_PREFIX4, SHORTEST_PREFIX6, TRACKED_LIMIT,
 };
 use crate::rules::set::RuleSet;
 use crate::sys;
-use crate::text::shown;
-use crate::time::{parse_positive_length, Millis};
-use std::fmt::Display;
-use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
-use std::str::FromStr;
 
 const RUNG_LIMIT: usize = 64;
 
@@ -38,16 +38,6 @@ pub struct Draft {
     user: Option<sys::User>,
 }
 
-pub fn number<T: FromStr + PartialOrd + Display>(
-    text: &str,
-    range: RangeInclusive<T>,
-) -> Result<T, String> {
-    let value = text.parse().ok().filter(|value| range.contains(value));
-    value.ok_or_else(|| {
-        format!("{} is not a number from {} to {}", shown(text), range.start(), range.end())
-    })
-}
-
 fn switch(text: &str) -> Result<bool, String> {
     match text.to_ascii_lowercase().as_str() {
         "yes" | "on" | "true" | "1" => Ok(true),
@@ -67,16 +57,6 @@ fn ladder(text: &str) -> Result<Vec<Millis>, String> {
         ));
     }
     Ok(rungs)
-}
-
-pub fn unprivileged_user(name: &str) -> Result<sys::User, String> {
-    match sys::find_user(name) {
-        None => Err(format!("there is no user {}", shown(name))),
-        Some(user) if user.uid == 0 => {
-            Err(format!("{} has user id 0: name a user without privileges", shown(name)))
-        }
-        Some(user) => Ok(user),
-    }
 }
 
 impl Draft {
@@ -127,8 +107,8 @@ impl Draft {
 
     /// `acts` if a firewall will really be told.
     pub fn finish(self, acts: bool) -> Result<Settings, Conflict> {
-        let narrate = self.verbose || (acts && self.lockout.log.is_some());
-        let mut policy = Policy { narrate, ..self.policy };
+        let verbose = self.verbose || (acts && self.lockout.log.is_some());
+        let mut policy = Policy { verbose, ..self.policy };
         if !self.limits.is_empty() {
             policy.limits = vec![(GENERAL, self.limits)];
         }
@@ -165,7 +145,7 @@ impl Draft {
             prefixes,
         });
         let has_ban_times =
-            policy.has_ban_times() || selection.sets.iter().any(RuleSet::imposes_bans);
+            policy.has_ban_times() || selection.sets.iter().any(RuleSet::has_remote_decisions);
         firewall.iter().try_for_each(|firewall| check(firewall, has_ban_times))?;
         let default_state = || {
             Some(Path::new(sys::STATE_DIRECTORY).join(firewall.as_ref()?.target.name() + ".state"))

@@ -2,13 +2,14 @@
 
 use super::draft::Draft;
 use super::sources::Origin;
-use super::{flags, lockout, Configuration};
-use crate::directive::{self, Directive};
+use super::values::Configuration;
+use super::{flags, lockout};
+use crate::base::directive::{self, Directive};
+use crate::base::hash::Key;
+use crate::base::text::unknown;
 use crate::firewall::target;
-use crate::hash::Key;
 use crate::rules::set;
 use crate::sys;
-use crate::text::unknown;
 use std::collections::BTreeMap;
 use std::fs::{File, Metadata};
 use std::io::Read;

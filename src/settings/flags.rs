@@ -1,11 +1,11 @@
 //! The command line.
 
+use super::command::{Command, DryRun, Form};
 use super::draft::Draft;
-use super::{Command, DryRun, Form};
+use crate::base::text::{nearest, shown};
+use crate::base::time::parse_positive_length;
 use crate::firewall::target;
 use crate::ledger::blocks::FOR_EVER;
-use crate::text::{nearest, shown};
-use crate::time::parse_positive_length;
 use getopts::{Fail, HasArg, Matches, Occur, Options};
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};

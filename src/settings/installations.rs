@@ -1,10 +1,11 @@
 //! Finds the installation that a command means when no flag names one. There is one installation
 //! for each state file.
 
+use super::command::Command;
 use super::flags::Flags;
 use super::starters::{self, Kind};
-use super::{record, shell, Command};
-use crate::error::{Error, Status};
+use super::{record, shell};
+use crate::base::error::{Error, Status};
 use crate::firewall::target::Target;
 use crate::state::lock;
 use crate::sys;

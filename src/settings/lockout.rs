@@ -1,11 +1,12 @@
 //! The directives that come from the lockout daemon's configuration file.
 
-use super::draft::number;
-use super::{trust, Conflict};
+use super::conflict::Conflict;
+use super::trust;
+use crate::base::text::number;
+use crate::base::time::{parse_length, parse_positive_length, Millis, DAY};
 use crate::firewall::helpers::Helpers;
 use crate::firewall::tool::Tool;
 use crate::ledger::policy::Policy;
-use crate::time::{parse_length, parse_positive_length, Millis, DAY};
 use std::path::PathBuf;
 
 pub const KEYWORDS: [&str; 10] = [

@@ -1,5 +1,7 @@
 //! Flags and configuration file into one checked value.
 
+pub mod command;
+mod conflict;
 mod draft;
 mod file;
 mod flags;
@@ -11,143 +13,17 @@ mod shell;
 pub mod sources;
 pub mod starters;
 mod trust;
+pub mod values;
 
-pub use services::Cautions;
-
-use crate::error::{Error, Status};
-use crate::firewall::target::Firewall;
-use crate::firewall::tool::Tool;
-use crate::ledger::exempt::Exempt;
-use crate::ledger::policy::Policy;
-use crate::lookup;
-use crate::network::Network;
-use crate::rules::scanner::Selection;
-use crate::sys;
-use crate::time::Millis;
+use crate::base::error::{Error, Status};
+use command::Command;
+use conflict::Conflict;
 use draft::Draft;
-use sources::{Origin, Source};
+pub use services::Cautions;
 use std::ffi::OsString;
-use std::path::PathBuf;
+use values::Settings;
 
 pub use flags::{may_use_syslog, USAGE};
-
-/// Who reads the log if no user is named: the first of these that exists.
-const DEFAULT_USERS: [&str; 2] = ["_rlockout", "nobody"];
-/// The usual ids of `nobody`, for a system without that account.
-const NOBODY: sys::User = sys::User { uid: 65534, gid: 65534 };
-
-/// How to read without acting.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct DryRun {
-    pub on_own_stamps: bool,
-    pub explains: bool,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Form {
-    Text,
-    Json,
-    Prometheus,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Command {
-    Filter,
-    DryRun(DryRun),
-    Check,
-    Status(Form),
-    /// With its length, if `-for` gives one.
-    Block(Network, Option<Millis>),
-    Unblock(Network),
-    Expire,
-    ListServices,
-    Help,
-    Version,
-}
-
-/// The file that settings were read from.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Configuration {
-    pub path: PathBuf,
-    /// A hash of its directives, without comments and spacing.
-    pub digest: u64,
-}
-
-#[derive(Clone, Debug, Default)]
-pub struct Settings {
-    pub firewall: Option<Firewall>,
-    pub policy: Policy,
-    pub selection: Selection,
-    pub verbose: bool,
-    /// Other hosts follow our log, so it must tell of renewals too.
-    pub is_collector: bool,
-    pub state: Option<PathBuf>,
-    /// The user that was named, if any. See `reader_user`.
-    pub user: Option<sys::User>,
-    /// The first is stdin, or the named pipe in its place.
-    pub sources: Vec<Source>,
-    pub notify: Option<Tool>,
-    pub configuration: Option<Configuration>,
-    pub log_file: Option<PathBuf>,
-    /// What a dry run reads in place of stdin.
-    pub replayed_files: Vec<PathBuf>,
-    /// What is allowed but may not be meant.
-    pub warnings: Vec<String>,
-    pub cautions: Cautions,
-}
-
-impl Settings {
-    /// Who is never blocked, for a command that looks once. An owner keeps its own list fresh.
-    pub fn look_up_exempt(&mut self) -> Exempt {
-        let mut ignored = self.policy.ignored.clone();
-        for name in &self.policy.ignored_names {
-            match lookup::addresses_of(name) {
-                Ok(addresses) => ignored.extend(addresses.into_iter().map(Network::host)),
-                Err(warning) => self.warnings.push(warning),
-            }
-        }
-        let own_addresses = sys::own_addresses().unwrap_or_default();
-        Exempt { ignored, own_addresses, gateways: lookup::default_gateways() }
-    }
-
-    /// What one source's reader is given. `selection` itself has every set, for a dry run.
-    pub fn selection_for(&self, source: &Source) -> Selection {
-        let selection = Selection { excluded: !source.sets, ..self.selection.clone() };
-        if !source.origin.is_followed() {
-            return selection;
-        }
-        let followed = Selection { regex_rules: Vec::new(), reads_any_tag: true, ..selection };
-        match source.origin {
-            // Every entry of the journal has a tag.
-            Origin::Unit(_) => Selection { tag: None, ..followed },
-            _ => Selection { reads_bare_lines: true, ..followed },
-        }
-    }
-
-    pub fn firewall(&self) -> Result<&Firewall, Error> {
-        let advice = "no firewall is named: give one such as -pf TABLE or -nft TABLE, or -n to touch none (-h lists them)";
-        self.firewall.as_ref().ok_or_else(|| Error::usage(advice))
-    }
-
-    /// Who reads the log when we are root. Each call looks the default up anew.
-    pub fn reader_user(&self) -> sys::User {
-        let default = || DEFAULT_USERS.iter().find_map(|name| draft::unprivileged_user(name).ok());
-        self.user.or_else(default).unwrap_or(NOBODY)
-    }
-}
-
-/// Settings that cannot stand together, or without another.
-struct Conflict {
-    /// By their flags' names.
-    settings: &'static [&'static str],
-    cause: String,
-}
-
-impl Conflict {
-    fn new(settings: &'static [&'static str], cause: impl Into<String>) -> Self {
-        Self { settings, cause: cause.into() }
-    }
-}
 
 pub fn load(arguments: &[OsString]) -> Result<(Command, Settings), Error> {
     let flags = flags::Flags::parse(arguments).map_err(Error::usage)?;

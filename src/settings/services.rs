@@ -1,8 +1,11 @@
 //! Which rules are in force: built-in sets, the file's own sets, and its `RULE`s.
 
+use super::conflict::Conflict;
 use super::sources::{Origin, Source, SOURCE_LIMIT};
-use super::Conflict;
-use crate::directive::{Directive, Fault};
+use crate::base::directive::{Directive, Fault};
+use crate::base::event::RuleName;
+use crate::base::sorting::sort_by_key;
+use crate::base::text::{shown, unknown};
 use crate::ledger::policy::{add_limit, group_of, Limit, Policy};
 use crate::rules::bits::bits_where;
 use crate::rules::builtin;
@@ -10,9 +13,6 @@ use crate::rules::programs::Programs;
 use crate::rules::regex_rule::RegexRule;
 use crate::rules::scanner::Selection;
 use crate::rules::set::{RuleSet, SET_LIMIT};
-use crate::rules::RuleName;
-use crate::sorting::sort_by_key;
-use crate::text::{shown, unknown};
 use std::collections::BTreeMap;
 
 const REGEX_RULE_LIMIT: usize = 128;

@@ -1,7 +1,7 @@
 //! Where a filter's lines come from, and which rule sets read each source.
 
+use crate::base::text::{shown, unknown};
 use crate::firewall::tool::Tool;
-use crate::text::{shown, unknown};
 use std::fmt;
 use std::path::PathBuf;
 

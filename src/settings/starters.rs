@@ -1,7 +1,8 @@
 //! The command lines in this host's files that start a filter.
 
+use super::command::Command;
 use super::flags::Flags;
-use super::{shell, Command};
+use super::shell;
 use std::ffi::OsString;
 use std::io::{ErrorKind, Read};
 use std::path::{Path, PathBuf};

@@ -1,7 +1,7 @@
 //! What must hold of the programs that the settings name, before anything is run.
 
+use super::conflict::Conflict;
 use super::sources::{Origin, Source};
-use super::Conflict;
 use crate::firewall::tool::Tool;
 use std::os::unix::fs::PermissionsExt;
 

@@ -1,8 +1,8 @@
 //! Reads the fields of one line of the state file, or of a message between filters.
 
-use crate::rules::{is_valid_title, RuleName};
-use crate::sync::lock;
-use crate::time::Millis;
+use crate::base::event::{is_valid_title, RuleName};
+use crate::base::sync::lock;
+use crate::base::time::Millis;
 use std::collections::BTreeSet;
 use std::str::FromStr;
 use std::sync::Mutex;

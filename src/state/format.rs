@@ -2,41 +2,41 @@
 //! rlockout(8) describes it. Every later release must read it, and format 1 too.
 
 use super::fields::{word_for, Fields};
-use crate::hash::Key;
-use crate::ledger::blocks::{Block, Delivery, Phase};
+use crate::base::hash::Key;
+use crate::base::time::{Millis, Moment, HOUR, LONGEST, SECOND};
+use crate::ledger::blocks::{Block, BlockState, Delivery};
 use crate::ledger::offenders::Offender;
 use crate::ledger::policy::Policy;
 use crate::ledger::records::Record;
 use crate::ledger::trusted::Trust;
-use crate::ledger::window::{Hit, Standing, Window, HIT_LIMIT};
+use crate::ledger::window::{Failure, FailureState, Window, FAILURE_LIMIT};
 use crate::ledger::Ledger;
 use crate::report::tally::Tally;
-use crate::time::{Millis, Moment, HOUR, LONGEST, SECOND};
 use std::collections::BTreeMap;
 use std::io::{self, BufRead, Read, Write};
 use std::net::IpAddr;
 
 const TITLE: &str = "rlockout state ";
 const VERSION: u32 = 2;
-const LINE_LIMIT: u64 = 64 * HIT_LIMIT as u64;
+const LINE_LIMIT: u64 = 64 * FAILURE_LIMIT as u64;
 /// The year 33,000 or so: beyond any clock, and far from overflow.
 const TIME_LIMIT: Millis = 1_000_000_000_000_000;
 pub const FILTER_LIMIT: usize = 256;
 const NAME_LIMIT: usize = 4096;
 
-const PHASES: [(&str, Phase); 3] =
-    [("untimed", Phase::Untimed), ("banned", Phase::Banned), ("over", Phase::Over)];
+const BLOCK_STATES: [(&str, BlockState); 3] =
+    [("untimed", BlockState::Untimed), ("banned", BlockState::Banned), ("over", BlockState::Over)];
 const DELIVERIES: [(&str, Delivery); 4] = [
     ("new", Delivery::New),
     ("missing", Delivery::Missing),
     ("stale", Delivery::Stale),
     ("done", Delivery::Done),
 ];
-const STANDINGS: [(&str, Standing); 4] = [
-    ("t", Standing::Tentative),
-    ("c", Standing::Counted),
-    ("b", Standing::Blocked),
-    ("s", Standing::Spent),
+const FAILURE_STATES: [(&str, FailureState); 4] = [
+    ("t", FailureState::Tentative),
+    ("c", FailureState::Counted),
+    ("b", FailureState::Blocked),
+    ("s", FailureState::Spent),
 ];
 
 /// How many of another filter's events and lines have been counted.
@@ -151,33 +151,33 @@ pub fn append(
 }
 
 fn write_record(out: &mut impl Write, record: &Record) -> io::Result<()> {
-    let (keyword, network, hits, rule) = match record {
+    let (keyword, network, failures, rule) = match record {
         Record::Block(network, block) => {
             let Block { since, until, changed, sent, length, rung, forget, failures, rule, .. } =
                 block;
             let (phase, delivery) =
-                (word_for(&PHASES, block.phase), word_for(&DELIVERIES, block.delivery));
+                (word_for(&BLOCK_STATES, block.state), word_for(&DELIVERIES, block.delivery));
             return writeln!(out, "block {network} {phase} {since} {until} {changed} {sent} {length} {rung} {forget} {failures} {delivery} {rule}");
         }
         Record::Trusted(network, Trust { login, until }) => {
             return writeln!(out, "trusted {network} {login} {until}")
         }
         Record::Forget(network) => return writeln!(out, "forget {network}"),
-        Record::Count(network, offender) if offender.window.hits.is_empty() => {
+        Record::Count(network, offender) if offender.window.failures.is_empty() => {
             return writeln!(out, "count {network} - -")
         }
         Record::Count(network, offender) => {
-            ("count", network, &offender.window.hits[..], offender.rule)
+            ("count", network, &offender.window.failures[..], offender.rule)
         }
-        Record::Failure(network, hit, rule) => {
-            ("failure", network, std::slice::from_ref(hit), *rule)
+        Record::Failure(network, failure, rule) => {
+            ("failure", network, std::slice::from_ref(failure), *rule)
         }
     };
     write!(out, "{keyword} {network}")?;
-    for (index, Hit { at, fingerprint, group, standing }) in hits.iter().enumerate() {
-        let (separator, standing) =
-            (if index == 0 { ' ' } else { ',' }, word_for(&STANDINGS, *standing));
-        write!(out, "{separator}{at}:{fingerprint}:{group}:{standing}")?;
+    for (index, Failure { at, fingerprint, group, state }) in failures.iter().enumerate() {
+        let (separator, state) =
+            (if index == 0 { ' ' } else { ',' }, word_for(&FAILURE_STATES, *state));
+        write!(out, "{separator}{at}:{fingerprint}:{group}:{state}")?;
     }
     writeln!(out, " {rule}")
 }
@@ -310,14 +310,16 @@ impl Parser {
                 Trust { login: self.time(fields, SECOND)?, until: self.time(fields, 2 * LONGEST)? },
             ),
             "forget" => Record::Forget(network),
-            "failure" => Record::Failure(network, self.hit(fields.word()?)?, fields.rule()?),
+            "failure" => Record::Failure(network, self.failure(fields.word()?)?, fields.rule()?),
             "count" => {
                 // Format 1 kept forgiven failures, which count for nothing.
                 let texts =
                     fields.word()?.split(',').filter(|it| *it != "-" && !it.ends_with(":f"));
-                let mut hits = texts.map(|text| self.hit(text)).collect::<Option<Vec<Hit>>>()?;
-                hits.shrink_to_fit();
-                let window = Some(Window { hits }).filter(|it| it.hits.len() <= HIT_LIMIT)?;
+                let mut failures =
+                    texts.map(|text| self.failure(text)).collect::<Option<Vec<Failure>>>()?;
+                failures.shrink_to_fit();
+                let window =
+                    Some(Window { failures }).filter(|it| it.failures.len() <= FAILURE_LIMIT)?;
                 Record::Count(network, Offender { window, rule: fields.rule()? })
             }
             _ => return None,
@@ -333,7 +335,7 @@ impl Parser {
     fn block(&self, fields: &mut Fields<'_>) -> Option<Block> {
         let is_old = self.version == 1;
         Some(Block {
-            phase: fields.one_of(&PHASES)?,
+            state: fields.one_of(&BLOCK_STATES)?,
             since: self.time(fields, SECOND)?,
             until: self.time(fields, 2 * LONGEST)?,
             changed: self.time(fields, SECOND)?,
@@ -352,15 +354,15 @@ impl Parser {
         })
     }
 
-    fn hit(&self, text: &str) -> Option<Hit> {
+    fn failure(&self, text: &str) -> Option<Failure> {
         let fields = &mut Fields::new(text, ':');
         let at = self.time(fields, SECOND)?;
         if self.version == 1 {
             let _id: u32 = fields.value()?;
         }
         let (fingerprint, group) = (fields.value()?, fields.value()?);
-        let hit = Hit { at, fingerprint, group, standing: fields.one_of(&STANDINGS)? };
-        fields.is_empty().then_some(hit)
+        let failure = Failure { at, fingerprint, group, state: fields.one_of(&FAILURE_STATES)? };
+        fields.is_empty().then_some(failure)
     }
 }
 

@@ -3,10 +3,10 @@
 use super::format::{self, State, Summary, Unreadable};
 use super::lock::Lock;
 use super::{beside, create, private_file, trusts};
-use crate::hash::Key;
+use crate::base::hash::Key;
+use crate::base::time::Moment;
 use crate::ledger::policy::Policy;
 use crate::ledger::records::Record;
-use crate::time::Moment;
 use std::fs::{self, File, Metadata};
 use std::io::{self, BufReader, BufWriter, ErrorKind, Write};
 use std::os::unix::fs::MetadataExt;

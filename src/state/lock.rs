@@ -1,6 +1,7 @@
 //! Whoever holds `STATE.lock` owns the state file, and is reached through `STATE.sock`.
 
-use super::{beside, create, directory_owner, heir, make_directory_for, private_file, trusts};
+use super::{beside, create, directory_owner, private_file, successor, trusts};
+use crate::base::paths::make_directory_for;
 use crate::sys;
 use std::fs::{self, File, Permissions};
 use std::io::{self, ErrorKind};
@@ -43,8 +44,8 @@ impl Lock {
         let _ = fs::remove_file(&path);
         let listener = sys::with_short_path(&path, |short| UnixListener::bind(short))?;
         // In another user's directory the name could be a link by now, which chmod would follow.
-        match heir(&path) {
-            Some(heir) => lchown(&path, Some(heir), None)?,
+        match successor(&path) {
+            Some(successor) => lchown(&path, Some(successor), None)?,
             None => fs::set_permissions(&path, Permissions::from_mode(0o600))?,
         }
         listener.set_nonblocking(true).map(|()| listener)

@@ -6,10 +6,11 @@ pub mod format;
 pub mod journal;
 pub mod lock;
 
+use crate::base::paths::directory_of;
 use crate::sys;
-use std::fs::{self, DirBuilder, File, OpenOptions};
+use std::fs::{self, File, OpenOptions};
 use std::io;
-use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 /// The state file's path with something added to its name.
@@ -17,14 +18,6 @@ fn beside(state: &Path, suffix: &str) -> PathBuf {
     let mut path = state.as_os_str().to_owned();
     path.push(suffix);
     path.into()
-}
-
-pub fn directory_of(state: &Path) -> &Path {
-    state.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
-}
-
-pub fn make_directory_for(path: &Path) -> io::Result<()> {
-    DirBuilder::new().recursive(true).mode(0o755).create(directory_of(path))
 }
 
 fn directory_owner(state: &Path) -> u32 {
@@ -38,7 +31,7 @@ pub fn trusts(state: &Path, user: u32) -> bool {
 }
 
 /// The user to whom root must give what it creates beside the state file, if that is not root.
-fn heir(state: &Path) -> Option<u32> {
+fn successor(state: &Path) -> Option<u32> {
     Some(directory_owner(state)).filter(|&owner| owner != 0 && sys::user_id() == 0)
 }
 
@@ -50,6 +43,7 @@ fn private_file() -> OpenOptions {
 
 fn create(path: &Path) -> io::Result<File> {
     let file = private_file().append(true).create_new(true).open(path)?;
-    heir(path).map_or(Ok(()), |heir| std::os::unix::fs::fchown(&file, Some(heir), None))?;
+    successor(path)
+        .map_or(Ok(()), |successor| std::os::unix::fs::fchown(&file, Some(successor), None))?;
     Ok(file)
 }

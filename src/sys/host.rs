@@ -1,6 +1,5 @@
 //! Facts about this machine: clocks, addresses, the user, and where things live.
 
-use crate::time::Millis;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::os::unix::fs::MetadataExt;
 
@@ -48,9 +47,9 @@ fn kernels_boot_id() -> Option<String> {
     (status == 0).then(|| format!("{:032x}", u128::from_be_bytes(id)))
 }
 
-/// Time since boot; it includes sleep where the system can tell.
+/// Milliseconds since boot; it includes sleep where the system can tell.
 #[allow(clippy::unnecessary_cast)] // The fields are narrower on 32-bit systems.
-pub fn uptime() -> Millis {
+pub fn uptime() -> i64 {
     #[cfg(any(target_os = "linux", target_os = "openbsd"))]
     const CLOCK: libc::clockid_t = libc::CLOCK_BOOTTIME;
     #[cfg(not(any(target_os = "linux", target_os = "openbsd")))]
@@ -62,7 +61,7 @@ pub fn uptime() -> Millis {
         libc::clock_gettime(CLOCK, &mut time);
         time
     };
-    time.tv_sec as Millis * 1000 + time.tv_nsec as Millis / 1_000_000
+    time.tv_sec as i64 * 1000 + time.tv_nsec as i64 / 1_000_000
 }
 
 /// Seconds by which local time is ahead of UTC at a moment.

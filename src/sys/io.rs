@@ -158,7 +158,7 @@ pub fn can_write(directory: &Path) -> bool {
 /// A socket's path holds only about 100 bytes. Linux can reach a deeper one through its directory.
 pub fn with_short_path<T>(path: &Path, act: impl FnOnce(&Path) -> io::Result<T>) -> io::Result<T> {
     match path.parent().zip(path.file_name()) {
-        Some((directory, name)) if super::IS_LINUX && path.as_os_str().len() > 100 => {
+        Some((directory, name)) if super::host::IS_LINUX && path.as_os_str().len() > 100 => {
             let directory = File::open(directory)?;
             act(&Path::new(&format!("/proc/self/fd/{}", directory.as_raw_fd())).join(name))
         }

@@ -2,9 +2,9 @@
 //!
 //! A process that has changed its user cannot be traced by that user, and dumps no core.
 
+use super::host::user_id;
 use super::io::checked;
 use super::refused::{Refused, Step};
-use super::user_id;
 use super::users::{become_user, User};
 use std::io;
 use std::os::fd::RawFd;

@@ -1,9 +1,10 @@
 //! Confinement on Linux: another user, no capabilities, and seccomp.
 
+use super::host::user_id;
 use super::io::checked;
 use super::refused::{Refused, Step};
+use super::seccomp;
 use super::users::{become_user, User};
-use super::{seccomp, user_id};
 use std::io;
 use std::os::fd::RawFd;
 

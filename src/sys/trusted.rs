@@ -1,6 +1,6 @@
 //! Whether anyone but root can write or replace a file that root is about to run or obey.
 
-use super::{user_id, IS_LINUX};
+use super::host::{user_id, IS_LINUX};
 use std::fs::Metadata;
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::MetadataExt;

@@ -1,17 +1,19 @@
 //! Whether a filter runs or would be started, and whether it runs with the settings that are checked.
 
 use super::services::{may_select, INFO};
+use crate::base::time::{brief, wall_clock, Millis, DAY, MINUTE};
 use crate::firewall::inspection::{Finding, Grade};
 use crate::firewall::tool::Tool;
 use crate::ledger::policy::Policy;
 use crate::owner::client;
-use crate::owner::profile::{Profile, SourceStatus};
+use crate::owner::profile::Profile;
+use crate::reader::sources::SourceStatus;
 use crate::settings::starters::{self, Kind, Starter};
-use crate::settings::{self, Settings};
+use crate::settings::values::Settings;
+use crate::settings::{self};
 use crate::state::format::{self, Summary};
 use crate::state::journal;
 use crate::sys;
-use crate::time::{brief, wall_clock, Millis, DAY, MINUTE};
 use std::path::{Path, PathBuf};
 
 /// A leak that is younger than this is taken to be still there.

@@ -7,12 +7,12 @@ mod services;
 mod sshd_ports;
 mod state;
 
-use crate::error::{Error, Status};
+use crate::base::error::{Error, Status};
+use crate::base::text::counted;
 use crate::firewall::coverage::Probe;
 use crate::firewall::inspection::{Finding, Grade, Inspection};
-use crate::settings::Settings;
+use crate::settings::values::Settings;
 use crate::sys;
-use crate::text::counted;
 use filters::Filters;
 
 pub fn run(mut settings: Settings) -> Result<(), Error> {

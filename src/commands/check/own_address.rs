@@ -1,10 +1,10 @@
 //! Whether the administrator's own ssh connection comes from an address that can be blocked.
 
 use super::filters::Filters;
+use crate::base::network::{parse_address, Network};
 use crate::firewall::inspection::{Finding, Grade};
 use crate::firewall::tool::Tool;
 use crate::ledger::exempt::Exempt;
-use crate::network::{parse_address, Network};
 use crate::sys;
 use std::fs;
 

@@ -1,13 +1,13 @@
 //! Whether each service's lines can reach a filter, and when the last one did.
 
 use super::filters::{sources_of, Filters};
+use crate::base::time::{brief, wall_clock, DAY};
 use crate::firewall::inspection::{Finding, Grade};
 use crate::firewall::tool::Tool;
-use crate::owner::profile::SourceStatus;
+use crate::reader::sources::SourceStatus;
 use crate::rules::builtin;
 use crate::settings::starters::{Kind, Starter};
-use crate::settings::Settings;
-use crate::time::{brief, wall_clock, DAY};
+use crate::settings::values::Settings;
 use std::fs;
 
 /// These log as a user of their own, to a file of their own, or from the kernel.

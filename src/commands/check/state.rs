@@ -4,12 +4,12 @@ use crate::firewall::inspection::{Finding, Grade};
 use crate::ledger::policy::Policy;
 use crate::state::format::{State, Unreadable};
 use crate::state::journal;
-use crate::{state, sys};
+use crate::sys;
 use std::path::Path;
 
 /// The directory that this user would have to write in, and cannot.
 pub fn closed_directory(state: &Path) -> Option<&Path> {
-    let mut ancestors = state::directory_of(state).ancestors();
+    let mut ancestors = crate::base::paths::directory_of(state).ancestors();
     let existing = ancestors.find(|path| path.exists()).unwrap_or(Path::new("."));
     (!(existing.is_dir() && sys::can_write(existing))).then_some(existing)
 }
@@ -18,7 +18,7 @@ pub fn finding(state: Option<&Path>, policy: &Policy) -> Finding {
     let Some(state) = state else {
         return Finding::new(Grade::Warning, "with -state none, a restart forgets counts and bans");
     };
-    let shown = state::directory_of(state).display();
+    let shown = crate::base::paths::directory_of(state).display();
     if let Some(closed) = closed_directory(state) {
         // OpenBSD's syslogd runs the filter as a user of its own, with doas.
         let fix = match sys::user_id() {

@@ -2,20 +2,21 @@
 
 mod simulation;
 
-use crate::error::{Error, Status};
-use crate::hash::Key;
+use crate::base::error::{Error, Status};
+use crate::base::hash::Key;
+use crate::base::time::{Millis, SECOND};
+use crate::host::own_addresses::OwnAddresses;
 use crate::input::lines::Lines;
 use crate::input::log_file::{self, LogFile};
 use crate::input::source::{self, DRAIN_LIMIT};
 use crate::input::{foreign, rotation};
-use crate::own_addresses::OwnAddresses;
 use crate::report::progress::Progress;
 use crate::report::{messages, remark, unread};
 use crate::rules::scanner::Scanner;
 use crate::rules::unread::Unread;
-use crate::settings::{DryRun, Settings};
+use crate::settings::command::DryRun;
+use crate::settings::values::Settings;
 use crate::sys::{self, Interest, Poll, Signal, Signals};
-use crate::time::{Millis, SECOND};
 use memchr::memchr_iter;
 use simulation::Simulation;
 use std::io::{self, IsTerminal, Write};

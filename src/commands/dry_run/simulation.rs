@@ -1,20 +1,22 @@
 //! The same scanner and ledger as the filter's, with rows for a firewall.
 
-use crate::hash::Key;
+use crate::base::event::Event;
+use crate::base::hash::Key;
+use crate::base::network::Network;
+use crate::base::time::{brief, Clock, Millis, HOUR};
 use crate::input::jumps::ReplayClock;
 use crate::input::log_file::LogFile;
 use crate::input::wrapper::stamp_of;
 use crate::ledger::blocks::{Block, Delivery};
+use crate::ledger::change::Change;
 use crate::ledger::exempt::Exempt;
 use crate::ledger::policy::Policy;
-use crate::ledger::{Change, Ledger};
-use crate::network::Network;
+use crate::ledger::Ledger;
 use crate::report::tally::{Ranking, Tally};
 use crate::report::{messages, remark, rows, summary, unread};
 use crate::rules::scanner::{Found, Scanner};
-use crate::rules::Event;
-use crate::settings::{Cautions, DryRun};
-use crate::time::{brief, Clock, Millis, HOUR};
+use crate::settings::command::DryRun;
+use crate::settings::Cautions;
 use memchr::memrchr;
 use std::io::{self, Write};
 use std::net::IpAddr;
@@ -208,24 +210,24 @@ impl Simulation {
     #[inline(always)]
     fn record(&mut self, line_number: u64, event: &Event) {
         let rule = event.kind.name;
-        let charge = self.ledger.record(event, &self.policy, self.now);
-        if charge.failures > 0 && !self.cautions.0.is_empty() {
+        let effect = self.ledger.record(event, &self.policy, self.now);
+        if effect.failures > 0 && !self.cautions.0.is_empty() {
             self.remarks.extend(self.cautions.give(rule, &mut self.given_cautions));
         }
         if let Some(address) =
-            charge.address.filter(|_| charge.failures != 0 && self.mode.on_own_stamps)
+            effect.address.filter(|_| effect.failures != 0 && self.mode.on_own_stamps)
         {
-            self.tally.count(rule, charge.failures, self.now);
+            self.tally.count(rule, effect.failures, self.now);
             // Among very many addresses, one that has failed once is not worth a look-up.
-            if !(charge.is_first && self.ranking.has_forgotten) {
+            if !(effect.is_first && self.ranking.has_forgotten) {
                 self.ranking
-                    .count(self.policy.network_of(address, self.ledger.exempt()), charge.failures);
+                    .count(self.policy.network_of(address, self.ledger.exempt()), effect.failures);
             }
         }
         if self.mode.explains {
             // Writing to memory cannot fail.
             let _ =
-                rows::explanation(&mut self.rows, line_number - self.lines_before, &charge, rule);
+                rows::explanation(&mut self.rows, line_number - self.lines_before, &effect, rule);
             if let Some(name) = &self.file_name {
                 self.rows.pop();
                 let _ = writeln!(self.rows, "\t{name}");

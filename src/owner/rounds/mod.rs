@@ -5,17 +5,18 @@
 
 mod results;
 
-use super::Core;
-use crate::background::Background;
+use super::core::Core;
+use crate::base::background::Background;
+use crate::base::hash::Key;
+use crate::base::network::{Network, BLOCK_LIMIT};
+use crate::base::time::{whole_seconds, Millis, SECOND};
 use crate::firewall::queue::{Lane, Queue, READY_LANES};
 use crate::firewall::target::Firewall;
 use crate::firewall::worker::{self, Done, Job};
 use crate::firewall::{Abilities, Cut, Entry, Timeout};
-use crate::hash::Key;
-use crate::ledger::blocks::{Block, Delivery, Phase, BLOCK_LIMIT};
-use crate::ledger::{Ledger, ON_REQUEST};
-use crate::network::Network;
-use crate::time::{whole_seconds, Millis, SECOND};
+use crate::ledger::blocks::{Block, BlockState, Delivery};
+use crate::ledger::change::ON_REQUEST;
+use crate::ledger::Ledger;
 use std::collections::{BTreeSet, HashMap, HashSet, VecDeque};
 use std::io;
 use std::net::IpAddr;
@@ -36,7 +37,7 @@ fn pause_before(attempt: usize) -> Millis {
 
 /// One call adds or removes, and for one family: a table may take one and refuse the other.
 fn class_of(network: Network, block: &Block) -> usize {
-    2 * usize::from(block.phase == Phase::Over) + usize::from(network.is_ipv6())
+    2 * usize::from(block.state == BlockState::Over) + usize::from(network.is_ipv6())
 }
 
 /// A record that the firewall has taken.
@@ -121,7 +122,7 @@ impl Rounds {
     pub fn resume(&mut self, ledger: &Ledger) {
         let is_undone = |block: &Block| {
             block.delivery != Delivery::Done
-                || (self.restores_blindly && block.phase == Phase::Banned)
+                || (self.restores_blindly && block.state == BlockState::Banned)
         };
         let undone: Vec<Network> =
             ledger.blocks().filter(|(_, it)| is_undone(it)).map(|(it, _)| it).collect();
@@ -146,11 +147,11 @@ impl Rounds {
         block: &Block,
         is_first: bool,
     ) {
-        let falls_back = block.phase == Phase::Untimed && !network.is_host();
+        let falls_back = block.state == BlockState::Untimed && !network.is_host();
         if let Some(client) = client.filter(|_| falls_back && self.clients.len() < BLOCK_LIMIT) {
             self.clients.insert(network, client);
         }
-        if is_first && block.phase != Phase::Over && self.never_sent.len() < BLOCK_LIMIT {
+        if is_first && block.state != BlockState::Over && self.never_sent.len() < BLOCK_LIMIT {
             self.never_sent.insert(network);
         }
     }
@@ -244,8 +245,10 @@ impl Rounds {
             }
             let batch = self.take_batch(lane, core);
             if let Some(&(network, block)) = batch.first() {
-                let job = match block.phase {
-                    Phase::Over => Job::Remove(batch.iter().map(|&(network, _)| network).collect()),
+                let job = match block.state {
+                    BlockState::Over => {
+                        Job::Remove(batch.iter().map(|&(network, _)| network).collect())
+                    }
                     _ => Job::Add(
                         batch.iter().map(|(network, block)| entry(*network, block, now)).collect(),
                     ),
@@ -267,7 +270,9 @@ impl Rounds {
     fn take_cuts(&mut self, core: &mut Core, now: Millis) -> Option<Job> {
         let mut cuts = Vec::new();
         while let Some(network) = self.cuts.pop_first() {
-            if let Some(&block) = core.ledger.block(&network).filter(|it| it.phase != Phase::Over) {
+            if let Some(&block) =
+                core.ledger.block(&network).filter(|it| it.state != BlockState::Over)
+            {
                 let seconds = whole_seconds(block.until - now).max(1);
                 let connections = core.ledger.take_failed_connections(network, now);
                 cuts.extend(connections.into_iter().map(|connection| Cut { connection, seconds }));
@@ -320,7 +325,7 @@ impl Rounds {
     fn wanted(&mut self, network: Network, lane: Lane, core: &mut Core) -> Option<Block> {
         let was_never_sent = self.never_sent.remove(&network);
         let block = *core.ledger.block(&network)?;
-        if was_never_sent && block.phase == Phase::Over && block.rule != ON_REQUEST {
+        if was_never_sent && block.state == BlockState::Over && block.rule != ON_REQUEST {
             core.ledger.confirm(network, &block);
             return None;
         }
@@ -328,7 +333,7 @@ impl Rounds {
         if block.delivery == Delivery::Done && matches!(lane, Lane::New | Lane::Changed) {
             return None;
         }
-        if block.phase == Phase::Over && !self.abilities.removes {
+        if block.state == BlockState::Over && !self.abilities.removes {
             core.log.fault(
                 "no removal",
                 format!(
@@ -338,7 +343,7 @@ impl Rounds {
             core.ledger.forget(network);
             return None;
         }
-        if (block.phase, block.delivery) == (Phase::Banned, Delivery::Stale)
+        if (block.state, block.delivery) == (BlockState::Banned, Delivery::Stale)
             && !self.abilities.repeats
         {
             core.ledger.confirm(network, &block);
@@ -349,10 +354,10 @@ impl Rounds {
 }
 
 fn entry(network: Network, block: &Block, now: Millis) -> Entry {
-    let timeout = match (block.phase, block.delivery) {
+    let timeout = match (block.state, block.delivery) {
         _ if block.is_for_ever() => Timeout::Never,
         // To a kernel, no seconds would mean for ever.
-        (Phase::Banned, _) => Timeout::Seconds(whole_seconds(block.until - now).max(1)),
+        (BlockState::Banned, _) => Timeout::Seconds(whole_seconds(block.until - now).max(1)),
         (_, Delivery::Missing | Delivery::Done) => {
             Timeout::RestOfDefault(whole_seconds(now - block.sent))
         }

@@ -2,16 +2,16 @@
 //! lost table is filled again.
 
 use super::{class_of, Round, Rounds, Settled, REFUSAL_LIMIT};
+use crate::base::network::Network;
+use crate::base::text::counted;
+use crate::base::time::{Millis, SECOND};
 use crate::firewall::queue::Lane;
 use crate::firewall::worker::Failure;
 use crate::firewall::Table;
-use crate::ledger::blocks::{Block, Delivery, Phase};
-use crate::network::Network;
-use crate::owner::Core;
+use crate::ledger::blocks::{Block, BlockState, Delivery};
+use crate::owner::core::Core;
 use crate::report::tally::increase;
 use crate::sys;
-use crate::text::counted;
-use crate::time::{Millis, SECOND};
 
 /// A call that runs out of time counts as so many refusals.
 const TIMEOUT_WEIGHT: u32 = 8;
@@ -81,17 +81,18 @@ impl Rounds {
         };
         if table.was_lost || is_another {
             let comes_back = |block: &Block| {
-                block.phase == Phase::Banned || (block.phase == Phase::Untimed && seen.is_some())
+                block.state == BlockState::Banned
+                    || (block.state == BlockState::Untimed && seen.is_some())
             };
-            let lost: Vec<(Network, Phase)> = core
+            let lost: Vec<(Network, BlockState)> = core
                 .ledger
                 .blocks()
                 .filter(|(_, it)| comes_back(it))
-                .map(|(network, it)| (network, it.phase))
+                .map(|(network, it)| (network, it.state))
                 .collect();
             for (network, phase) in lost {
                 // The next owner would find a missing ban itself, but take any other for removed.
-                if phase == Phase::Untimed || !self.abilities.repeats {
+                if phase == BlockState::Untimed || !self.abilities.repeats {
                     core.ledger.mark_missing(network);
                 }
                 self.restore(network);
@@ -122,7 +123,7 @@ impl Rounds {
         let settle = |(network, block): (Network, Block)| {
             self.refusals_in_a_row[class_of(network, &block)] = 0;
             self.clients.remove(&network);
-            if matches!(lane, Lane::Split | Lane::Restore) && block.phase != Phase::Over {
+            if matches!(lane, Lane::Split | Lane::Restore) && block.state != BlockState::Over {
                 self.repaired_at = now;
             }
             Settled { network, block, is_news: core.ledger.confirm(network, &block) }
@@ -136,7 +137,7 @@ impl Rounds {
         };
         if batch.len() == 1 && failure.takes_only_hosts && !first.is_host() {
             // Such a table cannot have held it.
-            if block.phase == Phase::Over {
+            if block.state == BlockState::Over {
                 core.ledger.confirm(first, &block);
                 return;
             }
@@ -158,7 +159,7 @@ impl Rounds {
             self.batch_size = batch.len().div_ceil(2);
         }
         if timed_out || !is_split || *refusals >= REFUSAL_LIMIT {
-            let verb = if block.phase == Phase::Over { "unblock" } else { "block" };
+            let verb = if block.state == BlockState::Over { "unblock" } else { "block" };
             let others = if batch.len() > 1 {
                 format!(" and {}", counted(batch.len() - 1, "other"))
             } else {

@@ -1,6 +1,7 @@
 //! Times and lengths of time, and the clock of a live run.
 
-use crate::{sys, text::shown};
+use super::text::shown;
+use crate::sys;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 /// A length of time, or a moment counted from 1970.

@@ -1,7 +1,7 @@
 //! Between moments and dates.
 
+use super::time::{Millis, SECOND};
 use crate::sys;
-use crate::time::{Millis, SECOND};
 
 pub const MONTHS: [&str; 12] =
     ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"];

@@ -1,24 +1,27 @@
 //! Seeded property tests across modules.
 
-use crate::fuzzing::{self, every_set, moment, state_text};
-use crate::hash::Key;
+use super::{every_set, moment, state_text};
+use crate::base::event::{Event, Kind, Meaning, GENERAL};
+use crate::base::hash::Key;
+use crate::base::time::{Millis, SECOND};
+use crate::fuzzing;
 use crate::input::lines::Lines;
-use crate::ledger::blocks::{Delivery, Phase};
-use crate::ledger::policy::{Limit, Policy, GENERAL};
-use crate::ledger::{Change, Ledger};
+use crate::ledger::blocks::{BlockState, Delivery};
+use crate::ledger::change::Change;
+use crate::ledger::policy::{Limit, Policy};
+use crate::ledger::Ledger;
 use crate::report::tally::Tally;
+use crate::rules::builtin;
 use crate::rules::scanner::{Scanner, Selection};
 use crate::rules::set::RuleSet;
-use crate::rules::{builtin, Event, Kind, Meaning};
 use crate::state::format::{self, Summary};
-use crate::time::{Millis, SECOND};
+use dice::Dice;
 use std::collections::HashMap;
 use std::io::Read;
 use std::net::IpAddr;
 
-#[path = "../tests/common/dice.rs"]
+#[path = "../../tests/common/dice.rs"]
 pub mod dice;
-use dice::Dice;
 
 const CLIENTS: [&str; 4] = ["203.0.113.1", "203.0.113.2", "2001:db8:1::1", "2001:db8:2::1"];
 
@@ -91,7 +94,7 @@ fn the_ledger_agrees_with_a_naive_model() {
             ledger.record(&event, &policy, now);
             let decided = ledger.take_changes().into_iter().find_map(|change| match change {
                 Change::Block { block, .. }
-                    if (block.phase, block.delivery) == (Phase::Banned, Delivery::New) =>
+                    if (block.state, block.delivery) == (BlockState::Banned, Delivery::New) =>
                 {
                     Some(block.length)
                 }
@@ -203,7 +206,7 @@ fn splitting_the_input_at_any_byte_changes_nothing() {
 
 #[test]
 fn the_fuzzers_invariants_hold_on_mangled_samples() {
-    let example = include_str!("../examples/own-rules.conf");
+    let example = include_str!("../../examples/own-rules.conf");
     let own_rules = format!("{example}TAG wiki\n%%\n{}", example.replace("#> wiki ", ""));
     let targets = [
         (fuzzing::headers as fn(&[u8]), files("tests/cases", "cases")),

@@ -1,7 +1,7 @@
 //! Keeps the list of this machine's addresses fresh: DHCP and SLAAC change them.
 
+use crate::base::time::{Millis, SECOND};
 use crate::sys;
-use crate::time::{Millis, SECOND};
 use std::net::IpAddr;
 
 const SHELF_LIFE: Millis = SECOND;

@@ -32,7 +32,7 @@ impl Key {
             state = self.pair(state, u64::from_le_bytes(*word));
             rest = after;
         }
-        self.pair(state, crate::bytes::as_number(rest))
+        self.pair(state, crate::base::bytes::as_number(rest))
     }
 }
 

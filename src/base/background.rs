@@ -1,6 +1,6 @@
 //! A thread that does one slow job at a time, so that the main loop waits for no disk or tool.
 
-use crate::sync::{lock, wait_until};
+use super::sync::{lock, wait_until};
 use crate::sys::{self, Signal};
 use std::io;
 use std::sync::{Arc, Condvar, Mutex};

@@ -1,9 +1,9 @@
 //! Questions to the system that may take a while: the addresses of an ignored name, and the
 //! default gateways.
 
+use crate::base::network::parse_address;
+use crate::base::sorting::sort_by;
 use crate::firewall::tool::Tool;
-use crate::network::parse_address;
-use crate::sorting::sort_by;
 use crate::sys;
 use std::fs::File;
 use std::io::{BufRead, BufReader};

@@ -1,33 +1,33 @@
 //! Makes an event of one line, by the sets that read its program, a repeat notice or a `RULE`.
 
 use super::bits::bits_where;
-use super::prefilter::Landmark;
+use super::prefilter::Literal;
 use super::programs::{Programs, Readers, OWN_TAG};
 use super::quirks::Quirks;
 use super::recogniser::Recogniser;
 use super::regex_rule::RegexRule;
 use super::selection::Selection;
 use super::set::{RuleSet, DEFAULT_CUT};
-use super::unread::{Census, Miss, Unread};
-use super::{Event, Kind, Meaning};
-use crate::bytes::are_equal;
-use crate::hash::Key;
-use crate::input::header::{self, Line};
+use super::unread::{LineCounts, Miss, Unread};
+use crate::base::bytes::are_equal;
+use crate::base::event::{Event, Kind, Meaning};
+use crate::base::hash::Key;
 use crate::input::layers::Expected;
-use crate::input::repeat;
+use crate::input::line::Line;
+use crate::input::{header, repeat};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Verdict {
+pub enum Recognition {
     Unknown,
     /// Not tried, since it may be only a part of a message.
     Incomplete,
     /// Known, and to count nothing.
     Skipped,
-    /// `Judge::event` is this line's.
+    /// `Classifier::event` is this line's.
     Event,
 }
 
-pub struct Judge {
+pub struct Classifier {
     recogniser: Recogniser,
     regex_rules: Vec<RegexRule>,
     /// A folded line as it was before, for the regex rules.
@@ -49,17 +49,17 @@ pub struct Judge {
     /// This process's host and pid, as its own lines would give them.
     identity: (Vec<u8>, String),
     pub seen: u64,
-    census: Census,
+    line_counts: LineCounts,
     pub misses: Option<Vec<(u64, Miss)>>,
 }
 
-impl Judge {
+impl Classifier {
     pub fn new(selection: Selection, key: Key) -> Self {
         let mut programs = Programs::new(&selection.sets, selection.excluded);
         let tagged = selection.tag.as_ref().map(|tag| programs.readers(tag.as_bytes()).all());
         // Only rlockout itself may tell us whom to block.
         let container_readers =
-            selection.readers() & !bits_where(&selection.sets, RuleSet::imposes_bans);
+            selection.readers() & !bits_where(&selection.sets, RuleSet::has_remote_decisions);
         Self {
             bare_readers: selection.reads_bare_lines.then(|| selection.readers()).or(tagged),
             container_readers,
@@ -76,7 +76,7 @@ impl Judge {
             event_host: Vec::new(),
             identity: (crate::sys::host_name(), std::process::id().to_string()),
             seen: 0,
-            census: Census::default(),
+            line_counts: LineCounts::default(),
             misses: None,
         }
     }
@@ -86,16 +86,16 @@ impl Judge {
     }
 
     /// Texts of which every line that could make an event holds one.
-    pub fn landmarks(&self) -> Vec<Landmark> {
-        let mut landmarks = self.recogniser.landmarks();
-        let of_regexes = self.regex_rules.iter().flat_map(|rule| &rule.landmarks);
-        landmarks.extend(of_regexes.map(|text| Landmark::anywhere(text)));
-        landmarks
+    pub fn literals(&self) -> Vec<Literal> {
+        let mut literals = self.recogniser.literals();
+        let of_regexes = self.regex_rules.iter().flat_map(|rule| &rule.literals);
+        literals.extend(of_regexes.map(|text| Literal::anywhere(text)));
+        literals
     }
 
     #[inline(always)]
-    pub fn has_woken(&mut self) -> bool {
-        self.recogniser.has_woken()
+    pub fn has_new_literals(&mut self) -> bool {
+        self.recogniser.has_new_literals()
     }
 
     pub fn reads_json(&self) -> bool {
@@ -103,13 +103,13 @@ impl Judge {
     }
 
     pub fn has_understood(&self) -> bool {
-        self.census.has_headers || self.event_line.is_some()
+        self.line_counts.has_headers || self.event_line.is_some()
     }
 
-    /// Whether the lines without landmarks still have something to tell.
+    /// Whether the lines without literals still have something to tell.
     #[inline(always)]
     pub fn needs_every_line(&self, lines: u64) -> bool {
-        !self.has_understood() || self.census.is_sampling(lines) || self.misses.is_some()
+        !self.has_understood() || self.line_counts.is_sampling(lines) || self.misses.is_some()
     }
 
     pub fn unread(&self, lines: u64, has_ended: bool) -> Unread {
@@ -117,7 +117,7 @@ impl Judge {
         if !self.regex_rules.is_empty() {
             return Unread::default();
         }
-        self.census.unread(lines, has_ended, self.bare_readers.is_some())
+        self.line_counts.unread(lines, has_ended, self.bare_readers.is_some())
     }
 
     #[inline(always)]
@@ -139,35 +139,35 @@ impl Judge {
 
     /// May be called for several readings of one line, until one is known.
     #[inline(always)]
-    pub fn try_sets(&mut self, line: &mut Line<'_>, readers: Readers) -> Verdict {
+    pub fn try_sets(&mut self, line: &mut Line<'_>, readers: Readers) -> Recognition {
         let own = if self.reads_any_tag { readers.all() } else { readers.by_name };
         self.seen |= own;
-        self.census.count(self.line_number, own, !line.tag.is_empty());
+        self.line_counts.count(self.line_number, own, !line.tag.is_empty());
         if let Some(copies) = repeat::of_previous_line(line) {
             // metalog's notice has no header.
             let is_same_host = line.host == self.event_host || line.stamp.is_empty();
             if self.event_line != Some(self.line_number - 1) || !is_same_host {
-                return Verdict::Skipped;
+                return Recognition::Skipped;
             }
             self.event.copies = copies;
-            return Verdict::Event;
+            return Recognition::Event;
         }
         let readers = readers.all();
         if self.quirks.is_later_piece(line, readers)
             || (line.tag == OWN_TAG && self.is_our_own(line))
         {
-            return Verdict::Skipped;
+            return Recognition::Skipped;
         }
         let copies = repeat::unfold(line).unwrap_or(1);
         match self.recogniser.recognise(line, readers, self.is_unfinished, &mut self.event) {
-            None => Verdict::Unknown,
+            None => Recognition::Unknown,
             Some(meaning) => {
-                self.census.known |= readers & own;
+                self.line_counts.known |= readers & own;
                 if meaning == Meaning::Skip {
-                    return Verdict::Skipped;
+                    return Recognition::Skipped;
                 }
                 self.event.copies = self.quirks.without_twins(line, readers, copies);
-                Verdict::Event
+                Recognition::Event
             }
         }
     }
@@ -176,24 +176,24 @@ impl Judge {
     #[inline(always)]
     pub fn conclude<'a>(
         &mut self,
-        mut verdict: Verdict,
+        mut recognition: Recognition,
         text: &[u8],
         line: &Line<'a>,
     ) -> Option<&'a [u8]> {
         if !self.regex_rules.is_empty()
-            && (verdict != Verdict::Event || self.event.kind.meaning == Meaning::Note)
+            && (recognition != Recognition::Event || self.event.kind.meaning == Meaning::Note)
         {
             if let Some(event) = self.try_regex_rules(text) {
-                (self.event, verdict) = (event, Verdict::Event);
+                (self.event, recognition) = (event, Recognition::Event);
             }
         }
-        if verdict != Verdict::Event {
-            if self.misses.is_some() || self.census.is_sampling(self.line_number) {
-                self.study_miss(verdict, *line);
+        if recognition != Recognition::Event {
+            if self.misses.is_some() || self.line_counts.is_sampling(self.line_number) {
+                self.study_miss(recognition, *line);
             }
             return None;
         }
-        (self.event_line, self.census.has_events) = (Some(self.line_number), true);
+        (self.event_line, self.line_counts.has_events) = (Some(self.line_number), true);
         if !are_equal(&self.event_host, line.host) {
             line.host.clone_into(&mut self.event_host);
         }
@@ -201,11 +201,11 @@ impl Judge {
     }
 
     #[cold]
-    fn study_miss(&mut self, verdict: Verdict, mut line: Line<'_>) {
+    fn study_miss(&mut self, recognition: Recognition, mut line: Line<'_>) {
         let readers = self.readers(line.tag);
-        let miss = if verdict == Verdict::Skipped {
+        let miss = if recognition == Recognition::Skipped {
             Miss::Skipped
-        } else if verdict == Verdict::Incomplete {
+        } else if recognition == Recognition::Incomplete {
             Miss::Incomplete
         } else if readers.by_name != 0 || (self.reads_any_tag && readers.all() != 0) {
             let nearest = || self.recogniser.nearest(line.message, readers.all());
@@ -216,7 +216,7 @@ impl Judge {
             let (mut event, sets) = (self.event, self.container_readers & !readers.all());
             let meaning = self.recogniser.recognise(&mut line, sets, false, &mut event);
             let would_count = matches!(meaning, Some(Meaning::Failure | Meaning::Attempt));
-            self.census.under_other_tags += u64::from(would_count && event.address.is_some());
+            self.line_counts.under_other_tags += u64::from(would_count && event.address.is_some());
             Miss::OtherProgram(would_count.then_some(event.kind.name))
         };
         self.misses.iter_mut().for_each(|misses| misses.push((self.line_number, miss)));

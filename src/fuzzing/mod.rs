@@ -1,6 +1,11 @@
 //! What the fuzzers in `tests/fuzz` run: each parser on arbitrary bytes, with what must then hold.
 
-use crate::hash::Key;
+#[cfg(test)]
+pub mod properties;
+
+use crate::base::calendar;
+use crate::base::hash::Key;
+use crate::base::time::{Millis, Moment, DAY, HOUR};
 use crate::input::lines::Lines;
 use crate::input::timeline::Timeline;
 use crate::input::{header, json, stamp};
@@ -10,9 +15,8 @@ use crate::report::tally::Tally;
 use crate::rules::builtin::SETS;
 use crate::rules::scanner::{Scanner, Selection};
 use crate::rules::set::RuleSet;
+use crate::settings;
 use crate::state::format::{self, State, Summary};
-use crate::time::{Millis, Moment, DAY, HOUR};
-use crate::{calendar, settings};
 use std::sync::LazyLock;
 
 const NOW: Millis = 20_000 * DAY;
@@ -50,9 +54,9 @@ fn replay(scanner: &mut Scanner, policy: Policy, mut log: &[u8]) {
         scanner.scan(block, false, |found| {
             let now = timeline.advance(found.stamp);
             ledger.advance(now);
-            let charge = ledger.record(found.event, &policy, now);
+            let effect = ledger.record(found.event, &policy, now);
             assert!(
-                charge.address.is_some() || charge.failures == 0,
+                effect.address.is_some() || effect.failures == 0,
                 "a charge with no one to bear it"
             );
         });

@@ -1,6 +1,6 @@
 //! Addresses and networks: the only values from a log line that may reach a command line.
 
-use crate::text::shown;
+use super::text::shown;
 use std::fmt;
 use std::hash::{Hash, Hasher};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -173,6 +173,9 @@ pub fn parse_address(text: &[u8]) -> Option<IpAddr> {
     let address: Ipv6Addr = std::str::from_utf8(without_zone).ok()?.parse().ok()?;
     Some(address.to_canonical())
 }
+
+/// As many as pf holds by default.
+pub const BLOCK_LIMIT: usize = 200_000;
 
 #[cfg(test)]
 mod tests {

@@ -1,5 +1,9 @@
 //! Small helpers for the wording of messages.
 
+use std::fmt::Display;
+use std::ops::RangeInclusive;
+use std::str::FromStr;
+
 /// Foreign text made fit for one line of our log: printable ASCII, single spaces, bounded.
 pub fn printable(bytes: &[u8], limit: usize) -> String {
     let mut line = String::new();
@@ -64,6 +68,21 @@ fn edit_distance(a: &[u8], b: &[u8]) -> usize {
         }
     }
     row[b.len()]
+}
+
+pub fn parse_count(text: &str) -> Result<u8, String> {
+    let count = text.parse().ok().filter(|&count| count > 0);
+    count.ok_or_else(|| format!("the count must be 1 to 255, not {}", shown(text)))
+}
+
+pub fn number<T: FromStr + PartialOrd + Display>(
+    text: &str,
+    range: RangeInclusive<T>,
+) -> Result<T, String> {
+    let value = text.parse().ok().filter(|value| range.contains(value));
+    value.ok_or_else(|| {
+        format!("{} is not a number from {} to {}", shown(text), range.start(), range.end())
+    })
 }
 
 #[cfg(test)]

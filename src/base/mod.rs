@@ -1,0 +1,15 @@
+//! The types that two stages share, so that neither imports the other, and small helpers.
+
+pub mod background;
+pub mod bytes;
+pub mod calendar;
+pub mod directive;
+pub mod error;
+pub mod event;
+pub mod hash;
+pub mod network;
+pub mod paths;
+pub mod sorting;
+pub mod sync;
+pub mod text;
+pub mod time;

@@ -1,0 +1,47 @@
+//! Makes the back end for the firewall that is named.
+
+use super::absent::Absent;
+use super::cutting::Cutting;
+use super::ipfw::{IpfwRule, IpfwTable};
+use super::ipset::Ipset;
+use super::nft::Nft;
+use super::npf::Npf;
+use super::pf::Pf;
+use super::recent::Recent;
+use super::target::{Firewall, Target};
+use super::tool::Tool;
+use super::Backend;
+
+impl Firewall {
+    /// For a command that runs beside the filter, or in its stead for a moment.
+    pub fn without_flush(&self) -> Self {
+        let mut firewall = self.clone();
+        if let Target::Helpers(helpers) = &mut firewall.target {
+            helpers.flush = None;
+        }
+        firewall
+    }
+
+    pub fn backend(&self) -> Box<dyn Backend> {
+        let firewall = self.bare_backend();
+        match self.target.cut_method().filter(|_| self.cuts) {
+            Some(method) => Box::new(Cutting { firewall, method }),
+            None => firewall,
+        }
+    }
+
+    fn bare_backend(&self) -> Box<dyn Backend> {
+        let tool = |name: &str| self.tool.clone().unwrap_or_else(|| Tool::named(name));
+        match self.target.clone() {
+            Target::Pf(table) => Box::new(Pf { tool: tool("pfctl"), table }),
+            Target::IpfwRule(number) => Box::new(IpfwRule { tool: tool("ipfw"), number }),
+            Target::IpfwTable(table) => Box::new(IpfwTable { tool: tool("ipfw"), table }),
+            Target::Npf(table) => Box::new(Npf { tool: tool("npfctl"), table }),
+            Target::Absent => Box::new(Absent),
+            Target::Recent(list) => Box::new(Recent::new(&list)),
+            Target::Helpers(helpers) => Box::new(helpers),
+            Target::Ipset(name) => Box::new(Ipset::new(tool("ipset"), &name)),
+            Target::Nft(table) => Box::new(Nft::new(tool("nft"), table, self)),
+        }
+    }
+}

@@ -1,0 +1,31 @@
+//! A tool's refusal, and how it is told to the administrator.
+
+/// Why the firewall did not do it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Refusal {
+    /// The tool's name and its own words, on one line.
+    pub words: String,
+    /// The tool could not start or did not finish, so no one entry is to blame.
+    pub is_general: bool,
+}
+
+impl Refusal {
+    pub fn timed_out(&self) -> bool {
+        self.is_general && self.mentions(&["no answer in"])
+    }
+
+    pub fn mentions(&self, phrases: &[&str]) -> bool {
+        let words = self.words.to_ascii_lowercase();
+        phrases.iter().any(|phrase| words.contains(phrase))
+    }
+}
+
+pub type Outcome<T = ()> = Result<T, Refusal>;
+
+/// Takes a refusal that has one of these phrases, in lower case, to mean that all is as wanted.
+pub fn tolerate<T>(outcome: Outcome<T>, phrases: &[&str]) -> Outcome {
+    match outcome {
+        Err(refusal) if refusal.is_general || !refusal.mentions(phrases) => Err(refusal),
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,179 @@
+//! The reader's own loop: reads the log, and sends its filter the events.
+
+use super::message::{self, Message, Progress};
+use crate::base::time::{self, Millis};
+use crate::input::lines::Lines;
+use crate::input::source::{is_transient, DRAIN_LIMIT};
+use crate::rules::scanner::Scanner;
+use crate::sys::{self, Interest, Refused};
+use std::fs::File;
+use std::io::{Read, Write};
+use std::os::fd::AsFd;
+use std::os::unix::net::UnixStream;
+
+/// Events that follow each other more closely than this are sent together, which spares the filter
+/// a wake-up for each.
+pub const EVENT_GAP: Millis = 5;
+
+/// The same for the count of lines, when they make no events.
+pub const PROGRESS_GAP: Millis = 100;
+
+/// How far the reading goes on while the filter is busy. BSD's pipe holds only a few milliseconds
+/// of a flood, and syslogd drops what does not fit.
+pub const UNSENT_LIMIT: usize = 4 << 20;
+
+/// So much is worth sending at once.
+pub const SEND_SIZE: usize = 32 << 10;
+
+pub struct Reading<'a> {
+    channel: UnixStream,
+    scanner: &'a mut Scanner,
+    lines: Lines,
+    unsent: Vec<u8>,
+    reported: Progress,
+    last_sent: Millis,
+    /// The socket took less than it was given.
+    is_stalled: bool,
+}
+
+impl Reading<'_> {
+    /// Gives the number of the error that ended the log, or 0. None if the filter is gone.
+    fn read_all(&mut self, log: &mut File) -> Option<i32> {
+        let (mut stop_after_byte, mut hands_over) = (None::<u64>, false);
+        loop {
+            if hands_over && !self.lines.is_mid_line() {
+                return Some(message::HANDED_OVER);
+            }
+            let wait = self.time_to_send();
+            if wait.is_some_and(|wait| wait <= 0) {
+                self.report();
+                self.send().then_some(())?;
+                continue;
+            }
+            let has_room = self.unsent.len() < UNSENT_LIMIT;
+            let wait = if stop_after_byte.is_some() && has_room { Some(0) } else { wait };
+            let interests = [
+                if has_room { Interest::Read(log.as_fd()) } else { Interest::Nothing },
+                Interest::Read(self.channel.as_fd()),
+                if self.is_stalled {
+                    Interest::Write(self.channel.as_fd())
+                } else {
+                    Interest::Nothing
+                },
+            ];
+            let [is_readable, has_word, is_writable] =
+                sys::wait_for(interests, wait.map(time::duration));
+            self.is_stalled &= !is_writable;
+            if has_word {
+                let mut word = [0];
+                self.channel.read(&mut word).ok().filter(|&length| length > 0)?;
+                match word {
+                    [message::HAND_OVER] => hands_over = true,
+                    _ => {
+                        stop_after_byte =
+                            stop_after_byte.or(Some(self.lines.bytes_read + DRAIN_LIMIT))
+                    }
+                }
+            } else if stop_after_byte
+                .is_some_and(|last| has_room && (!is_readable || self.lines.bytes_read > last))
+            {
+                return Some(0);
+            } else if is_readable {
+                // The next reader must find the next line whole.
+                let most = if hands_over { 1 } else { u64::MAX };
+                match self.lines.read(&mut log.take(most)).map(|block| block.is_some()) {
+                    Ok(true) => self.scan_lines(),
+                    Ok(false) => {
+                        let unsent = &mut self.unsent;
+                        self.scanner.scan(self.lines.take_unfinished(), true, |found| {
+                            Message::Event(*found.event).encode(unsent)
+                        });
+                        return Some(0);
+                    }
+                    Err(cause) if is_transient(&cause) => {}
+                    Err(cause) => return Some(cause.raw_os_error().unwrap_or(libc::EIO)),
+                }
+            }
+        }
+    }
+
+    fn scan_lines(&mut self) {
+        // Before any text is parsed: if that ends us, our successor must know where it starts.
+        if self.lines.is_mid_line() != self.reported.is_mid_line {
+            self.report();
+            self.send();
+        }
+        let unsent = &mut self.unsent;
+        self.scanner
+            .scan(self.lines.complete(), true, |found| Message::Event(*found.event).encode(unsent));
+    }
+
+    fn progress(&self) -> Progress {
+        Progress {
+            lines: self.scanner.lines,
+            dropped: self.lines.dropped + self.scanner.dropped(),
+            services: self.scanner.seen(),
+            unread: self.scanner.unread(false),
+            is_mid_line: self.lines.is_mid_line(),
+        }
+    }
+
+    fn time_to_send(&self) -> Option<Millis> {
+        let gap = match self.unsent.len() {
+            _ if self.is_stalled => return None,
+            SEND_SIZE.. => return Some(0),
+            1.. => EVENT_GAP,
+            0 if self.progress() != self.reported => PROGRESS_GAP,
+            0 => return None,
+        };
+        Some(self.last_sent + gap - sys::uptime())
+    }
+
+    fn report(&mut self) {
+        if self.progress() != self.reported {
+            Message::Progress(self.progress()).encode(&mut self.unsent);
+            self.scanner.forget_seen();
+            self.reported = self.progress();
+        }
+    }
+
+    /// False if the filter is gone.
+    fn send(&mut self) -> bool {
+        match self.channel.write(&self.unsent) {
+            Ok(length) => drop(self.unsent.drain(..length)),
+            Err(cause) if is_transient(&cause) => {}
+            Err(_) => return false,
+        }
+        self.unsent.shrink_to(self.unsent.len().max(SEND_SIZE) * 4);
+        (self.last_sent, self.is_stalled) = (sys::uptime(), !self.unsent.is_empty());
+        true
+    }
+}
+
+/// Reads to the end of the log, or until the filter asks it to stop or is gone.
+pub fn run(
+    mut log: File,
+    channel: UnixStream,
+    refused: &[Refused],
+    scanner: &mut Scanner,
+    lines: Lines,
+) {
+    let reported = Progress { is_mid_line: lines.is_mid_line(), ..Progress::default() };
+    let mut reading = Reading {
+        channel,
+        scanner,
+        lines,
+        unsent: Vec::new(),
+        reported,
+        last_sent: 0,
+        is_stalled: false,
+    };
+    refused.iter().for_each(|&step| Message::Unconfined(step).encode(&mut reading.unsent));
+    if let Some(error) = reading.read_all(&mut log) {
+        reading.report();
+        Message::End { error }.encode(&mut reading.unsent);
+        while !reading.unsent.is_empty() && reading.send() {
+            sys::wait_for([Interest::Write(reading.channel.as_fd())], None);
+        }
+    }
+}

@@ -1,0 +1,102 @@
+//! The checked settings, as every command is given them.
+
+use super::services::Cautions;
+use super::sources::{Origin, Source};
+use crate::base::error::Error;
+use crate::base::network::Network;
+use crate::base::text::shown;
+use crate::firewall::target::Firewall;
+use crate::firewall::tool::Tool;
+use crate::host::lookup;
+use crate::ledger::exempt::Exempt;
+use crate::ledger::policy::Policy;
+use crate::rules::scanner::Selection;
+use crate::sys;
+use std::path::PathBuf;
+
+/// Who reads the log if no user is named: the first of these that exists.
+pub const DEFAULT_USERS: [&str; 2] = ["_rlockout", "nobody"];
+
+/// The usual ids of `nobody`, for a system without that account.
+pub const NOBODY: sys::User = sys::User { uid: 65534, gid: 65534 };
+
+/// The file that settings were read from.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Configuration {
+    pub path: PathBuf,
+    /// A hash of its directives, without comments and spacing.
+    pub digest: u64,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Settings {
+    pub firewall: Option<Firewall>,
+    pub policy: Policy,
+    pub selection: Selection,
+    pub verbose: bool,
+    /// Other hosts follow our log, so it must tell of renewals too.
+    pub is_collector: bool,
+    pub state: Option<PathBuf>,
+    /// The user that was named, if any. See `reader_user`.
+    pub user: Option<sys::User>,
+    /// The first is stdin, or the named pipe in its place.
+    pub sources: Vec<Source>,
+    pub notify: Option<Tool>,
+    pub configuration: Option<Configuration>,
+    pub log_file: Option<PathBuf>,
+    /// What a dry run reads in place of stdin.
+    pub replayed_files: Vec<PathBuf>,
+    /// What is allowed but may not be meant.
+    pub warnings: Vec<String>,
+    pub cautions: Cautions,
+}
+
+impl Settings {
+    /// Who is never blocked, for a command that looks once. An owner keeps its own list fresh.
+    pub fn look_up_exempt(&mut self) -> Exempt {
+        let mut ignored = self.policy.ignored.clone();
+        for name in &self.policy.ignored_names {
+            match lookup::addresses_of(name) {
+                Ok(addresses) => ignored.extend(addresses.into_iter().map(Network::host)),
+                Err(warning) => self.warnings.push(warning),
+            }
+        }
+        let own_addresses = sys::own_addresses().unwrap_or_default();
+        Exempt { ignored, own_addresses, gateways: lookup::default_gateways() }
+    }
+
+    /// What one source's reader is given. `selection` itself has every set, for a dry run.
+    pub fn selection_for(&self, source: &Source) -> Selection {
+        let selection = Selection { excluded: !source.sets, ..self.selection.clone() };
+        if !source.origin.is_followed() {
+            return selection;
+        }
+        let followed = Selection { regex_rules: Vec::new(), reads_any_tag: true, ..selection };
+        match source.origin {
+            // Every entry of the journal has a tag.
+            Origin::Unit(_) => Selection { tag: None, ..followed },
+            _ => Selection { reads_bare_lines: true, ..followed },
+        }
+    }
+
+    pub fn firewall(&self) -> Result<&Firewall, Error> {
+        let advice = "no firewall is named: give one such as -pf TABLE or -nft TABLE, or -n to touch none (-h lists them)";
+        self.firewall.as_ref().ok_or_else(|| Error::usage(advice))
+    }
+
+    /// Who reads the log when we are root. Each call looks the default up anew.
+    pub fn reader_user(&self) -> sys::User {
+        let default = || DEFAULT_USERS.iter().find_map(|name| unprivileged_user(name).ok());
+        self.user.or_else(default).unwrap_or(NOBODY)
+    }
+}
+
+pub fn unprivileged_user(name: &str) -> Result<sys::User, String> {
+    match sys::find_user(name) {
+        None => Err(format!("there is no user {}", shown(name))),
+        Some(user) if user.uid == 0 => {
+            Err(format!("{} has user id 0: name a user without privileges", shown(name)))
+        }
+        Some(user) => Ok(user),
+    }
+}
