@@ -1,6 +1,7 @@
 //! The types that two stages share, so that neither imports the other, and small helpers.
 
 pub mod background;
+pub mod short_list;
 pub mod bytes;
 pub mod calendar;
 pub mod directive;

@@ -7,7 +7,7 @@ use super::connections::{ConnectionUpdate, FIRST_LINE_DELAY};
 use super::policy::{Policy, TRUST_FACTOR};
 use super::trusted::Trust;
 use super::unsaved::CountChange;
-use super::window::{Failure, FailureState};
+use super::window::{Window, Failure, FailureState};
 use super::Ledger;
 use crate::base::event::{Event, Link, Meaning};
 use crate::base::network::{words, Network};
@@ -171,7 +171,7 @@ impl Ledger {
         let offender = self.offenders.entry(network);
         let window = &mut offender.window;
         if window.last_seen().is_some_and(|seen| (now - seen).abs() >= self.retention.idle_limit) {
-            window.failures.clear();
+            *window = Window::default();
         }
         let mut failures = update.failures;
         if let Some((old_fingerprint, was_tentative, new)) = amended {
@@ -197,7 +197,7 @@ impl Ledger {
         let reached = if is_settled {
             None
         } else {
-            policy.reached_limit(window, kind.group, kind.threshold, factor, now)
+            window.reached_limit(policy, kind.group, kind.threshold, factor, now)
         };
 
         if policy.verbose && failures > 0 && !self.exempt.protects(&network) {

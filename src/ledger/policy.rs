@@ -1,7 +1,6 @@
 //! The counting rules that the administrator chose: limits, ban times, and whom to ignore.
 
 use super::exempt::Exempt;
-use super::window::Window;
 use crate::base::event::{Group, RuleName, GENERAL};
 use crate::base::hash;
 use crate::base::network::Network;
@@ -138,7 +137,7 @@ impl Policy {
         }
     }
 
-    fn limits_of(&self, group: Group) -> &[Limit] {
+    pub fn limits_of(&self, group: Group) -> &[Limit] {
         self.limits.iter().find(|(known, _)| *known == group).map_or(&[], |(_, limits)| limits)
     }
 
@@ -151,29 +150,6 @@ impl Policy {
         let thresholds = self.thresholds.iter().map(|&(_, count)| count);
         let most = self.limits_of(group).iter().map(|limit| limit.count).chain(thresholds).max();
         most.unwrap_or(1).saturating_mul(if self.trust > 0 { TRUST_FACTOR } else { 1 })
-    }
-
-    /// Of the limits that are reached, the one with the longest ban. A rule's own threshold has no
-    /// window: its count lasts until the address goes quiet. Each count is multiplied by `factor`.
-    #[inline]
-    pub fn reached_limit(
-        &self,
-        window: &Window,
-        group: Group,
-        threshold: Option<u8>,
-        factor: u8,
-        now: Millis,
-    ) -> Option<Limit> {
-        let own = threshold.map(|count| [Limit { count, window: LONGEST, ban: None }]);
-        let limits = match &own {
-            Some(own) => own,
-            None => self.limits_of(group),
-        };
-        limits
-            .iter()
-            .map(|limit| Limit { count: limit.count.saturating_mul(factor), ..*limit })
-            .filter(|limit| window.reaches(limit, group, self.idle_limit(), now))
-            .max_by_key(|limit| limit.ban)
     }
 
     fn longest_window(&self) -> Millis {

@@ -1,9 +1,10 @@
 //! One address's recent failures.
 
 use super::connections::LOGIN_TIME;
-use super::policy::Limit;
+use super::policy::{Limit, Policy};
 use crate::base::event::Group;
-use crate::base::time::Millis;
+use crate::base::short_list::ShortList;
+use crate::base::time::{Millis, LONGEST};
 
 /// The most failures that one address can have, over all groups.
 pub const FAILURE_LIMIT: usize = 2048;
@@ -53,7 +54,7 @@ impl Failure {
 /// Oldest first.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Window {
-    pub failures: Vec<Failure>,
+    pub failures: ShortList<Failure>,
 }
 
 impl Window {
@@ -61,12 +62,8 @@ impl Window {
     #[inline]
     pub fn add(&mut self, failure: Failure, room: u8) {
         self.trim(&failure, usize::from(room).saturating_sub(1));
-        // Most addresses fail once, and a flood of them must stay small.
-        if self.failures.capacity() == 0 {
-            self.failures.reserve_exact(1);
-        }
         if self.failures.len() >= FAILURE_LIMIT {
-            self.failures.remove(0);
+            self.failures.to_vec_mut().remove(0);
         }
         self.failures.push(failure);
     }
@@ -81,7 +78,7 @@ impl Window {
             if self.failures[at].room() == room {
                 kept += 1;
                 if kept > keep {
-                    self.failures.remove(at);
+                    self.failures.to_vec_mut().remove(at);
                 }
             }
         }
@@ -92,7 +89,7 @@ impl Window {
         let wanted = if tentative { FailureState::Tentative } else { FailureState::Counted };
         let is_it =
             |failure: &Failure| failure.fingerprint == fingerprint && failure.room().1 == wanted;
-        self.failures.iter().rposition(is_it).map(|at| self.failures.remove(at))
+        self.failures.iter().rposition(is_it).map(|at| self.failures.to_vec_mut().remove(at))
     }
 
     /// Takes out the failures that have this fingerprint; gives how many were later than `since`.
@@ -100,16 +97,31 @@ impl Window {
         let is_recent =
             |failure: &&Failure| failure.fingerprint == fingerprint && failure.at > since;
         let recent = self.failures.iter().filter(is_recent).count();
-        self.failures.retain(|failure| failure.fingerprint != fingerprint);
+        self.failures.to_vec_mut().retain(|failure| failure.fingerprint != fingerprint);
         recent as u32
     }
 
-    /// Hits before a silence of `idle_limit` do not count.
+    /// Of the limits that are reached, the one with the longest ban. A rule's own threshold has no
+    /// window: its count lasts until the address goes quiet. Each count is multiplied by `factor`.
     #[inline]
-    pub fn reaches(&self, limit: &Limit, group: Group, idle_limit: Millis, now: Millis) -> bool {
-        if self.failures.len() < limit.count.into() {
-            return false;
-        }
+    pub fn reached_limit(
+        &self,
+        policy: &Policy,
+        group: Group,
+        threshold: Option<u8>,
+        factor: u8,
+        now: Millis,
+    ) -> Option<Limit> {
+        let own = threshold.map(|count| [Limit { count, window: LONGEST, ban: None }]);
+        (own.as_ref().map_or(policy.limits_of(group), |own| own).iter())
+            .map(|limit| Limit { count: limit.count.saturating_mul(factor), ..*limit })
+            .filter(|limit| self.failures.len() >= limit.count.into())
+            .filter(|limit| self.reaches(limit, group, policy.idle_limit(), now))
+            .max_by_key(|limit| limit.ban)
+    }
+
+    /// Failures before a silence of `idle_limit` do not count.
+    fn reaches(&self, limit: &Limit, group: Group, idle_limit: Millis, now: Millis) -> bool {
         let silence =
             self.failures.windows(2).rposition(|pair| pair[1].at - pair[0].at >= idle_limit);
         let counts = |failure: &&Failure| {
