@@ -187,7 +187,7 @@ fn scanned(
 fn splitting_the_input_at_any_byte_changes_nothing() {
     let (all, sshd) = (every_set(), [builtin::find("sshd").unwrap().load().unwrap()]);
     let sample =
-        std::fs::read(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/cases/field.cases")).unwrap();
+        std::fs::read(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/dry_run/cases/field.cases")).unwrap();
     let around_repeats = memchr::memmem::find(&sample, b"## rsyslog folds repeats").unwrap();
     let sample = &sample[around_repeats..around_repeats + 1100];
     let whole = scanned(&sshd, sample, []);
@@ -195,7 +195,7 @@ fn splitting_the_input_at_any_byte_changes_nothing() {
     for at in 1..sample.len() {
         assert_eq!(scanned(&sshd, sample, [at]), whole, "split at {at}");
     }
-    for (seed, log) in (0..).zip(files("tests/cases", "cases")) {
+    for (seed, log) in (0..).zip(files("tests/dry_run/cases", "cases")) {
         let mut dice = Dice::new(seed);
         assert_eq!(
             scanned(&all, &log, std::iter::repeat_with(|| 1 + dice.below(200))),
@@ -209,8 +209,8 @@ fn the_fuzzers_invariants_hold_on_mangled_samples() {
     let example = include_str!("../../examples/own-rules.conf");
     let own_rules = format!("{example}TAG wiki\n%%\n{}", example.replace("#> wiki ", ""));
     let targets = [
-        (fuzzing::headers as fn(&[u8]), files("tests/cases", "cases")),
-        (fuzzing::rules, files("tests/cases", "cases")),
+        (fuzzing::headers as fn(&[u8]), files("tests/dry_run/cases", "cases")),
+        (fuzzing::rules, files("tests/dry_run/cases", "cases")),
         (fuzzing::json, vec![br#"{"log":"a\u00e9\n","MESSAGE":[104,105],"n":-1.5e3}"#.to_vec()]),
         (
             fuzzing::configuration,
@@ -220,7 +220,7 @@ fn the_fuzzers_invariants_hold_on_mangled_samples() {
                 .collect(),
         ),
         (fuzzing::configuration, vec![own_rules.into_bytes()]),
-        (fuzzing::state, files("tests/state-files", "state")),
+        (fuzzing::state, files("tests/compatibility/state-files", "state")),
     ];
     for (target, samples) in targets {
         let mut dice = Dice::new(1);

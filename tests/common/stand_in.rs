@@ -1,4 +1,4 @@
-//! A BSD firewall played by a script from `tests/stand-ins`, where `common.sh` explains the files.
+//! A BSD firewall played by a script from `tests/common/stand-ins`, where `common.sh` explains the files.
 
 use super::scratch::Scratch;
 use super::wait::wait_until;
@@ -41,7 +41,7 @@ impl StandIn {
 
     /// A link, because running a fresh copy fails with ETXTBSY when another thread has just forked.
     pub fn link(&self, name: &str) {
-        symlink(format!("{PROJECT}/tests/stand-ins/{name}"), self.kernel.path(name)).unwrap();
+        symlink(format!("{PROJECT}/tests/common/stand-ins/{name}"), self.kernel.path(name)).unwrap();
     }
 
     pub fn path(&self) -> PathBuf {

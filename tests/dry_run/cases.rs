@@ -1,4 +1,4 @@
-//! Every case under `tests/cases` gives its counts.
+//! Every case under `tests/dry_run/cases` gives its counts.
 
 use crate::program::{failures, run};
 use std::collections::{BTreeMap, BTreeSet};
@@ -15,9 +15,10 @@ pub struct Case {
     pub passed_over: BTreeSet<usize>,
 }
 
-/// The files `tests/KIND/*.KIND`.
-pub fn read(kind: &str) -> Vec<Case> {
-    let folder = std::fs::read_dir(format!("{}/tests/{kind}", env!("CARGO_MANIFEST_DIR"))).unwrap();
+/// The files `FOLDER/*.KIND` beside this one.
+pub fn read(folder: &str, kind: &str) -> Vec<Case> {
+    let folder = format!("{}/tests/dry_run/{folder}", env!("CARGO_MANIFEST_DIR"));
+    let folder = std::fs::read_dir(folder).unwrap();
     let mut paths: Vec<_> = folder.map(|entry| entry.unwrap().path()).collect();
     paths.retain(|path| !path.ends_with("README.md"));
     paths.sort();
@@ -132,7 +133,7 @@ fn every_case_gives_its_counts_and_every_set_has_a_case() {
         listing.lines().filter_map(|it| it.split(' ').next()).collect();
     assert!(unseen.remove("") && unseen.contains("sshd"));
     let mut wrong = Vec::new();
-    for case in read("cases") {
+    for case in read("cases", "cases") {
         let rows = explain(&case.flags, &case.log);
         wrong.extend([wrong_counts(&case, &rows), wrong_lines(&case, &rows)].concat());
         unseen.retain(|set| rows.iter().all(|row| row.rule.split('.').next() != Some(set)));
@@ -167,7 +168,7 @@ fn selecting_every_service_changes_no_count() {
             .any(|line| line.starts_with(&format!("{name} ")) && !line.ends_with("(not in all)"))
     };
     let mut wrong = Vec::new();
-    for case in read("cases") {
+    for case in read("cases", "cases") {
         let mut flags: Vec<&str> = case.flags.split_whitespace().collect();
         let named = flags
             .iter()
@@ -184,7 +185,7 @@ fn selecting_every_service_changes_no_count() {
 #[test]
 fn recorded_sshd_logs_give_their_counts_without_headers() {
     let mut checked = 0;
-    for case in read("cases")
+    for case in read("cases", "cases")
         .iter()
         .filter(|case| case.title.starts_with("openssh-") && !case.title.contains("protocol23"))
     {
@@ -202,7 +203,7 @@ fn sshds_rules_hold_for_alpines_tags_freebsds_functions_and_standard_error() {
     let is_of_sshd = |case: &Case| {
         ["openssh-", "sshd-", "field"].iter().any(|name| case.title.starts_with(name))
     };
-    let log: Vec<u8> = read("cases").into_iter().filter(is_of_sshd).flat_map(|it| it.log).collect();
+    let log: Vec<u8> = read("cases", "cases").into_iter().filter(is_of_sshd).flat_map(|it| it.log).collect();
     // A line of another length would no longer end where a syslog daemon cuts it.
     let log = String::from_utf8_lossy(&log);
     let log: String = log.split_inclusive('\n').filter(|line| line.len() < 200).collect();

@@ -9,7 +9,7 @@ mod dice;
 mod failregex;
 mod foreign_input;
 mod json_rules;
-mod names;
+mod hostile_names;
 mod program;
 mod replay;
 mod replay_clock;

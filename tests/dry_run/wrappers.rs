@@ -1,5 +1,5 @@
 //! A message counts the same in every wrapper, and no client's text passes for one.
-//! `tests/cases/loggers.cases` has what the real programs write.
+//! `tests/dry_run/cases/loggers.cases` has what the real programs write.
 
 use crate::cases::{self, faults, Case};
 use crate::program::run;
@@ -85,7 +85,7 @@ fn guess(name: &str, port: usize) -> String {
 
 #[test]
 fn recorded_sshd_logs_give_their_counts_in_every_wrapper() {
-    let all = cases::read("cases");
+    let all = cases::read("cases", "cases");
     let recorded = all.iter().filter(|case| case.title.starts_with("openssh-9.2-info-pam: "));
     let wrappers: Vec<_> = wrappers().collect();
     let mut checked = 0;

@@ -23,7 +23,7 @@ fn expect(report: &str, grade: &str, words: &str) {
 
 fn install_pf(host: &Host) {
     host.sh(&format!(
-        "cd '{PROJECT}/tests/stand-ins'; install pfctl common.sh address.awk /usr/sbin
+        "cd '{PROJECT}/tests/common/stand-ins'; install pfctl common.sh address.awk /usr/sbin
          touch /usr/sbin/table.lockout"
     ));
 }
@@ -206,7 +206,7 @@ fn another_user_is_told_to_use_root_unless_the_filter_runs_as_that_user() {
 
     // As OpenBSD's _syslogd, which can drive the firewall but not read root's crontab.
     host.sh(&format!(
-        "mkdir /var/lib/pf; cd '{PROJECT}/tests/stand-ins'; install pfctl common.sh address.awk /var/lib/pf
+        "mkdir /var/lib/pf; cd '{PROJECT}/tests/common/stand-ins'; install pfctl common.sh address.awk /var/lib/pf
          touch /var/lib/pf/table.lockout; chown -R 65534 /var/lib/pf
          install -d -m 700 /var/spool/cron/crontabs"
     ));

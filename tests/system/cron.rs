@@ -51,7 +51,7 @@ fn the_metrics_file_is_the_running_filters_and_nothing_is_mailed() {
 
 fn check_with_crontab(host: &Host, flags: &str, job: &str) -> String {
     host.sh(&format!(
-        "cd '{PROJECT}/tests/stand-ins'; install pfctl ipfw common.sh address.awk /usr/sbin
+        "cd '{PROJECT}/tests/common/stand-ins'; install pfctl ipfw common.sh address.awk /usr/sbin
          touch /usr/sbin/table.lockout; mkdir -p /var/spool/cron/crontabs"
     ));
     host.write("/etc/syslog.conf", &format!("auth.info |exec /usr/sbin/rlockout {flags}\n"));
@@ -108,7 +108,7 @@ fn openbsds_documented_check_passes() {
     let lines = || readme.lines().filter(|line| line.contains("_syslogd "));
     let commands = lines().filter(|line| line.starts_with("install ") || line.starts_with("su "));
     host.sh(&format!(
-        r#"useradd -U _syslogd; mkdir -p /run/pf; cd '{PROJECT}/tests/stand-ins'
+        r#"useradd -U _syslogd; mkdir -p /run/pf; cd '{PROJECT}/tests/common/stand-ins'
            install pfctl common.sh address.awk /run/pf; touch /run/pf/table.lockout; chmod 1777 /run/pf
            printf '#!/bin/sh\nshift 2; exec sh /run/pf/pfctl "$@"\n' >/usr/sbin/doas; chmod 755 /usr/sbin/doas
            install -d -m 700 /var/spool/cron/crontabs; touch /var/spool/cron/crontabs/root"#

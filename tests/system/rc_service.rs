@@ -12,8 +12,8 @@ const CLIENT: &str = "203.0.113.7";
 fn install(lab: &Lab, rc_conf: &str) -> Host {
     let host = lab.host("server");
     host.sh(&format!(
-        "cd '{PROJECT}/tests/stand-ins'; install pfctl common.sh address.awk /usr/sbin
-         cd ../system/lab; install daemon.sh /usr/sbin/daemon; install rc-subr.sh /etc/rc.subr
+        "cd '{PROJECT}/tests/common/stand-ins'; install pfctl common.sh address.awk /usr/sbin
+         cd ../../system/lab; install daemon.sh /usr/sbin/daemon; install rc-subr.sh /etc/rc.subr
          mkdir -p /etc/rc.d; touch /usr/sbin/table.lockout /var/log/auth.log"
     ));
     let script = example("freebsd-port/files/rlockout.in");

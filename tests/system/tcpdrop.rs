@@ -26,7 +26,7 @@ fn ends_the_failed_connections_and_no_other() {
     let lab = Lab::new();
     let host = lab.host("server");
     let install = |names: &str| {
-        host.sh(&format!("cd '{PROJECT}/tests/stand-ins'; install {names} /usr/sbin"))
+        host.sh(&format!("cd '{PROJECT}/tests/common/stand-ins'; install {names} /usr/sbin"))
     };
     install("pfctl common.sh address.awk");
     host.sh("touch /usr/sbin/table.lockout");

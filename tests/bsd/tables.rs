@@ -1,11 +1,9 @@
 //! BSD tables that are missing, too large or cannot be listed, and what in them is not ours.
 
-mod common;
-
-use common::filter::EX_UNAVAILABLE;
-use common::site::{Site, CLIENT, OTHER};
-use common::sshd_log::attacks;
-use common::stand_in::StandIn;
+use crate::common::filter::EX_UNAVAILABLE;
+use crate::common::site::{Site, CLIENT, OTHER};
+use crate::common::sshd_log::attacks;
+use crate::common::stand_in::StandIn;
 use std::process::Stdio;
 
 const SYSCTL: &str = "net.pf.request_maxcount";
@@ -111,8 +109,8 @@ fn a_pf_table_that_grows_towards_the_limit_is_warned_of() {
     let site = Site::new("-spare -limit 1/1h");
     fill(&site, 48_000);
     let mut filter = site.start();
-    let failure = |n: u32| common::sshd_log::wrong_passwords(&format!("2001:db8:{n:x}::1"), 1);
-    common::wait::wait_until("the first listing", || {
+    let failure = |n: u32| crate::common::sshd_log::wrong_passwords(&format!("2001:db8:{n:x}::1"), 1);
+    crate::common::wait::wait_until("the first listing", || {
         site.firewall.calls().concat().contains("rules")
     });
     assert_eq!(site.messages_with(SYSCTL), 0);

@@ -1,10 +1,8 @@
 //! The stand-ins answer as FreeBSD 15.1's tools did: the same stdout, stderr and exit status for
-//! each command in `tests/transcripts`.
+//! each command in `tests/bsd/transcripts`.
 
-mod common;
-
-use common::stand_in::StandIn;
-use common::PROJECT;
+use crate::common::stand_in::StandIn;
+use crate::common::PROJECT;
 use std::process::{Command, Stdio};
 
 /// What the transcripts use besides the tools. Their `wc` is FreeBSD's, which pads its number.
@@ -23,7 +21,7 @@ struct Answer {
 
 /// Each command with its line number and its answer.
 fn transcript(name: &str) -> Vec<(usize, String, Answer)> {
-    let text = std::fs::read_to_string(format!("{PROJECT}/tests/transcripts/{name}")).unwrap();
+    let text = std::fs::read_to_string(format!("{PROJECT}/tests/bsd/transcripts/{name}")).unwrap();
     let mut commands: Vec<(usize, String, Answer)> = Vec::new();
     for (number, line) in (1..).zip(text.lines()) {
         if let Some(command) = line.strip_prefix("$ ") {

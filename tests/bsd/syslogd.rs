@@ -1,12 +1,10 @@
 //! The filter as a child of BSD syslogd.
 
-mod common;
-
-use common::filter::{sparing, Filter, EX_USAGE};
-use common::sshd_log::{attacks, chatter, wrong_passwords};
-use common::stand_in::StandIn;
-use common::syslogd::{Syslogd, PIPE_BYTES};
-use common::{PROJECT, RLOCKOUT};
+use crate::common::filter::{sparing, Filter, EX_USAGE};
+use crate::common::sshd_log::{attacks, chatter, wrong_passwords};
+use crate::common::stand_in::StandIn;
+use crate::common::syslogd::{Syslogd, PIPE_BYTES};
+use crate::common::{PROJECT, RLOCKOUT};
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 

@@ -1,4 +1,4 @@
-//! No text that a client chooses changes who is charged. `tests/names/README.md` has the format.
+//! No text that a client chooses changes who is charged. `tests/dry_run/hostile_names/README.md` has the format.
 
 use crate::cases::{self, faults, Case};
 use crate::dice::Dice;
@@ -96,7 +96,7 @@ impl Template {
 #[test]
 fn no_name_changes_who_is_charged() {
     let mut wrong = Vec::new();
-    for (seed, case) in (0..).zip(cases::read("names")) {
+    for (seed, case) in (0..).zip(cases::read("hostile_names", "names")) {
         let (mut dice, mut template) = (Dice::new(seed), Template::new(&case));
         let no_one = (&"198.51.100.7".to_owned(), &(0..=0));
         let (client, right) = case.expected.first_key_value().unwrap_or(no_one);

@@ -17,7 +17,7 @@ impl Lockout {
         let scratch = Scratch::new();
         // Copied by another process: a file that this one held open for writing might not run.
         for name in ["flush", "block", "unblock"] {
-            let recorder = format!("{PROJECT}/tests/stand-ins/lockout-helper");
+            let recorder = format!("{PROJECT}/tests/common/stand-ins/lockout-helper");
             assert!(Command::new("install")
                 .args(["-m", "755", &recorder])
                 .arg(scratch.path(name))

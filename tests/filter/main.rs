@@ -17,6 +17,7 @@ mod notifying;
 mod operating;
 mod reloading;
 mod repair;
+mod service_list;
 mod several_filters;
 mod sources;
 mod state;

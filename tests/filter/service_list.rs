@@ -1,10 +1,8 @@
 //! The `FOLLOW` lines that `-service list` gives.
 
-mod common;
-
-use common::process::run;
-use common::scratch::Scratch;
-use common::{PROJECT, RLOCKOUT};
+use crate::common::process::run;
+use crate::common::scratch::Scratch;
+use crate::common::{PROJECT, RLOCKOUT};
 use std::fs;
 use std::process::{Command, Stdio};
 

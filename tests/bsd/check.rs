@@ -1,10 +1,8 @@
 //! `-check` on BSD rules. The pf cases are set-ups that ran on FreeBSD 15.1, with their rules as
 //! pfctl listed them, and each is judged by whether a client in the table then connected.
 
-mod common;
-
-use common::site::Site;
-use common::stand_in::StandIn;
+use crate::common::site::Site;
+use crate::common::stand_in::StandIn;
 use std::process::Stdio;
 
 const BLOCK: &str = "block drop in quick proto tcp from <lockout> to any port = ssh\n";

@@ -68,7 +68,7 @@ fn no_ban_is_lost_to_200_kills() {
 fn a_kill_never_leaves_the_tool_half_an_address() {
     let site = Site::new("");
     let tool = site.scratch.path("late-reader");
-    symlink(format!("{PROJECT}/tests/stand-ins/late-reader"), &tool).unwrap();
+    symlink(format!("{PROJECT}/tests/common/stand-ins/late-reader"), &tool).unwrap();
     let start = |tool: &str| {
         let mut command = Command::new(RLOCKOUT);
         command.args(["-pf", "lockout", "-ban", "1h", "-tool", tool, "-state"]).arg(site.state());

@@ -1,12 +1,10 @@
 //! The pf, ipfw and NPF back ends, judged by what ends up in a stand-in's table.
 
-mod common;
-
-use common::filter::{Filter, EX_UNAVAILABLE, EX_USAGE};
-use common::log_socket::{AUTH_ERR, AUTH_NOTICE};
-use common::sshd_log::{attacks, wrong_passwords};
-use common::stand_in::StandIn;
-use common::wait::wait_until;
+use crate::common::filter::{Filter, EX_UNAVAILABLE, EX_USAGE};
+use crate::common::log_socket::{AUTH_ERR, AUTH_NOTICE};
+use crate::common::sshd_log::{attacks, wrong_passwords};
+use crate::common::stand_in::StandIn;
+use crate::common::wait::wait_until;
 
 const NOTHING: [&str; 0] = [];
 

@@ -1,8 +1,6 @@
 //! The stand-ins are strict: a lenient one would let the other tests pass for nothing.
 
-mod common;
-
-use common::stand_in::StandIn;
+use crate::common::stand_in::StandIn;
 use std::process::Command;
 
 fn status(firewall: &StandIn, arguments: &str) -> i32 {
