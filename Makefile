@@ -24,8 +24,8 @@ install:
 	install -m 644 man/rlockout.conf.5 "$(DESTDIR)$(MANDIR)/man5"
 	install -m 644 man/rlockout.8 "$(DESTDIR)$(MANDIR)/man8"
 	umask 022 && mkdir -p "$(DESTDIR)$(BASHCOMPDIR)" "$(DESTDIR)$(ZSHCOMPDIR)"
-	install -m 644 examples/completions/rlockout.bash "$(DESTDIR)$(BASHCOMPDIR)/rlockout"
-	install -m 644 examples/completions/_rlockout "$(DESTDIR)$(ZSHCOMPDIR)"
+	install -m 644 examples/packaging/completions/rlockout.bash "$(DESTDIR)$(BASHCOMPDIR)/rlockout"
+	install -m 644 examples/packaging/completions/_rlockout "$(DESTDIR)$(ZSHCOMPDIR)"
 	@echo 'copy examples to "$(DESTDIR)$(EXAMPLESDIR)"'
 	@umask 022 && (cd examples && find . -type f) | while read -r file; do \
 	    if [ -x "examples/$$file" ]; then mode=755; else mode=644; fi; \

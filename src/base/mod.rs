@@ -1,7 +1,6 @@
 //! The types that two stages share, so that neither imports the other, and small helpers.
 
 pub mod background;
-pub mod short_list;
 pub mod bytes;
 pub mod calendar;
 pub mod directive;
@@ -10,6 +9,7 @@ pub mod event;
 pub mod hash;
 pub mod network;
 pub mod paths;
+pub mod short_list;
 pub mod sorting;
 pub mod sync;
 pub mod text;

@@ -187,7 +187,8 @@ fn scanned(
 fn splitting_the_input_at_any_byte_changes_nothing() {
     let (all, sshd) = (every_set(), [builtin::find("sshd").unwrap().load().unwrap()]);
     let sample =
-        std::fs::read(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/dry_run/cases/field.cases")).unwrap();
+        std::fs::read(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/dry_run/cases/field.cases"))
+            .unwrap();
     let around_repeats = memchr::memmem::find(&sample, b"## rsyslog folds repeats").unwrap();
     let sample = &sample[around_repeats..around_repeats + 1100];
     let whole = scanned(&sshd, sample, []);

@@ -7,7 +7,7 @@ use super::connections::{ConnectionUpdate, FIRST_LINE_DELAY};
 use super::policy::{Policy, TRUST_FACTOR};
 use super::trusted::Trust;
 use super::unsaved::CountChange;
-use super::window::{Window, Failure, FailureState};
+use super::window::{Failure, FailureState, Window};
 use super::Ledger;
 use crate::base::event::{Event, Link, Meaning};
 use crate::base::network::{words, Network};

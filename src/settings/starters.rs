@@ -351,9 +351,9 @@ mod tests {
                 ("etc/syslog.conf", "include ROOT/etc/syslog.d\n"),
                 ("etc/syslog.d/bsd.conf", &example("bsd/openbsd/syslog.conf")),
                 ("etc/rsyslog.d/fleet.conf", &example("fleet/collector.conf")),
-                ("etc/rsyslog.d/nft.conf", &example("rsyslog/nft.conf")),
-                ("etc/syslog-ng/conf.d/ng.conf", &example("syslog-ng/rlockout.conf")),
-                ("lib/systemd/system/r.service", &example("journald/rlockout.service")),
+                ("etc/rsyslog.d/nft.conf", &example("linux/rsyslog/nft.conf")),
+                ("etc/syslog-ng/conf.d/ng.conf", &example("linux/syslog-ng/rlockout.conf")),
+                ("lib/systemd/system/r.service", &example("linux/systemd/rlockout.service")),
             ],
         );
         assert_eq!(
@@ -374,7 +374,8 @@ mod tests {
 
     #[test]
     fn the_ports_script_counts_once_rc_conf_enables_it() {
-        let script = example("freebsd-port/files/rlockout.in").replace("%%PREFIX%%", "/usr/local");
+        let script =
+            example("packaging/freebsd-port/files/rlockout.in").replace("%%PREFIX%%", "/usr/local");
         for (rc_conf, own, expected) in [
             ("", "", ""),
             ("rlockout_flags='-pf a'\n#rlockout_enable=YES\n", "", ""),

@@ -2,8 +2,8 @@
 //! rlockout(8) describes it. Every later release must read it, and format 1 too.
 
 use super::fields::{word_for, Fields};
-use crate::base::short_list::ShortList;
 use crate::base::hash::Key;
+use crate::base::short_list::ShortList;
 use crate::base::time::{Millis, Moment, HOUR, LONGEST, SECOND};
 use crate::ledger::blocks::{Block, BlockState, Delivery};
 use crate::ledger::offenders::Offender;
@@ -319,8 +319,8 @@ impl Parser {
                 let mut failures =
                     texts.map(|text| self.failure(text)).collect::<Option<Vec<Failure>>>()?;
                 failures.shrink_to_fit();
-                let window =
-                    Some(Window { failures: ShortList::Any(failures) }).filter(|it| it.failures.len() <= FAILURE_LIMIT)?;
+                let window = Some(Window { failures: ShortList::Any(failures) })
+                    .filter(|it| it.failures.len() <= FAILURE_LIMIT)?;
                 Record::Count(network, Offender { window, rule: fields.rule()? })
             }
             _ => return None,

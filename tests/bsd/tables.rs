@@ -109,7 +109,8 @@ fn a_pf_table_that_grows_towards_the_limit_is_warned_of() {
     let site = Site::new("-spare -limit 1/1h");
     fill(&site, 48_000);
     let mut filter = site.start();
-    let failure = |n: u32| crate::common::sshd_log::wrong_passwords(&format!("2001:db8:{n:x}::1"), 1);
+    let failure =
+        |n: u32| crate::common::sshd_log::wrong_passwords(&format!("2001:db8:{n:x}::1"), 1);
     crate::common::wait::wait_until("the first listing", || {
         site.firewall.calls().concat().contains("rules")
     });

@@ -41,7 +41,8 @@ impl StandIn {
 
     /// A link, because running a fresh copy fails with ETXTBSY when another thread has just forked.
     pub fn link(&self, name: &str) {
-        symlink(format!("{PROJECT}/tests/common/stand-ins/{name}"), self.kernel.path(name)).unwrap();
+        symlink(format!("{PROJECT}/tests/common/stand-ins/{name}"), self.kernel.path(name))
+            .unwrap();
     }
 
     pub fn path(&self) -> PathBuf {

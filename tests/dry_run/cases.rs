@@ -203,7 +203,8 @@ fn sshds_rules_hold_for_alpines_tags_freebsds_functions_and_standard_error() {
     let is_of_sshd = |case: &Case| {
         ["openssh-", "sshd-", "field"].iter().any(|name| case.title.starts_with(name))
     };
-    let log: Vec<u8> = read("cases", "cases").into_iter().filter(is_of_sshd).flat_map(|it| it.log).collect();
+    let log: Vec<u8> =
+        read("cases", "cases").into_iter().filter(is_of_sshd).flat_map(|it| it.log).collect();
     // A line of another length would no longer end where a syslog daemon cuts it.
     let log = String::from_utf8_lossy(&log);
     let log: String = log.split_inclusive('\n').filter(|line| line.len() < 200).collect();

@@ -104,7 +104,8 @@ fn a_state_file_of_endless_blocks_is_set_aside() {
 #[test]
 fn a_state_file_of_format_1_with_endless_counts_is_set_aside() {
     is_set_aside(|path| {
-        let sample = fs::read_to_string(format!("{PROJECT}/tests/compatibility/state-files/format-1.state"));
+        let sample =
+            fs::read_to_string(format!("{PROJECT}/tests/compatibility/state-files/format-1.state"));
         // Only its shortest count is kept, or the copies would take up 230 MB.
         let is_kept = |line: &&str| {
             *line != "end\n" && (!line.starts_with("count ") || line.contains(" 203.0.113.9 "))

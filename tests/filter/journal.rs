@@ -90,7 +90,9 @@ fn a_change_is_appended_by_a_running_filter_and_by_the_next() {
 
 #[test]
 fn the_sample_of_format_2_opens_whole() {
-    let sample = fs::read_to_string(format!("{PROJECT}/tests/compatibility/state-files/format-2.state")).unwrap();
+    let sample =
+        fs::read_to_string(format!("{PROJECT}/tests/compatibility/state-files/format-2.state"))
+            .unwrap();
     let clock = sample.lines().rfind(|line| line.starts_with("clock ")).unwrap();
     let now = clock.split(' ').nth(1).unwrap();
     let site = Site::new("-ban 30m,2h,1d");

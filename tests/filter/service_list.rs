@@ -37,7 +37,8 @@ fn each_daemons_set_has_one_that_can_be_pasted() {
 
 #[test]
 fn the_shipped_configuration_suggests_the_same() {
-    let shipped = fs::read_to_string(format!("{PROJECT}/examples/journald/rlockout.conf")).unwrap();
+    let shipped =
+        fs::read_to_string(format!("{PROJECT}/examples/linux/systemd/rlockout.conf")).unwrap();
     let (shipped, listing) = (shipped.replace("#FOLLOW", "FOLLOW"), listing());
     let suggested = follow_lines(&shipped);
     assert_eq!(suggested.len(), 3);

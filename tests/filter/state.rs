@@ -101,7 +101,8 @@ fn a_flood_evicts_no_ban_and_the_file_stays_small() {
 
 #[test]
 fn a_damaged_file_is_kept_aside_and_reported() {
-    let whole = fs::read(format!("{PROJECT}/tests/compatibility/state-files/format-1.state")).unwrap();
+    let whole =
+        fs::read(format!("{PROJECT}/tests/compatibility/state-files/format-1.state")).unwrap();
     for damaged in
         [&b""[..], b"\x00\xff junk", &whole[..whole.len() - 4], &whole[..whole.len() / 2]]
     {
@@ -136,7 +137,9 @@ fn with_nowhere_to_write_it_warns_once_and_protects() {
 
 /// The sample, as if it had been saved so long ago, in another boot.
 fn format_1_saved_ago(milliseconds: i64) -> String {
-    let text = fs::read_to_string(format!("{PROJECT}/tests/compatibility/state-files/format-1.state")).unwrap();
+    let text =
+        fs::read_to_string(format!("{PROJECT}/tests/compatibility/state-files/format-1.state"))
+            .unwrap();
     let saved: i64 = text.lines().nth(1).unwrap().split(' ').nth(1).unwrap().parse().unwrap();
     let shift = SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_millis() as i64
         - milliseconds

@@ -1,4 +1,4 @@
-//! The files in `examples/completions`, typed at in real shells on a terminal.
+//! The files in `examples/packaging/completions`, typed at in real shells on a terminal.
 
 use crate::common::process::run;
 use crate::common::scratch::Scratch;
@@ -33,7 +33,7 @@ fn complete<const N: usize>(shell: (&str, &str), lines: [&str; N]) -> [BTreeSet<
         .env("PATH", format!("{programs}:/usr/bin:/bin"))
         .env("HOME", scratch.path(""))
         .env("TERM", "vt100")
-        .env("FOLDER", format!("{PROJECT}/examples/completions"))
+        .env("FOLDER", format!("{PROJECT}/examples/packaging/completions"))
         .current_dir(scratch.path(""))
         .stdin(File::open(scratch.path("keys")).unwrap()));
     let words = |line: &String| line.split(' ').skip(1).map(String::from).collect();

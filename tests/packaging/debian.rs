@@ -26,14 +26,17 @@ fn installing_starts_nothing() {
     );
     for path in ["/etc/rlockout.conf", "/lib/systemd/system/rlockout.service"] {
         let name = path.rsplit('/').next().unwrap();
-        let example = fs::read_to_string(format!("{PROJECT}/examples/journald/{name}")).unwrap();
+        let example =
+            fs::read_to_string(format!("{PROJECT}/examples/linux/systemd/{name}")).unwrap();
         let example = example
             .replace("/usr/local/share/examples/rlockout", "/usr/share/doc/rlockout/examples");
         assert_eq!(machine.sh(&format!("cat {path}")), example.trim());
     }
-    machine.sh("grep -F '\"/usr/sbin/rlockout ' /usr/share/doc/rlockout/examples/rsyslog/nft.conf
+    machine.sh(
+        "grep -F '\"/usr/sbin/rlockout ' /usr/share/doc/rlockout/examples/linux/rsyslog/nft.conf
          test -f /usr/share/bash-completion/completions/rlockout
-         zsh -fc 'autoload compinit; compinit -D; [[ $_comps[rlockout] == _rlockout ]]'");
+         zsh -fc 'autoload compinit; compinit -D; [[ $_comps[rlockout] == _rlockout ]]'",
+    );
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! `examples/ipset/lockout.sh`, in whatever order it and the filter run.
+//! `examples/linux/ipset/lockout.sh`, in whatever order it and the filter run.
 
 use crate::common::process::run;
 use crate::common::{PROJECT, RLOCKOUT};
@@ -8,7 +8,7 @@ use std::process::Command;
 fn firewall_after(steps: &str) -> String {
     let script = format!(
         r#"mount -t tmpfs tmpfs /run; mount -t tmpfs tmpfs /var/lib
-           script() {{ sh '{PROJECT}/examples/ipset/lockout.sh'; }}
+           script() {{ sh '{PROJECT}/examples/linux/ipset/lockout.sh'; }}
            filter() {{
                for n in 1 2 3 4 5; do
                    echo "Mar  5 01:02:03 gate sshd[$n]: Failed password for root from 203.0.113.7 port 400$n ssh2"

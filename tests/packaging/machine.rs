@@ -15,7 +15,7 @@ use std::sync::LazyLock;
 pub static PACKAGE: LazyLock<String> = LazyLock::new(|| {
     let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).join("debian");
     let _ = fs::remove_dir_all(&folder);
-    run(Command::new(format!("{PROJECT}/examples/debian/build")).arg(&folder));
+    run(Command::new(format!("{PROJECT}/examples/packaging/debian/build")).arg(&folder));
     let [package] = find(&folder, &["-type", "f"]).try_into().unwrap();
     package
 });

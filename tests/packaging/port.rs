@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 fn port(name: &str) -> PathBuf {
-    Path::new(PROJECT).join("examples/freebsd-port").join(name)
+    Path::new(PROJECT).join("examples/packaging/freebsd-port").join(name)
 }
 
 fn lines(path: PathBuf) -> Vec<String> {
@@ -27,7 +27,7 @@ fn the_crates_and_checksums_are_those_of_the_lock_file() {
             lines.retain(|line| !line.starts_with("TIMESTAMP") && !line.contains("(rlockout-"));
             lines
         });
-        assert_eq!(kept, fresh, "run examples/freebsd-port/regenerate");
+        assert_eq!(kept, fresh, "run examples/packaging/freebsd-port/regenerate");
     }
     let lock = fs::read_to_string(format!("{PROJECT}/Cargo.lock")).unwrap();
     assert_eq!(scratch.lines("Makefile.crates").len(), lock.matches("\nchecksum = ").count());

@@ -1,4 +1,4 @@
-//! The unit in `examples/journald`, as the package ships it, under systemd with its sandbox in force.
+//! The unit in `examples/linux/systemd`, as the package ships it, under systemd with its sandbox in force.
 
 use crate::common::wait::stretched_seconds;
 use crate::machine::Machine;

@@ -1,4 +1,4 @@
-//! `examples/burst`: the fourth new connection in 30 seconds cuts a host off until it is silent.
+//! `examples/timed-bans/burst`: the fourth new connection in 30 seconds cuts a host off until it is silent.
 
 use crate::common::process::Process;
 use crate::common::wait::{stretched, stretched_seconds};
@@ -9,9 +9,12 @@ use std::process::Stdio;
 use std::time::{Duration, Instant};
 
 fn start(server: &Host, more_flags: &str) {
-    install_example(server, "burst");
+    install_example(server, "timed-bans/burst");
     server.sh("/etc/rlockout/iptables_setup.sh");
-    rsyslog::start(server, &rsyslog::example_with_flags("burst/rsyslog.conf", more_flags));
+    rsyslog::start(
+        server,
+        &rsyslog::example_with_flags("timed-bans/burst/rsyslog.conf", more_flags),
+    );
     ulogd::start(server);
 }
 

@@ -104,7 +104,7 @@ fn something_must_run_or_start_a_filter() {
     expect(&check(&host, "-nft lockout"), "FAIL", "no unit or syslog configuration would start");
 
     host.write("/etc/rlockout.conf", "NFT lockout\nSERVICE sshd postfix\n");
-    host.write("/etc/systemd/system/rlockout.service", &example("journald/rlockout.service"));
+    host.write("/etc/systemd/system/rlockout.service", &example("linux/systemd/rlockout.service"));
     let report = check(&host, "-c /etc/rlockout.conf");
     expect(&report, "FAIL", "run systemctl enable --now rlockout");
     expect(&report, "FAIL", "no line of postfix can come");
@@ -120,7 +120,7 @@ fn something_must_run_or_start_a_filter() {
     filter.finish();
 
     host.sh("rm /etc/systemd/system/rlockout.service");
-    rsyslog::start(&host, &example("rsyslog/nft.conf"));
+    rsyslog::start(&host, &example("linux/rsyslog/nft.conf"));
     assert!(host.succeeds("rlockout -nft lockout -check"), "{}", check(&host, "-nft lockout"));
     rsyslog::stop(&host);
     expect(&check(&host, "-nft lockout"), "FAIL", "nor is rsyslogd");

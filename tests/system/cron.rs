@@ -1,4 +1,4 @@
-//! The jobs in `examples/cron`, and those that `-check` asks for on a BSD.
+//! The jobs in `examples/reports`, and those that `-check` asks for on a BSD.
 
 use crate::common::PROJECT;
 use crate::lab::firewall::Firewall;
@@ -27,7 +27,7 @@ fn the_report_covers_yesterday_alone() {
          }
          { guesses '3 days ago' 203.0.113.3; guesses yesterday 203.0.113.1; } >/var/log/auth.log.1
          guesses now 203.0.113.2 >/var/log/auth.log"#);
-    let mail = run_job(&server, "cron/report");
+    let mail = run_job(&server, "reports/report");
     assert!(mail.contains("203.0.113.1") && !mail.contains("\tblock\t"), "{mail}");
     assert!(!mail.contains("203.0.113.2") && !mail.contains("203.0.113.3"), "{mail}");
 }
@@ -43,7 +43,7 @@ fn the_metrics_file_is_the_running_filters_and_nothing_is_mailed() {
     Sender::Root.logs_guesses(&server, "203.0.113.1", 5);
     rsyslog::wait_for_block(&server, "203.0.113.1");
 
-    assert_eq!(run_job(&server, "cron/prometheus"), "");
+    assert_eq!(run_job(&server, "reports/prometheus"), "");
     assert_eq!(server.sh(&format!("ls {folder}")), "rlockout.prom\n");
     let metrics = server.read(&format!("{folder}/rlockout.prom"));
     assert!(metrics.contains("\nrlockout_blocks_total 1\n"), "{metrics}");

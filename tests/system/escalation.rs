@@ -1,4 +1,4 @@
-//! `examples/escalation`: nft logs new connections, and each ban is longer than the last.
+//! `examples/timed-bans/escalation`: nft logs new connections, and each ban is longer than the last.
 
 use crate::lab::{install_example, rsyslog, ulogd, Family, Host, Knock, Lab};
 
@@ -8,9 +8,12 @@ const GUARDED_PORTS: [u16; 5] = [21, 22, 25, 110, 143];
 const OTHER_PORT: u16 = 80;
 
 fn start(server: &Host, more_flags: &str) {
-    install_example(server, "escalation");
+    install_example(server, "timed-bans/escalation");
     server.sh("nft -f /etc/rlockout/escalation.nft");
-    rsyslog::start(server, &rsyslog::example_with_flags("escalation/rsyslog.conf", more_flags));
+    rsyslog::start(
+        server,
+        &rsyslog::example_with_flags("timed-bans/escalation/rsyslog.conf", more_flags),
+    );
     ulogd::start(server);
 }
 

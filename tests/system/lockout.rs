@@ -1,4 +1,4 @@
-//! `examples/lockout`: a named pipe, regex rules and helper scripts.
+//! `examples/timed-bans/lockout`: a named pipe, regex rules and helper scripts.
 
 use crate::common::wait::wait_until;
 use crate::lab::filter::Filter;
@@ -11,7 +11,7 @@ fn start<'a>(server: &'a Host, more_flags: &str) -> Filter<'a> {
     server.sh("/etc/rlockout/iptables_setup.sh");
     let filter = Filter::start(server, &format!("-c /etc/rlockout/lockout.conf {more_flags}"));
     wait_until("the pipe", || server.succeeds("test -p /var/lib/rlockout/lockout.pipe"));
-    rsyslog::start(server, &example("lockout/rsyslog.conf"));
+    rsyslog::start(server, &example("timed-bans/lockout/rsyslog.conf"));
     filter
 }
 
@@ -25,7 +25,7 @@ fn the_third_wrong_password_earns_a_ban_that_ends(family: Family) {
     let [server, guesser, bystander] =
         ["server", "guesser", "bystander"].map(|name| lab.host(name));
     let (door, network) = (server.address(family), guesser.network(family));
-    install_example(&server, "lockout");
+    install_example(&server, "timed-bans/lockout");
     let _filter = start(&server, "-ban 10");
     ssh::start_server(&server);
 
@@ -59,7 +59,7 @@ fn wrong_passwords_ipv6() {
 fn closed_ports_earn_a_ban_that_outlives_the_flush_at_a_restart() {
     let lab = Lab::new();
     let [server, scanner] = ["server", "scanner"].map(|name| lab.host(name));
-    install_example(&server, "lockout");
+    install_example(&server, "timed-bans/lockout");
     let filter = start(&server, "");
     ulogd::start(&server);
 
@@ -84,7 +84,7 @@ fn closed_ports_earn_a_ban_that_outlives_the_flush_at_a_restart() {
 fn the_helpers_can_be_run_twice() {
     let lab = Lab::new();
     let server = lab.host("server");
-    install_example(&server, "lockout");
+    install_example(&server, "timed-bans/lockout");
     server.sh("/etc/rlockout/iptables_setup.sh");
     let run_twice = |helper: &str| {
         server.sh(&format!("for _ in 1 2; do /etc/rlockout/iptables_{helper}; done"));

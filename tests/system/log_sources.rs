@@ -1,4 +1,4 @@
-//! The set-ups in `examples/rsyslog` and `examples/syslog-ng` block guessers, and nobody on a user's word.
+//! The set-ups in `examples/linux/rsyslog` and `examples/linux/syslog-ng` block guessers, and nobody on a user's word.
 
 use crate::common::process::Process;
 use crate::common::wait::wait_until;
@@ -57,8 +57,8 @@ fn rsyslog_without_privileges_through_a_named_pipe() {
     server.sh(r#"id syslog || useradd --system --user-group syslog
          chown syslog /var/log
          sed -i 's/^$FileOwner.*/$PrivDropToUser syslog\n$PrivDropToGroup syslog/; /^$FileGroup/d' /etc/rsyslog.conf"#);
-    rsyslog::start(&server, &example("rsyslog/pipe.conf"));
-    let mut reader = server.command(&format!("{PROJECT}/examples/rsyslog/pipe-reader.sh"));
+    rsyslog::start(&server, &example("linux/rsyslog/pipe.conf"));
+    let mut reader = server.command(&format!("{PROJECT}/examples/linux/rsyslog/pipe-reader.sh"));
     let _reader = Process::spawn(reader.args(["syslog", "-nft", "lockout"]).stderr(Stdio::null()));
 
     only_sshds_own_lines_block(&lab, &server);
@@ -71,7 +71,7 @@ fn rsyslog_without_privileges_through_a_named_pipe() {
 fn syslog_ng() {
     let lab = Lab::new();
     let server = lab.host("server");
-    syslog_ng::start(&server, &example("syslog-ng/rlockout.conf"));
+    syslog_ng::start(&server, &example("linux/syslog-ng/rlockout.conf"));
     only_sshds_own_lines_block(&lab, &server);
 }
 

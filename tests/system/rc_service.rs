@@ -16,7 +16,7 @@ fn install(lab: &Lab, rc_conf: &str) -> Host {
          cd ../../system/lab; install daemon.sh /usr/sbin/daemon; install rc-subr.sh /etc/rc.subr
          mkdir -p /etc/rc.d; touch /usr/sbin/table.lockout /var/log/auth.log"
     ));
-    let script = example("freebsd-port/files/rlockout.in");
+    let script = example("packaging/freebsd-port/files/rlockout.in");
     host.write(SERVICE, &script.replace("%%PREFIX%%", "/usr/local"));
     host.write("/etc/rc.conf", rc_conf);
     host.sh(&format!("chmod 555 {SERVICE}"));

@@ -60,7 +60,7 @@ impl Damage {
                 format!("nft delete element inet lockout host4 '{{ {UNTIMED}, {BANNED} }}'")
             }
             Self::DestroyIpsets => destroy.into(),
-            Self::RemakeIpsets => format!("{destroy}\n{}", example("ipset/lockout.sh")),
+            Self::RemakeIpsets => format!("{destroy}\n{}", example("linux/ipset/lockout.sh")),
             Self::FlushIpsets => "ipset flush".into(),
             Self::DeleteIpsetEntries => {
                 format!("ipset del lockout {UNTIMED}; ipset del lockout {BANNED}")

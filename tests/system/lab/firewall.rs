@@ -10,7 +10,7 @@ pub enum Firewall {
     Ipset,
     /// The table that the filter creates.
     Nft,
-    /// The table in `examples/nft`.
+    /// The table in `examples/linux/nft`.
     OwnNftTable,
 }
 
@@ -25,11 +25,11 @@ impl Firewall {
     pub fn load_rules(self, host: &Host) {
         match self {
             Self::Ipset => {
-                host.sh(&example("ipset/lockout.sh"));
+                host.sh(&example("linux/ipset/lockout.sh"));
             }
             Self::Nft => {}
             Self::OwnNftTable => {
-                host.write("/etc/lockout.nft", &example("nft/lockout.nft"));
+                host.write("/etc/lockout.nft", &example("linux/nft/lockout.nft"));
                 host.sh("nft -f /etc/lockout.nft");
             }
         }
@@ -37,8 +37,8 @@ impl Firewall {
 
     pub fn rsyslog_snippet(self, more_flags: &str) -> String {
         let name = match self {
-            Self::Ipset => "rsyslog/ipset.conf",
-            Self::Nft | Self::OwnNftTable => "rsyslog/nft.conf",
+            Self::Ipset => "linux/rsyslog/ipset.conf",
+            Self::Nft | Self::OwnNftTable => "linux/rsyslog/nft.conf",
         };
         rsyslog::example_with_flags(name, more_flags)
     }

@@ -6,7 +6,7 @@ use crate::common::wait::wait_until;
 
 /// Needs a syslog daemon.
 pub fn start(host: &Host) {
-    host.write("/etc/ulogd.conf", &example("ulogd/ulogd.conf"));
+    host.write("/etc/ulogd.conf", &example("timed-bans/ulogd/ulogd.conf"));
     host.sh("ulogd --daemon --uid ulog >/dev/null 2>&1");
     wait_until("ulogd to listen", || !host.read("/proc/net/netfilter/nfnetlink_log").is_empty());
 }

@@ -44,9 +44,9 @@ do-install:
 	${INSTALL_MAN} ${WRKSRC}/man/rlockout.8 ${STAGEDIR}${PREFIX}/share/man/man8
 	@${MKDIR} ${STAGEDIR}${PREFIX}/share/bash-completion/completions \
 		${STAGEDIR}${PREFIX}/share/zsh/site-functions
-	${INSTALL_DATA} ${WRKSRC}/examples/completions/rlockout.bash \
+	${INSTALL_DATA} ${WRKSRC}/examples/packaging/completions/rlockout.bash \
 		${STAGEDIR}${PREFIX}/share/bash-completion/completions/rlockout
-	${INSTALL_DATA} ${WRKSRC}/examples/completions/_rlockout \
+	${INSTALL_DATA} ${WRKSRC}/examples/packaging/completions/_rlockout \
 		${STAGEDIR}${PREFIX}/share/zsh/site-functions
 
 do-install-EXAMPLES-on:
