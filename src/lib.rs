@@ -7,11 +7,46 @@
 //! owner:  Event --ledger--> wanted blocks --> firewall, state, report
 //! ```
 //!
-//! The `reader` is a process without privileges, and no text from the log gets past it: an event
-//! holds parsed addresses and keyed hashes. The `owner` is the one process that has a state file's
-//! ledger; other filters and commands send it what they have. `settings` turns flags and the
-//! configuration file into one checked value, and each file of `commands` wires the stages together
-//! for one job. Every `unsafe` block is in `sys`.
+//! | Folder | Job |
+//! |---|---|
+//! | `commands` | one file for each command, which wires the folders below together |
+//! | `owner` | the owner's loop, and its socket to other filters and commands |
+//! | `reader` | the reader's process, and the messages that it sends |
+//! | `settings` | flags and the configuration file into one checked value |
+//! | `state` | the state file |
+//! | `report` | all that is logged or printed |
+//! | `host` | this host's addresses and gateways, and name lookups |
+//! | `firewall` | one file for each back end, and the worker that drives it |
+//! | `ledger` | events into wanted blocks |
+//! | `rules` | a line into an event |
+//! | `input` | bytes into lines, without their wrappers and headers |
+//! | `base` | the types that two folders share |
+//! | `sys` | every `unsafe` block and every difference between systems |
+//!
+//! A folder imports only from those below it.
+//!
+//! # Glossary
+//!
+//! The manual uses the same words.
+//!
+//! - **source**: where lines come from: the standard input, or a `FOLLOW`.
+//! - **rule set**: the rules for one service's lines.
+//! - **event**: what a rule found in a line. It holds addresses and keyed hashes, and no log text.
+//! - **failure**: one failed login, on however many lines it was logged.
+//! - **limit**: so many failures within a window of time.
+//! - **block**: the decision to keep out an address, or the network that it is counted as.
+//! - **ban**: a block with an end that rlockout keeps. Its **rung** is its place in the **ladder** of
+//!   ban times.
+//! - **table**: the firewall's list, or set, of those who are kept out. It holds **entries**.
+//! - **cut**: to end a connection on which a login has failed.
+//! - **ignored**: never blocked. **trusted**: has logged in lately, and gets higher limits.
+//! - **filter**: a running rlockout that has sources.
+//! - **reader**: a filter's child process, which has no privileges and alone sees log text.
+//! - **ledger**: every failure and block that is remembered.
+//! - **owner**: the one process that has a state file's ledger. Its **peers** are the other filters,
+//!   and the commands, that talk to it.
+//! - **audit**: the owner's comparison of the table with the ledger, after which it repairs the table.
+//! - **collector**: a filter that decides for other hosts. To them its block is a **remote decision**.
 
 mod base;
 mod commands;
