@@ -153,7 +153,9 @@ fn it_works_when_the_reader_of_its_output_has_gone() {
 #[test]
 fn its_own_messages_do_not_feed_it() {
     let firewall = StandIn::pf();
-    let mut syslogd = syslogd(&firewall, "-pf lockout -v");
+    // Nothing is amiss, so no warning can come between the two counts of messages.
+    firewall.create_table("lockout", &[]);
+    let mut syslogd = syslogd(&firewall, "-pf lockout -v -spare");
     syslogd.send(&(wrong_passwords("203.0.113.4", 4) + &attacks(&["203.0.113.5"])));
     syslogd.log.wait_for("blocked 203.0.113.5");
     let messages = syslogd.log.messages();
