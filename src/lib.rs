@@ -33,13 +33,16 @@
 //! - **rule set**: the rules for one service's lines.
 //! - **event**: what a rule found in a line. It holds addresses and keyed hashes, and no log text.
 //! - **failure**: one failed login, on however many lines it was logged.
+//! - **tentative**: of a failure that does not count yet, since its client may still log in.
 //! - **limit**: so many failures within a window of time.
 //! - **block**: the decision to keep out an address, or the network that it is counted as.
 //! - **ban**: a block with an end that rlockout keeps. Its **rung** is its place in the **ladder** of
 //!   ban times.
 //! - **table**: the firewall's list, or set, of those who are kept out. It holds **entries**.
 //! - **cut**: to end a connection on which a login has failed.
-//! - **ignored**: never blocked. **trusted**: has logged in lately, and gets higher limits.
+//! - **ignored**: never blocked, by the administrator's choice. **exempt** adds this host's own
+//!   addresses and its gateways.
+//! - **trusted**: has logged in lately, and gets higher limits.
 //! - **filter**: a running rlockout that has sources.
 //! - **reader**: a filter's child process, which has no privileges and alone sees log text.
 //! - **ledger**: every failure and block that is remembered.

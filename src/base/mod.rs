@@ -7,6 +7,7 @@ pub mod directive;
 pub mod error;
 pub mod event;
 pub mod hash;
+pub mod lru_map;
 pub mod network;
 pub mod paths;
 pub mod short_list;

@@ -1,11 +1,8 @@
-//! Who is blocked, who was, and what falls due next.
+//! What is known of one network's block.
 
 use super::policy::FilterId;
 use crate::base::event::RuleName;
-use crate::base::hash::Key;
-use crate::base::network::{Network, BLOCK_LIMIT};
 use crate::base::time::{Millis, DAY, LONGEST, MINUTE, SECOND};
-use std::collections::{BTreeSet, HashMap};
 
 /// A ban is given to the firewall again this often, since ipset's timeouts end at 24.8 days.
 pub const RENEWAL: Millis = 7 * DAY;
@@ -22,10 +19,10 @@ const RESTART_GAP: Millis = 5 * SECOND;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum BlockState {
-    /// Something else ends it, and we cannot know when.
+    /// It has no ban time. Cron or the kernel ends it, and we cannot know when.
     Untimed,
     Banned,
-    /// Kept for its rung.
+    /// It has ended, and is remembered for its rung.
     Over,
 }
 
@@ -49,7 +46,7 @@ pub struct Block {
     /// Whose line or request led to it. This is not saved.
     pub filter: FilterId,
     pub since: Millis,
-    /// When a ban ends. In the other phases, when the record is forgotten.
+    /// When a ban ends. In the other states, when the record is forgotten.
     pub until: Millis,
     /// The ban's length, and the same without its jitter.
     pub length: Millis,
@@ -89,6 +86,11 @@ impl Block {
         matches!(self.delivery, Delivery::Stale | Delivery::Done)
     }
 
+    /// Whether it has ended, and the firewall has taken its entry out.
+    pub fn is_out_of_the_table(&self) -> bool {
+        self.state == BlockState::Over && self.is_delivered()
+    }
+
     /// The ban's time as it is announced: longer than `length` if it replaced a longer block.
     pub fn announced_length(&self) -> Millis {
         if self.changed == self.since {
@@ -114,11 +116,11 @@ impl Block {
     }
 
     /// Without such a record, an entry might stay in the firewall for ever.
-    fn must_be_kept(&self) -> bool {
+    pub(super) fn must_be_kept(&self) -> bool {
         self.state == BlockState::Banned || (self.state == BlockState::Over && !self.is_delivered())
     }
 
-    fn due(&self) -> Millis {
+    pub(super) fn due(&self) -> Millis {
         match self.state {
             BlockState::Banned => self.until.min(self.next_sending()),
             BlockState::Over if !self.is_delivered() => {
@@ -126,64 +128,5 @@ impl Block {
             }
             BlockState::Over | BlockState::Untimed => self.until,
         }
-    }
-}
-
-#[derive(Default)]
-pub struct Blocks {
-    records: HashMap<Network, Block, Key>,
-    /// Every record by the time it falls due: those that must be kept, and those that may make room.
-    kept: BTreeSet<(Millis, Network)>,
-    others: BTreeSet<(Millis, Network)>,
-}
-
-impl Blocks {
-    #[inline]
-    pub fn get(&self, network: &Network) -> Option<&Block> {
-        self.records.get(network)
-    }
-
-    pub fn iter(&self) -> impl Iterator<Item = (&Network, &Block)> {
-        self.records.iter()
-    }
-
-    pub fn len(&self) -> usize {
-        self.records.len()
-    }
-
-    fn schedule_of(&mut self, block: &Block) -> &mut BTreeSet<(Millis, Network)> {
-        if block.must_be_kept() {
-            &mut self.kept
-        } else {
-            &mut self.others
-        }
-    }
-
-    /// Fails only when the table is full of live bans: none of those ever makes room.
-    pub fn put(&mut self, network: Network, block: Block) -> bool {
-        if self.records.len() >= BLOCK_LIMIT && !self.records.contains_key(&network) {
-            let Some(&(_, oldest)) = self.others.first() else {
-                return false;
-            };
-            self.remove(&oldest);
-        }
-        if let Some(old) = self.records.insert(network, block) {
-            if (old.must_be_kept(), old.due()) == (block.must_be_kept(), block.due()) {
-                return true;
-            }
-            self.schedule_of(&old).remove(&(old.due(), network));
-        }
-        self.schedule_of(&block).insert((block.due(), network));
-        true
-    }
-
-    pub fn remove(&mut self, network: &Network) {
-        if let Some(old) = self.records.remove(network) {
-            self.schedule_of(&old).remove(&(old.due(), *network));
-        }
-    }
-
-    pub fn first_due(&self) -> Option<(Millis, Network)> {
-        self.kept.first().into_iter().chain(self.others.first()).min().copied()
     }
 }

@@ -1,4 +1,4 @@
-//! What the ledger tells its user.
+//! What the ledger tells the owner, or a dry run.
 
 use super::blocks::Block;
 use super::policy::FilterId;
@@ -13,7 +13,7 @@ pub const ON_REQUEST: RuleName = "-unblock";
 /// The same for a block that `-block` made.
 pub const BY_HAND: RuleName = "-block";
 
-/// What the ledger's user must act on or may report.
+/// Something to act on, or to log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Change {
     /// The firewall must be told about this network. `client` is the address in it that failed last.

@@ -1,8 +1,8 @@
 //! Ties the lines of one connection together, so that each attempt counts once.
 
-use super::generations::Generations;
 use crate::base::event::{Event, Link, Meaning, COUNT_LIMIT};
 use crate::base::hash::Key;
+use crate::base::lru_map::LruMap;
 use crate::base::network::words;
 use crate::base::time::{Millis, MINUTE, SECOND};
 use std::net::IpAddr;
@@ -13,6 +13,9 @@ pub const LOGIN_TIME: Millis = 5 * MINUTE;
 /// A server's password databases refuse one password within this time. Dovecot holds back its answer
 /// for longer, so the client's next password comes later.
 const LOOKUP_TIME: Millis = SECOND;
+/// A connection that was open before a block may log its first line this much later.
+pub const FIRST_LINE_DELAY: Millis = 5 * SECOND;
+const CONNECTION_LIMIT: usize = 14_000;
 
 #[derive(Clone, Copy, Debug, Default)]
 struct Connection {
@@ -27,9 +30,11 @@ struct Connection {
     last_failed: Millis,
     /// The second of the minute in that line's own stamp.
     last_stamped: Option<u8>,
+    /// Tries that failed by the server's fault.
     excused: u32,
-    /// What it has earned, and how much of that the ledger has; the rest waits for an address.
-    earned: u32,
+    /// How many failures it stands for, and how many of those have been counted. The rest wait for
+    /// a line that gives its address.
+    due: u32,
     counted: u32,
     tentative: bool,
     has_logged_in: bool,
@@ -50,7 +55,7 @@ pub struct ConnectionUpdate {
     pub tentative: bool,
     /// When the connection's first line came, if these are its first failures.
     pub opened: Option<Millis>,
-    /// The one failure counted before is now firm, or has found its user.
+    /// The one failure counted before is no longer tentative, or has found its user.
     pub amends: Option<Amendment>,
 }
 
@@ -62,13 +67,12 @@ pub struct Amendment {
 }
 
 impl Connection {
-    #[inline(always)]
     fn is_recent(&self, now: Millis) -> bool {
         (now - self.seen).abs() <= LOGIN_TIME
     }
 
     #[inline(always)]
-    fn fits(&self, event: &Event) -> bool {
+    fn has_same_endpoint(&self, event: &Event) -> bool {
         fn agree<T: PartialEq>(a: Option<T>, b: Option<T>) -> bool {
             a.is_none() || b.is_none() || a == b
         }
@@ -80,14 +84,17 @@ impl Connection {
         self.is_open
             && (matches!(event.link, Link::Session(_)) || self.is_recent(now))
             && !event.kind.opens
-            && self.fits(event)
+            && self.has_same_endpoint(event)
     }
 
     /// A first line without a port may only mean that a process has gone on to its next client.
     #[inline(always)]
     fn shares_its_pid(&self, event: &Event, now: Millis) -> bool {
-        let overlaps =
-            || self.is_open && !self.fits(event) && (event.port.is_some() || !event.kind.opens);
+        let overlaps = || {
+            self.is_open
+                && !self.has_same_endpoint(event)
+                && (event.port.is_some() || !event.kind.opens)
+        };
         matches!(event.link, Link::Process(_))
             && (self.is_shared || overlaps())
             && self.is_recent(now)
@@ -126,15 +133,15 @@ impl Connection {
             Meaning::Failure => {
                 (self.account, self.last_failed, self.last_stamped) = (event.account, now, stamped);
                 self.failures = self.failures.saturating_add(in_all);
-                self.earned = self.earned.max(self.failures);
+                self.due = self.due.max(self.failures);
             }
             // Copies of a connection's first or last line are so many connections.
             Meaning::Attempt => {
                 let tries = if kind.opens || kind.closes { in_all } else { event.count };
-                self.earned = self.earned.max(tries.saturating_sub(self.excused));
+                self.due = self.due.max(tries.saturating_sub(self.excused));
             }
             Meaning::Login => {
-                (self.failures, self.earned, self.counted, self.tentative) = (0, 0, 0, false);
+                (self.failures, self.due, self.counted, self.tentative) = (0, 0, 0, false);
                 self.has_logged_in = true;
                 return ConnectionUpdate {
                     address: self.address,
@@ -151,9 +158,9 @@ impl Connection {
             || (kind.meaning != Meaning::Note && !kind.tentative)
             || self.failures > 1
             || (before.tentative && is_other_user);
-        self.tentative = !is_firm && (before.tentative || (kind.tentative && before.earned == 0));
+        self.tentative = !is_firm && (before.tentative || (kind.tentative && before.due == 0));
         if self.address.is_some() {
-            self.counted = self.earned;
+            self.counted = self.due;
         }
         let found_its_user =
             before.account.is_none() && before.failures == 0 && self.account.is_some();
@@ -163,7 +170,7 @@ impl Connection {
             address: self.address,
             port: self.port,
             account: self.account,
-            is_failing: self.earned > 0 && !self.tentative && !self.has_logged_in,
+            is_failing: self.due > 0 && !self.tentative && !self.has_logged_in,
             failures: (self.counted - before.counted).min(COUNT_LIMIT),
             tentative: self.tentative,
             opened: (before.counted == 0).then_some(self.opened),
@@ -172,13 +179,16 @@ impl Connection {
     }
 }
 
-#[derive(Default)]
 pub struct Connections {
-    table: Generations<Connection>,
+    table: LruMap<u64, Connection>,
     key: Key,
 }
 
 impl Connections {
+    pub fn new() -> Self {
+        Self { table: LruMap::new(CONNECTION_LIMIT), key: Key::random() }
+    }
+
     #[inline(always)]
     pub fn observe(&mut self, event: &Event, now: Millis) -> ConnectionUpdate {
         match (event.link, event.address) {
@@ -189,7 +199,7 @@ impl Connections {
                 }
                 let update = connection.observe(event, now);
                 if event.kind.closes {
-                    self.table.remove_latest(id);
+                    self.table.remove(&id);
                 }
                 update
             }
@@ -198,7 +208,7 @@ impl Connections {
         }
     }
 
-    /// Notes that PAM's line has been counted, firmly, for this event's tentative failure.
+    /// Notes that PAM's line has been counted, and not tentatively, for this event's tentative failure.
     pub fn confirm(&mut self, event: &Event) {
         if let Link::Process(id) | Link::Session(id) = event.link {
             self.table.entry(id).tentative = false;
@@ -249,6 +259,3 @@ impl Connections {
         }
     }
 }
-
-/// A connection that was open before a block may log its first line this much later.
-pub const FIRST_LINE_DELAY: Millis = 5 * SECOND;

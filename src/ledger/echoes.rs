@@ -1,12 +1,15 @@
-//! Counts once a failure that both a daemon and PAM log. Either line may come first, or alone.
+//! Counts once a failure that both a daemon and PAM log. PAM's line is called the echo, after the
+//! directive `ECHOED`, though either may come first, or alone.
 
 use super::connections::{Amendment, ConnectionUpdate, LOGIN_TIME};
-use super::generations::Generations;
 use super::policy::FilterId;
 use crate::base::event::{Event, LoggedBy, Meaning};
 use crate::base::hash::Key;
+use crate::base::lru_map::LruMap;
 use crate::base::network::words;
 use crate::base::time::Millis;
+
+const ADDRESS_LIMIT: usize = 14_000;
 
 /// Failures of one address that only one side has told of so far.
 #[derive(Clone, Copy, Default)]
@@ -19,16 +22,20 @@ struct Unmatched {
     seen: Millis,
 }
 
-#[derive(Default)]
 pub struct Echoes {
-    table: Generations<Unmatched>,
+    /// By a hash of address and filter.
+    table: LruMap<u64, Unmatched>,
     key: Key,
 }
 
 impl Echoes {
+    pub fn new() -> Self {
+        Self { table: LruMap::new(ADDRESS_LIMIT), key: Key::random() }
+    }
+
     /// Takes out of the update what the other side has been counted for. Each filter numbers its
     /// rule sets in its own way, so both sides must come through the same one.
-    #[inline]
+    #[inline(always)]
     pub fn discount(
         &mut self,
         event: &Event,

@@ -1,8 +1,10 @@
 //! Who is pending and who is blocked, for `-status` and SIGUSR1.
 
+use super::block_table::BlockTable;
 use super::blocks::{Block, BlockState};
-use super::trusted::Trust;
-use super::Ledger;
+use super::exempt::Exempt;
+use super::offenders::Offenders;
+use super::trusted::{Trust, Trusted};
 use crate::base::event::RuleName;
 use crate::base::network::Network;
 use crate::base::sorting::sort_by_key;
@@ -27,44 +29,49 @@ pub struct Listing {
     pub trusted: Vec<(Network, Trust)>,
 }
 
-impl Ledger {
-    /// `drift` is added to every moment in it.
-    pub fn listing(&self, now: Millis, drift: Millis) -> Listing {
-        let mut pending = Vec::new();
-        for (&network, offender) in self.offenders.iter() {
-            let (failures, last_seen) = (
-                offender.window.pending(self.retention.horizon, now),
-                offender.window.last_seen().unwrap_or(0),
-            );
-            let until = last_seen + self.retention.idle_limit;
-            if failures > 0 && until > now && !self.exempt.protects(&network) {
-                let (last_seen, until) = (last_seen + drift, until + drift);
-                pending.push(Pending { network, rule: offender.rule, failures, last_seen, until });
-            }
+// In what these give, `drift` has been added to every moment.
+
+pub(super) fn pending(
+    all: &Offenders,
+    exempt: &Exempt,
+    now: Millis,
+    drift: Millis,
+) -> Vec<Pending> {
+    let mut pending = Vec::new();
+    for (&network, offender) in all.iter() {
+        let failures = offender.window.pending(all.retention().horizon, now);
+        let last_seen = offender.window.last_seen().unwrap_or(0);
+        let until = last_seen + all.retention().idle_limit;
+        if failures > 0 && until > now && !exempt.protects(&network) {
+            let (last_seen, until) = (last_seen + drift, until + drift);
+            pending.push(Pending { network, rule: offender.rule, failures, last_seen, until });
         }
-        sort_by_key(&mut pending, |it| (Reverse(it.failures), it.network));
-        let is_blocked = |block: &Block| match block.state {
-            BlockState::Banned => true,
-            BlockState::Untimed => block.until > now,
-            BlockState::Over => !block.is_delivered(),
-        };
-        let mut blocked: Vec<(Network, Block)> = self
-            .blocks
-            .iter()
-            .filter(|(_, block)| is_blocked(block))
-            .map(|(&network, &block)| {
-                let [since, until, changed] =
-                    [block.since, block.until, block.changed].map(|at| at + drift);
-                (network, Block { since, until, changed, ..block })
-            })
-            .collect();
-        sort_by_key(&mut blocked, |(network, block)| (Reverse(block.since), *network));
-        let on_the_wall = |(network, it): (Network, Trust)| {
-            (network, Trust { login: it.login + drift, until: it.until + drift })
-        };
-        let mut trusted: Vec<(Network, Trust)> =
-            self.trusted.iter().filter(|(_, it)| it.until > now).map(on_the_wall).collect();
-        trusted.reverse();
-        Listing { pending, blocked, trusted }
     }
+    sort_by_key(&mut pending, |it| (Reverse(it.failures), it.network));
+    pending
+}
+
+pub(super) fn blocked(all: &BlockTable, now: Millis, drift: Millis) -> Vec<(Network, Block)> {
+    let is_blocked = |block: &Block| match block.state {
+        BlockState::Banned => true,
+        BlockState::Untimed => block.until > now,
+        BlockState::Over => !block.is_delivered(),
+    };
+    let mut blocked = Vec::new();
+    for (network, &block) in all.iter().filter(|(_, block)| is_blocked(block)) {
+        let [since, until, changed] =
+            [block.since, block.until, block.changed].map(|at| at + drift);
+        blocked.push((network, Block { since, until, changed, ..block }));
+    }
+    sort_by_key(&mut blocked, |(network, block)| (Reverse(block.since), *network));
+    blocked
+}
+
+pub(super) fn trusted(all: &Trusted, now: Millis, drift: Millis) -> Vec<(Network, Trust)> {
+    let mut trusted = Vec::new();
+    for (network, Trust { login, until }) in all.iter().filter(|(_, it)| it.until > now) {
+        trusted.push((network, Trust { login: login + drift, until: until + drift }));
+    }
+    trusted.reverse();
+    trusted
 }

@@ -1,98 +1,105 @@
 //! Events into wanted blocks: counts failures and decides who is blocked. It touches nothing, and
 //! time is an argument.
 
-mod blocking;
+mod block_table;
 pub mod blocks;
 pub mod change;
 mod connections;
-mod counting;
 mod echoes;
 pub mod exempt;
 mod failed;
-mod generations;
 pub mod listing;
+mod new_block;
 pub mod offenders;
+mod overlaps;
 pub mod policy;
 pub mod records;
 pub mod remote;
-mod timers;
 pub mod trusted;
-mod unblocking;
 mod unsaved;
 pub mod window;
 
+use crate::base::event::{Event, Link, Meaning, RemoteDecision, RuleName};
 use crate::base::hash::Key;
-use crate::base::network::{Connection, Network};
-use crate::base::time::Millis;
-use blocks::{Block, Blocks};
-use change::Change;
-use connections::Connections;
+use crate::base::network::{words, Connection, Network};
+use crate::base::time::{Millis, MINUTE};
+use block_table::BlockTable;
+use blocks::{Block, BlockState, Delivery, UNTIMED_LENGTH};
+use change::{Change, Effect};
+use connections::{ConnectionUpdate, Connections};
 use echoes::Echoes;
 use exempt::Exempt;
 use failed::FailedConnections;
-use generations::Generations;
-use offenders::Offenders;
-use policy::{Policy, Retention};
-use std::collections::BTreeSet;
-use trusted::Trusted;
-use unsaved::Unsaved;
+use listing::Listing;
+use offenders::{NewFailures, Offenders, Replacement};
+use policy::{FilterId, Policy};
+use records::Record;
+use remote::LatestDecisions;
+use std::net::IpAddr;
+use trusted::{Trust, Trusted};
+use window::{Failure, FailureState};
 
-pub use connections::FIRST_LINE_DELAY;
-pub use connections::LOGIN_TIME;
+pub use connections::{FIRST_LINE_DELAY, LOGIN_TIME};
+
+/// Where lines do not tell their connection, one that was open at a block may go on logging this long.
+const UNTRACKED_DELAY: Millis = 2 * MINUTE;
+/// A few may be sshd's, whose connection's last line gives the address after all.
+const MANY_HOST_NAMES: u32 = 10;
 
 pub struct Ledger {
     key: Key,
-    offenders: Offenders,
-    blocks: Blocks,
+    /// In a dry run nothing is saved, and no firewall confirms a change.
+    is_dry_run: bool,
     exempt: Exempt,
-    retention: Retention,
+    offenders: Offenders,
+    blocks: BlockTable,
+    trusted: Trusted,
     connections: Connections,
     failed: FailedConnections,
-    trusted: Trusted,
     echoes: Echoes,
-    /// When the latest remote decision about each network was issued.
-    remote: Generations<Millis>,
-    /// Every network of `offenders` and `blocks`, and some that have left them, in order. It is
-    /// built by the first search for the networks inside another, which most ledgers never see.
-    index: Option<BTreeSet<Network>>,
-    changes: Vec<Change>,
-    /// None in a dry run, where nothing is saved and no firewall confirms a change.
-    unsaved: Option<Unsaved>,
-    swept: Millis,
+    remote: LatestDecisions,
     failures_without_address: u32,
+    /// Those that `blocks` does not make.
+    changes: Vec<Change>,
 }
 
+/// Setting up, and asking.
 impl Ledger {
-    pub fn for_dry_run(policy: &Policy, key: Key) -> Self {
-        let mut ledger = Self {
-            key,
-            offenders: Offenders::new(policy.max_tracked),
-            blocks: Blocks::default(),
-            exempt: Exempt { ignored: policy.ignored.clone(), ..Exempt::default() },
-            retention: Retention::default(),
-            connections: Connections::default(),
-            failed: FailedConnections::default(),
-            trusted: Trusted::default(),
-            echoes: Echoes::default(),
-            remote: Generations::default(),
-            index: None,
-            changes: Vec::new(),
-            unsaved: None,
-            swept: 0,
-            failures_without_address: 0,
-        };
-        ledger.make_room_for(policy);
-        ledger
+    pub fn new(policy: &Policy, key: Key) -> Self {
+        Self::empty(policy, key, false)
     }
 
-    pub fn new(policy: &Policy, key: Key) -> Self {
-        Self { unsaved: Some(Unsaved::default()), ..Self::for_dry_run(policy, key) }
+    pub fn for_dry_run(policy: &Policy, key: Key) -> Self {
+        Self::empty(policy, key, true)
+    }
+
+    fn empty(policy: &Policy, key: Key, is_dry_run: bool) -> Self {
+        let mut offenders = Offenders::new(is_dry_run);
+        offenders.make_room_for(policy);
+        Self {
+            key,
+            is_dry_run,
+            exempt: Exempt { ignored: policy.ignored.clone(), ..Exempt::default() },
+            offenders,
+            blocks: BlockTable::new(is_dry_run),
+            trusted: Trusted::new(is_dry_run),
+            connections: Connections::new(),
+            failed: FailedConnections::default(),
+            echoes: Echoes::new(),
+            remote: LatestDecisions::new(),
+            failures_without_address: 0,
+            changes: Vec::new(),
+        }
     }
 
     /// From now on, keeps as many failures for as long as this policy's limits need too.
     pub fn make_room_for(&mut self, policy: &Policy) {
-        self.retention.widen(policy);
-        self.offenders.widen(policy.max_tracked);
+        self.offenders.make_room_for(policy);
+    }
+
+    /// Drops no count before then: a filter with longer windows may be about to connect.
+    pub fn keep_counts_until(&mut self, moment: Millis) {
+        self.offenders.keep_until(moment);
     }
 
     pub fn key(&self) -> Key {
@@ -103,12 +110,32 @@ impl Ledger {
         &self.exempt
     }
 
+    /// For a ledger that no firewall follows.
+    pub fn assume_exempt(&mut self, exempt: Exempt) {
+        self.exempt = exempt;
+    }
+
+    /// Also ends the blocks of those who are exempt from now on.
+    pub fn set_exempt(&mut self, exempt: Exempt, now: Millis) {
+        self.blocks.end_exempt(&exempt, now);
+        self.exempt = exempt;
+    }
+
     pub fn block(&self, network: &Network) -> Option<&Block> {
         self.blocks.get(network)
     }
 
     pub fn blocks(&self) -> impl Iterator<Item = (Network, &Block)> {
-        self.blocks.iter().map(|(&network, block)| (network, block))
+        self.blocks.iter()
+    }
+
+    /// `drift` is added to every moment in it.
+    pub fn listing(&self, now: Millis, drift: Millis) -> Listing {
+        Listing {
+            pending: listing::pending(&self.offenders, &self.exempt, now, drift),
+            blocked: listing::blocked(&self.blocks, now, drift),
+            trusted: listing::trusted(&self.trusted, now, drift),
+        }
     }
 
     pub fn has_failed_connections(&self, network: Network) -> bool {
@@ -120,21 +147,326 @@ impl Ledger {
         self.failed.take(network, now)
     }
 
-    #[inline]
     pub fn has_changes(&self) -> bool {
-        !self.changes.is_empty()
+        !self.changes.is_empty() || self.blocks.has_changes()
     }
 
     pub fn take_changes(&mut self) -> Vec<Change> {
-        std::mem::take(&mut self.changes)
+        self.changes.drain(..).chain(self.blocks.take_changes()).collect()
     }
 
     /// How many addresses have lost their counts for lack of room since the last call.
     pub fn take_evictions(&mut self) -> u64 {
-        std::mem::take(&mut self.offenders.evictions)
+        self.offenders.take_evictions()
     }
 
-    fn is_dry_run(&self) -> bool {
-        self.unsaved.is_none()
+    /// When `advance` next has something to tell.
+    pub fn next_due(&self) -> Option<Millis> {
+        let of_blocks = self.blocks.first_due().map(|(due, _)| due);
+        of_blocks.into_iter().chain(self.offenders.next_due()).min()
+    }
+
+    /// Does all that has fallen due by `now`: bans end or are renewed, and counts lapse.
+    pub fn advance(&mut self, now: Millis) {
+        self.blocks.advance(now);
+        if self.offenders.sweep(now, &self.exempt, &mut self.changes) {
+            self.trusted.expire(now);
+        }
+    }
+}
+
+/// Counting.
+impl Ledger {
+    /// Call `advance` with the same time first.
+    #[inline(always)]
+    pub fn record(&mut self, event: &Event, policy: &Policy, now: Millis) -> Effect {
+        if let Meaning::Remote(decision) = event.kind.meaning {
+            self.follow(decision, event, policy, now);
+            return Effect { address: event.address, failures: 0, is_first: false };
+        }
+        let update = self.observe(event, policy, now);
+        let mut effect = Effect { address: update.address, failures: 0, is_first: false };
+        let Some(address) = update.address else {
+            self.note_missing_address(event);
+            return effect;
+        };
+        if update.failures > 0 || update.amends.is_some() {
+            effect = self.add_failures(address, &update, event, policy, now);
+        }
+        if event.kind.meaning == Meaning::Login {
+            let forgiven = self.note_login(address, update.account, policy, now);
+            (effect.failures, effect.is_first) = (-i64::from(forgiven), false);
+        }
+        effect
+    }
+
+    /// For an event that an earlier owner of the ledger has counted: notes only what it means for
+    /// the lines to come.
+    pub fn recall(&mut self, event: &Event, policy: &Policy, now: Millis) {
+        match event.kind.meaning {
+            Meaning::Remote(_) => drop(self.remote.accept(event)),
+            _ => drop(self.observe(event, policy, now)),
+        }
+    }
+
+    /// What the line adds to the earlier lines of its connection, and to PAM's.
+    #[inline(always)]
+    fn observe(&mut self, event: &Event, policy: &Policy, now: Millis) -> ConnectionUpdate {
+        let mut update = self.connections.observe(event, now);
+        if policy.cuts {
+            self.failed.observe(event, &update, now);
+        }
+        let failures = update.failures;
+        self.echoes.discount(event, &mut update, policy.filter, now);
+        if update.tentative && update.failures < failures {
+            self.connections.confirm(event);
+        }
+        update
+    }
+
+    fn note_missing_address(&mut self, event: &Event) {
+        let before = self.failures_without_address;
+        if event.kind.meaning == Meaning::Failure && before < MANY_HOST_NAMES {
+            self.failures_without_address = before.saturating_add(event.copies);
+            if self.failures_without_address >= MANY_HOST_NAMES {
+                self.changes.push(Change::HostNames(event.kind.name));
+            }
+        }
+    }
+
+    fn fingerprint(&self, address: IpAddr, account: Option<u64>) -> u32 {
+        let (high, low) = words(address);
+        // The lowest bit keeps a failure with no user from ever being taken for one that has a user.
+        let hash = self.key.pair(self.key.pair(account.unwrap_or(0), high), low);
+        (hash >> 32) as u32 & !1 | u32::from(account.is_some())
+    }
+
+    /// Gives how many failures it forgives. Any filter's login serves those that have `-trust`.
+    fn note_login(
+        &mut self,
+        client: IpAddr,
+        account: Option<u64>,
+        policy: &Policy,
+        now: Millis,
+    ) -> u32 {
+        let network = policy.network_of(client, &self.exempt);
+        if let length @ 1.. = self.offenders.retention().trust {
+            self.trusted.add(network, Trust { login: now, until: now + length });
+        }
+        let fingerprint = self.fingerprint(client, account);
+        account.map_or(0, |_| self.offenders.forgive(network, fingerprint, now))
+    }
+
+    #[inline(always)]
+    fn add_failures(
+        &mut self,
+        client: IpAddr,
+        update: &ConnectionUpdate,
+        event: &Event,
+        policy: &Policy,
+        now: Millis,
+    ) -> Effect {
+        let (network, rule) = (policy.network_of(client, &self.exempt), event.kind.name);
+        let previous = self.blocks.get(&network).copied();
+        let ban = previous.filter(|block| block.state == BlockState::Banned);
+        let state = match ban {
+            _ if update.tentative => FailureState::Tentative,
+            Some(_) => FailureState::Spent,
+            None => FailureState::Counted,
+        };
+        let fingerprint = self.fingerprint(client, update.account);
+        let new = NewFailures {
+            count: update.failures,
+            last: Failure { at: now, fingerprint, group: event.kind.group, state },
+            // A line that sums up several tries names only the last one's user.
+            earlier: if event.count > 1 { self.fingerprint(client, None) } else { fingerprint },
+            replaces: update.amends.map(|it| Replacement {
+                old_fingerprint: self.fingerprint(client, it.old_account),
+                new_fingerprint: self.fingerprint(client, it.new_account),
+                was_tentative: it.was_tentative,
+            }),
+            rule,
+        };
+        let factor = self.trusted.factor(&network, policy, now);
+        let horizon = self.offenders.retention().horizon;
+        let (window, failures) = self.offenders.add(network, &new);
+        let is_first = window.failures.len() == 1;
+        let effect = Effect { address: Some(client), failures: failures.into(), is_first };
+        if policy.verbose && failures > 0 && !self.exempt.protects(&network) {
+            let pending = if ban.is_some() { 0 } else { window.pending(horizon, now).max(1) };
+            let filter = policy.filter;
+            self.changes.push(Change::Counted { filter, network, rule, failures, pending });
+        }
+        let in_the_table = previous.filter(|it| it.state != BlockState::Over && it.is_delivered());
+        if let Some(block) = in_the_table.filter(|_| failures > 0 && !self.is_dry_run) {
+            let delay = if event.link == Link::None { UNTRACKED_DELAY } else { FIRST_LINE_DELAY };
+            let is_new_connection = update.opened.is_some_and(|at| at > block.since + delay);
+            self.changes.push(Change::FailedWhileBlocked { network, is_new_connection });
+        }
+
+        // A replay has no firewall, so under attack most failures are of a block that was just made.
+        let is_just_blocked = || previous.is_some_and(|it| it.is_fresh(now));
+        if self.is_dry_run && is_just_blocked() && !policy.has_ban_times() {
+            return effect;
+        }
+        if let Some(ban) = ban {
+            if failures > 0 && !update.tentative {
+                let restarted = Block { failures: ban.failures.saturating_add(failures), ..ban };
+                self.blocks.extend(network, restarted, now + ban.length, now);
+            }
+        } else if let Some(limit) = window.reached_limit(policy, &event.kind, factor, now) {
+            match new_block::at_limit(previous, limit, rule, policy, self.untimed_length(), now) {
+                Some(block) => self.add_block(network, Some(client), block),
+                None if self.is_dry_run => {}
+                None => {
+                    self.offenders.spend(network, FailureState::Blocked, now);
+                    self.changes.push(Change::ReachedAgain(network));
+                }
+            }
+        }
+        effect
+    }
+}
+
+/// Blocking and unblocking.
+impl Ledger {
+    /// How long a block without a ban time is remembered at least.
+    fn untimed_length(&self) -> Millis {
+        UNTIMED_LENGTH * Millis::from(!self.is_dry_run)
+    }
+
+    /// The one way in for a new block, and so the one place that asks who is exempt.
+    fn add_block(&mut self, network: Network, client: Option<IpAddr>, block: Block) {
+        if self.exempt.is_gateway(&network) {
+            self.changes.push(Change::Gateway(network));
+        } else if !self.exempt.protects(&network) && self.blocks.change(network, client, block) {
+            let is_ban = block.state == BlockState::Banned;
+            let state = if is_ban { FailureState::Spent } else { FailureState::Blocked };
+            self.offenders.spend(network, state, block.sent);
+        }
+    }
+
+    /// If a ban outlasts the block that is asked for, gives that ban and changes nothing.
+    pub fn block_by_hand(
+        &mut self,
+        network: Network,
+        length: Option<Millis>,
+        filter: FilterId,
+        now: Millis,
+    ) -> Option<Block> {
+        let previous = self.blocks.get(&network).copied();
+        let Some(block) = new_block::by_hand(previous, length, filter, now) else {
+            return previous;
+        };
+        self.add_block(network, None, block);
+        None
+    }
+
+    /// For a network that reached a limit while its entry was wrongly taken to be there.
+    pub fn block_again(&mut self, network: Network, now: Millis) {
+        if let Some(&old) = self.blocks.get(&network) {
+            let new = Block::after(Some(old), old.rule, old.filter, now);
+            let until = now + old.until - old.sent;
+            self.add_block(network, None, Block { until, failures: old.failures, ..new });
+        }
+    }
+
+    /// For a table that takes no networks: blocks the network's latest client instead.
+    pub fn narrow(&mut self, network: Network, client: IpAddr) {
+        let is_untimed = |block: &Block| block.state == BlockState::Untimed;
+        let Some(block) = self.blocks.get(&network).copied().filter(is_untimed) else {
+            return;
+        };
+        self.blocks.forget(network);
+        let host = Network::host(client);
+        match self.blocks.get(&host).copied().filter(|known| known.state != BlockState::Over) {
+            None => self.add_block(host, None, block),
+            Some(known) if known.is_delivered() && is_untimed(&known) => {
+                self.add_block(host, None, Block { delivery: Delivery::Stale, ..known })
+            }
+            Some(_) => {}
+        }
+    }
+
+    fn follow(&mut self, decision: RemoteDecision, event: &Event, policy: &Policy, now: Millis) {
+        let Some(network) = self.remote.accept(event) else { return };
+        match decision {
+            RemoteDecision::Block => {
+                let length = self.untimed_length();
+                let new = remote::block(&mut self.blocks, network, event, policy, length, now);
+                new.into_iter().for_each(|block| self.add_block(network, None, block));
+            }
+            RemoteDecision::EndBlock => remote::end(&mut self.blocks, network, now),
+            RemoteDecision::Unblock => {
+                self.release(network, event.kind.name, policy.filter, now);
+            }
+        }
+    }
+
+    /// Frees whatever overlaps `wanted`, and forgets its failures and its rung. Gives the networks
+    /// that were known to be blocked.
+    pub fn release(
+        &mut self,
+        wanted: Network,
+        rule: RuleName,
+        filter: FilterId,
+        now: Millis,
+    ) -> Vec<Network> {
+        self.offenders.forget_overlapping(wanted);
+        self.blocks.release(wanted, rule, filter, now)
+    }
+
+    /// Takes out an entry that the firewall may hold, though the ledger has no live block for it.
+    /// `template` says who asks, and whether to announce it.
+    pub fn release_unrecorded(&mut self, network: Network, template: Block) {
+        self.blocks.release_unrecorded(network, template);
+    }
+
+    /// Notes that the firewall has taken the record `sent`. True if that is news to announce.
+    pub fn confirm(&mut self, network: Network, sent: &Block) -> bool {
+        self.blocks.confirm(network, sent)
+    }
+
+    /// Notes that the firewall does not hold what it once took.
+    pub fn mark_missing(&mut self, network: Network) {
+        self.blocks.mark_missing(network);
+    }
+
+    /// Drops a block that the firewall need not or cannot be told about, and keeps its rung.
+    pub fn forget(&mut self, network: Network) {
+        self.blocks.forget(network);
+    }
+}
+
+/// Loading and saving.
+impl Ledger {
+    pub fn set_key(&mut self, key: Key) {
+        self.key = key;
+    }
+
+    /// False if there are more live bans than any ledger can have had.
+    pub fn load(&mut self, record: Record) -> bool {
+        records::load(record, &mut self.offenders, &mut self.blocks, &mut self.trusted)
+    }
+
+    /// How many records `records` gives.
+    pub fn size(&self) -> usize {
+        self.blocks.len() + self.offenders.len() + self.trusted.len()
+    }
+
+    pub fn records(&self) -> impl Iterator<Item = Record> + '_ {
+        let trusted = self.trusted.iter().map(|(network, trust)| Record::Trusted(network, trust));
+        let blocks = self.blocks.iter().map(|(network, &block)| Record::Block(network, block));
+        let counts = self.offenders.iter().map(|(&network, it)| Record::Count(network, it.clone()));
+        trusted.chain(blocks).chain(counts)
+    }
+
+    pub fn needs_saving(&self) -> bool {
+        self.offenders.needs_saving() || self.blocks.needs_saving() || self.trusted.needs_saving()
+    }
+
+    /// What has changed since the last call, or None if that is too much to list.
+    pub fn take_unsaved(&mut self) -> Option<Vec<Record>> {
+        records::take_unsaved(&mut self.offenders, &mut self.blocks, &mut self.trusted)
     }
 }

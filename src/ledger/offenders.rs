@@ -1,12 +1,15 @@
-//! The addresses that failed lately: a bounded table that evicts the least recently seen.
+//! The networks that have failed lately, each with its failures. The least recently seen makes room.
 
-use super::window::Window;
+use super::change::Change;
+use super::exempt::Exempt;
+use super::overlaps::Overlaps;
+use super::policy::{Policy, Retention};
+use super::unsaved::Unsaved;
+use super::window::{Failure, FailureState, Window};
 use crate::base::event::RuleName;
-use crate::base::hash::Key;
+use crate::base::lru_map::LruMap;
 use crate::base::network::Network;
 use crate::base::time::Millis;
-use lru::LruCache;
-use std::num::NonZeroUsize;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Offender {
@@ -15,61 +18,198 @@ pub struct Offender {
     pub rule: RuleName,
 }
 
-pub struct Offenders {
-    table: LruCache<Network, Offender, Key>,
-    pub evictions: u64,
+/// How a network's failures differ from those that are saved.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) enum CountChange {
+    /// It had none, and has one.
+    First,
+    OneMore,
+    #[default]
+    Other,
+}
+
+/// What one line adds to a window.
+pub(super) struct NewFailures {
+    pub count: u32,
+    pub last: Failure,
+    /// The fingerprint of those before the last.
+    pub earlier: u32,
+    pub replaces: Option<Replacement>,
+    pub rule: RuleName,
+}
+
+/// A failure that was counted before is no longer tentative, or has found its user.
+pub(super) struct Replacement {
+    pub old_fingerprint: u32,
+    pub new_fingerprint: u32,
+    pub was_tentative: bool,
+}
+
+pub(super) struct Offenders {
+    table: LruMap<Network, Offender>,
+    overlaps: Overlaps,
+    unsaved: Unsaved<CountChange>,
+    retention: Retention,
+    /// When counts last lapsed, and the moment before which none does.
+    swept: Millis,
+    kept_until: Millis,
 }
 
 impl Offenders {
-    pub fn new(capacity: usize) -> Self {
-        // Made unbounded first, or the library would allocate for a full table at start.
-        let mut table = LruCache::unbounded_with_hasher(Key::random());
-        table.resize(NonZeroUsize::new(capacity).unwrap_or(NonZeroUsize::MIN));
-        Self { table, evictions: 0 }
+    pub fn new(is_dry_run: bool) -> Self {
+        Self {
+            table: LruMap::new(1),
+            overlaps: Overlaps::default(),
+            unsaved: Unsaved::new(is_dry_run),
+            retention: Retention::default(),
+            swept: 0,
+            kept_until: 0,
+        }
     }
 
-    pub fn widen(&mut self, capacity: usize) {
-        if let Some(capacity) = NonZeroUsize::new(capacity).filter(|&it| it > self.table.cap()) {
-            self.table.resize(capacity);
-        }
+    pub fn make_room_for(&mut self, policy: &Policy) {
+        self.retention.widen(policy);
+        self.table.widen(policy.max_tracked);
+    }
+
+    pub fn retention(&self) -> &Retention {
+        &self.retention
     }
 
     pub fn len(&self) -> usize {
         self.table.len()
     }
 
-    #[inline]
-    pub fn entry(&mut self, network: Network) -> &mut Offender {
-        let is_full = self.table.len() == self.table.cap().get();
-        self.table.get_or_insert_mut(network, || {
-            self.evictions += u64::from(is_full);
-            Offender::default()
-        })
-    }
-
-    pub fn peek_mut(&mut self, network: &Network) -> Option<&mut Offender> {
-        self.table.peek_mut(network)
-    }
-
     /// The least recently seen first.
     pub fn iter(&self) -> impl Iterator<Item = (&Network, &Offender)> {
-        self.table.iter().rev()
+        self.table.iter()
     }
 
-    pub fn peek(&self, network: &Network) -> Option<&Offender> {
-        self.table.peek(network)
+    /// Gives the network's window, and how many failures are new to it.
+    pub fn add(&mut self, network: Network, new: &NewFailures) -> (&Window, u32) {
+        let (last, room) = (new.last, self.retention.room(new.last.group));
+        self.overlaps.add(network, self.table.len());
+        let Offender { window, rule } = self.table.entry(network);
+        *rule = new.rule;
+        let has_lapsed = |seen: Millis| (last.at - seen).abs() >= self.retention.idle_limit;
+        if window.last_seen().is_some_and(has_lapsed) {
+            *window = Window::default();
+        }
+        let mut count = new.count;
+        if let Some(replacement) = &new.replaces {
+            let replacing = Failure { fingerprint: replacement.new_fingerprint, ..last };
+            match window.take(replacement.old_fingerprint, replacement.was_tentative) {
+                Some(old) => {
+                    window.add(Failure { state: last.state.max(old.state), ..replacing }, room)
+                }
+                // A login on another connection forgave it, but this one has failed since.
+                None if replacement.was_tentative => {
+                    window.add(replacing, room);
+                    count += 1;
+                }
+                None => {}
+            }
+        }
+        for remaining in (0..new.count.min(room.into())).rev() {
+            let fingerprint = if remaining > 0 { new.earlier } else { last.fingerprint };
+            window.add(Failure { fingerprint, ..last }, room);
+        }
+        let change = match (count, &new.replaces) {
+            (1, None) if window.failures.len() == 1 => CountChange::First,
+            (1, None) => CountChange::OneMore,
+            _ => CountChange::Other,
+        };
+        self.unsaved.note(network, change, true);
+        (window, count)
     }
 
-    pub fn remove(&mut self, network: &Network) {
-        self.table.pop(network);
+    /// Takes out the failures that have this fingerprint. Gives how many of them still mattered.
+    pub fn forgive(&mut self, network: Network, fingerprint: u32, now: Millis) -> u32 {
+        let Some(Offender { window, .. }) = self.table.get_mut(&network) else {
+            return 0;
+        };
+        let before = window.failures.len();
+        let forgiven = window.forgive(fingerprint, now - self.retention.horizon);
+        if window.failures.len() < before {
+            self.unsaved.note(network, CountChange::Other, true);
+        }
+        forgiven
     }
 
-    /// When the least recently seen address last failed.
-    pub fn oldest_sighting(&self) -> Option<Millis> {
-        self.table.peek_lru().map(|(_, offender)| offender.window.last_seen().unwrap_or(0))
+    /// Marks the network's failures as used for a block.
+    pub fn spend(&mut self, network: Network, state: FailureState, now: Millis) {
+        if let Some(offender) = self.table.get_mut(&network) {
+            offender.window.spend(state, now);
+            self.unsaved.note(network, CountChange::Other, true);
+        }
     }
 
-    pub fn pop_oldest(&mut self) -> Option<(Network, Offender)> {
-        self.table.pop_lru()
+    pub fn forget_overlapping(&mut self, wanted: Network) {
+        let candidates = self.overlaps.candidates(wanted, &mut self.table.iter().map(|it| *it.0));
+        for network in candidates {
+            if self.table.remove(&network) {
+                self.unsaved.note(network, CountChange::Other, true);
+            }
+        }
+    }
+
+    /// When the least recently seen network last failed.
+    fn oldest_failure(&self) -> Option<Millis> {
+        self.table.oldest().map(|offender| offender.window.last_seen().unwrap_or(0))
+    }
+
+    /// When a count next lapses, if that is to be logged.
+    pub fn next_due(&self) -> Option<Millis> {
+        let Retention { idle_limit, sweep_interval, is_verbose, .. } = self.retention;
+        let oldest = self.oldest_failure().filter(|_| is_verbose)?;
+        Some((oldest + idle_limit).max(self.swept + sweep_interval))
+    }
+
+    pub fn keep_until(&mut self, moment: Millis) {
+        (self.kept_until, self.swept) = (moment, moment - self.retention.sweep_interval);
+    }
+
+    /// Drops the counts of those who have gone quiet. False if it is too soon for that.
+    pub fn sweep(&mut self, now: Millis, exempt: &Exempt, changes: &mut Vec<Change>) -> bool {
+        let Retention { idle_limit, sweep_interval, is_verbose, horizon, .. } = self.retention;
+        if now < self.kept_until || (now - self.swept).abs() < sweep_interval {
+            return false;
+        }
+        self.swept = now;
+        while let Some(seen) = self.oldest_failure().filter(|seen| now - seen >= idle_limit) {
+            let Some((network, Offender { window, .. })) = self.table.pop_oldest() else { break };
+            if is_verbose && window.pending(horizon, seen) > 0 && !exempt.protects(&network) {
+                changes.push(Change::Lapsed { network, after: now - seen });
+            }
+        }
+        true
+    }
+
+    pub fn take_evictions(&mut self) -> u64 {
+        self.table.take_evictions()
+    }
+
+    /// For a record from the state file. What it evicts was counted by the run that saw it.
+    pub fn load(&mut self, network: Network, change: impl FnOnce(&mut Offender)) {
+        change(self.table.entry(network));
+        self.table.take_evictions();
+    }
+
+    pub fn unload(&mut self, network: Network) {
+        self.table.remove(&network);
+    }
+
+    pub fn needs_saving(&self) -> bool {
+        self.unsaved.is_urgent()
+    }
+
+    /// None if too many have changed. One that is gone is given without failures.
+    pub fn take_unsaved(
+        &mut self,
+    ) -> Option<impl Iterator<Item = (Network, Offender, CountChange)> + '_> {
+        let changes = self.unsaved.take()?.into_iter();
+        Some(changes.map(|(network, change)| {
+            (network, self.table.get(&network).cloned().unwrap_or_default(), change)
+        }))
     }
 }

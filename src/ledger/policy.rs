@@ -61,7 +61,7 @@ impl FromStr for Limit {
 /// Tells the filters and commands that share a ledger apart.
 pub type FilterId = u32;
 
-/// One filter's rules. They judge that filter's lines, against the failures that all have seen.
+/// One filter's settings. They apply to that filter's lines, and to the failures that all have seen.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Policy {
     pub filter: FilterId,
@@ -121,7 +121,7 @@ fn stays_single(address: Ipv6Addr) -> bool {
 
 impl Policy {
     /// What is counted and blocked for a client.
-    #[inline]
+    #[inline(always)]
     pub fn network_of(&self, address: IpAddr, exempt: &Exempt) -> Network {
         let network = match address {
             IpAddr::V4(v4) if self.prefix4 < 32 && !v4.is_link_local() => {
@@ -212,13 +212,14 @@ impl Policy {
 /// What must be kept of the failures for every policy that a ledger has served.
 #[derive(Default)]
 pub(super) struct Retention {
+    /// How many failures of each group are kept for an address.
     rooms: Vec<(Group, u8)>,
+    /// How long a failure can matter.
     pub horizon: Millis,
+    /// How long an address is remembered after its last failure.
     pub idle_limit: Millis,
     pub sweep_interval: Millis,
     pub trust: Millis,
-    /// No count lapses before this moment.
-    pub kept_until: Millis,
     pub is_verbose: bool,
 }
 
@@ -237,7 +238,6 @@ impl Retention {
     }
 
     /// How many failures of the group are kept for an address.
-    #[inline]
     pub fn room(&self, group: Group) -> u8 {
         self.rooms.iter().find(|&&(known, _)| known == group).map_or(1, |&(_, room)| room)
     }

@@ -1,59 +1,78 @@
 //! The networks that have logged in lately. They have a table of their own, so that no number of
 //! failures can push one out.
 
-use crate::base::hash::Key;
+use super::policy::{Policy, TRUST_FACTOR};
+use super::unsaved::Unsaved;
+use crate::base::lru_map::LruMap;
 use crate::base::network::Network;
 use crate::base::time::{Millis, HOUR};
-use lru::LruCache;
-use std::num::NonZeroUsize;
 
-pub const TRUSTED_LIMIT: NonZeroUsize = NonZeroUsize::new(1 << 14).expect("not zero");
+const TRUSTED_LIMIT: usize = 1 << 14;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Trust {
     pub login: Millis,
     /// When no filter trusts it any more.
     pub until: Millis,
 }
 
-/// Each with the time of the login that is saved.
-pub struct Trusted(LruCache<Network, (Trust, Millis), Key>);
-
-impl Default for Trusted {
-    fn default() -> Self {
-        // Made unbounded first, or the library would allocate for a full table at start.
-        let mut table = LruCache::unbounded_with_hasher(Key::random());
-        table.resize(TRUSTED_LIMIT);
-        Self(table)
-    }
+pub(super) struct Trusted {
+    /// Each with the time of the login that is saved.
+    table: LruMap<Network, (Trust, Option<Millis>)>,
+    unsaved: Unsaved<()>,
 }
 
 impl Trusted {
-    /// True if it is worth a save of its own. A mail client logs in every minute.
-    pub fn put(&mut self, network: Network, trust: Trust) -> bool {
-        let saved = self.0.peek(&network).map(|&(_, saved)| saved);
-        let saved =
-            saved.filter(|saved| trust.login - saved < HOUR.min((trust.until - trust.login) / 100));
-        self.0.put(network, (trust, saved.unwrap_or(trust.login)));
-        saved.is_none()
+    pub fn new(is_dry_run: bool) -> Self {
+        Self { table: LruMap::new(TRUSTED_LIMIT), unsaved: Unsaved::new(is_dry_run) }
     }
 
-    pub fn get(&self, network: &Network) -> Option<Trust> {
-        self.0.peek(network).map(|&(trust, _)| trust)
+    /// True if the login is worth a save of its own. A mail client logs in every minute.
+    pub fn load(&mut self, network: Network, trust: Trust) -> bool {
+        let (known, saved) = self.table.entry(network);
+        let gap = HOUR.min((trust.until - trust.login) / 100);
+        let recent = saved.filter(|saved| trust.login - saved < gap);
+        (*known, *saved) = (trust, recent.or(Some(trust.login)));
+        recent.is_none()
+    }
+
+    pub fn add(&mut self, network: Network, trust: Trust) {
+        let is_urgent = self.load(network, trust);
+        self.unsaved.note(network, (), is_urgent);
+    }
+
+    /// What the policy's limits are multiplied by for this network.
+    pub fn factor(&self, network: &Network, policy: &Policy, now: Millis) -> u8 {
+        let is_recent = |(trust, _): &(Trust, _)| now - trust.login < policy.trust;
+        if policy.trust > 0 && self.table.get(network).is_some_and(is_recent) {
+            TRUST_FACTOR
+        } else {
+            1
+        }
     }
 
     /// The earliest login first.
     pub fn iter(&self) -> impl Iterator<Item = (Network, Trust)> + '_ {
-        self.0.iter().rev().map(|(&network, &(trust, _))| (network, trust))
+        self.table.iter().map(|(&network, &(trust, _))| (network, trust))
     }
 
     pub fn len(&self) -> usize {
-        self.0.len()
+        self.table.len()
     }
 
     pub fn expire(&mut self, now: Millis) {
-        while self.0.peek_lru().is_some_and(|(_, (trust, _))| trust.until <= now) {
-            self.0.pop_lru();
+        while self.table.oldest().is_some_and(|(trust, _)| trust.until <= now) {
+            self.table.pop_oldest();
         }
+    }
+
+    pub fn needs_saving(&self) -> bool {
+        self.unsaved.is_urgent()
+    }
+
+    /// None if too many have changed.
+    pub fn take_unsaved(&mut self) -> Option<impl Iterator<Item = (Network, Trust)> + '_> {
+        let networks = self.unsaved.take()?.into_keys();
+        Some(networks.filter_map(|network| Some((network, self.table.get(&network)?.0))))
     }
 }

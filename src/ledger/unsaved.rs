@@ -1,56 +1,46 @@
-//! Which records have changed since the last save.
+//! Which of a table's records have changed since the last save.
 
 use crate::base::hash::Key;
 use crate::base::network::Network;
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 
 /// With more changes than this, the whole ledger is saved instead.
-pub const UNSAVED_LIMIT: usize = 1 << 15;
+const UNSAVED_LIMIT: usize = 1 << 15;
 
-/// How a network's failures differ from those that are saved.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum CountChange {
-    /// It had none.
-    First,
-    OneMore,
-    Other,
+/// `T` says how a record differs from the one that is saved.
+pub struct Unsaved<T> {
+    /// None in a dry run, which saves nothing.
+    changes: Option<HashMap<Network, T, Key>>,
+    has_overflowed: bool,
+    is_urgent: bool,
 }
 
-#[derive(Default)]
-pub(super) struct Unsaved {
-    pub blocks: HashSet<Network, Key>,
-    pub counts: HashMap<Network, CountChange, Key>,
-    pub trusted: HashSet<Network, Key>,
-    pub has_overflowed: bool,
-    /// False while the changes are only such as a restart would work out again.
-    pub matters: bool,
-}
-
-impl Unsaved {
-    fn has_room(&mut self) -> bool {
-        self.has_overflowed |=
-            self.blocks.len() + self.counts.len() + self.trusted.len() >= UNSAVED_LIMIT;
-        !self.has_overflowed
+impl<T: Default> Unsaved<T> {
+    pub fn new(is_dry_run: bool) -> Self {
+        let changes = (!is_dry_run).then(HashMap::default);
+        Self { changes, has_overflowed: false, is_urgent: false }
     }
 
-    pub fn note_block(&mut self, network: Network, matters: bool) {
-        self.matters |= matters;
-        if self.has_room() {
-            self.blocks.insert(network);
+    /// A change that is not urgent is one that a restart would work out again, and is saved only
+    /// along with another. A record that changes twice gets the default `T`.
+    #[inline(always)]
+    pub fn note(&mut self, network: Network, change: T, is_urgent: bool) {
+        if let Some(changes) = &mut self.changes {
+            self.is_urgent |= is_urgent;
+            self.has_overflowed |= changes.len() >= UNSAVED_LIMIT;
+            if !self.has_overflowed {
+                changes.entry(network).and_modify(|it| *it = T::default()).or_insert(change);
+            }
         }
     }
 
-    pub fn note_trust(&mut self, network: Network, matters: bool) {
-        self.matters |= matters;
-        if self.has_room() {
-            self.trusted.insert(network);
-        }
+    pub fn is_urgent(&self) -> bool {
+        self.is_urgent
     }
 
-    pub fn note_count(&mut self, network: Network, change: CountChange) {
-        self.matters = true;
-        if self.has_room() {
-            self.counts.entry(network).and_modify(|it| *it = CountChange::Other).or_insert(change);
-        }
+    /// None if there were too many to list.
+    pub fn take(&mut self) -> Option<HashMap<Network, T, Key>> {
+        let taken = std::mem::replace(self, Self::new(self.changes.is_none()));
+        taken.changes.filter(|_| !taken.has_overflowed)
     }
 }

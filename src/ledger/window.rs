@@ -2,7 +2,7 @@
 
 use super::connections::LOGIN_TIME;
 use super::policy::{Limit, Policy};
-use crate::base::event::Group;
+use crate::base::event::{Group, Kind};
 use crate::base::short_list::ShortList;
 use crate::base::time::{Millis, LONGEST};
 
@@ -41,9 +41,9 @@ impl Failure {
             }
     }
 
-    /// Tentative failures have their own room, so that logins cannot push failures out.
-    #[inline]
-    fn room(&self) -> (Group, FailureState) {
+    /// Only so many failures of a kind are kept. Tentative ones are a kind of their own, so that
+    /// logins cannot push failures out.
+    fn kind(&self) -> (Group, FailureState) {
         match self.state {
             FailureState::Blocked | FailureState::Spent => (self.group, FailureState::Counted),
             other => (self.group, other),
@@ -59,7 +59,6 @@ pub struct Window {
 
 impl Window {
     /// Keeps no more than `room` failures of a kind, which is as many as any limit asks for.
-    #[inline]
     pub fn add(&mut self, failure: Failure, room: u8) {
         self.trim(&failure, usize::from(room).saturating_sub(1));
         if self.failures.len() >= FAILURE_LIMIT {
@@ -68,14 +67,13 @@ impl Window {
         self.failures.push(failure);
     }
 
-    #[inline]
     fn trim(&mut self, like: &Failure, keep: usize) {
         if self.failures.len() <= keep {
             return;
         }
-        let (room, mut kept) = (like.room(), 0);
+        let (kind, mut kept) = (like.kind(), 0);
         for at in (0..self.failures.len()).rev() {
-            if self.failures[at].room() == room {
+            if self.failures[at].kind() == kind {
                 kept += 1;
                 if kept > keep {
                     self.failures.to_vec_mut().remove(at);
@@ -88,7 +86,7 @@ impl Window {
     pub fn take(&mut self, fingerprint: u32, tentative: bool) -> Option<Failure> {
         let wanted = if tentative { FailureState::Tentative } else { FailureState::Counted };
         let is_it =
-            |failure: &Failure| failure.fingerprint == fingerprint && failure.room().1 == wanted;
+            |failure: &Failure| failure.fingerprint == fingerprint && failure.kind().1 == wanted;
         self.failures.iter().rposition(is_it).map(|at| self.failures.to_vec_mut().remove(at))
     }
 
@@ -103,15 +101,14 @@ impl Window {
 
     /// Of the limits that are reached, the one with the longest ban. A rule's own threshold has no
     /// window: its count lasts until the address goes quiet. Each count is multiplied by `factor`.
-    #[inline]
     pub fn reached_limit(
         &self,
         policy: &Policy,
-        group: Group,
-        threshold: Option<u8>,
+        kind: &Kind,
         factor: u8,
         now: Millis,
     ) -> Option<Limit> {
+        let (group, threshold) = (kind.group, kind.threshold);
         let own = threshold.map(|count| [Limit { count, window: LONGEST, ban: None }]);
         (own.as_ref().map_or(policy.limits_of(group), |own| own).iter())
             .map(|limit| Limit { count: limit.count.saturating_mul(factor), ..*limit })

@@ -1,0 +1,250 @@
+//! Who is blocked and who was, what falls due next, and how far the firewall agrees.
+
+use super::blocks::{Block, BlockState, Delivery};
+use super::change::Change;
+use super::exempt::Exempt;
+use super::overlaps::Overlaps;
+use super::policy::FilterId;
+use super::unsaved::Unsaved;
+use crate::base::event::RuleName;
+use crate::base::hash::Key;
+use crate::base::network::{Network, BLOCK_LIMIT};
+use crate::base::time::{Millis, HOUR};
+use std::collections::{BTreeSet, HashMap};
+use std::net::IpAddr;
+
+/// How long an ended block is kept at least, so that an entry which outlives it can be recognised.
+const ENDED_MEMORY: Millis = HOUR;
+
+pub struct BlockTable {
+    records: HashMap<Network, Block, Key>,
+    /// Every record by the time it falls due: those that must be kept, and those that may make room.
+    kept: BTreeSet<(Millis, Network)>,
+    others: BTreeSet<(Millis, Network)>,
+    overlaps: Overlaps,
+    unsaved: Unsaved<()>,
+    changes: Vec<Change>,
+    /// In a dry run no firewall confirms a change.
+    is_dry_run: bool,
+}
+
+impl BlockTable {
+    pub fn new(is_dry_run: bool) -> Self {
+        Self {
+            records: HashMap::default(),
+            kept: BTreeSet::new(),
+            others: BTreeSet::new(),
+            overlaps: Overlaps::default(),
+            unsaved: Unsaved::new(is_dry_run),
+            changes: Vec::new(),
+            is_dry_run,
+        }
+    }
+
+    #[inline(always)]
+    pub fn get(&self, network: &Network) -> Option<&Block> {
+        self.records.get(network)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (Network, &Block)> {
+        self.records.iter().map(|(&network, block)| (network, block))
+    }
+
+    pub fn len(&self) -> usize {
+        self.records.len()
+    }
+
+    pub fn has_changes(&self) -> bool {
+        !self.changes.is_empty()
+    }
+
+    pub fn take_changes(&mut self) -> Vec<Change> {
+        std::mem::take(&mut self.changes)
+    }
+
+    fn schedule_of(&mut self, block: &Block) -> &mut BTreeSet<(Millis, Network)> {
+        if block.must_be_kept() {
+            &mut self.kept
+        } else {
+            &mut self.others
+        }
+    }
+
+    /// Sets a record that is saved already. It fails only when the table is full of live bans, none
+    /// of which ever makes room.
+    pub fn load(&mut self, network: Network, block: Block) -> bool {
+        if self.records.len() >= BLOCK_LIMIT && !self.records.contains_key(&network) {
+            let Some(&(_, oldest)) = self.others.first() else {
+                return false;
+            };
+            self.unload(oldest);
+        }
+        if let Some(old) = self.records.insert(network, block) {
+            if (old.must_be_kept(), old.due()) == (block.must_be_kept(), block.due()) {
+                return true;
+            }
+            self.schedule_of(&old).remove(&(old.due(), network));
+        }
+        self.schedule_of(&block).insert((block.due(), network));
+        true
+    }
+
+    pub fn unload(&mut self, network: Network) {
+        if let Some(old) = self.records.remove(&network) {
+            self.schedule_of(&old).remove(&(old.due(), network));
+        }
+    }
+
+    /// Sets a record and has it saved. False if there is no room.
+    fn store(&mut self, network: Network, block: Block, is_urgent: bool) -> bool {
+        self.overlaps.add(network, self.records.len());
+        self.unsaved.note(network, (), is_urgent);
+        self.load(network, block)
+    }
+
+    fn remove(&mut self, network: Network, is_urgent: bool) {
+        self.unsaved.note(network, (), is_urgent);
+        self.unload(network);
+    }
+
+    /// Sets a record of which the firewall must be told. False if there is no room.
+    pub fn change(&mut self, network: Network, client: Option<IpAddr>, block: Block) -> bool {
+        let delivery = if self.is_dry_run { Delivery::Done } else { block.delivery };
+        let is_first = self.get(&network).is_none_or(Block::is_out_of_the_table);
+        let has_room = self.store(network, Block { delivery, ..block }, true);
+        self.changes.push(match has_room {
+            true => Change::Block { network, client, block, is_first },
+            false => Change::NoRoom(network),
+        });
+        has_room
+    }
+
+    /// Moves a ban's end to `until`, if that is later. `advance` tells the firewall in its turn.
+    pub fn extend(&mut self, network: Network, ban: Block, until: Millis, now: Millis) {
+        let (until, changed) = (ban.until.max(until), now.max(ban.sent + 1));
+        self.store(network, Block { until, changed, ..ban }, true);
+    }
+
+    pub fn end(&mut self, network: Network, block: Block, at: Millis) {
+        // The end of a block that was never announced is no news, but the firewall may have it.
+        let is_unannounced = block.state != BlockState::Over && block.delivery == Delivery::New;
+        let over = Block {
+            state: BlockState::Over,
+            until: at + ENDED_MEMORY.max(if block.rung > 0 { block.forget } else { 0 }),
+            changed: at,
+            sent: at,
+            delivery: if is_unannounced { Delivery::Missing } else { Delivery::New },
+            ..block
+        };
+        self.change(network, None, over);
+    }
+
+    pub fn end_exempt(&mut self, exempt: &Exempt, now: Millis) {
+        let live = self.iter().filter(|(_, block)| block.state != BlockState::Over);
+        let wrong = live.filter(|(network, _)| exempt.protects(network));
+        for (network, block) in Vec::from_iter(wrong.map(|(network, &block)| (network, block))) {
+            if exempt.is_gateway(&network) {
+                self.changes.push(Change::Gateway(network));
+            }
+            self.end(network, Block { rung: 0, ..block }, now);
+        }
+    }
+
+    /// Ends the blocks that overlap `wanted`, forgets their rungs, and gives their networks.
+    pub fn release(
+        &mut self,
+        wanted: Network,
+        rule: RuleName,
+        filter: FilterId,
+        now: Millis,
+    ) -> Vec<Network> {
+        let mut freed = Vec::new();
+        for network in self.overlaps.candidates(wanted, &mut self.records.keys().copied()) {
+            match self.get(&network).copied() {
+                Some(block) if block.is_out_of_the_table() => {
+                    self.store(network, Block { rung: 0, ..block }, true);
+                }
+                Some(block) => {
+                    self.end(network, Block { rung: 0, rule, filter, ..block }, now);
+                    freed.push(network);
+                }
+                None => {}
+            }
+        }
+        freed
+    }
+
+    pub fn release_unrecorded(&mut self, network: Network, template: Block) {
+        let known = self.get(&network);
+        if known.is_none_or(Block::is_out_of_the_table) {
+            let (until, rung) = known.map_or((0, 0), |block| (block.until, block.rung));
+            let until = until.max(template.changed + ENDED_MEMORY);
+            self.change(network, None, Block { state: BlockState::Over, until, rung, ..template });
+        }
+    }
+
+    pub fn confirm(&mut self, network: Network, sent: &Block) -> bool {
+        let is_same = |block: &Block| (block.state, block.since) == (sent.state, sent.since);
+        let Some(block) = self.get(&network).copied().filter(is_same) else {
+            return false;
+        };
+        let delivery = if block.sent == sent.sent { Delivery::Done } else { Delivery::Stale };
+        if delivery != block.delivery {
+            self.store(network, Block { delivery, ..block }, block.delivery != Delivery::Stale);
+        }
+        block.delivery == Delivery::New
+    }
+
+    pub fn mark_missing(&mut self, network: Network) {
+        if let Some(&block) = self.get(&network).filter(|block| block.is_delivered()) {
+            self.store(network, Block { delivery: Delivery::Missing, ..block }, true);
+        }
+    }
+
+    pub fn forget(&mut self, network: Network) {
+        match self.get(&network).copied() {
+            Some(block) if block.rung > 0 => {
+                let over = Block { state: BlockState::Over, delivery: Delivery::Done, ..block };
+                self.store(network, over, true);
+            }
+            _ => self.remove(network, true),
+        }
+    }
+
+    pub fn first_due(&self) -> Option<(Millis, Network)> {
+        self.kept.first().into_iter().chain(self.others.first()).min().copied()
+    }
+
+    /// Ends or renews the bans that are due by `now`, and drops the other records that are.
+    pub fn advance(&mut self, now: Millis) {
+        while let Some((due, network)) = self.first_due().filter(|&(due, _)| due <= now) {
+            let Some(&block) = self.get(&network) else { break };
+            match block.state {
+                BlockState::Banned if block.until <= now => self.end(network, block, block.until),
+                BlockState::Banned => {
+                    let delivery =
+                        if block.is_delivered() { Delivery::Stale } else { block.delivery };
+                    let until = if block.is_for_ever() { now + block.length } else { block.until };
+                    let renewed = Block { sent: now.max(due), until, delivery, ..block };
+                    self.change(network, None, renewed);
+                }
+                BlockState::Untimed | BlockState::Over => {
+                    if block.delivery == Delivery::New && block.state == BlockState::Untimed {
+                        self.changes.push(Change::Abandoned(network));
+                    }
+                    self.remove(network, false);
+                }
+            }
+        }
+    }
+
+    pub fn needs_saving(&self) -> bool {
+        self.unsaved.is_urgent()
+    }
+
+    /// None if too many have changed.
+    pub fn take_unsaved(&mut self) -> Option<impl Iterator<Item = (Network, Option<Block>)> + '_> {
+        let networks = self.unsaved.take()?.into_keys();
+        Some(networks.map(|network| (network, self.records.get(&network).copied())))
+    }
+}
