@@ -12,21 +12,18 @@ pub fn rarity(byte: &u8) -> usize {
 }
 
 /// Sets the top bit of each byte that equals `byte`.
-#[inline(always)]
 fn equal_to(word: u64, byte: u8) -> u64 {
     let difference = word ^ (ONES * u64::from(byte));
     !(((difference & !TOPS) + !TOPS) | difference) & TOPS
 }
 
 /// Cheaper than `equal_to`, but right only in its lowest top bit, and not masked.
-#[inline(always)]
 fn first_equal_to(word: u64, byte: u8) -> u64 {
     let difference = word ^ (ONES * u64::from(byte));
     difference.wrapping_sub(ONES) & !difference
 }
 
 /// Where the first of any of these bytes is, or the text's length.
-#[inline(always)]
 pub fn length_before<const N: usize>(text: &[u8], ends: [u8; N]) -> usize {
     let mut rest = text;
     while let Some((word, after)) = rest.split_first_chunk() {
@@ -41,7 +38,6 @@ pub fn length_before<const N: usize>(text: &[u8], ends: [u8; N]) -> usize {
     text.len() - rest.len() + rest.iter().take_while(|byte| !ends.contains(byte)).count()
 }
 
-#[inline(always)]
 pub fn find_last(mut text: &[u8], byte: u8) -> Option<usize> {
     while let Some((before, word)) = text.split_last_chunk() {
         if let found @ 1.. = equal_to(u64::from_le_bytes(*word), byte) {

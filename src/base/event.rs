@@ -42,7 +42,7 @@ pub enum Meaning {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RemoteDecision {
     Block,
-    /// Ends what was imposed.
+    /// Ends a block that the collector decided on.
     EndBlock,
     /// Ends any block, as `-unblock` does.
     Unblock,

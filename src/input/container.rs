@@ -71,7 +71,7 @@ impl<'a> Record<'a> {
 
 impl Records {
     /// A record was too long to be read. It was the start of a line, in a stream that is not known.
-    pub fn miss_one(&mut self) {
+    pub fn note_dropped_line(&mut self) {
         for stream in &mut self.streams {
             (stream.is_unfinished, stream.is_too_long) = (true, true);
         }

@@ -7,10 +7,9 @@ const INTRODUCERS: [&[u8]; 3] = [b"\x1b[", b"#033[", b"^[["];
 /// The same for CR and newline.
 const LINE_ENDS: [&[u8]; 6] = [b"\r", b"\n", b"#015", b"#012", b"^M", b"^J"];
 
-/// False for nearly every text that has none.
-#[inline(always)]
-pub fn may_be_in(text: &[u8]) -> bool {
-    memchr3(0x1b, b'#', b'^', text).is_some()
+/// How much of the text comes before the first byte that may begin a colour code or a line end.
+pub fn plain_length(text: &[u8]) -> usize {
+    memchr3(0x1b, b'#', b'^', text).unwrap_or(text.len())
 }
 
 pub fn without_line_end(mut text: &[u8]) -> &[u8] {
@@ -20,7 +19,7 @@ pub fn without_line_end(mut text: &[u8]) -> &[u8] {
     text
 }
 
-/// `buffer` is used only if there are any.
+/// `buffer` is used only if the text has colour codes.
 pub fn without_colours<'a>(text: &'a [u8], buffer: &'a mut Vec<u8>) -> &'a [u8] {
     buffer.clear();
     let (mut kept, mut at) = (0, 0);

@@ -12,7 +12,6 @@ pub fn is_facility_and_level(word: &[u8]) -> bool {
 }
 
 /// Gives tag, pid and message.
-#[inline(always)]
 pub fn split_tag(text: &[u8]) -> Option<(&[u8], &[u8], &[u8])> {
     let (tag, rest) = text.split_at(length_before(text, *b"[: "));
     after_tag(rest).filter(|_| !tag.is_empty()).map(|(pid, message)| (tag, pid, message))
@@ -55,7 +54,7 @@ pub fn strip_preamble(message: &[u8]) -> &[u8] {
     after_solaris_id().or_else(|| after_level(message)).unwrap_or(message)
 }
 
-/// Skips `<Notice>: `, which its older `syslog` command writes.
+/// Skips `<Notice>: `, which macOS's older `syslog` command writes.
 pub fn after_level(message: &[u8]) -> Option<&[u8]> {
     const LEVELS: [&[u8]; 5] = [b"<Info>:", b"<Notice>:", b"<Warning>:", b"<Error>:", b"<Debug>:"];
     split_word(message).filter(|(level, _)| LEVELS.contains(level)).map(|(_, rest)| rest)

@@ -4,7 +4,7 @@
 use super::fields::{after_tag, is_facility_and_level, split_tag, without_preamble};
 use super::line::Line;
 use super::{macos, repeat, split_word, stamp};
-use crate::base::bytes::{are_equal, length_before};
+use crate::base::bytes::{has_prefix, length_before};
 
 /// BusyBox's syslogd reads this much of a datagram, of which priority and time take 20 bytes.
 const BUSYBOX_LIMIT: usize = 255 - 20;
@@ -14,7 +14,6 @@ pub fn parse(text: &[u8]) -> Option<Line<'_>> {
 }
 
 /// `STAMP HOST TAG[PID]: MESSAGE`, which nearly every line is.
-#[inline(always)]
 fn parse_commonest(text: &[u8]) -> Option<Line<'_>> {
     let (stamp, rest) = text.split_at_checked(stamp::common_length(text)?)?;
     let (host, rest) = split_word(rest.get(1..)?)?;
@@ -34,13 +33,23 @@ pub struct HeaderCache {
 }
 
 impl HeaderCache {
-    /// Gives what `parse` would, if the line starts the same way.
+    pub fn is_start_of(&self, text: &[u8]) -> bool {
+        has_prefix(text, &self.text) && matches!(text.get(self.text.len()), Some(b'[' | b':'))
+    }
+
+    /// Keeps the start of a line of the commonest form, and gives its tag.
+    pub fn set<'a>(&mut self, text: &'a [u8]) -> Option<&'a [u8]> {
+        let line = parse_commonest(text)?;
+        (self.stamp_end, self.host_end) =
+            (line.stamp.len(), line.stamp.len() + 1 + line.host.len());
+        text[..self.host_end + 1 + line.tag.len()].clone_into(&mut self.text);
+        Some(line.tag)
+    }
+
+    /// Gives what `parse` would, for a line that has the cached start.
     #[inline(always)]
-    pub fn follow<'a>(&self, text: &'a [u8]) -> Option<Line<'a>> {
+    pub fn split<'a>(&self, text: &'a [u8]) -> Option<Line<'a>> {
         let (start, rest) = text.split_at_checked(self.text.len())?;
-        if !are_equal(start, &self.text) {
-            return None;
-        }
         let (stamp, host, tag) = (
             start.get(..self.stamp_end)?,
             start.get(self.stamp_end + 1..self.host_end)?,
@@ -48,17 +57,6 @@ impl HeaderCache {
         );
         let (pid, message) = after_tag(rest)?;
         Some(Line { stamp, host, tag, pid, message: without_preamble(message), ..Line::default() })
-    }
-
-    /// Parses a line of the commonest form, and makes it the cached header.
-    #[inline(always)]
-    pub fn set<'a>(&mut self, text: &'a [u8]) -> Option<Line<'a>> {
-        self.text.clear();
-        let line = parse_commonest(text)?;
-        (self.stamp_end, self.host_end) =
-            (line.stamp.len(), line.stamp.len() + 1 + line.host.len());
-        self.text.extend_from_slice(&text[..self.host_end + 1 + line.tag.len()]);
-        Some(line)
     }
 }
 
@@ -274,9 +272,11 @@ mod tests {
             lines.iter().flat_map(|first| lines.iter().map(move |second| (first, second)))
         {
             let mut header_cache = HeaderCache::default();
-            assert_eq!(header_cache.set(first), parse_commonest(first));
-            let followed = header_cache.follow(second).or_else(|| header_cache.set(second));
-            assert_eq!(followed, parse_commonest(second));
+            for text in [first, second] {
+                let is_cached = header_cache.is_start_of(text) || header_cache.set(text).is_some();
+                let line = is_cached.then(|| header_cache.split(text)).flatten();
+                assert_eq!(line, parse_commonest(text));
+            }
         }
     }
 

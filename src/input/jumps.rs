@@ -9,7 +9,7 @@ use std::collections::VecDeque;
 
 /// A shorter step forward is believed at once. A program in the wrong zone is further off.
 const JUMP: Millis = 25 * MINUTE;
-/// This many lines are strays whatever their stamps, if the log then goes on where it was. More
+/// This many lines are taken to have a wrong time whatever their stamps, if the log then goes on where it was. More
 /// must also fit into the time between their neighbours, or they are a log of their own.
 const FEW: usize = 10;
 const HELD_LIMIT: usize = 512;
@@ -27,10 +27,10 @@ struct Strays {
 /// `T` is what the caller keeps of a line.
 pub struct ReplayClock<T> {
     pub timeline: Timeline,
-    /// The latest stamp that was believed at once.
-    believed: Vec<u8>,
+    /// The text of the latest stamp, unless its line was held back.
+    latest_stamp: Vec<u8>,
     held: VecDeque<(Option<Stamp>, T)>,
-    /// How many lines behind the first that is held have been found to settle nothing.
+    /// How many lines behind the first that is held have been looked at, without deciding whether the jump is real.
     examined: usize,
     strays: Strays,
     /// The earliest and latest moments that the clock has shown.
@@ -43,7 +43,7 @@ impl<T> ReplayClock<T> {
     pub fn new(wall_clock: Millis) -> Self {
         Self {
             timeline: Timeline::new(wall_clock),
-            believed: Vec::new(),
+            latest_stamp: Vec::new(),
             held: VecDeque::new(),
             examined: 0,
             strays: Strays::default(),
@@ -53,7 +53,7 @@ impl<T> ReplayClock<T> {
     }
 
     pub fn start_file(&mut self, written: Millis) {
-        self.believed.clear();
+        self.latest_stamp.clear();
         self.timeline.start_file(written);
     }
 
@@ -62,9 +62,8 @@ impl<T> ReplayClock<T> {
     }
 
     /// Whether a line with this stamp simply shares the moment of the line before.
-    #[inline(always)]
     pub fn stands_at(&self, text: &[u8]) -> bool {
-        are_equal(text, &self.believed) && self.held.is_empty()
+        are_equal(text, &self.latest_stamp) && self.held.is_empty()
     }
 
     /// The moment of a line, or None if it must be given to `hold`. One without a readable stamp
@@ -80,12 +79,12 @@ impl<T> ReplayClock<T> {
             }
             self.move_to(moment);
         }
-        text.clone_into(&mut self.believed);
+        text.clone_into(&mut self.latest_stamp);
         Some(self.timeline.now())
     }
 
     pub fn hold(&mut self, text: &[u8], line: T) {
-        self.believed.clear();
+        self.latest_stamp.clear();
         self.held.push_back((read_stamp(text), line));
     }
 

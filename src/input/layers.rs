@@ -21,7 +21,6 @@ pub struct Expected {
 /// daemon's own, so the first reading that a rule knows is taken.
 pub type Readings<'a> = [Option<Line<'a>>; 3];
 
-#[inline(always)]
 pub fn is_continuation(text: &[u8]) -> bool {
     text.first() == Some(&b' ') && text.starts_with(INDENT)
 }

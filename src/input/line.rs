@@ -17,7 +17,6 @@ pub struct Line<'a> {
 
 impl Line<'_> {
     /// The message's length when it was logged, which tells whether it may have been cut.
-    #[inline]
     pub fn logged_length(&self) -> usize {
         self.message.len() + self.removed
     }

@@ -25,7 +25,7 @@ pub struct Lines {
     /// Lines dropped for their length.
     pub dropped: u64,
     pub bytes_read: u64,
-    /// The first bytes of the input.
+    /// The first bytes of the input, which tell whether it is text.
     pub head: Vec<u8>,
 }
 

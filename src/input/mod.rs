@@ -1,7 +1,7 @@
 //! Bytes into lines: reading, wrappers, syslog headers, repeat notices and time stamps.
 
 mod container;
-pub mod decoration;
+mod decoration;
 mod fields;
 pub mod foreign;
 pub mod header;
@@ -14,6 +14,7 @@ pub mod lines;
 pub mod log_file;
 mod macos;
 mod month;
+pub mod parser;
 pub mod prefix;
 pub mod repeat;
 pub mod rotation;
@@ -23,20 +24,18 @@ pub mod timeline;
 pub mod wrapper;
 
 /// Splits off the digits at the start of `text`.
-#[inline]
+#[inline(always)]
 pub fn split_digits(text: &[u8]) -> (&[u8], &[u8]) {
     text.split_at(crate::base::bytes::count_digits(text))
 }
 
 /// Splits off a word and the space after it.
-#[inline(always)]
 fn split_word(text: &[u8]) -> Option<(&[u8], &[u8])> {
     let (word, rest) = text.split_at(crate::base::bytes::length_before(text, [b' ']));
     Some((word, rest.get(1..)?)).filter(|_| !word.is_empty())
 }
 
 /// The value of some digits, or the largest value if they are more than nine.
-#[inline]
 pub fn saturating_number(digits: &[u8]) -> u32 {
     if digits.len() > 9 {
         return u32::MAX;

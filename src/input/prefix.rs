@@ -6,7 +6,7 @@ use super::line::Line;
 use super::{split_digits, split_word, stamp};
 use crate::base::network::parse_address;
 
-/// Takes off one, if there is any.
+/// Takes off the first prefix, if there is one.
 pub fn take_off<'a>(line: &Line<'a>) -> Option<Line<'a>> {
     let text = line.message;
     if let Some((stamp, message)) = split_loggers_stamp(text) {
@@ -68,7 +68,6 @@ fn after_socklogs_fields(text: &[u8]) -> Option<&[u8]> {
     (is_facility_and_level(field.0) && stamp::length(field.1).is_some()).then_some(field.1)
 }
 
-#[inline(always)]
 pub fn is_nginx(tag: &[u8]) -> bool {
     tag.starts_with(b"nginx") || tag.starts_with(b"openresty")
 }

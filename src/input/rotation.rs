@@ -67,8 +67,8 @@ fn any_stamp(line: &[u8]) -> Option<Stamp> {
     stamp_of(line).and_then(read_stamp).or_else(|| read_stamp(line)).or_else(after_bracket)
 }
 
-/// Copies all bear the day of the copying, which splits a run of files that crosses that day of
-/// an earlier year. The oldest is then the one after the longest gap in the calendar.
+/// Copied files all have the day of the copying for their time. Stamps without a year that lie on both
+/// sides of that day are then put a year apart. The oldest is then the one after the longest gap in the calendar.
 fn join_around_the_year(all: &mut [Dated]) {
     let yearless = || all.iter().filter(|it| it.lacks_year);
     let written = || yearless().map(|it| it.log.written);

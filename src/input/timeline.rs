@@ -53,7 +53,6 @@ impl Timeline {
         self.latest
     }
 
-    #[inline(always)]
     pub fn now(&self) -> Millis {
         self.latest.unwrap_or(self.written)
     }

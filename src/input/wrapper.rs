@@ -13,12 +13,12 @@ const PIECE_LENGTHS: [usize; 2] = [16 * 1024, 48 * 1024];
 pub struct Wrappers {
     journal: Journal,
     records: Records,
-    /// Some line has had one. No later line may then be passed over, or be judged by itself.
+    /// Some line has had a wrapper. Later lines may then depend on each other, so none can be skipped.
     pub are_in_use: bool,
 }
 
 impl Wrappers {
-    /// A line that has none is given as a bare message. None if no message is complete.
+    /// A line without a wrapper is given as a bare message. None if no message is complete.
     pub fn take_off<'a>(&'a mut self, raw: &'a [u8], limit: usize) -> Option<Line<'a>> {
         let text = without_stray_bytes(raw);
         match self.journal.read(raw, text) {
@@ -33,7 +33,7 @@ impl Wrappers {
             return self.records.add(record, limit);
         }
         if lines::is_dropped(raw) {
-            self.records.miss_one();
+            self.records.note_dropped_line();
         }
         Some(Line { message: text, ..Line::default() })
     }

@@ -1,7 +1,6 @@
 //! Choices of rules, or of rule sets, kept as the bits of one word.
 
 /// The numbers of the bits that are set, from the lowest.
-#[inline]
 pub fn bits(mut word: u64) -> impl Iterator<Item = usize> {
     std::iter::from_fn(move || {
         let lowest = (word != 0).then(|| word.trailing_zeros() as usize)?;

@@ -48,8 +48,10 @@ pub struct Classifier {
     event_host: Vec<u8>,
     /// This process's host and pid, as its own lines would give them.
     identity: (Vec<u8>, String),
+    /// The sets whose programs have written a line, one to a bit.
     pub seen: u64,
     line_counts: LineCounts,
+    /// Why each line gave no event, if that has been asked for.
     pub misses: Option<Vec<(u64, Miss)>>,
 }
 
@@ -93,7 +95,6 @@ impl Classifier {
         literals
     }
 
-    #[inline(always)]
     pub fn has_new_literals(&mut self) -> bool {
         self.recogniser.has_new_literals()
     }
@@ -106,8 +107,7 @@ impl Classifier {
         self.line_counts.has_headers || self.event_line.is_some()
     }
 
-    /// Whether the lines without literals still have something to tell.
-    #[inline(always)]
+    /// Whether no line may be skipped, since warnings or `-explain -v` need to see them all.
     pub fn needs_every_line(&self, lines: u64) -> bool {
         !self.has_understood() || self.line_counts.is_sampling(lines) || self.misses.is_some()
     }
@@ -120,7 +120,6 @@ impl Classifier {
         self.line_counts.unread(lines, has_ended, self.bare_readers.is_some())
     }
 
-    #[inline(always)]
     pub fn readers(&mut self, tag: &[u8]) -> Readers {
         if tag.is_empty() {
             return Readers { by_name: self.bare_readers.unwrap_or(0), by_wildcard: 0 };
@@ -132,7 +131,6 @@ impl Classifier {
         readers
     }
 
-    #[inline(always)]
     pub fn start_line(&mut self, number: u64, is_unfinished: bool) {
         (self.line_number, self.is_unfinished) = (number, is_unfinished);
     }
@@ -166,7 +164,7 @@ impl Classifier {
                 if meaning == Meaning::Skip {
                     return Recognition::Skipped;
                 }
-                self.event.copies = self.quirks.without_twins(line, readers, copies);
+                self.event.copies = self.quirks.without_duplicates(line, readers, copies);
                 Recognition::Event
             }
         }
@@ -174,7 +172,7 @@ impl Classifier {
 
     /// `text` is the whole line. If it has made an event, gives the stamp.
     #[inline(always)]
-    pub fn conclude<'a>(
+    pub fn finish_line<'a>(
         &mut self,
         mut recognition: Recognition,
         text: &[u8],
@@ -189,7 +187,7 @@ impl Classifier {
         }
         if recognition != Recognition::Event {
             if self.misses.is_some() || self.line_counts.is_sampling(self.line_number) {
-                self.study_miss(recognition, *line);
+                self.note_miss(recognition, *line);
             }
             return None;
         }
@@ -201,7 +199,7 @@ impl Classifier {
     }
 
     #[cold]
-    fn study_miss(&mut self, recognition: Recognition, mut line: Line<'_>) {
+    fn note_miss(&mut self, recognition: Recognition, mut line: Line<'_>) {
         let readers = self.readers(line.tag);
         let miss = if recognition == Recognition::Skipped {
             Miss::Skipped
@@ -229,7 +227,7 @@ impl Classifier {
             && (line.host.is_empty() || line.host.split(|&byte| byte == b'.').next() == Some(host))
     }
 
-    /// They see the line as it came. The first that gives an address counts, and only that one.
+    /// A `RULE` sees the line with its header. Only the first that gives an address counts.
     fn try_regex_rules(&mut self, text: &[u8]) -> Option<Event> {
         let mut line = header::parse(text).unwrap_or(Line { message: text, ..Line::default() });
         if line.tag == OWN_TAG || repeat::of_previous_line(&line).is_some() {

@@ -188,7 +188,7 @@ fn mutate(line: &mut Vec<u8>, dice: &mut Dice) {
 
 /// What the matcher should have kept of these places.
 fn expected_captures(found: &[(&Place, Range<usize>)], line: &[u8]) -> Captures {
-    let mut right = Captures::default();
+    let mut right = Captures::NONE;
     for (place, range) in found {
         let (extent, is_last) = (Extent::new(range.start, range.end), range.end == line.len());
         let text = String::from_utf8_lossy(&line[range.clone()]);

@@ -14,31 +14,32 @@ const WORK_LIMIT: u32 = 1 << 20;
 /// The longest IPv6 address.
 const ADDRESS_LENGTH: usize = 45;
 
-/// Where in the message a place matched. The default is nowhere.
-#[derive(Clone, Copy, Debug, Default)]
+/// Where in the message a place matched.
+#[derive(Clone, Copy, Debug)]
 pub struct Extent {
     start: u16,
     past_end: u16,
 }
 
 impl Extent {
+    const NONE: Self = Self { start: 0, past_end: 0 };
+
     fn new(start: usize, end: usize) -> Self {
         Self { start: start as u16, past_end: end as u16 + 1 }
     }
 
-    #[inline]
     pub fn of(self, message: &[u8]) -> Option<&[u8]> {
         message.get(usize::from(self.start)..usize::from(self.past_end.checked_sub(1)?))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn number(self, message: &[u8]) -> Option<u32> {
         self.of(message).map(saturating_number)
     }
 }
 
 /// Small, since it is saved wherever the matcher may have to come back to.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug)]
 pub struct Captures {
     /// Of several addresses in one pattern, the last.
     pub address: Option<IpAddr>,
@@ -53,12 +54,30 @@ pub struct Captures {
     pub stamp: Extent,
     /// The match ended in free text, so it did not rely on where the message ends.
     open_ended: bool,
+    /// A place for free text has taken as much as it could.
     took_all_it_could: bool,
     /// The address was the last of its kind, and a cut may have taken the true last one.
     counted_from_end: bool,
 }
 
 impl Captures {
+    /// A constant is copied faster than `Default` builds its value.
+    pub const NONE: Self = Self {
+        address: None,
+        address_ends_message: false,
+        port: None,
+        count: Extent::NONE,
+        prefix: Extent::NONE,
+        seconds: Extent::NONE,
+        user: Extent::NONE,
+        id: Extent::NONE,
+        service: Extent::NONE,
+        stamp: Extent::NONE,
+        open_ended: false,
+        took_all_it_could: false,
+        counted_from_end: false,
+    };
+
     /// Whether the whole message would have given the same, had this one been cut.
     pub fn survives_a_cut(&self) -> bool {
         self.open_ended && !self.counted_from_end
@@ -76,9 +95,8 @@ pub struct Matcher<'a> {
 }
 
 impl<'a> Matcher<'a> {
-    #[inline]
     pub fn new(message: &'a [u8]) -> Self {
-        Self { message, captures: Captures::default(), dead_ends: [(0, 0); SPAN_LIMIT], work: 0 }
+        Self { message, captures: Captures::NONE, dead_ends: [(0, 0); SPAN_LIMIT], work: 0 }
     }
 
     /// Whether the pattern matches all of the message.
@@ -151,7 +169,6 @@ impl<'a> Matcher<'a> {
     }
 
     /// Tries one of several ways, for which `may_go_on` holds. If it fails, it leaves no trace.
-    #[inline(always)]
     fn try_from(
         &mut self,
         pattern: &Pattern,
@@ -172,7 +189,6 @@ impl<'a> Matcher<'a> {
     }
 
     /// Gives its length, which is 0 if it is not there.
-    #[inline(always)]
     fn token(&mut self, token: Token, at: usize) -> usize {
         let rest = &self.message[at..];
         let length = match token {
@@ -250,7 +266,6 @@ impl<'a> Matcher<'a> {
 }
 
 impl Captures {
-    #[inline(always)]
     fn keep_address(&mut self, address: Option<IpAddr>, ends_message: bool) {
         if address.is_some() {
             (self.address, self.address_ends_message) = (address, ends_message);
@@ -258,7 +273,6 @@ impl Captures {
         }
     }
 
-    #[inline(always)]
     fn keep_span(&mut self, span: &Span, extent: Extent, ends_message: bool) {
         self.took_all_it_could |= !span.shortest && span.excluded.is_empty();
         match span.role {
@@ -272,7 +286,6 @@ impl Captures {
 }
 
 /// Takes from `ends` the next that is worth a try, in the span's order.
-#[inline(always)]
 fn next_end(span: &Span, message: &[u8], ends: &mut Range<usize>) -> Option<usize> {
     if let Some((offset, byte)) = span.anchor_byte.filter(|_| ends.len() > 1) {
         let signs = message.get(ends.start + offset..message.len().min(ends.end + offset))?;

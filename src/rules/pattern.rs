@@ -82,7 +82,6 @@ impl Pattern {
     }
 
     /// False for most messages that do not match.
-    #[inline]
     pub fn may_match(&self, message: &[u8]) -> bool {
         let start = message.first_chunk().map(|bytes| u128::from_le_bytes(*bytes));
         start.is_none_or(|start| self.openings.iter().any(|&(text, mask)| start & mask == text))

@@ -56,7 +56,7 @@ struct Pass {
 }
 
 impl Pass {
-    /// Of two literals in one place the first listed is found, which must be the less choosy.
+    /// Of two literals in one place the first listed is found, so those that count anywhere come first.
     fn new(literals: &[Literal], vectorised: bool) -> Option<Self> {
         let mut literals = literals.to_vec();
         sort_by_key(&mut literals, |literal| literal.is_of_a_tag);

@@ -48,7 +48,6 @@ impl Programs {
         }
     }
 
-    #[inline(always)]
     pub fn readers(&mut self, tag: &[u8]) -> Readers {
         let ending = as_number(&tag[tag.len().saturating_sub(8)..]) ^ tag.len() as u64;
         let (cached, readers) =

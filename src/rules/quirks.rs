@@ -1,4 +1,4 @@
-//! Loggers whose lines cannot be judged one by one.
+//! `QUIRK`: daemons that log each message twice, or split a long one over several lines.
 
 use super::bits::bits_where;
 use super::set::Quirk;
@@ -48,7 +48,7 @@ impl Quirks {
     }
 
     /// Must see every line that `readers` read.
-    #[inline]
+    #[inline(always)]
     pub fn is_later_piece(&mut self, line: &Line<'_>, readers: u64) -> bool {
         if readers & self.splitting == 0 {
             return false;
@@ -61,9 +61,9 @@ impl Quirks {
         is_later
     }
 
-    /// How many of these copies of a line are not the twin of another.
+    /// How many of these copies of a line are not the second of a pair.
     #[inline(always)]
-    pub fn without_twins(&mut self, line: &Line<'_>, readers: u64, copies: u32) -> u32 {
+    pub fn without_duplicates(&mut self, line: &Line<'_>, readers: u64, copies: u32) -> u32 {
         if readers & self.doubling == 0 || line.pid.is_empty() {
             return copies;
         }

@@ -9,8 +9,9 @@ use super::nearest::{shared_text, LEAST_SHARED};
 use super::prefilter::Literal;
 use super::programs;
 use super::set::{Form, Rule, RuleSet};
-use crate::base::event::{Event, Kind, Link, LoggedBy, Meaning, RuleName, COUNT_LIMIT};
+use crate::base::event::{Event, Link, LoggedBy, Meaning, RuleName, COUNT_LIMIT};
 use crate::base::hash::Key;
+use crate::base::time::SECOND;
 use crate::input::line::Line;
 use crate::input::lines::LINE_LIMIT;
 use crate::input::{saturating_number, stamp};
@@ -22,16 +23,16 @@ struct Selected {
     /// Rules that are not tried until another has matched, one to a bit. They give no address, so
     /// they mean nothing before that, and in a set that reads every program they match many lines.
     deferred: u64,
-    /// The rules of two of the forms, one to a bit.
+    /// The rules that are patterns, and those that read JSON, one to a bit.
     pattern_rules: u64,
     json_rules: u64,
+    /// A hash of the name of the set, or of the one that it extends.
     service: u64,
     logged_by: LoggedBy,
     tracks_connections: bool,
 }
 
 impl Selected {
-    #[inline(always)]
     fn may_be_cut(&self, line: &Line<'_>) -> bool {
         line.cut || line.logged_length() >= self.set.cut
     }
@@ -91,19 +92,21 @@ impl Recogniser {
                 let texts = programs::globs(&selected.set).flat_map(programs::literals);
                 return texts.map(|text| Literal { text, is_of_a_tag: true }).collect();
             }
-            let awake = selected
+            let active = selected
                 .set
                 .rules
                 .iter()
                 .enumerate()
                 .filter(|(number, _)| selected.deferred >> number & 1 == 0);
-            awake.flat_map(|(_, rule)| selected.set.literals(rule)).map(Literal::anywhere).collect()
+            active
+                .flat_map(|(_, rule)| selected.set.literals(rule))
+                .map(Literal::anywhere)
+                .collect()
         };
         self.sets.iter().flat_map(of_set).collect()
     }
 
     /// Whether there are new literals since the last call.
-    #[inline]
     pub fn has_new_literals(&mut self) -> bool {
         std::mem::take(&mut self.has_new_literals)
     }
@@ -170,9 +173,9 @@ impl Recogniser {
                 if (selected.may_be_cut(line) && !captures.survives_a_cut())
                     || (unfinished && captures.address_ends_message)
                 {
-                    *captures = Captures::default();
+                    *captures = Captures::NONE;
                 }
-                *event = self.event(selected, rule, line, &Details::new(captures, message));
+                self.fill(event, selected, rule, line, &Details::new(captures, message));
             }
             return Some(rule.kind.meaning);
         }
@@ -212,7 +215,7 @@ impl Recogniser {
                 if line.stamp.is_empty() {
                     line.stamp = stamp;
                 }
-                *event = self.event(selected, rule, line, &details);
+                self.fill(event, selected, rule, line, &details);
             }
             Some(rule.kind.meaning)
         })
@@ -247,14 +250,16 @@ impl Recogniser {
         Some((likeliest, LoggedBy::Echo(daemons)))
     }
 
+    /// Sets every field in its place, which is faster than copying a whole event.
     #[inline(always)]
-    fn event(
+    fn fill(
         &self,
+        event: &mut Event,
         selected: &Selected,
         rule: &Rule,
         line: &Line<'_>,
         details: &Details<'_>,
-    ) -> Event {
+    ) {
         // An echo counts as the daemon's own line would: under its limits, and forgiven by its logins.
         let echo = details.service.and_then(|service| self.daemons_behind(service));
         let (owner, logged_by) = echo.unwrap_or((selected, selected.logged_by));
@@ -267,27 +272,22 @@ impl Recogniser {
             None => Link::Process(self.key.bytes(origin, line.pid)),
         };
         let needs_pid = selected.set.forks && (details.port.is_none() || rule.kind.closes);
-        Event {
-            kind: Kind { group, ..rule.kind },
-            logged_by,
-            address: details.address,
-            port: details.port,
-            pid: (needs_pid && matches!(link, Link::Process(_)))
-                .then(|| saturating_number(line.pid)),
-            prefix: details.prefix.and_then(|length| length.try_into().ok()),
-            seconds: details.seconds,
-            issued: if matches!(rule.kind.meaning, Meaning::Remote(_)) {
-                stamp::exact(line.stamp)
-            } else if rule.kind.tentative && rule.kind.meaning == Meaning::Failure {
-                stamp::parse(line.stamp).map(|(it, _)| it.second_of_day * crate::base::time::SECOND)
-            } else {
-                None
-            },
-            origin,
-            account: details.user.map(|user| self.key.bytes(origin, user)),
-            link,
-            count: details.count.unwrap_or(1).min(COUNT_LIMIT),
-            copies: 1,
-        }
+        event.kind = rule.kind;
+        event.kind.group = group;
+        (event.origin, event.link, event.logged_by) = (origin, link, logged_by);
+        (event.address, event.port) = (details.address, details.port);
+        event.pid =
+            (needs_pid && matches!(link, Link::Process(_))).then(|| saturating_number(line.pid));
+        event.prefix = details.prefix.and_then(|length| length.try_into().ok());
+        event.seconds = details.seconds;
+        event.issued = match rule.kind.meaning {
+            Meaning::Remote(_) => stamp::exact(line.stamp),
+            Meaning::Failure if rule.kind.tentative => {
+                stamp::parse(line.stamp).map(|(it, _)| it.second_of_day * SECOND)
+            }
+            _ => None,
+        };
+        event.account = details.user.map(|user| self.key.bytes(origin, user));
+        (event.count, event.copies) = (details.count.unwrap_or(1).min(COUNT_LIMIT), 1);
     }
 }

@@ -52,7 +52,6 @@ pub struct Rule {
 
 impl Rule {
     /// The pattern for the whole message, if the rule is of that form.
-    #[inline(always)]
     pub fn pattern(&self) -> Option<&Pattern> {
         match &self.form {
             Form::Pattern(pattern) => Some(pattern),
@@ -84,7 +83,7 @@ impl Rule {
         }
     }
 
-    /// `NAME json` is the pattern "json", as it always was, until a `FIELD` follows.
+    /// `NAME json` is the pattern "json" until a `FIELD` follows.
     fn awaits_fields(&self) -> bool {
         self.pattern().is_some_and(|pattern| {
             pattern.steps.len() == 2 && pattern.literal.eq_ignore_ascii_case(b"json")

@@ -68,7 +68,6 @@ pub struct Span {
 
 impl Span {
     /// The most that it can take of `text`.
-    #[inline]
     pub fn longest(&self, text: &[u8]) -> usize {
         match self.excluded[..] {
             [] => text.len(),
@@ -85,7 +84,9 @@ impl Span {
     }
 }
 
+/// With a tag of its own, the matcher tells the kinds apart by one byte.
 #[derive(Clone, Debug)]
+#[repr(u8)]
 pub enum Step {
     Literal(Vec<u8>),
     Token(Token),

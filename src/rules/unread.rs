@@ -8,7 +8,7 @@ use crate::base::event::RuleName;
 const MANY_BARE_LINES: u64 = 50;
 /// The same for lines that no rule knows.
 const MANY_LINES: u64 = 100;
-/// Until one makes an event, the first lines are tried against the rules whatever their tag.
+/// Until a line makes an event, the first lines are tried against the rules whatever their tag.
 const SAMPLE_SIZE: u64 = 1000;
 const MANY_UNDER_OTHER_TAGS: u64 = 5;
 
@@ -18,14 +18,14 @@ pub enum Miss {
     NoHeader,
     /// With the rule that would have counted it under its own program's tag.
     OtherProgram(Option<RuleName>),
-    /// With the nearest.
+    /// With the rule that comes nearest.
     NoRule(Option<RuleName>),
     Skipped,
     /// Too long, or a later line or piece of a message.
     Incomplete,
 }
 
-/// The likely reason why a source counts nothing. A later one tells more.
+/// The likely reason why a source counts nothing. A later one in this list tells more.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Cause {
     #[default]
@@ -33,7 +33,7 @@ pub enum Cause {
     NoHeaders,
     /// No line is a selected program's.
     OtherPrograms,
-    /// Nor is any, but their wording is.
+    /// No line has a selected program's tag, but some have its wording.
     OtherTag,
 }
 
@@ -64,7 +64,7 @@ pub struct LineCounts {
     /// The sets that have known a line, or share a program with one that has.
     pub known: u64,
     pub under_other_tags: u64,
-    /// For each set that has not, its program's lines.
+    /// For each set that is not in `known`, how many lines its program has written.
     lines: [u8; SET_LIMIT],
     /// A line that is read in several ways is counted once.
     latest_line: u64,
@@ -93,7 +93,6 @@ impl LineCounts {
         }
     }
 
-    #[inline(always)]
     pub fn is_sampling(&self, lines: u64) -> bool {
         !self.has_events && lines < SAMPLE_SIZE
     }
