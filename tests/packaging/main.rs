@@ -17,5 +17,6 @@ mod ipset;
 mod makefile;
 mod notify;
 mod port;
+mod readme;
 mod service;
 mod whole_host;
