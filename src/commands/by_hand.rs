@@ -23,41 +23,34 @@ pub fn block(
 ) -> Result<(), Error> {
     let firewall = settings.firewall()?;
     let shortest = if network.is_ipv6() { SHORTEST_PREFIX6 } else { SHORTEST_PREFIX4 };
+    let refuse = |cause: &str| Err(Error::usage(format!("cannot block {network}: {cause}")));
     if network.length() < shortest {
-        return Err(Error::usage(format!(
-            "cannot block {network}: no network wider than /{shortest} is blocked"
-        )));
+        return refuse(&format!("no network wider than /{shortest} is blocked"));
     }
     if matches!(firewall.target, Target::Recent(_)) && !network.is_host() {
-        return Err(Error::usage(format!(
-            "cannot block {network}: an xt_recent list holds only single addresses"
-        )));
+        return refuse("an xt_recent list holds only single addresses");
     }
     if length.is_some() && !firewall.backend().abilities().removes {
-        return Err(Error::usage("-for cannot work with -ipfw RULE or without an UNBLOCK helper, where rlockout ends no block"));
+        return Err(Error::usage(
+            "-for cannot work with -ipfw RULE or without an UNBLOCK helper, where rlockout ends no block"
+        ));
     }
     if settings.look_up_exempt().protects(&network) {
         return Err(Error::new(Status::Unavailable, messages::exempt(network)));
     }
-    ask_the_owner(
-        &settings,
-        start_log(&settings)?,
-        StartReason::Request,
-        Some(Request::Block(network, length)),
-    )
+    ask_the_owner(&settings, start_log(&settings)?, Some(Request::Block(network, length)))
 }
 
 pub fn unblock(network: Network, settings: &Settings) -> Result<(), Error> {
     let firewall = settings.firewall()?;
     let backend = firewall.backend();
     if matches!(firewall.target, Target::IpfwRule(_)) {
-        return Err(Error::usage("-unblock cannot work with -ipfw RULE, since ipfw deletes all rules of a number together"));
+        return Err(Error::usage(
+"-unblock cannot work with -ipfw RULE, since ipfw deletes all rules of a number together"));
     }
     if !backend.abilities().removes {
-        return Err(Error::new(
-            Status::Unavailable,
-            format!("cannot unblock {network}: there is no UNBLOCK helper"),
-        ));
+        let cause = format!("cannot unblock {network}: there is no UNBLOCK helper");
+        return Err(Error::new(Status::Unavailable, cause));
     }
     let log = start_log(settings)?;
     // The firewall may hold a block that the ledger no longer remembers, or never made.
@@ -73,7 +66,7 @@ pub fn unblock(network: Network, settings: &Settings) -> Result<(), Error> {
     };
     let held = contents
         .map(|it| it.entries.into_iter().filter(|entry| entry.overlaps(&network)).collect());
-    ask_the_owner(settings, log, StartReason::Request, Some(Request::Unblock(network, held)))
+    ask_the_owner(settings, log, Some(Request::Unblock(network, held)))
 }
 
 /// Any owner ends the bans that are over, so it is enough that there is one for a moment.
@@ -82,16 +75,12 @@ pub fn expire(settings: &Settings) -> Result<(), Error> {
     if settings.state.is_none() {
         return Err(Error::usage("-expire needs the state file, which holds the bans"));
     }
-    ask_the_owner(settings, start_log(settings)?, StartReason::Expire, None)
+    ask_the_owner(settings, start_log(settings)?, None)
 }
 
 /// If there is no owner, this process is the owner until the request is carried out.
-fn ask_the_owner(
-    settings: &Settings,
-    log: Log,
-    reason: StartReason,
-    request: Option<Request>,
-) -> Result<(), Error> {
+fn ask_the_owner(settings: &Settings, log: Log, request: Option<Request>) -> Result<(), Error> {
+    let reason = if request.is_some() { StartReason::Request } else { StartReason::Expire };
     let setup = super::setup(settings, log)?;
     let outcome = loop {
         match client::claim(setup.state.as_deref()) {

@@ -35,13 +35,13 @@ impl Filter<'_> {
         settings.warnings.iter().for_each(|warning| self.setup.log.warning(warning.clone()));
         let mut role = Role::start(&mut self.setup)?;
         self.sources.configure(&settings, self.setup.key)?;
-        settings::record::leave(settings.state.as_deref(), self.arguments);
+        settings::args_file::write(settings.state.as_deref(), self.arguments);
         drop(settings);
         let (mut poll, mut has_said_ready) = (Poll::default(), false);
         let outcome = loop {
             if poll.is_ready(self.signals.as_fd()) {
                 for signal in self.signals.take() {
-                    role = self.obey(signal, role)?;
+                    role = self.handle_signal(signal, role)?;
                 }
             }
             if self.signals.has_stopped && !self.sources.is_stopping {
@@ -71,7 +71,7 @@ impl Filter<'_> {
         outcome.and(role.close(&self.setup, &mut self.signals))
     }
 
-    fn obey(&mut self, signal: Signal, mut role: Role) -> Result<Role, Error> {
+    fn handle_signal(&mut self, signal: Signal, mut role: Role) -> Result<Role, Error> {
         match signal {
             Signal::Reload => {
                 self.setup.log.reopen();
@@ -96,9 +96,8 @@ impl Filter<'_> {
         }
         let (_, settings) = settings::load(self.arguments)?;
         if *settings.firewall()? != self.setup.firewall && self.setup.state.is_none() {
-            return Err(Error::usage(
-                "with no state file, a change of the firewall takes a restart",
-            ));
+            let cause = "with no state file, a change of the firewall takes a restart";
+            return Err(Error::usage(cause));
         }
         Ok(Some(settings).filter(|it| it.configuration.as_ref().map(|it| it.digest) != self.digest))
     }
@@ -122,10 +121,9 @@ impl Filter<'_> {
             }
         }
         self.digest = settings.configuration.as_ref().map(|it| it.digest);
-        settings
-            .configuration
-            .iter()
-            .for_each(|it| log.notice(format!("reloaded {}", it.path.display())));
+        if let Some(file) = &settings.configuration {
+            log.notice(format!("reloaded {}", file.path.display()));
+        }
         Ok(role)
     }
 }

@@ -16,7 +16,7 @@ use crate::settings::values::Settings;
 use std::io::{self, ErrorKind, Write};
 
 /// A reader that has gone away, as `head` does, is a normal end.
-pub fn written(outcome: io::Result<()>) -> Result<(), Error> {
+pub fn check_output(outcome: io::Result<()>) -> Result<(), Error> {
     match outcome {
         Err(cause) if cause.kind() != ErrorKind::BrokenPipe => {
             Err(Error::new(Status::Io, format!("cannot write the output: {cause}")))
@@ -26,7 +26,7 @@ pub fn written(outcome: io::Result<()>) -> Result<(), Error> {
 }
 
 pub fn print(text: &str) -> Result<(), Error> {
-    written(io::stdout().write_all(text.as_bytes()).and_then(|()| io::stdout().flush()))
+    check_output(io::stdout().write_all(text.as_bytes()).and_then(|()| io::stdout().flush()))
 }
 
 fn start_log(settings: &Settings) -> Result<Log, Error> {
@@ -38,11 +38,6 @@ fn start_log(settings: &Settings) -> Result<Log, Error> {
 /// For a command that acts on the firewall.
 fn setup(settings: &Settings, log: Log) -> Result<Setup, Error> {
     let firewall = settings.firewall()?.clone();
-    Ok(Setup {
-        state: settings.state.clone(),
-        profile: Profile::new(settings, &firewall),
-        firewall,
-        key: Key::random(),
-        log,
-    })
+    let profile = Profile::new(settings, &firewall);
+    Ok(Setup { state: settings.state.clone(), profile, firewall, key: Key::random(), log })
 }

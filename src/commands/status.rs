@@ -42,12 +42,9 @@ pub fn run(form: Form, settings: Settings) -> Result<(), Error> {
                 || contents.holds(network)
         });
     }
+    let rows = if std::io::stdout().is_terminal() { ROWS_ON_A_TERMINAL } else { usize::MAX };
     super::print(&match form {
-        Form::Text => status.text(if std::io::stdout().is_terminal() {
-            ROWS_ON_A_TERMINAL
-        } else {
-            usize::MAX
-        }),
+        Form::Text => status.text(rows),
         Form::Json => export::json(&status),
         Form::Prometheus => export::prometheus(&status),
     })
@@ -58,15 +55,13 @@ pub fn run(form: Form, settings: Settings) -> Result<(), Error> {
 fn ask_the_firewall(settings: &Settings) -> Result<Contents, String> {
     let backend = settings.firewall.as_ref().ok_or("none is named")?.backend();
     if let Some(path) = settings.configuration.as_ref().map(|it| &it.path) {
-        let facts = path.metadata().map_err(|cause| format!("{}: {cause}", path.display()))?;
-        sys::check_configuration(path, &facts)?;
+        let metadata = path.metadata().map_err(|cause| format!("{}: {cause}", path.display()))?;
+        sys::check_configuration(path, &metadata)?;
     }
     if !backend.abilities().lists {
         return Err("it has no way to list its entries".to_owned());
     }
-    backend
-        .list_for_status()
-        .map_err(|refusal| firewall::explain(&*backend, &refusal, "try -check"))
+    backend.list_for_status().map_err(|it| firewall::explain(&*backend, &it, "try -check"))
 }
 
 fn ask_the_ledger(settings: &Settings) -> Result<Status, Error> {

@@ -23,8 +23,4 @@ impl Backend for Absent {
     fn inspect(&self, _inspection: &mut Inspection) -> Outcome {
         Ok(())
     }
-
-    fn fixes(&self) -> &'static [(&'static str, &'static str)] {
-        &[]
-    }
 }

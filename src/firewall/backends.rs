@@ -1,13 +1,13 @@
 //! Makes the back end for the firewall that is named.
 
 use super::absent::Absent;
-use super::cutting::Cutting;
-use super::ipfw::{IpfwRule, IpfwTable};
-use super::ipset::Ipset;
+use super::bsd::ipfw::{IpfwRule, IpfwTable};
+use super::bsd::npf::Npf;
+use super::bsd::pf::Pf;
+use super::connections::WithCutter;
+use super::iptables::ipset::Ipset;
+use super::iptables::recent::Recent;
 use super::nft::Nft;
-use super::npf::Npf;
-use super::pf::Pf;
-use super::recent::Recent;
 use super::target::{Firewall, Target};
 use super::tool::Tool;
 use super::Backend;
@@ -24,8 +24,8 @@ impl Firewall {
 
     pub fn backend(&self) -> Box<dyn Backend> {
         let firewall = self.bare_backend();
-        match self.target.cut_method().filter(|_| self.cuts) {
-            Some(method) => Box::new(Cutting { firewall, method }),
+        match self.target.cutter().filter(|_| self.cuts) {
+            Some(cutter) => Box::new(WithCutter { firewall, cutter }),
             None => firewall,
         }
     }

@@ -99,27 +99,27 @@ pub fn has_interface(name: &str) -> Match {
 /// A rule's words up to its comment. What is in quotes, braces or brackets is one word.
 pub fn words(rule: &str) -> Vec<&str> {
     let (mut depth, mut is_quoted) = (0u32, false);
-    let is_gap = |sign: char| {
-        match sign {
+    let is_gap = |character: char| {
+        match character {
             '"' => is_quoted = !is_quoted,
             '{' | '(' if !is_quoted => depth += 1,
             '}' | ')' if !is_quoted => depth = depth.saturating_sub(1),
             _ => {}
         }
-        sign.is_whitespace() && depth == 0 && !is_quoted
+        character.is_whitespace() && depth == 0 && !is_quoted
     };
     let words = rule.split(is_gap).filter(|word| !word.is_empty());
     words.take_while(|word| !["#", "//"].contains(word)).collect()
 }
 
-/// Gives `judge` each keyword and the words after it, of which it takes those that are the keyword's.
+/// Gives `evaluate` each keyword and the words after it, of which it takes those that are the keyword's.
 pub fn all_conditions<'a>(
     mut words: &[&'a str],
-    judge: &mut dyn FnMut(&'a str, &mut &[&'a str]) -> Match,
+    evaluate: &mut dyn FnMut(&'a str, &mut &[&'a str]) -> Match,
 ) -> Match {
     let mut least = Match::Yes;
     while !words.is_empty() {
-        least = least.min(judge(take(&mut words), &mut words));
+        least = least.min(evaluate(take(&mut words), &mut words));
     }
     least
 }

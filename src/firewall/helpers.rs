@@ -1,6 +1,6 @@
 //! lockout's helper programs, which take addresses as arguments.
 
-use super::inspection::{Finding, Grade, Inspection};
+use super::inspection::{Finding, Inspection};
 use super::refusal::{Outcome, Refusal};
 use super::tool::Tool;
 use super::{Abilities, Backend, Entry, Table};
@@ -37,18 +37,15 @@ impl Backend for Helpers {
     }
 
     fn remove(&mut self, networks: &[Network]) -> Outcome {
-        let missing =
-            || Refusal { words: "there is no UNBLOCK helper".to_owned(), is_general: true };
+        let missing = || Refusal::general("there is no UNBLOCK helper");
         call(self.unblock.as_ref().ok_or_else(missing)?, networks.iter().copied())
     }
 
     /// That they are there and executable was checked with the configuration.
     fn inspect(&self, found: &mut Inspection) -> Outcome {
-        let text = format!(
-            "cannot tell what {} does to the firewall; try it by hand",
-            self.block.program.display()
-        );
-        found.findings.push(Finding::new(Grade::Warning, text));
+        let helper = self.block.program.display();
+        let text = format!("cannot tell what {helper} does to the firewall; try it by hand");
+        found.add(Finding::warning(text));
         Ok(())
     }
 

@@ -1,9 +1,8 @@
 //! What a look at a firewall finds, without changing it.
 
 use super::coverage::{Match, Probe};
-use super::refusal::Outcome;
 use super::tool::Tool;
-use super::{explain, netfilter, Backend};
+use std::net::IpAddr;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Grade {
@@ -24,11 +23,24 @@ impl Finding {
         Self { grade, text: text.into() }
     }
 
-    pub fn judge(holds: bool, good: impl Into<String>, bad: impl Into<String>) -> Self {
+    pub fn ok(text: impl Into<String>) -> Self {
+        Self::new(Grade::Ok, text)
+    }
+
+    pub fn warning(text: impl Into<String>) -> Self {
+        Self::new(Grade::Warning, text)
+    }
+
+    pub fn failure(text: impl Into<String>) -> Self {
+        Self::new(Grade::Failure, text)
+    }
+
+    /// Gives `good` as ok if the condition holds, and otherwise `bad` as a failure.
+    pub fn require(holds: bool, good: impl Into<String>, bad: impl Into<String>) -> Self {
         if holds {
-            Self::new(Grade::Ok, good)
+            Self::ok(good)
         } else {
-            Self::new(Grade::Failure, bad)
+            Self::failure(bad)
         }
     }
 }
@@ -44,6 +56,12 @@ pub enum Expiry {
     Unknown,
 }
 
+impl Expiry {
+    pub fn cron(word: &str, command: String) -> Self {
+        Self::Cron { word: word.to_owned(), command }
+    }
+}
+
 #[derive(Default)]
 pub struct Inspection {
     pub findings: Vec<Finding>,
@@ -57,21 +75,22 @@ pub struct Inspection {
 }
 
 impl Inspection {
-    pub fn judge(&mut self, holds: bool, good: impl Into<String>, bad: impl Into<String>) {
-        self.findings.push(Finding::judge(holds, good, bad));
+    pub fn add(&mut self, finding: Finding) {
+        self.findings.push(finding);
     }
 
-    pub fn side_fault(&mut self, grade: Grade, text: String) {
-        self.side_faults.push(text.clone());
-        self.findings.push(Finding::new(grade, text));
+    pub fn require(&mut self, holds: bool, good: impl Into<String>, bad: impl Into<String>) {
+        self.add(Finding::require(holds, good, bad));
+    }
+
+    pub fn side_fault(&mut self, finding: Finding) {
+        self.side_faults.push(finding.text.clone());
+        self.add(finding);
     }
 
     pub fn tool_works(&mut self, tool: &Tool) {
         self.has_privilege = true;
-        self.findings.push(Finding::new(
-            Grade::Ok,
-            format!("{} runs, with enough privilege", tool.program.display()),
-        ));
+        self.add(Finding::ok(format!("{} runs, with enough privilege", tool.program.display())));
     }
 
     /// Judges the rules for each probe. `covers` gives None where a fault has been noted already.
@@ -90,47 +109,22 @@ impl Inspection {
                     continue;
                 }
                 Some(Match::Unknown) => (Grade::Warning, "cannot tell whether a rule covers"),
-                Some(Match::No) if probe.is_ipv6 && !netfilter::has_public_ipv6() => {
-                    (Grade::Warning, "no rule covers")
-                }
-                Some(Match::No) => (Grade::Failure, "no rule covers"),
+                Some(Match::No) => (grade_of_gap(probe.is_ipv6), "no rule covers"),
             };
             self.findings.push(Finding::new(grade, format!("{fault} {what}; {}", fix(probe))));
         }
         if !covered.is_empty() {
-            self.findings
-                .push(Finding::new(Grade::Ok, format!("rules cover {}", covered.join(", "))));
+            self.add(Finding::ok(format!("rules cover {}", covered.join(", "))));
         }
     }
+}
 
-    /// Blocks work without cuts, so their lack is no failure.
-    pub fn cuts_by(&mut self, backend: &dyn Backend, method: Outcome<&str>) {
-        self.findings.push(match method {
-            Ok(method) => {
-                Finding::new(Grade::Ok, format!("a block ends failed connections with {method}"))
-            }
-            Err(refusal) => {
-                let cause = explain(backend, &refusal, "run the tool by hand to see why");
-                let text = format!("guessers keep their open connections: {cause}; or give -spare");
-                Finding::new(Grade::Warning, text)
-            }
-        });
-    }
-
-    pub fn of(backend: &dyn Backend) -> Self {
-        Self::with_probes(backend, Vec::new())
-    }
-
-    /// Stops at the first question that the tool refuses to answer.
-    pub fn with_probes(backend: &dyn Backend, probes: Vec<Probe>) -> Self {
-        let mut inspection = Self { probes, ..Self::default() };
-        if let Err(refusal) = backend.inspect(&mut inspection) {
-            let text = format!(
-                "cannot ask the firewall: {}",
-                explain(backend, &refusal, "run the tool by hand to see why")
-            );
-            inspection.findings.push(Finding::new(Grade::Failure, text));
-        }
-        inspection
+/// A gap in the rules for IPv6 is only a warning on a host that has no public IPv6 address.
+pub fn grade_of_gap(is_ipv6: bool) -> Grade {
+    let is_public = |it: &IpAddr| matches!(it, IpAddr::V6(it) if it.segments()[0] >> 13 == 1);
+    if !is_ipv6 || crate::sys::own_addresses().is_ok_and(|own| own.iter().any(is_public)) {
+        Grade::Failure
+    } else {
+        Grade::Warning
     }
 }

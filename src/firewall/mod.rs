@@ -1,39 +1,29 @@
-//! The firewalls: one small file for each, and a worker that drives whichever was chosen.
+//! The firewalls: a back end for each, and the worker that drives the chosen one.
+//!
+//! The back ends are in `bsd` (pf, ipfw and NPF), `nft`, `iptables` (ipset and xt_recent), `helpers`
+//! and `absent`. `connections` ends open connections for those that cannot do so themselves.
 
 mod absent;
 mod backends;
+mod bsd;
+mod connections;
 pub mod coverage;
-mod cutting;
-mod first_match;
 pub mod helpers;
 pub mod inspection;
-mod ipfw;
-mod ipfw_rules;
-mod ipset;
-mod netfilter;
+mod iptables;
 mod nft;
-mod nft_coverage;
-mod nft_cuts;
-mod nft_listing;
-mod nft_rules;
-mod npf;
-mod pf;
-mod pf_rules;
 pub mod queue;
-mod recent;
 pub mod refusal;
-mod sockets;
-mod ss;
 pub mod target;
-mod tcpdrop;
 pub mod tool;
 pub mod worker;
 
 use crate::base::hash::Key;
 use crate::base::network::{Connection, Network};
 use crate::base::time::Millis;
-use inspection::Inspection;
-use refusal::{Outcome, Refusal};
+use coverage::Probe;
+use inspection::{Finding, Inspection};
+use refusal::{optional, Outcome, Refusal};
 use std::collections::{BTreeSet, HashMap};
 
 /// What to put into the firewall.
@@ -100,12 +90,9 @@ pub struct Contents {
 impl Contents {
     /// Only a refusal with one of these phrases means that there is no table. Any other stays one.
     fn from_listing(listing: Outcome<String>, missing: &[&str]) -> Outcome<Self> {
-        match listing {
-            Err(refusal) if !refusal.is_general && refusal.mentions(missing) => {
-                Ok(Self { is_missing: true, ..Self::default() })
-            }
-            listing => Ok(Self::from_lines(&listing?)),
-        }
+        let listing = optional(listing, missing)?;
+        let missing = Self { is_missing: true, ..Self::default() };
+        Ok(listing.map_or(missing, |text| Self::from_lines(&text)))
     }
 
     /// For a tool that prints an entry at the start of each line.
@@ -151,7 +138,7 @@ pub trait Backend: Send {
 
     /// Called only if `abilities` has `lists`. A listing that fails is never taken for an empty one.
     fn list(&self) -> Outcome<Contents> {
-        Err(Refusal { words: "this firewall cannot list its entries".to_owned(), is_general: true })
+        Err(Refusal::general("this firewall cannot list its entries"))
     }
 
     /// Like `list`, with each entry's time left. A table that the filter creates may be missing, and
@@ -166,15 +153,12 @@ pub trait Backend: Send {
 
     /// Ends just these connections. One that has already ended is no error.
     fn cut(&mut self, _cuts: &[Cut]) -> Outcome {
-        Err(Refusal {
-            words: "this firewall cannot end single connections".to_owned(),
-            is_general: true,
-        })
+        Err(Refusal::general("this firewall cannot end single connections"))
     }
 
     /// Ends all of a network's connections.
     fn kill(&mut self, network: Network) -> Outcome {
-        netfilter::kill(network)
+        connections::conntrack::kill(network)
     }
 
     /// Whether this refusal of a network says that the table holds only single addresses.
@@ -186,9 +170,29 @@ pub trait Backend: Send {
     fn inspect(&self, inspection: &mut Inspection) -> Outcome;
 
     /// Phrases of refusals, in lower case, each with the likely fix.
-    fn fixes(&self) -> &'static [(&'static str, &'static str)];
+    fn fixes(&self) -> &'static [(&'static str, &'static str)] {
+        &[]
+    }
 }
 
+impl Inspection {
+    /// Inspects the table and its rules, but not which ports they cover.
+    pub fn of(backend: &dyn Backend) -> Self {
+        Self::with_probes(backend, Vec::new())
+    }
+
+    /// The inspection stops at the first question that the tool refuses to answer.
+    pub fn with_probes(backend: &dyn Backend, probes: Vec<Probe>) -> Self {
+        let mut inspection = Self { probes, ..Self::default() };
+        if let Err(refusal) = backend.inspect(&mut inspection) {
+            let cause = explain(backend, &refusal, RUN_BY_HAND);
+            inspection.add(Finding::failure(format!("cannot ask the firewall: {cause}")));
+        }
+        inspection
+    }
+}
+
+const RUN_BY_HAND: &str = "run the tool by hand to see why";
 const NEEDS_PRIVILEGE: &str =
     "it needs root (on Linux, CAP_NET_ADMIN): see PRIVILEGE in rlockout(8)";
 const GENERAL_FIXES: [(&str, &str); 17] = [
@@ -217,8 +221,8 @@ const GENERAL_FIXES: [(&str, &str); 17] = [
 ];
 
 /// The refusal's words and the likely fix.
-pub fn explain(backend: &dyn Backend, refusal: &Refusal, failing_that: &str) -> String {
+pub fn explain(backend: &dyn Backend, refusal: &Refusal, default_fix: &str) -> String {
     let mut fixes = GENERAL_FIXES.iter().chain(backend.fixes());
     let fix = fixes.find(|(phrase, _)| refusal.mentions(&[phrase]));
-    format!("{}; {}", refusal.words, fix.map_or(failing_that, |(_, fix)| fix))
+    format!("{}; {}", refusal.words, fix.map_or(default_fix, |(_, fix)| fix))
 }

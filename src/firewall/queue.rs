@@ -22,7 +22,7 @@ pub const READY_LANES: [Lane; 4] = [Lane::New, Lane::Split, Lane::Changed, Lane:
 
 type Fifo = LruCache<Network, (), Key>;
 
-fn empty_lane() -> Fifo {
+fn empty_fifo() -> Fifo {
     LruCache::unbounded_with_hasher(Key::random())
 }
 
@@ -30,7 +30,7 @@ pub struct Queue([Fifo; 5]);
 
 impl Default for Queue {
     fn default() -> Self {
-        Self(std::array::from_fn(|_| empty_lane()))
+        Self(std::array::from_fn(|_| empty_fifo()))
     }
 }
 
@@ -53,7 +53,7 @@ impl Queue {
         let first = fifo.pop_lru().map(|(network, ())| network);
         if first.is_some() && fifo.is_empty() {
             // Gives back the memory of a burst.
-            *fifo = empty_lane();
+            *fifo = empty_fifo();
         }
         first
     }

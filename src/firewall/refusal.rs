@@ -10,6 +10,10 @@ pub struct Refusal {
 }
 
 impl Refusal {
+    pub fn general(words: impl Into<String>) -> Self {
+        Self { words: words.into(), is_general: true }
+    }
+
     pub fn timed_out(&self) -> bool {
         self.is_general && self.mentions(&["no answer in"])
     }
@@ -22,10 +26,15 @@ impl Refusal {
 
 pub type Outcome<T = ()> = Result<T, Refusal>;
 
-/// Takes a refusal that has one of these phrases, in lower case, to mean that all is as wanted.
-pub fn tolerate<T>(outcome: Outcome<T>, phrases: &[&str]) -> Outcome {
+/// Gives None in place of a refusal that has one of these phrases, which are in lower case.
+pub fn optional<T>(outcome: Outcome<T>, phrases: &[&str]) -> Outcome<Option<T>> {
     match outcome {
-        Err(refusal) if refusal.is_general || !refusal.mentions(phrases) => Err(refusal),
-        _ => Ok(()),
+        Err(refusal) if !refusal.is_general && refusal.mentions(phrases) => Ok(None),
+        outcome => outcome.map(Some),
     }
+}
+
+/// Counts a refusal that has one of these phrases as a success.
+pub fn tolerate<T>(outcome: Outcome<T>, phrases: &[&str]) -> Outcome {
+    optional(outcome, phrases).map(drop)
 }

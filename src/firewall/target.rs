@@ -1,8 +1,9 @@
 //! Which firewall and table were chosen, as checked values.
 
-use super::cutting::Method;
+use super::connections::Cutter;
 use super::helpers::Helpers;
 use super::tool::Tool;
+use crate::base::event::is_valid_name;
 use crate::base::text::shown;
 
 /// A name that is safe on a command line, in a tool's script and as part of a file name.
@@ -11,10 +12,7 @@ pub struct TableName(String);
 
 impl TableName {
     fn new(name: &str, longest: usize) -> Result<Self, String> {
-        if !crate::base::event::is_valid_name(name)
-            || name.len() > longest
-            || name.starts_with(['-', '.'])
-        {
+        if !is_valid_name(name) || name.len() > longest || name.starts_with(['-', '.']) {
             return Err(format!(
                 "{} is not a table name: use up to {longest} letters, digits, _ and -",
                 shown(name)
@@ -57,21 +55,21 @@ pub struct Firewall {
     pub prefixes: (u8, u8),
 }
 
+fn rule_number(text: &str) -> Result<u16, &'static str> {
+    match text.parse() {
+        Ok(u16::MAX) => {
+            Err("65535 is ipfw's default rule, and takes no other: give a rule number such as 40")
+        }
+        Ok(number @ 1..) => Ok(number),
+        _ => Err("it takes a rule number from 1 to 65534, such as 40; for a table use -ipfwtbl"),
+    }
+}
+
 impl Target {
     pub fn parse(flag: &str, value: &str) -> Result<Self, String> {
         Ok(match flag {
             "pf" => Self::Pf(TableName::new(value, 31)?),
-            "ipfw" => Self::IpfwRule(match value.parse() {
-                Ok(u16::MAX) => return Err(
-                    "65535 is ipfw's default rule, and takes no other: give a rule number such as 40"
-                        .to_owned(),
-                ),
-                Ok(number @ 1..) => number,
-                _ => return Err(
-                    "it takes a rule number from 1 to 65534, such as 40; for a table use -ipfwtbl"
-                        .to_owned(),
-                ),
-            }),
+            "ipfw" => Self::IpfwRule(rule_number(value)?),
             "ipfwtbl" if value == "all" => return Err("to ipfw, all means every table".to_owned()),
             "ipfwtbl" => Self::IpfwTable(TableName::new(value, 63)?),
             "npf" => Self::Npf(TableName::new(value, 31)?),
@@ -95,41 +93,35 @@ impl Target {
     }
 
     /// None if the firewall needs no help to end single connections.
-    pub fn cut_method(&self) -> Option<Method> {
+    pub fn cutter(&self) -> Option<Cutter> {
         match self {
             Self::Nft(_) | Self::Absent => None,
-            Self::Ipset(_) | Self::Recent(_) => Some(Method::Ss),
-            Self::Helpers(_) if crate::sys::IS_LINUX => Some(Method::Ss),
+            Self::Ipset(_) | Self::Recent(_) => Some(Cutter::Ss),
+            Self::Helpers(_) if crate::sys::IS_LINUX => Some(Cutter::Ss),
             Self::Pf(_)
             | Self::IpfwRule(_)
             | Self::IpfwTable(_)
             | Self::Npf(_)
-            | Self::Helpers(_) => Some(Method::Tcpdrop),
+            | Self::Helpers(_) => Some(Cutter::Tcpdrop),
         }
     }
 
     /// Such as `lockout.pf`. Its state file is named after it, unless another is given.
     pub fn name(&self) -> String {
-        let (kind, name) = match self {
+        let (name, kind) = match self {
             Self::Absent => return "collector".to_owned(),
-            Self::Pf(table) => ("pf", table.0.clone()),
-            Self::IpfwRule(number) => ("ipfw", number.to_string()),
-            Self::IpfwTable(table) => ("ipfwtbl", table.0.clone()),
-            Self::Npf(table) => ("npf", table.0.clone()),
-            Self::Ipset(set) => ("ipset", set.0.clone()),
-            Self::Nft(table) => ("nft", table.0.clone()),
-            Self::Recent(list) => ("recent", list.0.clone()),
-            Self::Helpers(helpers) => (
-                "helper",
-                helpers
-                    .block
-                    .program
-                    .file_stem()
-                    .unwrap_or_default()
-                    .to_string_lossy()
-                    .into_owned(),
-            ),
+            Self::IpfwRule(number) => return format!("{number}.ipfw"),
+            Self::Helpers(helpers) => {
+                let program = helpers.block.program.file_stem().unwrap_or_default();
+                return format!("{}.helper", program.to_string_lossy());
+            }
+            Self::Pf(table) => (table, "pf"),
+            Self::IpfwTable(table) => (table, "ipfwtbl"),
+            Self::Npf(table) => (table, "npf"),
+            Self::Ipset(set) => (set, "ipset"),
+            Self::Nft(table) => (table, "nft"),
+            Self::Recent(list) => (list, "recent"),
         };
-        format!("{name}.{kind}")
+        format!("{}.{kind}", name.0)
     }
 }

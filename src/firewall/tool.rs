@@ -15,11 +15,11 @@ use std::time::{Duration, Instant};
 /// Searched instead of PATH, which under syslogd is whatever it was at boot.
 const DIRECTORIES: [&str; 7] =
     ["/sbin", "/usr/sbin", "/bin", "/usr/bin", "/usr/local/sbin", "/usr/local/bin", "/usr/pkg/bin"];
-const DEADLINE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 /// A script may start a program for each address that it is given.
 const TIME_FOR_EACH_ARGUMENT: Duration = Duration::from_millis(50);
 /// nft takes seconds to list a large table.
-const LISTING_DEADLINE: Duration = Duration::from_secs(40);
+const LISTING_TIMEOUT: Duration = Duration::from_secs(40);
 const OUTPUT_LIMIT: usize = 32 << 20;
 /// A pipe takes this much whole or not at all: the least `PIPE_BUF` that POSIX allows.
 const ATOMIC_WRITE: usize = 512;
@@ -63,7 +63,7 @@ impl Tool {
 
     /// As root, refuses what another user can change: the program, which was found at `path`, or a
     /// file among its first arguments, as in `sh /etc/block.sh`.
-    pub fn check_trust(&self, path: &Path) -> Result<(), String> {
+    pub fn check_permissions(&self, path: &Path) -> Result<(), String> {
         let paths = self.arguments.iter().filter(|word| word.contains('/')).map(Path::new);
         [path].into_iter().chain(paths.filter(|it| it.is_file())).try_for_each(sys::check_program)
     }
@@ -77,25 +77,20 @@ impl Tool {
 
     /// Gives what it printed on stdout.
     pub fn run(&self, arguments: &[&str], input: &str) -> Outcome<String> {
-        self.run_within(
-            DEADLINE + TIME_FOR_EACH_ARGUMENT * arguments.len() as u32,
-            arguments,
-            input,
-        )
+        let timeout = TIMEOUT + TIME_FOR_EACH_ARGUMENT * arguments.len() as u32;
+        self.run_within(timeout, arguments, input)
     }
 
     /// Like `run`, for a command that prints a whole table.
     pub fn list(&self, arguments: &[&str]) -> Outcome<String> {
-        self.run_within(LISTING_DEADLINE, arguments, "")
+        self.run_within(LISTING_TIMEOUT, arguments, "")
     }
 
     /// With its first arguments, in a process group of its own.
     pub fn command(&self) -> Outcome<Command> {
-        let refused = |words: String| Refusal { words, is_general: true };
-        let path = self
-            .path()
-            .ok_or_else(|| refused(format!("{} is not installed", self.program.display())))?;
-        self.check_trust(&path).map_err(refused)?;
+        let missing = || Refusal::general(format!("{} is not installed", self.program.display()));
+        let path = self.path().ok_or_else(missing)?;
+        self.check_permissions(&path).map_err(Refusal::general)?;
         let mut command = Command::new(path);
         command
             .args(&self.arguments)
@@ -105,60 +100,47 @@ impl Tool {
         Ok(command)
     }
 
-    fn run_within(&self, allowed: Duration, arguments: &[&str], input: &str) -> Outcome<String> {
+    fn run_within(&self, timeout: Duration, arguments: &[&str], input: &str) -> Outcome<String> {
         let mut command = self.command()?;
         let mut unreaped = lock(&UNREAPED);
         unreaped.retain_mut(|child| matches!(child.try_wait(), Ok(None)));
         if unreaped.len() >= UNREAPED_LIMIT {
-            return Err(
-                self.refusal("no answer from its earlier runs, which cannot be killed", true)
-            );
+            let words = "no answer from its earlier runs, which cannot be killed";
+            return Err(self.refusal(words, true));
         }
         drop(unreaped);
-        command.args(arguments).stdin(if input.is_empty() {
-            Stdio::null()
-        } else {
-            Stdio::piped()
-        });
+        let stdin = if input.is_empty() { Stdio::null() } else { Stdio::piped() };
+        command.args(arguments).stdin(stdin);
         let spawned = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
         let mut child =
             spawned.map_err(|cause| self.refusal(&format!("cannot run it: {cause}"), true))?;
 
         let (mut stdout, mut stderr) = (Vec::new(), Vec::new());
-        match converse(
-            &mut child,
-            input.as_bytes(),
-            &mut stdout,
-            &mut stderr,
-            Instant::now() + allowed,
-        ) {
+        let deadline = Instant::now() + timeout;
+        match communicate(&mut child, input.as_bytes(), &mut stdout, &mut stderr, deadline) {
             Ok(status) if status.success() => Ok(String::from_utf8_lossy(&stdout).into_owned()),
-            Ok(status) => Err(self.refusal(&last_words(&stdout, &stderr, status), false)),
+            Ok(status) => Err(self.refusal(&error_text(&stdout, &stderr, status), false)),
             Err(cause) => {
                 sys::kill_group(&child);
-                if wait_briefly(&mut child, Instant::now() + Duration::from_secs(1)).is_err() {
+                if wait_until(&mut child, Instant::now() + Duration::from_secs(1)).is_err() {
                     lock(&UNREAPED).push(child);
                 }
-                let timed_out = format!("no answer in {} seconds", allowed.as_secs());
-                Err(self.refusal(
-                    &if cause.kind() == ErrorKind::TimedOut {
-                        timed_out
-                    } else {
-                        cause.to_string()
-                    },
-                    true,
-                ))
+                let words = match cause.kind() {
+                    ErrorKind::TimedOut => format!("no answer in {} seconds", timeout.as_secs()),
+                    _ => cause.to_string(),
+                };
+                Err(self.refusal(&words, true))
             }
         }
     }
 }
 
-fn last_words(stdout: &[u8], stderr: &[u8], status: ExitStatus) -> String {
-    let said = if stderr.trim_ascii().is_empty() { stdout } else { stderr };
+fn error_text(stdout: &[u8], stderr: &[u8], status: ExitStatus) -> String {
+    let output = if stderr.trim_ascii().is_empty() { stdout } else { stderr };
     // nft underlines the place of a fault.
     let is_underline = |line: &&[u8]| line.iter().all(|byte| b" ^~\t".contains(byte));
     let lines: Vec<&[u8]> =
-        said.split(|&byte| byte == b'\n').filter(|line| !is_underline(line)).take(3).collect();
+        output.split(|&byte| byte == b'\n').filter(|line| !is_underline(line)).take(3).collect();
     if lines.is_empty() {
         status.to_string()
     } else {
@@ -167,7 +149,7 @@ fn last_words(stdout: &[u8], stderr: &[u8], status: ExitStatus) -> String {
 }
 
 /// Feeds and drains the child together, so that neither side waits on a full pipe.
-fn converse(
+fn communicate(
     child: &mut Child,
     mut input: &[u8],
     stdout: &mut Vec<u8>,
@@ -192,7 +174,7 @@ fn converse(
         let is_quiet = sys::wait_for(interests, Some(Duration::from_millis(50))) == [false; 3];
         // Something that the child left running may hold the pipes open for ever.
         let ended = if is_quiet { child.try_wait()? } else { None };
-        match to.as_mut().map(|pipe| pipe.write(first_lines(input))) {
+        match to.as_mut().map(|pipe| pipe.write(whole_lines(input))) {
             Some(Ok(written)) if written < input.len() => input = &input[written..],
             Some(Err(cause)) if cause.kind() == ErrorKind::WouldBlock => {}
             _ => to = None,
@@ -209,12 +191,12 @@ fn converse(
             return Ok(status);
         }
     }
-    wait_briefly(child, deadline)
+    wait_until(child, deadline)
 }
 
 /// What to write next. If we are killed the tool acts on what it has, and an address that is cut
 /// short is someone else's. So the pipe never holds part of a line.
-fn first_lines(input: &[u8]) -> &[u8] {
+fn whole_lines(input: &[u8]) -> &[u8] {
     let most = &input[..input.len().min(ATOMIC_WRITE)];
     memchr::memrchr(b'\n', most).map_or(most, |end| &most[..=end])
 }
@@ -228,7 +210,7 @@ fn drain(pipe: &mut Option<impl Read>, kept: &mut Vec<u8>) {
     }
 }
 
-fn wait_briefly(child: &mut Child, deadline: Instant) -> io::Result<ExitStatus> {
+fn wait_until(child: &mut Child, deadline: Instant) -> io::Result<ExitStatus> {
     let mut pause = Duration::from_micros(50);
     loop {
         if let Some(status) = child.try_wait()? {

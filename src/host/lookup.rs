@@ -31,15 +31,12 @@ fn sorted(addresses: impl Iterator<Item = IpAddr>) -> Vec<IpAddr> {
 pub fn default_gateways() -> Vec<IpAddr> {
     if sys::IS_LINUX {
         let lines = |path: &str| {
-            File::open(path)
-                .into_iter()
-                .flat_map(|it| BufReader::new(it).lines().map_while(Result::ok))
+            let file = File::open(path).into_iter();
+            file.flat_map(|it| BufReader::new(it).lines().map_while(Result::ok))
         };
-        // The IPv4 routes come in the order of their addresses, and a router may have a million.
-        let first = lines("/proc/net/route").take(1024);
-        return sorted(
-            first.chain(lines("/proc/net/ipv6_route")).filter_map(|line| linux_gateway(&line)),
-        );
+        // The IPv4 routes are sorted, so the default ones come first. A router may have a million.
+        let routes = lines("/proc/net/route").take(1024).chain(lines("/proc/net/ipv6_route"));
+        return sorted(routes.filter_map(|line| linux_gateway(&line)));
     }
     let ask = |family: &str| Tool::named("route").run(&["-n", "get", family, "default"], "").ok();
     sorted(["-inet", "-inet6"].into_iter().filter_map(|family| bsd_gateway(&ask(family)?)))
@@ -58,9 +55,8 @@ fn linux_gateway(route: &str) -> Option<IpAddr> {
 }
 
 fn bsd_gateway(route: &str) -> Option<IpAddr> {
-    parse_address(
-        route.lines().find_map(|line| line.trim().strip_prefix("gateway:"))?.trim().as_bytes(),
-    )
+    let gateway = route.lines().find_map(|line| line.trim().strip_prefix("gateway:"))?;
+    parse_address(gateway.trim().as_bytes())
 }
 
 #[cfg(test)]

@@ -4,12 +4,12 @@ use crate::base::time::{Millis, SECOND};
 use crate::sys;
 use std::net::IpAddr;
 
-const SHELF_LIFE: Millis = SECOND;
+const REFRESH_INTERVAL: Millis = SECOND;
 
 #[derive(Default)]
 pub struct OwnAddresses {
     pub addresses: Vec<IpAddr>,
-    asked: Option<Millis>,
+    refreshed_at: Option<Millis>,
     has_failed: bool,
 }
 
@@ -17,10 +17,10 @@ impl OwnAddresses {
     /// True if they have changed. The first time that they cannot be read, it gives a warning.
     #[inline]
     pub fn refresh(&mut self, now: Millis) -> Result<bool, String> {
-        if self.asked.is_some_and(|asked| now - asked < SHELF_LIFE) {
+        if self.refreshed_at.is_some_and(|refreshed_at| now - refreshed_at < REFRESH_INTERVAL) {
             return Ok(false);
         }
-        self.asked = Some(now);
+        self.refreshed_at = Some(now);
         match sys::own_addresses() {
             Ok(addresses) => {
                 Ok(std::mem::replace(&mut self.addresses, addresses) != self.addresses)

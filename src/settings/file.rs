@@ -1,6 +1,6 @@
 //! The configuration file: a directive for each flag, lockout's directives, and the rule language.
 
-use super::draft::Draft;
+use super::builder::Builder;
 use super::sources::Origin;
 use super::values::Configuration;
 use super::{flags, lockout};
@@ -23,18 +23,16 @@ const OTHER_KEYWORDS: [&str; 9] =
     ["KILL", "NOTIFY", "FOLLOW", "SPARE", "COLLECTOR", "VERBOSE", "FORGET", "RULE", "RULESET"];
 
 /// Where each setting was made.
-pub struct Places {
+pub struct Parsed {
     path: PathBuf,
     lines: BTreeMap<String, usize>,
     digest: u64,
 }
 
-impl Places {
+impl Parsed {
     pub fn configuration(self) -> Configuration {
-        Configuration {
-            path: std::path::absolute(&self.path).unwrap_or(self.path),
-            digest: self.digest,
-        }
+        let path = std::path::absolute(&self.path).unwrap_or(self.path);
+        Configuration { path, digest: self.digest }
     }
 
     pub fn place_of(&self, setting: &str) -> Option<String> {
@@ -43,19 +41,19 @@ impl Places {
 }
 
 /// If we are to act, as root, on what the file says, only root may be able to write or replace it.
-pub fn read(path: &Path, acts: bool, draft: &mut Draft) -> Result<Places, String> {
+pub fn read(path: &Path, is_live: bool, builder: &mut Builder) -> Result<Parsed, String> {
     let name = path.display();
-    let (bytes, facts) = contents(path).map_err(|cause| format!("{name}: {cause}"))?;
-    if acts {
-        sys::check_configuration(path, &facts)?;
+    let (bytes, metadata) = contents(path).map_err(|cause| format!("{name}: {cause}"))?;
+    if is_live {
+        sys::check_configuration(path, &metadata)?;
     }
-    parse(path, &bytes, draft)
+    parse(path, &bytes, builder)
 }
 
-pub fn parse(path: &Path, bytes: &[u8], draft: &mut Draft) -> Result<Places, String> {
+pub fn parse(path: &Path, bytes: &[u8], builder: &mut Builder) -> Result<Parsed, String> {
     let name = path.display();
     let text = decode(bytes).map_err(|cause| format!("{name}: {cause}"))?;
-    draft.lockout.directory = path.parent().map(Path::to_owned).unwrap_or_default();
+    builder.lockout.directory = path.parent().map(Path::to_owned).unwrap_or_default();
     let (mut lines, mut digest) = (BTreeMap::new(), 0);
     let located = |(line, cause): directive::Fault| format!("{name}:{line}: {cause}");
     directive::for_each(&text, |line, directive| {
@@ -66,20 +64,18 @@ pub fn parse(path: &Path, bytes: &[u8], draft: &mut Draft) -> Result<Places, Str
         let is_single = flags::VALUES.contains(&&*setting)
             || setting == "notify"
             || lockout::KEYWORDS.contains(&&*directive.keyword);
-        let rival = lines
-            .iter()
-            .find(|(other, _): &(&String, _)| is_firewall(&setting) && is_firewall(other));
-        if let Some((_, earlier)) = rival {
+        let firewall_line = lines.iter().find(|(other, _): &(&String, _)| is_firewall(other));
+        if let Some((_, earlier)) = firewall_line.filter(|_| is_firewall(&setting)) {
             return Err(format!("only one firewall can be named, and line {earlier} names one"));
         }
         if let Some(earlier) = lines.insert(setting.clone(), line).filter(|_| is_single) {
             return Err(format!("{} is already set on line {earlier}", directive.keyword));
         }
-        apply(draft, &setting, line, directive)
+        apply(builder, &setting, line, directive)
     })
     .map_err(located)?;
-    draft.services.check_own_sets().map_err(located)?;
-    Ok(Places { path: path.to_owned(), lines, digest })
+    builder.services.check_own_sets().map_err(located)?;
+    Ok(Parsed { path: path.to_owned(), lines, digest })
 }
 
 fn contents(path: &Path) -> std::io::Result<(Vec<u8>, Metadata)> {
@@ -87,9 +83,8 @@ fn contents(path: &Path) -> std::io::Result<(Vec<u8>, Metadata)> {
     let mut bytes = Vec::new();
     (&file).take(SIZE_LIMIT + 1).read_to_end(&mut bytes)?;
     if bytes.len() as u64 > SIZE_LIMIT {
-        return Err(std::io::Error::other(format!(
-            "the file is larger than the limit of {SIZE_LIMIT} bytes"
-        )));
+        let cause = format!("the file is larger than the limit of {SIZE_LIMIT} bytes");
+        return Err(std::io::Error::other(cause));
     }
     Ok((bytes, file.metadata()?))
 }
@@ -98,11 +93,10 @@ fn contents(path: &Path) -> std::io::Result<(Vec<u8>, Metadata)> {
 /// and the rest is fit only for comments.
 fn decode(bytes: &[u8]) -> Result<String, &'static str> {
     let utf16 = |rest: &[u8], unit: fn([u8; 2]) -> u16| {
-        String::from_utf16_lossy(
-            &rest.chunks_exact(2).map(|pair| unit([pair[0], pair[1]])).collect::<Vec<u16>>(),
-        )
+        let units: Vec<u16> = rest.chunks_exact(2).map(|pair| unit([pair[0], pair[1]])).collect();
+        String::from_utf16_lossy(&units)
     };
-    let legacy = |byte: &u8| match byte {
+    let from_windows_1252 = |byte: &u8| match byte {
         0x84 | 0x93 | 0x94 => '"',
         0xa0 => ' ',
         _ => char::REPLACEMENT_CHARACTER,
@@ -112,7 +106,9 @@ fn decode(bytes: &[u8]) -> Result<String, &'static str> {
         [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
         _ => bytes
             .utf8_chunks()
-            .flat_map(|chunk| chunk.valid().chars().chain(chunk.invalid().iter().map(legacy)))
+            .flat_map(|chunk| {
+                chunk.valid().chars().chain(chunk.invalid().iter().map(from_windows_1252))
+            })
             .collect(),
     };
     if text.contains('\0') {
@@ -123,7 +119,7 @@ fn decode(bytes: &[u8]) -> Result<String, &'static str> {
 }
 
 fn apply(
-    draft: &mut Draft,
+    builder: &mut Builder,
     setting: &str,
     line: usize,
     directive: &Directive<'_>,
@@ -136,63 +132,44 @@ fn apply(
         "KILL" | "SPARE" | "COLLECTOR" | "VERBOSE" | "V" => {
             let value =
                 if directive.values.is_empty() { "yes" } else { directive.single_value()? };
-            draft.set(if keyword == "VERBOSE" { "v" } else { setting }, value)
+            builder.set(if keyword == "VERBOSE" { "v" } else { setting }, value)
         }
-        "IGNORE" => directive.list()?.into_iter().try_for_each(|who| match is_host_name(who) {
-            true => {
-                draft.ignore_name(who);
-                Ok(())
-            }
-            false => draft.set(setting, who),
-        }),
+        "IGNORE" => directive.list()?.into_iter().try_for_each(|who| builder.ignore(who)),
         "LIMIT" => match directive.list()?.as_slice() {
             [service, limits @ ..] if !limits.is_empty() && !service.contains('/') => limits
                 .iter()
-                .try_for_each(|limit| draft.services.add_limit(service, limit.parse()?, line)),
-            limits => limits.iter().try_for_each(|limit| draft.set(setting, limit)),
+                .try_for_each(|limit| builder.services.add_limit(service, limit.parse()?, line)),
+            limits => limits.iter().try_for_each(|limit| builder.set(setting, limit)),
         },
-        "BAN" | "SERVICE" => draft.set(setting, &directive.list()?.join(",")),
+        "BAN" | "SERVICE" => builder.set(setting, &directive.list()?.join(",")),
         "FOLLOW" => {
             // The services may have spaces after their commas.
-            let is_last = |word: &&str| !word.ends_with(',');
-            let split = directive
-                .values
-                .iter()
-                .position(is_last)
-                .map(|last| directive.values.split_at(last + 1));
+            let last = directive.values.iter().position(|word| !word.ends_with(','));
+            let split = last.map(|last| directive.values.split_at(last + 1));
             let Some((services, [kind, values @ ..])) = split else {
-                return Err("FOLLOW takes SERVICE[,SERVICE] and then FILE path, UNIT name or COMMAND \"command\"".to_owned());
+                let forms = "FILE path, UNIT name or COMMAND \"command\"";
+                return Err(format!("FOLLOW takes SERVICE[,SERVICE] and then {forms}"));
             };
-            draft.services.follow(&services.concat(), Origin::parse(kind, values)?, line)
+            builder.services.follow(&services.concat(), Origin::parse(kind, values)?, line)
         }
-        "TOOL" | "NOTIFY" => draft.set(setting, &directive.values.join(" ")),
-        "FORGET" => draft.set(setting, directive.single_value()?),
-        "RULE" => draft.services.add_regex_rule(directive.single_value()?),
-        "RULESET" => draft.services.begin_own_set(directive.single_value()?, line),
+        "TOOL" | "NOTIFY" => builder.set(setting, &directive.values.join(" ")),
+        "FORGET" => builder.set(setting, directive.single_value()?),
+        "RULE" => builder.services.add_regex_rule(directive.single_value()?),
+        "RULESET" => builder.services.begin_own_set(directive.single_value()?, line),
         _ if flags::settings().any(|name| name == setting) => {
-            draft.set(setting, directive.single_value()?)
+            builder.set(setting, directive.single_value()?)
         }
         _ if lockout::KEYWORDS.contains(&keyword) => {
-            draft.lockout.set(keyword, directive.single_value()?)
+            builder.lockout.set(keyword, directive.single_value()?)
         }
         _ if set::keywords().any(|known| known == keyword) => {
-            draft.services.apply_to_own_set(directive)
+            builder.services.apply_to_own_set(directive)
         }
         _ => {
             let of_flags: Vec<String> = flags::settings().map(str::to_ascii_uppercase).collect();
             let others = OTHER_KEYWORDS.into_iter().chain(lockout::KEYWORDS).chain(set::keywords());
-            Err(unknown(
-                "directive",
-                keyword,
-                of_flags.iter().map(String::as_str).chain(others.map(|it| it as &str)),
-            ))
+            let known = of_flags.iter().map(String::as_str).chain(others.map(|it| it as &str));
+            Err(unknown("directive", keyword, known))
         }
     }
-}
-
-fn is_host_name(who: &str) -> bool {
-    let last_label = who.trim_end_matches('.').rsplit('.').next().unwrap_or_default();
-    who.len() <= 253
-        && last_label.starts_with(|first: char| first.is_ascii_alphabetic())
-        && who.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(&byte))
 }

@@ -1,13 +1,13 @@
 //! The command line.
 
+use super::builder::Builder;
 use super::command::{Command, DryRun, Form};
-use super::draft::Draft;
 use crate::base::text::{nearest, shown};
 use crate::base::time::parse_positive_length;
 use crate::firewall::target;
 use crate::ledger::blocks::FOR_EVER;
-use getopts::{Fail, HasArg, Matches, Occur, Options};
-use std::ffi::OsString;
+use getopts::{Fail, HasArg, Occur, Options};
+use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
 
 pub const USAGE: &str = "\
@@ -85,27 +85,28 @@ fn all_flags() -> impl Iterator<Item = &'static str> {
 /// Judged without parsing: a dry run keeps even the complaint about its command line out of syslog.
 pub fn may_use_syslog(arguments: &[OsString]) -> bool {
     let mut flags = arguments.iter().filter_map(|argument| argument.to_str()?.strip_prefix('-'));
-    !flags.any(|flag| {
-        DRY_RUNS
-            .iter()
-            .chain(&["check", "status"])
-            .any(|quiet| *quiet == flag.trim_start_matches('-'))
-    })
+    let is_quiet = |name: &str| DRY_RUNS.contains(&name) || ["check", "status"].contains(&name);
+    !flags.any(|flag| is_quiet(flag.trim_start_matches('-')))
 }
 
-/// With the files that are named.
-pub struct Flags(Matches, Vec<PathBuf>);
+#[derive(Clone)]
+pub struct Flags {
+    /// Each flag's name, with its value unless it is a switch.
+    given: Vec<(&'static str, Option<String>)>,
+    /// The logs that a dry run is to read.
+    pub files: Vec<PathBuf>,
+}
+
+fn takes_value(name: &str) -> bool {
+    settings().chain(OTHER_VALUES).any(|it| it == name)
+}
 
 impl Flags {
     pub fn parse(arguments: &[OsString]) -> Result<Self, String> {
         let mut options = Options::new();
         options.long_only(true);
         for name in all_flags() {
-            let has_value = if settings().chain(OTHER_VALUES).any(|it| it == name) {
-                HasArg::Yes
-            } else {
-                HasArg::No
-            };
+            let has_value = if takes_value(name) { HasArg::Yes } else { HasArg::No };
             let (short, long) = if name.len() == 1 { (name, "") } else { ("", name) };
             options.opt(short, long, "", "", has_value, Occur::Multi);
         }
@@ -124,116 +125,94 @@ impl Flags {
         let original = |word: &String| rest.find(|it| it.to_string_lossy() == **word);
         let files: Vec<PathBuf> =
             matches.free.iter().filter_map(original).map(Into::into).collect();
-        let is_spoilt = |it: &&OsString| it.to_str().is_none() && !files.contains(&it.into());
-        if let Some(argument) = arguments.iter().find(is_spoilt) {
-            return Err(format!("{} is not UTF-8", shown(&argument.to_string_lossy())));
+        let is_garbled = |it: &&OsString| it.to_str().is_none() && !files.contains(&it.into());
+        if let Some(argument) = arguments.iter().find(is_garbled) {
+            return Err(not_utf8(argument));
         }
         let takes_files = DRY_RUNS.iter().any(|name| matches.opt_present(name));
-        match matches.free.first().filter(|_| !takes_files) {
-            Some(word)
-                if OPERATIONS.contains(&&**word)
-                    || ["help", "version", "replay", "explain"].contains(&&**word) =>
-            {
-                Err(format!("unexpected argument {word} (-{word}?)"))
-            }
-            Some(word) => Err(format!(
-                "unexpected argument {0}; a filter reads its log from stdin; to try a file: -replay {0}",
-                shown(word)
-            )),
-            None => Ok(Self(matches, files)),
+        if let Some(word) = matches.free.first().filter(|_| !takes_files) {
+            return Err(unexpected_argument(word));
         }
-    }
-
-    pub fn files(&self) -> Vec<PathBuf> {
-        self.1.clone()
+        let mut given = Vec::new();
+        for name in all_flags().filter(|name| matches.opt_present(name)) {
+            given.extend(matches.opt_strs(name).into_iter().map(|value| (name, Some(value))));
+            given.extend((!takes_value(name)).then_some((name, None)));
+        }
+        Ok(Self { given, files })
     }
 
     fn has(&self, name: &str) -> bool {
-        self.0.opt_present(name)
+        self.given.iter().any(|(given, _)| *given == name)
+    }
+
+    fn values<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a str> {
+        self.given.iter().filter(move |(given, _)| *given == name).filter_map(|it| it.1.as_deref())
     }
 
     pub fn has_setting(&self, name: &str) -> bool {
         // The flag -block is not the directive BLOCK.
-        self.0.opt_defined(name) && self.has(name) && !OPERATIONS.contains(&name)
+        self.has(name) && !OPERATIONS.contains(&name)
     }
 
     pub fn names_an_installation(&self) -> bool {
         target::FLAGS.iter().chain(&["collector", "c", "state"]).any(|name| self.has(name))
     }
 
-    fn add_arguments(&self, name: &str, arguments: &mut Vec<OsString>) {
-        let values = self.0.opt_strs(name);
-        if values.is_empty() && self.has(name) {
-            arguments.push(format!("-{name}").into());
-        }
-        for value in values {
-            arguments.push(format!("-{name}").into());
-            arguments.push(value.into());
-        }
-    }
-
-    /// A command line that means the same.
-    pub fn arguments(&self) -> Vec<OsString> {
+    /// A command line that means the same, with `-c` first and the other flags in a fixed order.
+    pub fn arguments(&self) -> Vec<String> {
         let mut arguments = Vec::new();
-        self.add_arguments("c", &mut arguments);
-        all_flags()
-            .filter(|name| *name != "c")
-            .for_each(|name| self.add_arguments(name, &mut arguments));
+        for name in ["c"].into_iter().chain(all_flags().filter(|name| *name != "c")) {
+            for (_, value) in self.given.iter().filter(|(given, _)| *given == name) {
+                arguments.push(format!("-{name}"));
+                arguments.extend(value.clone());
+            }
+        }
         arguments
     }
 
-    /// With the paths that are relative to this directory made absolute.
-    pub fn anchored(&self, directory: &Path) -> Result<Self, String> {
-        let mut arguments = self.arguments();
-        for index in 1..arguments.len() {
-            let value = arguments[index].to_str().unwrap_or_default();
-            let is_path = match arguments[index - 1].to_str() {
-                Some("-c") => true,
-                Some("-state") => !value.is_empty() && !value.eq_ignore_ascii_case("none"),
-                Some("-tool") => value.split(' ').next().is_some_and(|it| it.contains('/')),
+    /// The same flags, with each relative path made to start from `directory`.
+    pub fn with_paths_from(&self, directory: &Path) -> Result<Self, String> {
+        let mut flags = self.clone();
+        for (name, value) in &mut flags.given {
+            let Some(value) = value else { continue };
+            let is_path = match *name {
+                "c" => true,
+                "state" => !value.is_empty() && !value.eq_ignore_ascii_case("none"),
+                "tool" => value.split(' ').next().is_some_and(|it| it.contains('/')),
                 _ => false,
             };
             if is_path {
-                arguments[index] = directory.join(value).into();
+                let path = directory.join(&value).into_os_string();
+                *value = path.into_string().map_err(|path| not_utf8(&path))?;
             }
         }
-        Self::parse(&arguments)
+        Ok(flags)
     }
 
-    /// Both together. Lists add up; of flags that cannot stand together, those of `other` stay.
-    pub fn overridden_by(&self, other: &Self) -> Result<Self, String> {
-        let mut arguments = other.arguments();
-        for name in all_flags() {
-            let rivals: &[&str] = match name {
-                "kill" | "spare" => &["kill", "spare"],
-                _ if target::FLAGS.contains(&name) => &target::FLAGS,
-                _ if LISTS.contains(&name) => &[],
-                _ => &[name],
-            };
-            if !rivals.iter().any(|rival| other.has(rival)) {
-                self.add_arguments(name, &mut arguments);
-            }
-        }
-        Self::parse(&arguments)
+    /// Joins two command lines. Lists add up, and where flags conflict those of `other` stay.
+    pub fn overridden_by(&self, other: &Self) -> Self {
+        let is_overridden = |name: &str| match name {
+            "kill" | "spare" => other.has("kill") || other.has("spare"),
+            _ if target::FLAGS.contains(&name) => target::FLAGS.iter().any(|it| other.has(it)),
+            _ => !LISTS.contains(&name) && other.has(name),
+        };
+        let mut joined = other.clone();
+        joined.given.extend(self.given.iter().filter(|(name, _)| !is_overridden(name)).cloned());
+        joined
     }
 
     pub fn configuration_file(&self) -> Option<PathBuf> {
-        self.0.opt_str("c").map(PathBuf::from)
+        self.values("c").next().map(PathBuf::from)
     }
 
     pub fn command(&self) -> Result<Command, String> {
-        if let Some(name) =
-            VALUES.iter().chain(&OTHER_VALUES).find(|name| self.0.opt_count(name) > 1)
-        {
+        let is_repeated = |name: &&str| self.values(name).count() > 1;
+        if let Some(name) = VALUES.into_iter().chain(OTHER_VALUES).find(is_repeated) {
             return Err(format!("-{name} is given twice"));
         }
         let dry_run = DRY_RUNS.into_iter().find(|name| self.has(name));
-        if let [first, second, ..] = OPERATIONS
-            .into_iter()
-            .filter(|name| self.has(name))
-            .chain(dry_run)
-            .collect::<Vec<&str>>()[..]
-        {
+        let mut commands = OPERATIONS.into_iter().filter(|name| self.has(name)).chain(dry_run);
+        if let (Some(first), Some(second)) = (commands.next(), commands.next()) {
             return Err(format!("-{first} and -{second} cannot be combined"));
         }
         let form = match (self.has("status"), self.has("json"), self.has("prometheus")) {
@@ -245,19 +224,17 @@ impl Flags {
                     .to_owned())
             }
         };
-        let length = match self.0.opt_str("for") {
+        let length = match self.values("for").next() {
             Some(_) if !self.has("block") => return Err("-for goes with -block".to_owned()),
             Some(time) if time.eq_ignore_ascii_case("ever") => Some(FOR_EVER),
-            time => time
-                .map(|it| parse_positive_length(&it))
-                .transpose()
-                .map_err(|cause| format!("-for: {cause}"))?,
+            Some(time) => Some(parse_positive_length(time).map_err(|it| format!("-for: {it}"))?),
+            None => None,
         };
         Ok(if self.has("h") || self.has("help") {
             Command::Help
         } else if self.has("V") || self.has("version") {
             Command::Version
-        } else if self.0.opt_strs("service").iter().any(|name| name.eq_ignore_ascii_case("list")) {
+        } else if self.values("service").any(|name| name.eq_ignore_ascii_case("list")) {
             Command::ListServices
         } else if self.has("check") {
             Command::Check
@@ -265,9 +242,9 @@ impl Flags {
             Command::Status(form)
         } else if self.has("expire") {
             Command::Expire
-        } else if let Some(address) = self.0.opt_str("block") {
+        } else if let Some(address) = self.values("block").next() {
             Command::Block(address.parse().map_err(|cause| format!("-block: {cause}"))?, length)
-        } else if let Some(address) = self.0.opt_str("unblock") {
+        } else if let Some(address) = self.values("unblock").next() {
             Command::Unblock(address.parse().map_err(|cause| format!("-unblock: {cause}"))?)
         } else if dry_run.is_some() {
             Command::DryRun(DryRun {
@@ -279,18 +256,32 @@ impl Flags {
         })
     }
 
-    pub fn apply(&self, draft: &mut Draft) -> Result<(), String> {
-        if target::FLAGS.iter().map(|name| self.0.opt_count(name)).sum::<usize>() > 1 {
+    pub fn apply(&self, builder: &mut Builder) -> Result<(), String> {
+        if target::FLAGS.iter().map(|name| self.values(name).count()).sum::<usize>() > 1 {
             return Err("only one firewall can be named".to_owned());
         }
         for name in settings().filter(|name| self.has(name)) {
-            draft.make_way_for_flag(name);
-            for value in self.0.opt_strs(name) {
-                draft.set(name, &value).map_err(|cause| format!("-{name}: {cause}"))?;
+            builder.clear_for_flag(name);
+            for value in self.values(name) {
+                builder.set(name, value).map_err(|cause| format!("-{name}: {cause}"))?;
             }
         }
         let switches = || SWITCHES.iter().filter(|name| self.has(name));
-        switches().for_each(|name| draft.make_way_for_flag(name));
-        switches().try_for_each(|name| draft.set(name, "yes"))
+        switches().for_each(|name| builder.clear_for_flag(name));
+        switches().try_for_each(|name| builder.set(name, "yes"))
     }
+}
+
+fn not_utf8(argument: &OsStr) -> String {
+    format!("{} is not UTF-8", shown(&argument.to_string_lossy()))
+}
+
+fn unexpected_argument(word: &str) -> String {
+    if OPERATIONS.contains(&word) || ["help", "version", "replay", "explain"].contains(&word) {
+        return format!("unexpected argument {word} (-{word}?)");
+    }
+    format!(
+        "unexpected argument {0}; a filter reads its log from stdin; to try a file: -replay {0}",
+        shown(word)
+    )
 }

@@ -3,8 +3,8 @@
 
 use super::command::Command;
 use super::flags::Flags;
-use super::starters::{self, Kind};
-use super::{record, shell};
+use super::invocations::{self, Kind};
+use super::{args_file, merge, shell};
 use crate::base::error::{Error, Status};
 use crate::firewall::target::Target;
 use crate::state::lock;
@@ -31,8 +31,8 @@ struct Installation {
 impl Installation {
     /// None if the arguments name no firewall.
     fn new(directory: &Path, arguments: &[OsString]) -> Option<Self> {
-        let flags = Flags::parse(arguments).ok()?.anchored(directory).ok()?;
-        let settings = super::preview(&flags.arguments());
+        let flags = Flags::parse(arguments).ok()?.with_paths_from(directory).ok()?;
+        let settings = merge::preview(&flags);
         let is_faulty = settings.is_none();
         let state = match settings {
             Some(settings) => settings.firewall.and(Some(settings.state))?,
@@ -43,20 +43,20 @@ impl Installation {
         Some(Self { state, directory, flags, is_running, is_faulty, may_be_unused: false })
     }
 
-    fn recorded(state: &Path) -> Option<Self> {
-        let (directory, arguments) = record::read(state)?;
+    fn from_args_file(state: &Path) -> Option<Self> {
+        let (directory, arguments) = args_file::read(state)?;
         let recorded = Self::new(&directory, &arguments)?;
         if recorded.state.as_deref() == Some(state) {
             return Some(recorded);
         }
         // The configuration file has changed. If it is faulty, the command has to report that.
-        let (named, is_faulty) = (Self::named(state)?, recorded.is_faulty);
-        let flags = recorded.flags.overridden_by(&named.flags).ok()?;
+        let (named, is_faulty) = (Self::from_file_name(state)?, recorded.is_faulty);
+        let flags = recorded.flags.overridden_by(&named.flags);
         (named.is_running || is_faulty).then_some(Self { flags, directory, is_faulty, ..named })
     }
 
     /// By the state file's name alone, such as `lockout.pf.state`.
-    fn named(state: &Path) -> Option<Self> {
+    fn from_file_name(state: &Path) -> Option<Self> {
         let stem = state.file_stem()?.to_str()?;
         let words = match stem.rsplit_once('.') {
             Some((table, kind)) if Target::parse(kind, table).is_ok() => {
@@ -81,25 +81,20 @@ impl Installation {
     }
 
     fn is_same(&self, other: &Self) -> bool {
-        match (&self.state, &other.state) {
-            (Some(ours), Some(theirs)) => ours == theirs,
-            _ => {
-                self.flags.arguments() == other.flags.arguments()
-                    || self
-                        .flags
-                        .configuration_file()
-                        .is_some_and(|file| Some(file) == other.flags.configuration_file())
-            }
+        if self.state.is_some() && other.state.is_some() {
+            return self.state == other.state;
         }
+        let file = self.flags.configuration_file();
+        self.flags.arguments() == other.flags.arguments()
+            || (file.is_some() && file == other.flags.configuration_file())
     }
 
     /// One line for a shell.
     fn command_line(&self, given: &Flags) -> String {
-        let mut line = "\n  rlockout".to_owned();
-        for word in self.flags.overridden_by(given).map(|it| it.arguments()).unwrap_or_default() {
-            line = line + " " + &shell::quoted(&word.to_string_lossy());
-        }
-        line + if self.is_running { "  # running" } else { "  # not running" }
+        let arguments = self.flags.overridden_by(given).arguments();
+        let words: Vec<String> = arguments.iter().map(|word| shell::quoted(word)).collect();
+        let state = if self.is_running { "running" } else { "not running" };
+        format!("\n  rlockout {}  # {state}", words.join(" "))
     }
 }
 
@@ -110,10 +105,11 @@ fn is_running(state: &Path) -> bool {
 /// The error for a user from whom the state file, or its folder, is hidden.
 pub fn check_readable(path: &Path) -> Result<(), Error> {
     // Opening a named pipe would wait.
-    let opened = path.metadata().and_then(|facts| match facts.is_file() || facts.is_dir() {
-        true => std::fs::File::open(path).map(drop),
-        false => Ok(()),
-    });
+    let opened =
+        path.metadata().and_then(|metadata| match metadata.is_file() || metadata.is_dir() {
+            true => std::fs::File::open(path).map(drop),
+            false => Ok(()),
+        });
     match opened {
         Err(cause) if cause.kind() == ErrorKind::PermissionDenied && sys::user_id() != 0 => {
             let advice = format!("{}: {cause}; run this as root", path.display());
@@ -143,19 +139,19 @@ fn state_files() -> Result<Vec<PathBuf>, Error> {
 }
 
 /// Of the sources that tell of one state file, the first is believed.
-fn all(command: Command) -> Result<Vec<Installation>, Error> {
+fn find_all(command: Command) -> Result<Vec<Installation>, Error> {
     let (root, states) = (Path::new("/"), state_files()?);
     let mut candidates: Vec<Option<Installation>> = Vec::new();
     for state in &states {
-        candidates.push(Installation::recorded(state).filter(|it| it.is_running));
+        candidates.push(Installation::from_args_file(state).filter(|it| it.is_running));
     }
-    let is_trusted = |path: &Path| {
-        path.metadata().is_ok_and(|facts| sys::check_configuration(path, &facts).is_ok())
+    let is_safe = |path: &Path| {
+        path.metadata().is_ok_and(|metadata| sys::check_configuration(path, &metadata).is_ok())
     };
     let mut shipped = Vec::new();
-    for starter in starters::find().found.iter().filter(|it| is_trusted(&it.path)) {
-        let installation = Installation::new(root, &starter.arguments);
-        let is_unit = matches!(starter.kind, Kind::Unit { .. });
+    for invocation in invocations::find().found.iter().filter(|it| is_safe(&it.path)) {
+        let installation = Installation::new(root, &invocation.arguments);
+        let is_unit = matches!(invocation.kind, Kind::Unit { .. });
         if is_unit { &mut shipped } else { &mut candidates }.push(installation);
     }
     for file in CONFIGURATIONS.into_iter().filter(|file| Path::new(file).exists()) {
@@ -164,13 +160,16 @@ fn all(command: Command) -> Result<Vec<Installation>, Error> {
     shipped.iter_mut().flatten().for_each(|it| it.may_be_unused = !it.has_run());
     candidates.append(&mut shipped);
     for state in &states {
-        candidates.push(Installation::recorded(state).or_else(|| Installation::named(state)));
+        candidates.push(
+            Installation::from_args_file(state).or_else(|| Installation::from_file_name(state)),
+        );
     }
     let mut found: Vec<Installation> = Vec::new();
     for mut candidate in candidates.into_iter().flatten() {
         // A fault in the configuration file must not hide who is blocked.
         if candidate.is_faulty && matches!(command, Command::Status(_)) && !states.is_empty() {
-            let Some(named) = candidate.state.as_deref().and_then(Installation::named) else {
+            let Some(named) = candidate.state.as_deref().and_then(Installation::from_file_name)
+            else {
                 continue;
             };
             candidate = named;
@@ -184,7 +183,7 @@ fn all(command: Command) -> Result<Vec<Installation>, Error> {
 
 /// Adds the flags of the one installation to those given, and moves to its working directory.
 pub(super) fn complete(given: &Flags, command: Command) -> Result<Flags, Error> {
-    let mut found = all(command)?;
+    let mut found = find_all(command)?;
     if found.iter().any(|it| it.is_running) {
         found.retain(|it| !it.may_be_unused);
     }
@@ -192,8 +191,9 @@ pub(super) fn complete(given: &Flags, command: Command) -> Result<Flags, Error> 
     if matches!(command, Command::Status(_)) && found.iter().any(Installation::has_run) {
         found.retain(Installation::has_run);
     }
-    let given =
-        &given.anchored(&std::env::current_dir().unwrap_or_default()).map_err(Error::usage)?;
+    let given = &given
+        .with_paths_from(&std::env::current_dir().unwrap_or_default())
+        .map_err(Error::usage)?;
     match &found[..] {
         [] => Err(Error::usage(format!(
             "no installation was found in {}, {}, or what syslog and the system start: give the filter's own flags, such as -pf TABLE or -c FILE",
@@ -202,7 +202,7 @@ pub(super) fn complete(given: &Flags, command: Command) -> Result<Flags, Error> 
         ))),
         [only] => {
             let _ = std::env::set_current_dir(&only.directory);
-            only.flags.overridden_by(given).map_err(Error::usage)
+            Ok(only.flags.overridden_by(given))
         }
         several => {
             let mut text = format!("there are {} installations; choose one:", several.len());

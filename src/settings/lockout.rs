@@ -1,7 +1,7 @@
 //! The directives that come from the lockout daemon's configuration file.
 
 use super::conflict::Conflict;
-use super::trust;
+use super::programs;
 use crate::base::text::number;
 use crate::base::time::{parse_length, parse_positive_length, Millis, DAY};
 use crate::firewall::helpers::Helpers;
@@ -86,10 +86,8 @@ impl Lockout {
                 (vec![DEFAULT_BAN], self.jitter.unwrap_or(DEFAULT_JITTER));
         }
         if self.block.is_none() && (self.flush.is_some() || self.unblock.is_some()) {
-            return Err(Conflict::new(
-                &["unblock", "flush"],
-                "FLUSH and UNBLOCK need a BLOCK helper",
-            ));
+            let cause = "FLUSH and UNBLOCK need a BLOCK helper";
+            return Err(Conflict::new(&["unblock", "flush"], cause));
         }
         Ok(())
     }
@@ -98,11 +96,9 @@ impl Lockout {
     pub fn helpers(&self, will_run: bool) -> Result<Option<Helpers>, Conflict> {
         let all: [(&'static [&'static str], &Option<Tool>); 3] =
             [(&["flush"], &self.flush), (&["block"], &self.block), (&["unblock"], &self.unblock)];
-        for (setting, tool) in all {
-            tool.iter()
-                .filter(|_| will_run)
-                .try_for_each(trust::check_helper)
-                .map_err(|cause| Conflict::new(setting, cause))?;
+        for (setting, tool) in all.into_iter().filter(|_| will_run) {
+            let checked = tool.iter().try_for_each(programs::check_helper);
+            checked.map_err(|cause| Conflict::new(setting, cause))?;
         }
         Ok(self.block.clone().map(|block| Helpers {
             flush: self.flush.clone(),

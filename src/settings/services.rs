@@ -31,15 +31,14 @@ impl Cautions {
     /// The caution of this rule's set, unless it is among those `given`, to which it is added.
     pub fn give(&self, rule: RuleName, given: &mut Vec<String>) -> Option<String> {
         let (set, _) = rule.split_once('.')?;
-        let is_of_set = |it: &&String| it.strip_prefix(set).is_some_and(|it| it.starts_with(':'));
-        let caution = self.0.iter().find(is_of_set).filter(|it| !given.contains(it))?;
+        let (_, caution) = self.iter().find(|it| it.0 == set).filter(|it| !given.contains(it.1))?;
         given.push(caution.clone());
         Some(caution.clone())
     }
 }
 
 #[derive(Default)]
-pub struct Choice {
+pub struct Services {
     /// By name. The file's own sets are in force without being named.
     selected: Vec<String>,
     selects_all: bool,
@@ -52,7 +51,7 @@ pub struct Choice {
     followed: Vec<(Origin, String, usize)>,
 }
 
-impl Choice {
+impl Services {
     pub fn select(&mut self, name: &str) -> Result<(), String> {
         let name = name.to_ascii_lowercase();
         if name == "all" {
@@ -67,17 +66,12 @@ impl Choice {
     }
 
     fn check_name(&self, name: &str) -> Result<(), String> {
-        let known = || {
-            builtin::SETS
-                .iter()
-                .map(|set| set.name as &str)
-                .chain(self.own_sets.iter().map(|(set, _)| &*set.name))
-        };
-        if known().any(|known| known == name) {
-            Ok(())
-        } else {
-            Err(unknown("service", name, known().chain(["all"])))
+        let own = self.own_sets.iter().map(|(set, _)| &*set.name);
+        let known = builtin::SETS.iter().map(|set| set.name as &str).chain(own);
+        if known.clone().any(|known| known == name) {
+            return Ok(());
         }
+        Err(unknown("service", name, known.chain(["all"])))
     }
 
     pub fn deselect_all(&mut self) {
@@ -93,14 +87,8 @@ impl Choice {
     }
 
     pub fn add_limit(&mut self, service: &str, limit: Limit, line: usize) -> Result<(), String> {
-        add_limit(
-            &mut self
-                .own_limits
-                .entry(service.to_ascii_lowercase())
-                .or_insert((Vec::new(), line))
-                .0,
-            limit,
-        )
+        let entry = self.own_limits.entry(service.to_ascii_lowercase());
+        add_limit(&mut entry.or_insert((Vec::new(), line)).0, limit)
     }
 
     /// `services` has commas between the names.
@@ -118,7 +106,7 @@ impl Choice {
     /// The sets that read stdin are those in force without any `FOLLOW`, except the file's own sets
     /// that have one. A set reads wherever the set that it extends does, and the other way round.
     fn sources(&self, first: Origin, sets: &[RuleSet]) -> Vec<Source> {
-        let with_kin = |is_named: &dyn Fn(&str) -> bool| {
+        let with_related = |is_named: &dyn Fn(&str) -> bool| {
             let is_parent = |set: &RuleSet| {
                 sets.iter().any(|it| is_named(&it.name) && it.extends.as_ref() == Some(&set.name))
             };
@@ -134,9 +122,9 @@ impl Choice {
                 || (self.selects_all && builtin::find(name).is_some_and(|set| set.in_all))
                 || (is_own && self.followed.iter().all(|(_, followed, _)| followed != name))
         };
-        let mut sources = vec![Source { origin: first, sets: with_kin(&reads_stdin) }];
+        let mut sources = vec![Source { origin: first, sets: with_related(&reads_stdin) }];
         for (origin, service, _) in &self.followed {
-            let sets = with_kin(&|name| name == service);
+            let sets = with_related(&|name| name == service);
             match sources.iter_mut().find(|source| source.origin == *origin) {
                 Some(source) => source.sets |= sets,
                 None => sources.push(Source { origin: origin.clone(), sets }),
@@ -174,49 +162,36 @@ impl Choice {
     /// What can be judged only once the whole file is read.
     pub fn check_own_sets(&self) -> Result<(), Fault> {
         for (set, line) in &self.own_sets {
-            set.extends
-                .as_ref()
-                .map_or_else(|| set.check(), |parent| self.check_name(parent))
-                .map_err(|cause| (*line, cause))?;
+            let checked =
+                set.extends.as_ref().map_or_else(|| set.check(), |it| self.check_name(it));
+            checked.map_err(|cause| (*line, cause))?;
         }
-        self.followed.iter().try_for_each(|(_, name, line)| {
-            self.check_name(name).map_err(|cause| (*line, cause))
-        })?;
-        self.own_limits
-            .iter()
-            .try_for_each(|(name, (_, line))| self.check_name(name).map_err(|cause| (*line, cause)))
+        let followed = self.followed.iter().map(|(_, name, line)| (name, *line));
+        let limited = self.own_limits.iter().map(|(name, (_, line))| (name, *line));
+        let mut named = followed.chain(limited);
+        named.try_for_each(|(name, line)| self.check_name(name).map_err(|cause| (line, cause)))
     }
 
     /// A set of the file's own hides a built-in one of the same name, so a later release can add any.
     fn sets_in_force(&mut self) -> Result<Vec<RuleSet>, String> {
         let mut sets: Vec<RuleSet> = self.own_sets.iter().map(|(set, _)| set.clone()).collect();
-        if !self.selects_all
-            && self.selected.is_empty()
-            && sets.is_empty()
-            && self.regex_rules.is_empty()
-        {
+        let has_chosen = self.selects_all || !self.selected.is_empty();
+        if !has_chosen && sets.is_empty() && self.regex_rules.is_empty() {
             let tagged = self.tag.as_deref().and_then(builtin::find);
             self.select(tagged.map_or("sshd", |set| set.name))?;
         }
         let parents: Vec<String> = sets.iter().filter_map(|set| set.extends.clone()).collect();
-        let of_all = builtin::SETS
-            .iter()
-            .filter(|set| self.selects_all && set.in_all)
-            .map(|set| set.name as &str);
+        let of_all = builtin::SETS.iter().filter(|set| self.selects_all && set.in_all);
         let followed = self.followed.iter().map(|(_, name, _)| name);
-        for name in
-            self.selected.iter().chain(&parents).chain(followed).map(String::as_str).chain(of_all)
-        {
-            if let Some(builtin) =
-                builtin::find(name).filter(|_| sets.iter().all(|set| set.name != name))
-            {
+        let named = self.selected.iter().chain(&parents).chain(followed);
+        for builtin in named.filter_map(|name| builtin::find(name)).chain(of_all) {
+            if sets.iter().all(|set| set.name != builtin.name) {
                 sets.push(builtin.load()?);
             }
         }
         for own in 0..self.own_sets.len() {
-            if let Some(parent) =
-                sets.iter().position(|set| Some(&set.name) == sets[own].extends.as_ref())
-            {
+            let is_parent = |set: &RuleSet| Some(&set.name) == sets[own].extends.as_ref();
+            if let Some(parent) = sets.iter().position(is_parent) {
                 let shared = [&sets[own].programs[..], &sets[parent].programs].concat();
                 (sets[own].programs, sets[parent].programs) = (shared.clone(), shared);
             }
@@ -248,13 +223,10 @@ impl Choice {
             set.rules.iter_mut().for_each(|rule| rule.kind.group = group_of(&name));
             policy.limits.push((group_of(&name), limits));
         }
-        policy.thresholds = self
-            .regex_rules
-            .iter()
-            .filter_map(|rule| Some((rule.kind.name, rule.kind.threshold?)))
-            .collect();
+        let kinds = self.regex_rules.iter().map(|rule| &rule.kind);
+        policy.thresholds = kinds.filter_map(|kind| Some((kind.name, kind.threshold?))).collect();
         // Most of `all` is for daemons that this host does not run.
-        let is_meant = |set: &RuleSet| {
+        let is_named = |set: &RuleSet| {
             !self.selects_all
                 || self.selected.contains(&set.name)
                 || self.own_sets.iter().any(|(own, _)| own.name == set.name)
@@ -262,7 +234,7 @@ impl Choice {
                 || self.tag.as_ref() == Some(&set.name)
         };
         for set in &sets {
-            let list = if is_meant(set) { &mut *warnings } else { &mut cautions.0 };
+            let list = if is_named(set) { &mut *warnings } else { &mut cautions.0 };
             list.extend(set.caution.iter().map(|caution| format!("{}: {caution}", set.name)));
         }
         warnings.extend(self.own_sets.iter().flat_map(|(set, _)| set.warnings()));
@@ -275,14 +247,7 @@ impl Choice {
                 "-tag {tag}: no selected rule set reads that program's lines; see -service list"
             ));
         }
-        Ok((
-            Selection {
-                sets,
-                regex_rules: self.regex_rules,
-                tag: self.tag,
-                ..Selection::default()
-            },
-            sources,
-        ))
+        let (regex_rules, tag) = (self.regex_rules, self.tag);
+        Ok((Selection { sets, regex_rules, tag, ..Selection::default() }, sources))
     }
 }

@@ -59,26 +59,25 @@ impl Origin {
 
     /// What is allowed but may not be meant.
     pub fn warning(&self) -> Option<String> {
-        let tool = match self {
-            Self::Command(tool) => tool,
+        let advice = match self {
             Self::File(path) if path.ends_with("log/syslog") || path.ends_with("log/messages") => {
-                return Some(format!(
-                    "{self}: every program that logs there is taken for the service, \
-                     and could have any address blocked; give the service a file of its own"
-                ))
+                "every program that logs there is taken for the service, \
+                 and could have any address blocked; give the service a file of its own"
+            }
+            Self::Command(tool) if prints_old_lines(tool.arguments()) => {
+                "each start would count the container's old lines again; add --tail 0"
             }
             _ => return None,
         };
-        let has = |prefixes: &[&str]| {
-            tool.arguments().iter().any(|word| prefixes.iter().any(|it| word.starts_with(it)))
-        };
-        (tool.arguments().iter().any(|word| word == "logs") && !has(&["--tail", "-n", "--since"]))
-            .then(|| {
-                format!(
-                    "{self}: each start would count the container's old lines again; add --tail 0"
-                )
-            })
+        Some(format!("{self}: {advice}"))
     }
+}
+
+/// `docker logs` and its like start from the container's first line unless a flag says otherwise.
+fn prints_old_lines(arguments: &[String]) -> bool {
+    let sets_start =
+        |word: &String| ["--tail", "-n", "--since"].iter().any(|it| word.starts_with(it));
+    arguments.iter().any(|word| word == "logs") && !arguments.iter().any(sets_start)
 }
 
 /// As a `FOLLOW` names it.

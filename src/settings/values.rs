@@ -15,10 +15,10 @@ use crate::sys;
 use std::path::PathBuf;
 
 /// Who reads the log if no user is named: the first of these that exists.
-pub const DEFAULT_USERS: [&str; 2] = ["_rlockout", "nobody"];
+const DEFAULT_USERS: [&str; 2] = ["_rlockout", "nobody"];
 
 /// The usual ids of `nobody`, for a system without that account.
-pub const NOBODY: sys::User = sys::User { uid: 65534, gid: 65534 };
+const NOBODY: sys::User = sys::User { uid: 65534, gid: 65534 };
 
 /// The file that settings were read from.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -5,6 +5,15 @@ use std::os::unix::fs::MetadataExt;
 
 pub const IS_LINUX: bool = cfg!(target_os = "linux");
 pub const IS_DRAGONFLY: bool = cfg!(target_os = "dragonfly");
+/// Whether pf may have the sysctl net.pf.request_maxcount, which is FreeBSD's.
+pub const HAS_PF_REQUEST_LIMIT: bool =
+    !cfg!(any(target_os = "openbsd", target_os = "netbsd", target_os = "macos")) && !IS_DRAGONFLY;
+/// The PATH that cron gives a job whose crontab sets none.
+pub const CRON_PATH: &str = if cfg!(any(target_os = "freebsd", target_os = "openbsd")) {
+    "/sbin:/bin:/usr/sbin:/usr/bin:/usr/local/sbin:/usr/local/bin"
+} else {
+    "/usr/bin:/bin"
+};
 pub const STATE_DIRECTORY: &str = if IS_LINUX { "/var/lib/rlockout" } else { "/var/db/rlockout" };
 
 pub fn user_id() -> u32 {
@@ -24,8 +33,8 @@ pub fn host_name() -> Vec<u8> {
 pub fn boot_id() -> Option<String> {
     kernels_boot_id().or_else(|| {
         // Every BSD writes this file once in a boot.
-        let facts = std::fs::metadata("/var/run/dmesg.boot").ok()?;
-        Some(format!("{:x}.{:x}", facts.mtime(), facts.ino()))
+        let metadata = std::fs::metadata("/var/run/dmesg.boot").ok()?;
+        Some(format!("{:x}.{:x}", metadata.mtime(), metadata.ino()))
     })
 }
 

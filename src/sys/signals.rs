@@ -15,16 +15,18 @@ pub enum Signal {
     Wake = 8,
 }
 
+/// One bit for each `Signal` that has not been taken.
 static PENDING: AtomicU8 = AtomicU8::new(0);
-static BELL: AtomicI32 = AtomicI32::new(-1);
+/// A byte written to this descriptor makes `Signals::as_fd` readable.
+static SENDER: AtomicI32 = AtomicI32::new(-1);
 
 /// Safe inside a signal handler. Only the first pending signal rings, so the socket never fills
 /// and the write never changes errno.
 pub fn raise(signal: Signal) {
-    let bell = BELL.load(SeqCst);
-    if bell >= 0 && PENDING.fetch_or(signal as u8, SeqCst) == 0 {
+    let sender = SENDER.load(SeqCst);
+    if sender >= 0 && PENDING.fetch_or(signal as u8, SeqCst) == 0 {
         // SAFETY: one byte of a static is written to a descriptor that is never closed.
-        unsafe { libc::write(bell, b"!".as_ptr().cast(), 1) };
+        unsafe { libc::write(sender, b"!".as_ptr().cast(), 1) };
     }
 }
 
@@ -65,30 +67,30 @@ pub fn reset_signals() {
 }
 
 pub struct Signals {
-    bell: UnixStream,
+    receiver: UnixStream,
     /// `take` has given `Stop`, now or earlier.
     pub has_stopped: bool,
 }
 
 impl Signals {
     pub fn catch() -> io::Result<Self> {
-        let (ear, bell) = UnixStream::pair()?;
-        ear.set_nonblocking(true)?;
-        bell.set_nonblocking(true)?;
-        BELL.store(bell.into_raw_fd(), SeqCst);
+        let (receiver, sender) = UnixStream::pair()?;
+        receiver.set_nonblocking(true)?;
+        sender.set_nonblocking(true)?;
+        SENDER.store(sender.into_raw_fd(), SeqCst);
         for number in [libc::SIGTERM, libc::SIGINT, libc::SIGHUP, libc::SIGUSR1] {
             set_action(number, handle as extern "C" fn(libc::c_int) as libc::sighandler_t);
         }
-        Ok(Self { bell: ear, has_stopped: false })
+        Ok(Self { receiver, has_stopped: false })
     }
 
     pub fn as_fd(&self) -> BorrowedFd<'_> {
-        self.bell.as_fd()
+        self.receiver.as_fd()
     }
 
     /// The signals that arrived since the last call.
     pub fn take(&mut self) -> Vec<Signal> {
-        let _ = self.bell.read(&mut [0; 16]);
+        let _ = self.receiver.read(&mut [0; 16]);
         let pending = PENDING.swap(0, SeqCst);
         self.has_stopped |= pending & Signal::Stop as u8 != 0;
         let all = [Signal::Stop, Signal::Reload, Signal::Dump, Signal::Wake];

@@ -1,9 +1,9 @@
 //! Whether anything ends blocks: rlockout, the kernel, or a cron job that would work.
 
-use crate::firewall::inspection::{Expiry, Finding, Grade};
+use crate::firewall::inspection::{Expiry, Finding};
 use crate::firewall::tool::Tool;
 use crate::ledger::policy::Policy;
-use crate::settings::starters::{Kind, Starter};
+use crate::settings::invocations::{Invocation, Kind};
 use crate::sys;
 use std::fs;
 use std::io::ErrorKind;
@@ -35,23 +35,18 @@ const CRON_PLACES: [(&str, Layout); 11] = [
 ];
 const TOOLS: [&str; 6] = ["pfctl", "ipfw", "npfctl", "ipset", "nft", "rlockout"];
 
-pub fn finding(policy: &Policy, expiry: &Expiry, starters: &[Starter]) -> Finding {
-    let by_syslogd = |it: &Starter| matches!(it.kind, Kind::Syslog { selector: Some(_) });
+pub fn finding(policy: &Policy, expiry: &Expiry, invocations: &[Invocation]) -> Finding {
+    let by_syslogd = |it: &Invocation| matches!(it.kind, Kind::Syslog { selector: Some(_) });
+    let is_only_syslogd = !invocations.is_empty() && invocations.iter().all(by_syslogd);
     match expiry {
-        _ if policy.times_every_block()
-            && !starters.is_empty()
-            && starters.iter().all(by_syslogd) =>
-        {
-            expire_job()
-        }
+        _ if policy.times_every_block() && is_only_syslogd => expire_job(),
         _ if policy.times_every_block() => {
-            Finding::new(Grade::Ok, "rlockout ends blocks when their ban time is over")
+            Finding::ok("rlockout ends blocks when their ban time is over")
         }
-        Expiry::Kernel(setting) => Finding::new(Grade::Ok, format!("{setting} ends blocks")),
-        Expiry::Unknown => Finding::new(
-            Grade::Warning,
-            "cannot tell whether anything ends blocks; to be sure, give -ban 1d",
-        ),
+        Expiry::Kernel(setting) => Finding::ok(format!("{setting} ends blocks")),
+        Expiry::Unknown => {
+            Finding::warning("cannot tell whether anything ends blocks; to be sure, give -ban 1d")
+        }
         Expiry::Cron { word, command } => cron_job(word, command),
     }
 }
@@ -69,10 +64,15 @@ fn cron_job(table: &str, command: &str) -> Finding {
     let (tool, arguments) = command.split_once(' ').unwrap_or((command, ""));
     let job = format!("3 3 * * * {} {arguments}", full_path(tool));
     match find_job(&|line| is_expiry_job(line, table)) {
-        Job::Works(path) => Finding::new(Grade::Ok, format!("a job in {path} ends blocks")),
-        Job::Broken(fault) => Finding::new(Grade::Failure, fault),
-        Job::Unreadable(path) => Finding::new(Grade::Warning, format!("cannot tell whether anything ends blocks, since {path} cannot be read; as root, look for a job like: {job}")),
-        Job::Missing => Finding::new(Grade::Failure, format!("nothing ends blocks; add to root's crontab: {job}")),
+        Job::Works(path) => Finding::ok(format!("a job in {path} ends blocks")),
+        Job::Broken(fault) => Finding::failure(fault),
+        Job::Unreadable(path) => Finding::warning(format!(
+            "cannot tell whether anything ends blocks, since {path} cannot be read; \
+             as root, look for a job like: {job}"
+        )),
+        Job::Missing => {
+            Finding::failure(format!("nothing ends blocks; add to root's crontab: {job}"))
+        }
     }
 }
 
@@ -84,9 +84,9 @@ fn expire_job() -> Finding {
     let fix = match find_job(&is_job) {
         Job::Works(path) => {
             let text = format!("rlockout ends bans, and a job in {path} does while no filter runs");
-            return Finding::new(Grade::Ok, text);
+            return Finding::ok(text);
         }
-        Job::Broken(fault) => return Finding::new(Grade::Warning, fault),
+        Job::Broken(fault) => return Finding::warning(fault),
         Job::Unreadable(path) => format!("{path} cannot be read; as root, look for a job like"),
         Job::Missing => "add to root's crontab".to_owned(),
     };
@@ -95,7 +95,7 @@ fn expire_job() -> Finding {
          {fix}: */5 * * * * {} -expire",
         full_path("rlockout")
     );
-    Finding::new(Grade::Warning, text)
+    Finding::warning(text)
 }
 
 fn find_job(is_job: &dyn Fn(&str) -> bool) -> Job {
@@ -108,17 +108,17 @@ fn find_job(is_job: &dyn Fn(&str) -> bool) -> Job {
         for path in files {
             let shown = path.display().to_string();
             let is_in_a_folder = path != Path::new(place);
-            let would_run = |()| if is_in_a_folder { check_file(&path, layout) } else { Ok(()) };
-            match read(&path).map(|text| Some(verdict(&text, layout, is_job)?.and_then(would_run)))
+            let text = read(&path);
+            if text.as_ref().is_err_and(|cause| cause.kind() == ErrorKind::PermissionDenied) {
+                unreadable = Some(shown.clone());
+            }
+            let Some(job) = job_in(&text.unwrap_or_default(), layout, is_job) else { continue };
+            match job.and_then(|()| if is_in_a_folder { check_file(&path, layout) } else { Ok(()) })
             {
-                Ok(Some(Ok(()))) => return Job::Works(shown),
-                Ok(Some(Err(fault))) => {
+                Ok(()) => return Job::Works(shown),
+                Err(fault) => {
                     broken = Some(format!("the job in {shown} cannot end blocks: {fault}"))
                 }
-                Err(cause) if cause.kind() == ErrorKind::PermissionDenied => {
-                    unreadable = Some(shown)
-                }
-                _ => {}
             }
         }
     }
@@ -140,7 +140,8 @@ fn check_file(path: &Path, layout: Layout) -> Result<(), String> {
 
 /// Opening a named pipe would wait for ever.
 fn read(path: &Path) -> std::io::Result<String> {
-    let is_special = fs::metadata(path).map(|facts| !facts.is_file() && !facts.is_dir())?;
+    let is_special =
+        fs::metadata(path).map(|metadata| !metadata.is_file() && !metadata.is_dir())?;
     let bytes = if is_special { Vec::new() } else { fs::read(path)? };
     Ok(String::from_utf8_lossy(&bytes).into_owned())
 }
@@ -152,28 +153,21 @@ fn full_path(tool: &str) -> String {
 }
 
 /// None if the file has no such job. An error is a fault and its fix.
-fn verdict(
-    text: &str,
-    layout: Layout,
-    is_job: &dyn Fn(&str) -> bool,
-) -> Option<Result<(), String>> {
-    let mut search_path = match std::env::consts::OS {
-        "freebsd" | "openbsd" => "/sbin:/bin:/usr/sbin:/usr/bin:/usr/local/sbin:/usr/local/bin",
-        _ => "/usr/bin:/bin",
-    };
-    let mut verdict = None;
+fn job_in(text: &str, layout: Layout, is_job: &dyn Fn(&str) -> bool) -> Option<Result<(), String>> {
+    let mut search_path = sys::CRON_PATH;
+    let mut outcome = None;
     for line in text.lines() {
         match line.split_once('=') {
             Some((name, value)) if name.trim() == "PATH" => {
                 search_path = value.trim().trim_matches(['"', '\''])
             }
-            _ if is_job(line) && verdict != Some(Ok(())) => {
-                verdict = Some(check_job(line, layout, search_path))
+            _ if is_job(line) && outcome != Some(Ok(())) => {
+                outcome = Some(check_job(line, layout, search_path))
             }
             _ => {}
         }
     }
-    verdict
+    outcome
 }
 
 fn check_job(line: &str, layout: Layout, search_path: &str) -> Result<(), String> {

@@ -1,6 +1,6 @@
 //! Whether a filter runs or would be started, and whether it runs with the settings that are checked.
 
-use super::services::{may_select, INFO};
+use super::selector::{may_select, INFO};
 use crate::base::time::{brief, wall_clock, Millis, DAY, MINUTE};
 use crate::firewall::inspection::{Finding, Grade};
 use crate::firewall::tool::Tool;
@@ -8,22 +8,25 @@ use crate::ledger::policy::Policy;
 use crate::owner::client;
 use crate::owner::profile::Profile;
 use crate::reader::sources::SourceStatus;
-use crate::settings::starters::{self, Kind, Starter};
+use crate::settings;
+use crate::settings::invocations::{self, Invocation, Invocations, Kind};
 use crate::settings::values::Settings;
-use crate::settings::{self};
 use crate::state::format::{self, Summary};
 use crate::state::journal;
 use crate::sys;
 use std::path::{Path, PathBuf};
 
 /// A leak that is younger than this is taken to be still there.
-const FRESH_LEAK: Millis = 5 * MINUTE;
+const RECENT_LEAK: Millis = 5 * MINUTE;
+const NONE_RUNNING: &str = "no filter is running";
 
 /// All that is known of the filters that share one state file.
 #[derive(Default)]
 pub struct Filters {
     pub running: Vec<Profile>,
-    pub starters: Vec<Starter>,
+    /// The command lines that start such a filter, and the settings that each would give it.
+    pub invocations: Vec<Invocation>,
+    pub invoked_settings: Vec<Settings>,
     /// None if there is no state to ask.
     pub summary: Option<Summary>,
 }
@@ -31,8 +34,7 @@ pub struct Filters {
 impl Filters {
     pub fn ask(settings: &Settings, findings: &mut Vec<Finding>) -> Self {
         let Some(state) = &settings.state else {
-            findings.push(Finding::new(
-                Grade::Warning,
+            findings.push(Finding::warning(
                 "cannot tell whether a filter is running or gets lines; give it a state file",
             ));
             return Self::default();
@@ -42,21 +44,22 @@ impl Filters {
             Ok(None) => (Vec::new(), journal::read(state, &settings.policy).ok().flatten()),
             Err(error) => {
                 let fix = if sys::user_id() == 0 { "restart it" } else { "run -check as root" };
-                findings.push(Finding::new(Grade::Failure, format!("{}; {fix}", error.message)));
+                findings.push(Finding::failure(format!("{}; {fix}", error.message)));
                 return Self::default();
             }
         };
-        let starters = starters::find();
-        let duplicate = second_reader(&starters.found);
-        let starters = starters.for_state(state);
-        findings.extend(duplicate.filter(|_| !starters.found.is_empty()));
+        let Invocations { found, unreadable } = invocations::find();
+        let duplicate = second_filter(&found);
+        let with_settings = |it: Invocation| it.settings_for(state).map(|settings| (it, settings));
+        let (invocations, invoked_settings) = found.into_iter().filter_map(with_settings).unzip();
         let summary = Some(known.map(|it| it.summary).unwrap_or_default());
-        let filters = Self { running, starters: starters.found, summary };
+        let filters = Self { running, invocations, invoked_settings, summary };
+        findings.extend(duplicate.filter(|_| !filters.invocations.is_empty()));
         if filters.running.is_empty() {
-            findings.push(filters.start(&starters.unreadable));
+            findings.push(filters.check_start(&unreadable));
         } else {
-            findings.extend(filters.running.iter().map(|it| filters.freshness(it, settings)));
-            findings.extend(filters.difference(settings));
+            findings.extend(filters.running.iter().map(|it| filters.check_file(it, settings)));
+            findings.extend(filters.check_flags(settings));
         }
         filters
     }
@@ -72,33 +75,29 @@ impl Filters {
         }
     }
 
-    /// When none is running.
-    fn start(&self, unreadable: &[PathBuf]) -> Finding {
-        let is_missing = |program: &Path| program.is_absolute() && !program.is_file();
-        let likeliest = self
-            .starters
-            .iter()
-            .min_by_key(|it| (is_missing(&it.program), !matches!(it.kind, Kind::Syslog { .. })));
-        let (grade, text) = match (likeliest, unreadable.first()) {
-            (Some(Starter { path, program, .. }), _) if is_missing(program) => (Grade::Failure, format!(", and there is no {}; correct that path in {}", program.display(), path.display())),
-            (Some(Starter { path, kind: Kind::Syslog { .. }, .. }), _) => match stopped_daemon(path) {
-                Some(daemon) => (Grade::Failure, format!(", nor is {daemon}, which would start one by {}; start {daemon}", path.display())),
-                None => (Grade::Ok, format!(" now, and {} starts one when a line comes", path.display())),
-            },
-            (Some(Starter { kind: Kind::Unit { name, .. }, .. }), _) => (Grade::Failure, format!("; run systemctl enable --now {name}")),
-            (Some(Starter { kind: Kind::RcService { .. }, .. }), _) => (Grade::Failure, "; run service rlockout start".to_owned()),
-            (Some(Starter { path, .. }), _) => (Grade::Failure, format!("; start it with {}", path.display())),
-            (None, Some(path)) => (Grade::Warning, format!(", and cannot tell whether {} would start one; look at that file as root", path.display())),
-            (None, None) => (Grade::Failure, ", and no unit or syslog configuration would start one; add one, as under EXAMPLES in rlockout(8)".to_owned()),
-        };
-        Finding::new(grade, format!("no filter is running{text}"))
+    /// The finding for when no filter is running: whether one would start, or how to start it.
+    fn check_start(&self, unreadable: &[PathBuf]) -> Finding {
+        let rank =
+            |it: &&Invocation| (is_missing(&it.program), !matches!(it.kind, Kind::Syslog { .. }));
+        match (self.invocations.iter().min_by_key(rank), unreadable.first()) {
+            (Some(likeliest), _) => would_start(likeliest),
+            (None, Some(path)) => Finding::warning(format!(
+                "{NONE_RUNNING}, and cannot tell whether {} would start one; \
+                 look at that file as root",
+                path.display()
+            )),
+            (None, None) => Finding::failure(format!(
+                "{NONE_RUNNING}, and no unit or syslog configuration would start one; \
+                 add one, as under EXAMPLES in rlockout(8)"
+            )),
+        }
     }
 
     /// Whether the filter's configuration file still says what the filter read.
-    fn freshness(&self, filter: &Profile, settings: &Settings) -> Finding {
+    fn check_file(&self, filter: &Profile, settings: &Settings) -> Finding {
         let running = format!("a filter is running (pid {})", filter.pid);
         let Some(read) = &filter.configuration else {
-            return Finding::new(Grade::Ok, running);
+            return Finding::ok(running);
         };
         let path = read.path.display();
         let now = match settings.configuration.clone().filter(|it| it.path == read.path) {
@@ -108,22 +107,26 @@ impl Filters {
                 .and_then(|(_, it)| it.configuration),
             given => given,
         };
-        match now {
-            Some(now) => Finding::judge(
-                now.digest == read.digest,
-                format!("{running}, with the settings in {path}"),
-                format!("{running}, but {path} has changed since it was read; run {}", self.reload(filter)),
-            ),
-            None => Finding::new(Grade::Warning, format!("{running}, but cannot tell whether with the settings in {path}; run rlockout -c {path} -check")),
-        }
+        let Some(now) = now else {
+            return Finding::warning(format!(
+                "{running}, but cannot tell whether with the settings in {path}; \
+                 run rlockout -c {path} -check"
+            ));
+        };
+        let reload = self.reload_command(filter);
+        Finding::require(
+            now.digest == read.digest,
+            format!("{running}, with the settings in {path}"),
+            format!("{running}, but {path} has changed since it was read; run {reload}"),
+        )
     }
 
-    fn reload(&self, filter: &Profile) -> String {
-        match (&self.starters[..], self.running.len()) {
-            ([Starter { kind: Kind::Unit { name, .. }, .. }], 1) => {
+    fn reload_command(&self, filter: &Profile) -> String {
+        match (&self.invocations[..], self.running.len()) {
+            ([Invocation { kind: Kind::Unit { name, .. }, .. }], 1) => {
                 format!("systemctl reload {}", name.trim_end_matches(".service"))
             }
-            ([Starter { kind: Kind::RcService { .. }, .. }], 1) => {
+            ([Invocation { kind: Kind::RcService { .. }, .. }], 1) => {
                 "service rlockout reload".to_owned()
             }
             _ => format!("kill -HUP {}", filter.pid),
@@ -131,73 +134,113 @@ impl Filters {
     }
 
     /// What was asked for and no running filter has. A flag that is left out asks for nothing.
-    fn difference(&self, settings: &Settings) -> Option<Finding> {
-        let read_earlier = |filter: &Profile| match (&filter.configuration, &settings.configuration)
-        {
-            (Some(read), Some(given)) => read.path == given.path && read.digest != given.digest,
-            _ => false,
+    fn check_flags(&self, settings: &Settings) -> Option<Finding> {
+        let is_outdated = |filter: &Profile| {
+            let files = filter.configuration.as_ref().zip(settings.configuration.as_ref());
+            files
+                .is_some_and(|(read, given)| read.path == given.path && read.digest != given.digest)
         };
-        if self.running.iter().any(read_earlier) {
+        // `check_file` has reported such a filter already.
+        if self.running.iter().any(is_outdated) {
             return None;
         }
         let mut given = Profile::new(settings, settings.firewall.as_ref()?);
         given.sources = sources_of(settings);
-        let usual =
-            Profile { policy: Policy { cuts: true, ..Policy::default() }, ..Profile::default() };
-        let (given, usual) = (given.to_string(), format!("{usual}service sshd\n"));
-        let has = |text: &str, line: &str| text.lines().any(|it| it == line);
-        let lacked_by = |filter: &Profile| {
-            let (running, mut names) = (filter.to_string(), Vec::new());
-            for line in given.lines().filter(|line| !has(&usual, line) && !has(&running, line)) {
-                let name = match line.split(' ').next().unwrap_or(line) {
-                    "pid" | "file" | "source" | "verbose" | "narrate" => continue,
-                    "service" if filter.sources.is_empty() => continue,
-                    "name" => "ignore",
-                    "cut" => "spare",
-                    name => name,
-                };
-                if !names.contains(&name) {
-                    names.push(name);
-                }
-            }
-            names
-        };
-        let nearest = self.running.iter().min_by_key(|filter| lacked_by(filter).len())?;
-        let lacked = Some(lacked_by(nearest).join(", ")).filter(|it| !it.is_empty())?;
+        let given = given.to_string();
+        let nearest = self.running.iter().min_by_key(|it| lacked_by(it, &given).len())?;
+        let lacked = Some(lacked_by(nearest, &given).join(", ")).filter(|it| !it.is_empty())?;
         // SIGHUP reads the file again, but not the command line.
-        let restart = match &self.starters[..] {
-            [Starter { kind: Kind::Unit { name, .. }, .. }] => {
+        let restart = match &self.invocations[..] {
+            [Invocation { kind: Kind::Unit { name, .. }, .. }] => {
                 format!("run systemctl daemon-reload; systemctl restart {name}")
             }
-            [Starter { kind: Kind::RcService { .. }, .. }] => {
+            [Invocation { kind: Kind::RcService { .. }, .. }] => {
                 "run service rlockout restart".to_owned()
             }
             _ => "restart what starts it".to_owned(),
         };
-        Some(Finding::new(Grade::Failure, format!("the running filter (pid {}) has other settings than these: {lacked}; put them on its command line and {restart}, or in its file and run {}", nearest.pid, self.reload(nearest))))
-    }
-
-    pub fn leak(&self) -> Option<Finding> {
-        let age = (wall_clock() - self.summary.as_ref()?.last_leak?).max(0);
-        let grade = if age < FRESH_LEAK { Grade::Failure } else { Grade::Warning };
-        (age < DAY).then(|| Finding::new(grade, format!(
-            "a blocked address went on connecting {} ago; look for an earlier rule that lets it in, a rule for another port, or a proxy (once mended, this passes after {})",
-            brief(age), brief(FRESH_LEAK)
+        let (pid, reload) = (nearest.pid, self.reload_command(nearest));
+        Some(Finding::failure(format!(
+            "the running filter (pid {pid}) has other settings than these: {lacked}; \
+             put them on its command line and {restart}, or in its file and run {reload}"
         )))
     }
+
+    /// Reports a blocked address that has gone on connecting within the last day.
+    pub fn leak(&self) -> Option<Finding> {
+        let age = (wall_clock() - self.summary.as_ref()?.last_leak?).max(0);
+        let grade = if age < RECENT_LEAK { Grade::Failure } else { Grade::Warning };
+        let text = format!(
+            "a blocked address went on connecting {} ago; look for an earlier rule that lets it \
+             in, a rule for another port, or a proxy (once mended, this passes after {})",
+            brief(age),
+            brief(RECENT_LEAK)
+        );
+        (age < DAY).then(|| Finding::new(grade, text))
+    }
+}
+
+/// The names of the settings in `given`, the text of a profile, that are not the default and that
+/// the running filter does not have.
+fn lacked_by<'a>(filter: &Profile, given: &'a str) -> Vec<&'a str> {
+    let default =
+        Profile { policy: Policy { cuts: true, ..Policy::default() }, ..Profile::default() };
+    let (known, mut names) = (format!("{default}service sshd\n{filter}"), Vec::new());
+    for line in given.lines().filter(|line| known.lines().all(|it| it != *line)) {
+        let name = match line.split(' ').next().unwrap_or(line) {
+            "pid" | "file" | "source" | "verbose" | "narrate" => continue,
+            "service" if filter.sources.is_empty() => continue,
+            "name" => "ignore",
+            "cut" => "spare",
+            name => name,
+        };
+        if !names.contains(&name) {
+            names.push(name);
+        }
+    }
+    names
+}
+
+fn is_missing(program: &Path) -> bool {
+    program.is_absolute() && !program.is_file()
+}
+
+/// Only a syslog daemon starts a filter by itself. For the others, the finding says what to run.
+fn would_start(Invocation { path, program, kind, .. }: &Invocation) -> Finding {
+    let file = path.display();
+    let fault = match kind {
+        _ if is_missing(program) => {
+            format!(", and there is no {}; correct that path in {file}", program.display())
+        }
+        Kind::Syslog { .. } => {
+            let Some(daemon) = stopped_daemon(path) else {
+                let text = format!("{NONE_RUNNING} now, and {file} starts one when a line comes");
+                return Finding::ok(text);
+            };
+            format!(", nor is {daemon}, which would start one by {file}; start {daemon}")
+        }
+        Kind::Unit { name, .. } => format!("; run systemctl enable --now {name}"),
+        Kind::RcService { .. } => "; run service rlockout start".to_owned(),
+        Kind::Script => format!("; start it with {file}"),
+    };
+    Finding::failure(format!("{NONE_RUNNING}{fault}"))
 }
 
 /// Whether syslogd pipes the same lines to a filter that the rc.d script feeds to another.
-fn second_reader(starters: &[Starter]) -> Option<Finding> {
-    starters.iter().find(|it| matches!(it.kind, Kind::RcService { follows_auth_log: true }))?;
-    let piped = starters.iter().find(|it| match &it.kind {
+fn second_filter(invocations: &[Invocation]) -> Option<Finding> {
+    invocations.iter().find(|it| matches!(it.kind, Kind::RcService { follows_auth_log: true }))?;
+    let piped = invocations.iter().find(|it| match &it.kind {
         Kind::Syslog { selector: Some(selector) } => may_select(selector, "auth", INFO),
         _ => false,
     })?;
-    Some(Finding::new(Grade::Warning, format!("{} starts a second filter on the lines that the rc.d script follows; take that line out, or run service rlockout disable", piped.path.display())))
+    Some(Finding::warning(format!(
+        "{} starts a second filter on the lines that the rc.d script follows; \
+         take that line out, or run service rlockout disable",
+        piped.path.display()
+    )))
 }
 
-pub fn sources_of(settings: &Settings) -> Vec<SourceStatus> {
+fn sources_of(settings: &Settings) -> Vec<SourceStatus> {
     let status = |source: &settings::sources::Source| SourceStatus {
         id: 0,
         name: source.origin.to_string(),

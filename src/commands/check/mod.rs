@@ -3,6 +3,7 @@
 mod expiry;
 mod filters;
 mod own_address;
+mod selector;
 mod services;
 mod sshd_ports;
 mod state;
@@ -21,11 +22,9 @@ pub fn run(mut settings: Settings) -> Result<(), Error> {
     let mut rules: Vec<&str> =
         settings.selection.sets.iter().map(|set| set.name.as_str()).collect();
     rules.extend(settings.selection.regex_rules.iter().map(|rule| rule.kind.name));
-    let mut findings = vec![Finding::new(
-        Grade::Ok,
-        format!("the configuration parses; rules: {}", rules.join(", ")),
-    )];
-    findings.extend(settings.warnings.iter().map(|warning| Finding::new(Grade::Warning, warning)));
+    let rules = rules.join(", ");
+    let mut findings = vec![Finding::ok(format!("the configuration parses; rules: {rules}"))];
+    findings.extend(settings.warnings.iter().map(Finding::warning));
 
     let filters = Filters::ask(&settings, &mut findings);
     let sources = filters.sources(&settings);
@@ -38,16 +37,17 @@ pub fn run(mut settings: Settings) -> Result<(), Error> {
         probes.extend([false, true].map(|is_ipv6| Probe { port: None, is_ipv6 }));
     }
     let inspection = Inspection::with_probes(&*backend, probes);
-    let closed = settings.state.as_deref().and_then(state::closed_directory);
-    if sys::user_id() != 0 && !inspection.has_privilege && closed.is_some_and(|it| it.is_dir()) {
+    let unwritable = settings.state.as_deref().and_then(state::unwritable_directory);
+    if sys::user_id() != 0 && !inspection.has_privilege && unwritable.is_some_and(|it| it.is_dir())
+    {
         let cause = "this user can ask neither the firewall nor the filter; run -check as root";
         return Err(Error::new(Status::Unavailable, cause));
     }
 
-    services::judge(&sources, &filters, &settings, &mut findings);
+    services::check(&sources, &filters, &settings, &mut findings);
     findings.extend(inspection.findings);
     findings.extend(filters.leak());
-    findings.push(expiry::finding(&settings.policy, &inspection.expiry, &filters.starters));
+    findings.push(expiry::finding(&settings.policy, &inspection.expiry, &filters.invocations));
     findings.push(state::finding(settings.state.as_deref(), &settings.policy));
     findings.extend(own_address::finding(exempt, &filters));
     report(&findings)
@@ -59,12 +59,8 @@ fn report(findings: &[Finding]) -> Result<(), Error> {
         Grade::Warning => "warn",
         Grade::Failure => "FAIL",
     };
-    super::print(
-        &findings
-            .iter()
-            .map(|it| format!("{:6}{}\n", label(it.grade), it.text))
-            .collect::<String>(),
-    )?;
+    let row = |it: &Finding| format!("{:6}{}\n", label(it.grade), it.text);
+    super::print(&findings.iter().map(row).collect::<String>())?;
     match findings.iter().filter(|it| it.grade == Grade::Failure).count() {
         0 => Ok(()),
         failed => {

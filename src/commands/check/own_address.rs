@@ -2,7 +2,7 @@
 
 use super::filters::Filters;
 use crate::base::network::{parse_address, Network};
-use crate::firewall::inspection::{Finding, Grade};
+use crate::firewall::inspection::Finding;
 use crate::firewall::tool::Tool;
 use crate::ledger::exempt::Exempt;
 use crate::sys;
@@ -15,7 +15,7 @@ pub fn finding(mut exempt: Exempt, filters: &Filters) -> Option<Finding> {
     let connection = std::env::var("SSH_CONNECTION").ok().or_else(connection_of_an_ancestor)?;
     let address = parse_address(connection.split([' ', '%']).next()?.as_bytes())?;
     let own = Network::host(address);
-    let is_meant_to_be_ignored = exempt.protects(&own);
+    let settings_ignore_it = exempt.protects(&own);
     if let (Some(summary), [_, ..]) = (&filters.summary, &filters.running[..]) {
         exempt.ignored.clear();
         for policy in filters.running.iter().map(|filter| &filter.policy) {
@@ -24,10 +24,15 @@ pub fn finding(mut exempt: Exempt, filters: &Filters) -> Option<Finding> {
             exempt.ignored.extend(named.flatten().copied().map(Network::host));
         }
     }
-    Some(match (exempt.protects(&own), is_meant_to_be_ignored) {
-        (true, _) => Finding::new(Grade::Ok, format!("your own address, {address}, is ignored")),
-        (false, true) => Finding::new(Grade::Warning, format!("your own address can be blocked, since the running filter does not ignore {address} yet; reload or restart it")),
-        (false, false) => Finding::new(Grade::Warning, format!("your own address can be blocked; add -ignore {address}")),
+    Some(match (exempt.protects(&own), settings_ignore_it) {
+        (true, _) => Finding::ok(format!("your own address, {address}, is ignored")),
+        (false, true) => Finding::warning(format!(
+            "your own address can be blocked, since the running filter \
+             does not ignore {address} yet; reload or restart it"
+        )),
+        (false, false) => {
+            Finding::warning(format!("your own address can be blocked; add -ignore {address}"))
+        }
     })
 }
 
@@ -35,7 +40,7 @@ pub fn finding(mut exempt: Exempt, filters: &Filters) -> Option<Finding> {
 fn connection_of_an_ancestor() -> Option<String> {
     let mut pid = std::os::unix::process::parent_id();
     for _ in 0..ANCESTOR_LIMIT {
-        let (parent, environment) = describe(Some(pid).filter(|&pid| pid > 1)?)?;
+        let (parent, environment) = parent_and_environment(Some(pid).filter(|&pid| pid > 1)?)?;
         let mut words = environment.split(['\0', ' ']);
         if let Some(address) = words.find_map(|word| word.strip_prefix("SSH_CONNECTION=")) {
             return Some(address.to_owned());
@@ -46,15 +51,13 @@ fn connection_of_an_ancestor() -> Option<String> {
 }
 
 /// A process's parent, and its environment if this user may read that.
-fn describe(pid: u32) -> Option<(u32, String)> {
+fn parent_and_environment(pid: u32) -> Option<(u32, String)> {
     if sys::IS_LINUX {
         let status = fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
         let parent = status.lines().find_map(|line| line.strip_prefix("PPid:"))?;
         let environment = fs::read(format!("/proc/{pid}/environ")).unwrap_or_default();
-        return Some((
-            parent.trim().parse().ok()?,
-            String::from_utf8_lossy(&environment).into_owned(),
-        ));
+        let environment = String::from_utf8_lossy(&environment).into_owned();
+        return Some((parent.trim().parse().ok()?, environment));
     }
     let arguments = ["-eww", "-o", "ppid=", "-o", "command=", "-p", &pid.to_string()];
     let line = Tool::named("ps").run(&arguments, "").ok()?;

@@ -1,12 +1,13 @@
 //! Whether each service's lines can reach a filter, and when the last one did.
 
-use super::filters::{sources_of, Filters};
+use super::filters::Filters;
+use super::selector;
 use crate::base::time::{brief, wall_clock, DAY};
-use crate::firewall::inspection::{Finding, Grade};
+use crate::firewall::inspection::Finding;
 use crate::firewall::tool::Tool;
 use crate::reader::sources::SourceStatus;
 use crate::rules::builtin;
-use crate::settings::starters::{Kind, Starter};
+use crate::settings::invocations::{Invocation, Kind};
 use crate::settings::values::Settings;
 use std::fs;
 
@@ -28,9 +29,6 @@ const NOT_IN_ROOTS_JOURNAL: [&str; 15] = [
     "postfix-probes",
     "postgresql",
 ];
-/// From the least urgent.
-const LEVELS: [&str; 8] = ["debug", "info", "notice", "warn", "err", "crit", "alert", "emerg"];
-pub const INFO: usize = 1;
 
 pub fn names(sources: &[SourceStatus]) -> Vec<&str> {
     let mut names = Vec::new();
@@ -42,14 +40,14 @@ pub fn names(sources: &[SourceStatus]) -> Vec<&str> {
     names
 }
 
-pub fn judge(
+pub fn check(
     sources: &[SourceStatus],
     filters: &Filters,
     settings: &Settings,
     findings: &mut Vec<Finding>,
 ) {
     findings.extend(sources.iter().filter(|it| it.name != "stdin").filter_map(source_fault));
-    caution(filters, settings, findings);
+    add_cautions(filters, settings, findings);
     let Some(summary) = &filters.summary else {
         return;
     };
@@ -58,40 +56,35 @@ pub fn judge(
     let is_all = builtin::SETS.iter().all(|set| !set.in_all || services.contains(&set.name));
     for &service in &services {
         let age = summary.last_lines.get(service).map(|at| (wall_clock() - at).max(0));
-        let carriers =
+        let its_sources =
             || sources.iter().filter(|it| it.services.iter().any(|name| name == service));
-        let obstacle = if carriers().any(|it| it.name != "stdin") {
+        let obstacle = if its_sources().any(|it| it.name != "stdin") {
             None
-        } else if carriers().all(|it| it.fault.is_some()) {
-            Some(
-                "the filter's stdin has ended; restart the filter, or give the service a FOLLOW"
-                    .to_owned(),
-            )
+        } else if its_sources().all(|it| it.fault.is_some()) {
+            let fix = "restart the filter, or give the service a FOLLOW";
+            Some(format!("the filter's stdin has ended; {fix}"))
         } else if is_all {
             None
         } else {
-            stdin_obstacle(service, age.is_some_and(|age| age < DAY), filters, settings)
+            stdin_obstacle(service, age.is_some_and(|age| age < DAY), filters)
         };
         findings.push(match (obstacle, age) {
-            (Some(cause), _) => {
-                Finding::new(Grade::Failure, format!("no line of {service} can come: {cause}"))
+            (Some(cause), _) => Finding::failure(format!("no line of {service} can come: {cause}")),
+            (None, Some(age)) => {
+                Finding::ok(format!("the last line of {service} came {} ago", brief(age)))
             }
-            (None, Some(age)) => Finding::new(
-                Grade::Ok,
-                format!("the last line of {service} came {} ago", brief(age)),
-            ),
             (None, None) if is_all => {
                 silent.push(service);
                 continue;
             }
-            (None, None) => silence(service),
+            (None, None) => no_line_yet(service),
         });
     }
-    findings.extend((!silent.is_empty()).then(|| silence(&silent.join(", "))));
+    findings.extend((!silent.is_empty()).then(|| no_line_yet(&silent.join(", "))));
 }
 
 /// The cautions that `all` holds back: in full where a service's lines have come, else by name.
-fn caution(filters: &Filters, settings: &Settings, findings: &mut Vec<Finding>) {
+fn add_cautions(filters: &Filters, settings: &Settings, findings: &mut Vec<Finding>) {
     let of_running = filters.running.iter().flat_map(|it| it.cautions.iter());
     let (mut seen, mut unused) = (Vec::new(), Vec::new());
     for (set, caution) in settings.cautions.iter().chain(of_running) {
@@ -100,19 +93,25 @@ fn caution(filters: &Filters, settings: &Settings, findings: &mut Vec<Finding>) 
         }
         seen.push(set);
         if filters.summary.as_ref().is_some_and(|it| it.last_lines.contains_key(set)) {
-            findings.push(Finding::new(Grade::Warning, caution));
+            findings.push(Finding::warning(caution));
         } else {
             unused.push(set);
         }
     }
     if !unused.is_empty() {
         let sets = unused.join(", ");
-        findings.push(Finding::new(Grade::Warning, format!("a client may forge a line or its address for {sets}; if one of them runs here, see what -service list says to beware of")));
+        findings.push(Finding::warning(format!(
+            "a client may forge a line or its address for {sets}; \
+             if one of them runs here, see what -service list says to beware of"
+        )));
     }
 }
 
-fn silence(services: &str) -> Finding {
-    Finding::new(Grade::Warning, format!("no line of {services} has come yet; fail a login and check again, and see what -service list says it needs"))
+fn no_line_yet(services: &str) -> Finding {
+    Finding::warning(format!(
+        "no line of {services} has come yet; fail a login and check again, \
+         and see what -service list says it needs"
+    ))
 }
 
 fn source_fault(source: &SourceStatus) -> Option<Finding> {
@@ -127,10 +126,9 @@ fn source_fault(source: &SourceStatus) -> Option<Finding> {
         ("UNIT", unit) if fault.is_none() => match unit_exists(unit) {
             Some(exists) => fault = (!exists).then(|| "there is no such unit".to_owned()),
             None => {
-                return Some(Finding::new(
-                    Grade::Warning,
-                    format!("cannot tell whether {name} exists; run systemctl status {unit}"),
-                ))
+                return Some(Finding::warning(format!(
+                    "cannot tell whether {name} exists; run systemctl status {unit}"
+                )))
             }
         },
         _ => {}
@@ -140,7 +138,7 @@ fn source_fault(source: &SourceStatus) -> Option<Finding> {
     } else {
         "correct its FOLLOW, or start what writes there"
     };
-    Some(Finding::new(Grade::Failure, format!("{name} gives no lines: {}; {fix}", fault?)))
+    Some(Finding::failure(format!("{name} gives no lines: {}; {fix}", fault?)))
 }
 
 /// A `UNIT` covers the instances of the template of that name too.
@@ -157,101 +155,37 @@ fn unit_exists(unit: &str) -> Option<bool> {
 
 /// Why none of the starters whose filters read the service would pass its lines. A daemon can be
 /// told to use another facility, so recent lines outweigh a selector.
-fn stdin_obstacle(
-    service: &str,
-    has_recent_line: bool,
-    filters: &Filters,
-    settings: &Settings,
-) -> Option<String> {
+fn stdin_obstacle(service: &str, has_recent_line: bool, filters: &Filters) -> Option<String> {
     let mut obstacle = None;
-    for starter in &filters.starters {
-        let own = crate::settings::load(&starter.arguments).ok().map(|(_, it)| it);
-        let own = own.as_ref().unwrap_or(settings);
-        let reads = |source: &SourceStatus| source.services.iter().any(|it| it == service);
-        if let Some(set) = own.selection.sets.iter().find(|set| set.name == service) {
-            if sources_of(own).first().is_some_and(reads) {
-                let needs = if has_recent_line { "" } else { &set.needs };
-                obstacle = Some(starter_obstacle(starter, service, needs)?);
-            }
+    for (invocation, settings) in filters.invocations.iter().zip(&filters.invoked_settings) {
+        let stdin = settings.selection_for(settings.sources.first()?);
+        let set = stdin.sets.iter().find(|set| set.name == service);
+        if let Some(set) = set.filter(|_| stdin.services().any(|it| it == service)) {
+            let needs = if has_recent_line { "" } else { &set.needs };
+            obstacle = Some(invocation_obstacle(invocation, service, needs)?);
         }
     }
     obstacle
 }
 
-fn starter_obstacle(starter: &Starter, service: &str, needs: &str) -> Option<String> {
-    let path = starter.path.display();
-    match &starter.kind {
+fn invocation_obstacle(invocation: &Invocation, service: &str, needs: &str) -> Option<String> {
+    let path = invocation.path.display();
+    match &invocation.kind {
         Kind::Unit { command, .. } => {
             let is_roots_only = command.contains("_UID=0") && !command.contains(" + ");
-            (is_roots_only && NOT_IN_ROOTS_JOURNAL.contains(&service)).then(|| format!("{path} passes only what root logs to the journal; add the FOLLOW line that -service list gives for it"))
+            (is_roots_only && NOT_IN_ROOTS_JOURNAL.contains(&service)).then(|| {
+                format!(
+                    "{path} passes only what root logs to the journal; \
+                     add the FOLLOW line that -service list gives for it"
+                )
+            })
         }
         Kind::Syslog { selector } => {
             let selector = selector.as_ref()?;
-            lacking(selector, needs).map(|needed| {
+            selector::lacking(selector, needs).map(|needed| {
                 format!("the selector {selector} in {path} leaves it out; add {needed}")
             })
         }
         Kind::RcService { .. } | Kind::Script => None,
-    }
-}
-
-fn rank(level: &str) -> Option<usize> {
-    LEVELS.iter().position(|it| level.starts_with(it))
-}
-
-/// The first `facility.level` in a set's `NEEDS`, if the selector has none of them.
-fn lacking<'a>(selector: &str, needs: &'a str) -> Option<&'a str> {
-    let mut first = None;
-    for word in needs.split([' ', ';', ',']) {
-        let Some((facility, Some(level))) = word.split_once('.').map(|(facility, level)| {
-            (
-                facility,
-                rank(level.trim_start_matches('*')).or((level == "*").then_some(LEVELS.len())),
-            )
-        }) else {
-            continue;
-        };
-        if may_select(selector, facility, level) {
-            return None;
-        }
-        first = first.or(Some(word));
-    }
-    first
-}
-
-/// A later part of a selector overrides an earlier one.
-pub fn may_select(selector: &str, facility: &str, level: usize) -> bool {
-    let mut selects = false;
-    for part in selector.split(';') {
-        let Some((facilities, least)) = part.trim().split_once('.') else {
-            return true;
-        };
-        // `auth.info,mail.info` is accepted too, and is not read here.
-        if least.contains('.') {
-            return true;
-        }
-        if facilities.split(',').any(|it| it == "*" || it.eq_ignore_ascii_case(facility)) {
-            selects = least != "none" && rank(least).is_none_or(|least| least <= level);
-        }
-    }
-    selects
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_selector_must_have_a_facility_that_the_set_needs() {
-        for (selector, needs, expected) in [
-            ("auth.info;authpriv.info", "mail.info; LogLevel 10", Some("mail.info")),
-            ("auth,mail.info", "mail.notice or local6.notice", None),
-            ("*.notice", "auth.info;authpriv.info", Some("auth.info")),
-            ("*.*;mail.none", "mail.info", Some("mail.info")),
-            ("kern.warning", "kern.*, or ulogd's facility", None),
-            ("auth.info", "notice or security in logger.conf", None),
-        ] {
-            assert_eq!(lacking(selector, needs), expected, "{selector}");
-        }
     }
 }

@@ -1,7 +1,7 @@
 //! The ports and address families in which sshd takes connections.
 
 use crate::firewall::coverage::Probe;
-use crate::firewall::inspection::{Finding, Grade};
+use crate::firewall::inspection::Finding;
 use crate::firewall::tool::Tool;
 use crate::sys;
 use std::fs;
@@ -24,7 +24,10 @@ pub fn probes(findings: &mut Vec<Finding>) -> Vec<Probe> {
     match read(&Path::new(DIRECTORY).join("sshd_config"), INCLUDE_LIMIT) {
         Ok(text) => from_configuration(&text),
         Err(cause) => {
-            findings.push(Finding::new(Grade::Warning, format!("cannot tell which ports sshd listens on: its configuration: {cause}; run -check as root")));
+            findings.push(Finding::warning(format!(
+                "cannot tell which ports sshd listens on: its configuration: {cause}; \
+                 run -check as root"
+            )));
             Vec::new()
         }
     }

@@ -1,6 +1,7 @@
 //! Whether counts and bans can be saved, and whether this user can judge that.
 
-use crate::firewall::inspection::{Finding, Grade};
+use crate::base::paths::directory_of;
+use crate::firewall::inspection::Finding;
 use crate::ledger::policy::Policy;
 use crate::state::format::{State, Unreadable};
 use crate::state::journal;
@@ -8,39 +9,39 @@ use crate::sys;
 use std::path::Path;
 
 /// The directory that this user would have to write in, and cannot.
-pub fn closed_directory(state: &Path) -> Option<&Path> {
-    let mut ancestors = crate::base::paths::directory_of(state).ancestors();
+pub fn unwritable_directory(state: &Path) -> Option<&Path> {
+    let mut ancestors = directory_of(state).ancestors();
     let existing = ancestors.find(|path| path.exists()).unwrap_or(Path::new("."));
     (!(existing.is_dir() && sys::can_write(existing))).then_some(existing)
 }
 
 pub fn finding(state: Option<&Path>, policy: &Policy) -> Finding {
     let Some(state) = state else {
-        return Finding::new(Grade::Warning, "with -state none, a restart forgets counts and bans");
+        return Finding::warning("with -state none, a restart forgets counts and bans");
     };
-    let shown = crate::base::paths::directory_of(state).display();
-    if let Some(closed) = closed_directory(state) {
+    let shown = directory_of(state).display();
+    if let Some(unwritable) = unwritable_directory(state) {
         // OpenBSD's syslogd runs the filter as a user of its own, with doas.
         let fix = match sys::user_id() {
-            user @ 1.. if closed.is_dir() => format!("run -check as root; only if the filter itself runs as this user: install -d -o {user} {shown}"),
+            user @ 1.. if unwritable.is_dir() => format!(
+                "run -check as root; \
+                 only if the filter itself runs as this user: install -d -o {user} {shown}"
+            ),
             _ => "give another -state".to_owned(),
         };
-        return Finding::new(
-            Grade::Failure,
-            format!("the state directory {shown} is not writable; {fix}"),
-        );
+        return Finding::failure(format!("the state directory {shown} is not writable; {fix}"));
     }
     let damage = |state: State| state.damaged_line.map(|line| Unreadable::Damaged { line });
     match journal::read(state, policy).and_then(|state| state.and_then(damage).map_or(Ok(()), Err))
     {
-        Ok(()) => Finding::new(Grade::Ok, format!("the state directory {shown} is writable")),
-        Err(fault @ Unreadable::Damaged { .. }) => Finding::new(
-            Grade::Warning,
-            format!("{}; the filter will set it aside", journal::explain(state, &fault)),
-        ),
-        Err(fault) => Finding::new(
-            Grade::Failure,
-            format!("{}; move it away, or give another -state", journal::explain(state, &fault)),
-        ),
+        Ok(()) => Finding::ok(format!("the state directory {shown} is writable")),
+        Err(fault @ Unreadable::Damaged { .. }) => Finding::warning(format!(
+            "{}; the filter will set it aside",
+            journal::explain(state, &fault)
+        )),
+        Err(fault) => Finding::failure(format!(
+            "{}; move it away, or give another -state",
+            journal::explain(state, &fault)
+        )),
     }
 }

@@ -37,7 +37,7 @@ struct Run {
     bytes_done: u64,
     long_lines: u64,
     /// About the first compressed file that was found among the lines.
-    passed_over: Option<Error>,
+    compressed_error: Option<Error>,
     /// Set when stdout takes no more.
     output_error: Option<io::Error>,
 }
@@ -47,23 +47,16 @@ pub fn run(mode: DryRun, mut settings: Settings) -> Result<(), Error> {
     settings.warnings.iter().for_each(|warning| remark(warning));
     let logs = log_file::open_all(&settings.replayed_files)?;
     // Root's dry run reads text that strangers wrote too, and needs no privilege for it.
-    if let Some(Err(cause)) =
-        (sys::user_id() == 0).then(|| sys::become_user(settings.reader_user()))
-    {
-        remark(&format!("cannot give up root: {cause}; going on"));
+    if sys::user_id() == 0 {
+        if let Err(cause) = sys::become_user(settings.reader_user()) {
+            remark(&format!("cannot give up root: {cause}; going on"));
+        }
     }
     let logs = rotation::oldest_first(logs)?;
     let (key, size) = (Key::random(), logs.iter().map(|log| log.size).sum());
     let mut run = Run {
         signals: Signals::catch().map_err(Error::system)?,
-        simulation: Simulation::new(
-            mode,
-            settings.verbose,
-            settings.cautions,
-            settings.policy,
-            exempt,
-            key,
-        ),
+        simulation: Simulation::new(mode, &settings, exempt, key),
         services: settings.selection.sets.iter().map(|set| set.name.clone()).collect(),
         scanner: Scanner::new(settings.selection, key),
         reported: Unread::default(),
@@ -71,7 +64,7 @@ pub fn run(mode: DryRun, mut settings: Settings) -> Result<(), Error> {
         progress: Progress::new(mode.on_own_stamps && !settings.verbose, size),
         bytes_done: 0,
         long_lines: 0,
-        passed_over: None,
+        compressed_error: None,
         output_error: None,
     };
     if mode.explains && settings.verbose {
@@ -85,17 +78,17 @@ pub fn run(mode: DryRun, mut settings: Settings) -> Result<(), Error> {
     run.progress.clear();
     run.print_rows();
     if let Some(cause) = run.output_error {
-        return super::written(Err(cause));
+        return super::check_output(Err(cause));
     }
     outcome?;
     if let long_lines @ 1.. = run.long_lines + run.scanner.dropped() {
         remark(&messages::long_lines(long_lines));
     }
-    run.name_what_is_unread(true);
+    run.warn_of_unread(true);
     if mode.on_own_stamps {
         run.simulation.summarise(run.scanner.lines);
     }
-    run.passed_over.map_or(Ok(()), Err)
+    run.compressed_error.map_or(Ok(()), Err)
 }
 
 impl Run {
@@ -124,9 +117,8 @@ impl Run {
             }
             let is_readable = poll.is_ready(text.input.as_fd());
             is_last = stop_after_byte.is_some_and(|last| !is_readable || lines.bytes_read > last);
-            let block = match (is_readable && !is_last)
-                .then(|| lines.read(&mut text.input).map(|it| it.is_some()))
-            {
+            let read = || lines.read(&mut text.input).map(|it| it.is_some());
+            let chunk = match (is_readable && !is_last).then(read) {
                 Some(Ok(true)) => lines.complete(),
                 Some(Ok(false)) => {
                     // A damaged archive may end within an address, so its last line is not read.
@@ -140,26 +132,26 @@ impl Run {
                 _ => &[],
             };
             self.refresh_own_addresses();
-            self.note_compressed(log, block, self.scanner.lines - lines_before);
-            self.simulation.read(&mut self.scanner, block);
+            self.note_compressed(log, chunk, self.scanner.lines - lines_before);
+            self.simulation.read(&mut self.scanner, chunk);
             if may_idle && !is_readable {
                 self.simulation.flush();
             }
             self.print_rows();
             // A pipe may never end. Of a file, a later line may yet be known.
             if log.size.is_none() && !is_last && self.simulation.time_is_real() {
-                self.name_what_is_unread(false);
+                self.warn_of_unread(false);
             }
         }
         self.bytes_done += log.size.unwrap_or(0);
         self.long_lines += lines.dropped;
-        self.judge(log, &lines.head, self.scanner.lines - lines_before)
+        self.check_format(log, &lines.head, self.scanner.lines - lines_before)
     }
 
-    fn name_what_is_unread(&mut self, has_ended: bool) {
-        let news = self.scanner.unread(has_ended).beyond(&mut self.reported);
-        unread::of_source(news.source).into_iter().for_each(remark);
-        unread::of_sets(news, &self.services).for_each(|warning| remark(&warning));
+    fn warn_of_unread(&mut self, has_ended: bool) {
+        let new = self.scanner.unread(has_ended).beyond(&mut self.reported);
+        unread::of_source(new.source).into_iter().for_each(remark);
+        unread::of_sets(new, &self.services).for_each(|warning| remark(&warning));
     }
 
     fn refresh_own_addresses(&mut self) {
@@ -170,15 +162,16 @@ impl Run {
         }
     }
 
-    fn note_compressed(&mut self, log: &LogFile, block: &[u8], lines_before: u64) {
-        if let Some(at) =
-            self.passed_over.is_none().then(|| foreign::find_compressed(block)).flatten()
-        {
-            let line = lines_before + 1 + memchr_iter(b'\n', &block[..at]).count() as u64;
+    fn note_compressed(&mut self, log: &LogFile, chunk: &[u8], lines_before: u64) {
+        if self.compressed_error.is_some() {
+            return;
+        }
+        if let Some(at) = foreign::find_compressed(chunk) {
+            let line = lines_before + 1 + memchr_iter(b'\n', &chunk[..at]).count() as u64;
             let message = format!(
                 "compressed data at line {line} was not read: name the files instead of joining them"
             );
-            self.passed_over = Some(log.error(Status::BadInput, &message));
+            self.compressed_error = Some(log.error(Status::BadInput, &message));
         }
     }
 
@@ -196,10 +189,9 @@ impl Run {
     }
 
     /// Silence must not pass for a clean log when it was not read at all.
-    fn judge(&self, log: &LogFile, head: &[u8], lines: u64) -> Result<(), Error> {
-        match foreign::complaint(head)
-            .filter(|_| !self.scanner.has_understood() || log.name.is_some())
-        {
+    fn check_format(&self, log: &LogFile, head: &[u8], lines: u64) -> Result<(), Error> {
+        let is_suspect = !self.scanner.has_understood() || log.name.is_some();
+        match foreign::complaint(head).filter(|_| is_suspect) {
             Some(complaint) => Err(log.error(Status::BadInput, &complaint)),
             None if lines <= 1 && foreign::ends_lines_in_cr(head) => Err(log.error(
                 Status::BadInput,

@@ -16,6 +16,7 @@ use crate::report::tally::{Ranking, Tally};
 use crate::report::{messages, remark, rows, summary, unread};
 use crate::rules::scanner::{Found, Scanner};
 use crate::settings::command::DryRun;
+use crate::settings::values::Settings;
 use crate::settings::Cautions;
 use memchr::memrchr;
 use std::io::{self, Write};
@@ -29,8 +30,8 @@ const NOTABLE_STEP_BACK: Millis = 2 * HOUR;
 pub struct Simulation {
     mode: DryRun,
     verbose: bool,
-    has_named_gateway: bool,
-    has_named_step_back: bool,
+    has_warned_of_gateway: bool,
+    has_warned_of_step_back: bool,
     cautions: Cautions,
     given_cautions: Vec<String>,
     policy: Policy,
@@ -48,29 +49,23 @@ pub struct Simulation {
     /// Decisions whose year may yet be corrected.
     undated: Vec<(Network, Block)>,
     /// Whether some had to be printed all the same.
-    has_printed_guess: bool,
+    has_printed_guessed_year: bool,
     /// For stdout and stderr; the caller empties them.
     pub rows: Vec<u8>,
     pub remarks: Vec<String>,
 }
 
 impl Simulation {
-    pub fn new(
-        mode: DryRun,
-        verbose: bool,
-        cautions: Cautions,
-        policy: Policy,
-        exempt: Exempt,
-        key: Key,
-    ) -> Self {
+    pub fn new(mode: DryRun, settings: &Settings, exempt: Exempt, key: Key) -> Self {
+        let policy = settings.policy.clone();
         let (mut ledger, clock) = (Ledger::for_dry_run(&policy, key), Clock::start());
         ledger.assume_exempt(exempt);
         Self {
             mode,
-            verbose,
-            has_named_gateway: false,
-            has_named_step_back: false,
-            cautions,
+            verbose: settings.verbose,
+            has_warned_of_gateway: false,
+            has_warned_of_step_back: false,
+            cautions: settings.cautions.clone(),
             given_cautions: Vec::new(),
             policy,
             ledger,
@@ -82,7 +77,7 @@ impl Simulation {
             file_name: None,
             lines_before: 0,
             undated: Vec::new(),
-            has_printed_guess: false,
+            has_printed_guessed_year: false,
             rows: Vec::new(),
             remarks: Vec::new(),
         }
@@ -122,12 +117,14 @@ impl Simulation {
         self.write_decisions();
     }
 
-    pub fn read(&mut self, scanner: &mut Scanner, block: &[u8]) {
+    pub fn read(&mut self, scanner: &mut Scanner, chunk: &[u8]) {
         // The block's first and last lines move a replay's clock even if no rule knows them.
-        let lines = block.trim_ascii_end();
+        let lines = chunk.trim_ascii_end();
         self.pass_time_to(lines.split(|&byte| byte == b'\n').next().unwrap_or_default());
-        scanner.scan(block, false, |found| {
-            if !self.mode.on_own_stamps || self.stamps.stands_at(found.stamp) || self.reach(&found)
+        scanner.scan(chunk, false, |found| {
+            if !self.mode.on_own_stamps
+                || self.stamps.stands_at(found.stamp)
+                || self.advance_to_line(&found)
             {
                 self.record(found.line_number, found.event);
             }
@@ -145,7 +142,7 @@ impl Simulation {
 
     /// Moves the clock to a line. False if the line is held back instead.
     #[inline(never)]
-    fn reach(&mut self, found: &Found<'_>) -> bool {
+    fn advance_to_line(&mut self, found: &Found<'_>) -> bool {
         let moment = self.stamps.advance(found.stamp);
         match moment {
             Some(now) if now == self.now => {}
@@ -179,13 +176,13 @@ impl Simulation {
             }
             let step = self.stamps.step_back.take();
             if let Some((from, to)) = step.filter(|(from, to)| from - to > NOTABLE_STEP_BACK) {
-                self.name_step_back(from - to);
+                self.warn_of_step_back(from - to);
             }
         }
     }
 
-    fn name_step_back(&mut self, length: Millis) {
-        if !std::mem::replace(&mut self.has_named_step_back, true) {
+    fn warn_of_step_back(&mut self, length: Millis) {
+        if !std::mem::replace(&mut self.has_warned_of_step_back, true) {
             let step = format!("the time steps back by {}, so counts may be off", brief(length));
             self.remarks.push(match &self.file_name {
                 Some(name) => format!("{name}: {step}"),
@@ -251,7 +248,7 @@ impl Simulation {
                     remark(&messages::counted_failures(network, rule, failures, pending));
                 }
                 Change::Gateway(network)
-                    if !std::mem::replace(&mut self.has_named_gateway, true) =>
+                    if !std::mem::replace(&mut self.has_warned_of_gateway, true) =>
                 {
                     remark(&messages::gateway(network))
                 }
@@ -269,7 +266,7 @@ impl Simulation {
         let timeline = &self.stamps.timeline;
         let drift = if self.mode.on_own_stamps { timeline.correction } else { self.clock.drift() };
         for (network, block) in self.undated.drain(..) {
-            self.has_printed_guess |= timeline.may_correct_year();
+            self.has_printed_guessed_year |= timeline.may_correct_year();
             let _ = rows::decision(&mut self.rows, network, &block, drift);
         }
     }
@@ -279,7 +276,7 @@ impl Simulation {
         if self.stamps.span.is_none() && self.tally.failures() > 0 {
             remark("no line has a time stamp, so all were taken to come at once");
         }
-        if self.has_printed_guess && correction != 0 {
+        if self.has_printed_guessed_year && correction != 0 {
             remark("the log has a 29 February, so the first rows show too late a year");
         }
         (self.tally.lines, self.tally.evictions) = (lines, self.ledger.take_evictions());
@@ -287,16 +284,10 @@ impl Simulation {
             *self.tally.of_hour(hour + correction / HOUR) = failures;
         }
         let minute = |moment: Millis| summary::minute(moment + correction);
-        let span = self
-            .stamps
-            .span
-            .map(|(first, last)| format!("{} to {}\n", minute(first), minute(last)));
-        let text = format!(
-            "{}{}\n{}",
-            span.unwrap_or_default(),
-            summary::totals(&self.tally),
-            summary::tables(&self.tally, &self.ranking)
-        );
+        let span = |(first, last)| format!("{} to {}\n", minute(first), minute(last));
+        let span = self.stamps.span.map(span).unwrap_or_default();
+        let tables = summary::tables(&self.tally, &self.ranking);
+        let text = format!("{span}{}\n{tables}", summary::totals(&self.tally));
         let _ = io::stderr().write_all(text.as_bytes());
     }
 }

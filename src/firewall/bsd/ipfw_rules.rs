@@ -1,0 +1,213 @@
+//! The rules of ipfw, as it lists them. The first that matches decides.
+
+use super::first_match::{interface, Rule};
+use crate::firewall::coverage::{all_conditions, skip, take, take_if, words, Match, Probe};
+
+/// `table` is the name of the table that we fill.
+pub fn rules_for<'a>(listing: &'a str, table: &str, probe: Probe) -> Vec<Rule<'a>> {
+    let lines: Vec<(&str, Vec<&str>)> = listing.lines().map(|text| (text, words(text))).collect();
+    let for_table = lines.iter().filter(|(_, words)| names_table(words, table));
+    let pairs = for_table.flat_map(|(_, words)| words.windows(2));
+    let outside: Vec<&str> =
+        pairs.filter(|pair| ["via", "recv"].contains(&pair[0])).map(|pair| pair[1]).collect();
+
+    let mut rules = Vec::new();
+    // Rules below these numbers are skipped, and may be skipped.
+    let (mut skipped_to, mut maybe_skipped_to) = (0, 0);
+    for (text, words) in &lines {
+        let mut rest = &words[..];
+        let Ok(number) = take(&mut rest).parse::<u32>() else { continue };
+        let is_chance = take_if(&mut rest, "prob") && !take(&mut rest).is_empty();
+        let action = take(&mut rest);
+        let argument = if has_argument(action) { take(&mut rest) } else { "" };
+        let blocks = ["deny", "drop", "reject", "reset", "unreach", "abort"]
+            .contains(&action.trim_end_matches('6'));
+        let mut rule = Rule::new(text, blocks, Match::Yes);
+        rule.names_table = names_table(words, table);
+        let mut conditions = Conditions { rule, table, outside: &outside, probe };
+        let applies = all_conditions(rest, &mut |word, rest| conditions.judge(word, rest));
+        rule = conditions.rule;
+        rule.applies = match number {
+            _ if number < skipped_to => Match::No,
+            _ if number < maybe_skipped_to || is_chance => applies.min(Match::Unknown),
+            _ => applies,
+        };
+        match (action, argument.parse::<u32>()) {
+            _ if blocks => rules.push(rule),
+            ("allow" | "accept" | "pass" | "permit", _) => rules.push(rule),
+            // The search goes on after these. A new connection has no state.
+            ("" | "count" | "check-state" | "reass" | "tee" | "setfib" | "setdscp", _) => {}
+            ("skipto", Ok(target)) if rule.only_from.is_none() => match rule.applies {
+                Match::Yes => skipped_to = target,
+                Match::Unknown => maybe_skipped_to = maybe_skipped_to.max(target),
+                Match::No => {}
+            },
+            // NAT, pipes and the like end the search or not, as a sysctl or a daemon has it.
+            _ => rules.push(Rule { applies: rule.applies.min(Match::Unknown), ..rule }),
+        }
+    }
+    rules
+}
+
+fn has_argument(action: &str) -> bool {
+    ["skipto", "call", "unreach", "unreach6", "nat", "divert", "pipe", "queue", "fwd"]
+        .contains(&action)
+}
+
+fn names_table(words: &[&str], table: &str) -> bool {
+    let names_it = |word: &&str| word.split_whitespace().any(|it| is_table(it, table).is_some());
+    words.iter().any(names_it) || words.windows(3).any(|it| it == ["lookup", "src-ip", table])
+}
+
+/// Whether our entries match, if `word` names the table. FreeBSD writes `table(NAME)`, with or
+/// without a value, and DragonFly `<NAME>`. Our entries have the value 0.
+fn is_table(word: &str, table: &str) -> Option<Match> {
+    let inside = word.strip_prefix("table(").and_then(|it| it.strip_suffix(')'));
+    let inside = inside.or(word.strip_prefix('<').and_then(|it| it.strip_suffix('>')))?;
+    let (name, value) = inside.split_once(',').unwrap_or((inside, "0"));
+    let value = value.parse::<u32>().map_or(Match::Unknown, |value| Match::from(value == 0));
+    (name == table).then_some(value)
+}
+
+struct Conditions<'a, 'b> {
+    rule: Rule<'a>,
+    table: &'b str,
+    outside: &'b [&'a str],
+    probe: Probe,
+}
+
+impl<'a> Conditions<'a, '_> {
+    fn judge(&mut self, word: &'a str, rest: &mut &[&'a str]) -> Match {
+        let probe = self.probe;
+        match word {
+            "not" if take_if(rest, "src-ip") => self.source(take(rest), true),
+            "not" => self.judge(take(rest), rest).negated_if(true),
+            "log" | "ip" | "all" | "tcp" | "proto" | "in" | "setup" | "keep-state" => Match::Yes,
+            // The name of a flow.
+            _ if word.starts_with(':') => Match::Yes,
+            "logamount" | "tag" | "untag" => skip(rest),
+            "limit" => skip(rest).min(skip(rest)),
+            "udp" | "icmp" | "ipv6-icmp" | "icmp6" | "esp" | "gre" | "sctp" | "igmp" | "carp" => {
+                self.rule.service(probe.has_protocol(word), probe)
+            }
+            "ip4" | "ipv4" => Match::from(!probe.is_ipv6),
+            "ip6" | "ipv6" => Match::from(probe.is_ipv6),
+            "out" | "xmit" | "established" | "frag" | "layer2" => Match::No,
+            "via" | "recv" => interface(take(rest), self.outside),
+            "dst-port" => self.rule.service(probe.has_port(take(rest), false), probe),
+            "lookup" => match (take(rest), take(rest)) {
+                ("src-ip", name) if name == self.table => Match::Yes,
+                _ => Match::Unknown,
+            },
+            "from" | "src-ip" => {
+                let is_negated = take_if(rest, "not");
+                self.source(take(rest), is_negated)
+            }
+            "to" | "dst-ip" => {
+                let is_negated = take_if(rest, "not");
+                let address = self.rule.destination(take(rest), is_negated, probe);
+                // Without its keyword, a port follows its address.
+                let is_port = |it: &&str| it.starts_with(|sign: char| sign.is_ascii_digit());
+                let is_negated = rest.get(1).is_some_and(is_port) && take_if(rest, "not");
+                if !rest.first().is_some_and(is_port) {
+                    return address;
+                }
+                address.min(self.rule.service(probe.has_port(take(rest), is_negated), probe))
+            }
+            _ if word.starts_with('{') => {
+                let judge = |it: Vec<&'a str>| {
+                    let mut alternative = Self { ..*self };
+                    let holds =
+                        all_conditions(&it, &mut |word, rest| alternative.judge(word, rest));
+                    alternative.rule.only_from.map_or(holds, |_| Match::Unknown)
+                };
+                alternatives(word).map(judge).max().unwrap_or(Match::Unknown)
+            }
+            _ => Match::Unknown,
+        }
+    }
+
+    fn source(&mut self, word: &'a str, is_negated: bool) -> Match {
+        if !word.starts_with('{') {
+            return match is_table(word, self.table) {
+                Some(holds) => holds.negated_if(is_negated),
+                None => self.rule.source(word, is_negated, self.probe),
+            };
+        }
+        let of_table = |it: Vec<&str>| match it[..] {
+            [word] => is_table(word, self.table),
+            _ => Some(Match::Unknown),
+        };
+        match alternatives(word).filter_map(of_table).max() {
+            Some(holds) => holds.negated_if(is_negated),
+            None => self.rule.source(word, is_negated, self.probe),
+        }
+    }
+}
+
+/// The words of each part of `{ a or b }`.
+fn alternatives(list: &str) -> impl Iterator<Item = Vec<&str>> {
+    list.trim_matches(['{', '}']).split(" or ").map(words)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::first_match::decide;
+    use super::*;
+    use crate::firewall::coverage::answers;
+
+    /// `; ` ends a line, and `DENY` is the manual's rule.
+    fn assert_answers(cases: &[(&str, &str)]) {
+        for (rules, expected) in cases {
+            let listing = rules.replace("; ", "\n");
+            let listing = listing.replace("DENY", "deny tcp from table(t) to me 22 setup");
+            let found = answers(|probe| decide(&rules_for(&listing, "t", probe)).is_blocked);
+            assert_eq!(found, *expected, "{rules}");
+        }
+    }
+
+    #[test]
+    fn a_rule_covers_its_ports_and_families() {
+        assert_answers(&[
+            ("00040 DENY", "YNY"),
+            ("00040 deny tcp from <t> to me 22", "YNY"),
+            ("00040 deny tcp from table(t,0) to me 22", "YNY"),
+            ("00040 deny tcp from table(t,1) to me 22", "NNN"),
+            ("00040 deny tcp from table(t2) to me 22", "NNN"),
+            ("00040 deny tcp from any to me 22 lookup src-ip t", "YNY"),
+            ("00040 deny tcp from { 192.0.2.1 or table(t) } to me", "YYY"),
+            ("00040 deny { udp or tcp } from table(t) to me", "YYY"),
+            ("00040 deny log logamount 5 ip4 from table(t) to any in via em0 // x", "YYN"),
+            ("00040 unreach host tcp from table(t) to me6 dst-port 20-23,2222", "NNY"),
+            ("00040 deny udp from table(t) to any", "NNN"),
+            ("00040 deny ip from table(t) to any out", "NNN"),
+            ("00040 deny tcp from not table(t) to me", "NNN"),
+            ("00040 deny tcp from table(t) to me not 22", "NYN"),
+            ("00040 deny tcp from table(t) to me not dst-port 22", "NYN"),
+            ("00040 deny tcp from table(t) 22 to me", "UUU"),
+            ("00040 deny ip from table(t) to any tagged 1", "UUU"),
+            ("00040 prob 0.500000 DENY", "UNU"),
+        ]);
+    }
+
+    #[test]
+    fn the_first_match_decides() {
+        let start = "00100 allow ip from any to any via lo0; 00200 deny ip from any to 127.0.0.0/8; \
+            00600 allow ipv6-icmp from :: to ff02::/16; 01100 check-state :default; \
+            01300 allow tcp from me to any setup keep-state :default; 01400 count ip from any to any";
+        assert_answers(&[
+            (&format!("{start}; 02000 DENY; 02500 allow tcp from any to me 22"), "YNY"),
+            (&format!("{start}; 02500 allow tcp from any to me 22; 02600 DENY"), "NNN"),
+            ("00010 allow tcp from not table(t) to me 22; 65535 deny ip from any to any", "YYY"),
+            ("00010 allow tcp from not table(t) to me 22; 65535 allow ip from any to any", "NNN"),
+            ("00010 allow ip from 10.0.0.0/8 to me; 00040 DENY", "YNY"),
+            ("00010 nat 1 ip4 from any to any; 00040 DENY", "UNY"),
+            (
+                "00010 skipto 40 ip from any to any; 00020 allow ip from any to any; 00040 DENY",
+                "YNY",
+            ),
+            ("00010 skipto 41 ip6 from any to any; 00040 DENY", "YNN"),
+            ("00010 skipto 41 ip from any to any tagged 1; 00040 DENY", "UNU"),
+        ]);
+    }
+}

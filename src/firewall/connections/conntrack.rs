@@ -1,0 +1,22 @@
+//! Ends all of a network's connections on Linux, for `-kill`.
+
+use crate::base::network::Network;
+use crate::firewall::refusal::{tolerate, Outcome, Refusal};
+use crate::firewall::tool::Tool;
+
+/// Forgetting a connection makes the firewall judge its next packet afresh, but a rule that drops
+/// only SYNs would let that pass. So the local socket is closed too.
+pub fn kill(network: Network) -> Outcome {
+    let source = network.to_string();
+    let (family, peer) =
+        if network.is_ipv6() { ("ipv6", format!("[{source}]")) } else { ("ipv4", source.clone()) };
+    let forgotten = Tool::named("conntrack").run(&["-D", "-f", family, "-s", &source], "");
+    let closed = Tool::named("ss").run(&["-K", "-n", "-t", "dst", &peer], "");
+    match (tolerate(forgotten, &[" 0 flow entries"]), closed.map(drop)) {
+        // Either tool alone ends some connections, so the next network is still worth a try.
+        (Err(refusal), Ok(())) | (Ok(()), Err(refusal)) => {
+            Err(Refusal { is_general: refusal.timed_out(), ..refusal })
+        }
+        (forgotten, closed) => forgotten.and(closed),
+    }
+}

@@ -1,0 +1,90 @@
+//! Ends open connections with the system's own tools, for the firewalls that cannot.
+
+pub mod conntrack;
+mod sockets;
+pub mod ss;
+mod tcpdrop;
+
+use super::inspection::{Finding, Inspection};
+use super::refusal::{Outcome, Refusal};
+use super::{explain, Abilities, Backend, Contents, Cut, Entry, Table, RUN_BY_HAND};
+use crate::base::network::Network;
+
+/// Reports how `backend` cuts, or why it cannot. Blocks work without cuts, so that is only a warning.
+pub fn finding(backend: &dyn Backend, method: Outcome<&str>) -> Finding {
+    match method {
+        Ok(method) => Finding::ok(format!("a block ends failed connections with {method}")),
+        Err(refusal) => Finding::warning(format!(
+            "guessers keep their open connections: {}; or give -spare",
+            explain(backend, &refusal, RUN_BY_HAND)
+        )),
+    }
+}
+
+/// The tool that ends single connections.
+#[derive(Clone, Copy)]
+pub enum Cutter {
+    Ss,
+    Tcpdrop,
+}
+
+/// A back end whose cuts are made by a `Cutter`. Every other call is passed on.
+pub struct WithCutter {
+    pub firewall: Box<dyn Backend>,
+    pub cutter: Cutter,
+}
+
+impl Backend for WithCutter {
+    fn cut(&mut self, cuts: &[Cut]) -> Outcome {
+        match self.cutter {
+            Cutter::Ss => ss::cut(cuts),
+            Cutter::Tcpdrop => tcpdrop::cut(cuts),
+        }
+    }
+
+    fn inspect(&self, found: &mut Inspection) -> Outcome {
+        self.firewall.inspect(found)?;
+        let method = match self.cutter {
+            Cutter::Ss => ss::test(),
+            Cutter::Tcpdrop => tcpdrop::test(),
+        };
+        found.add(finding(self, method));
+        Ok(())
+    }
+
+    fn abilities(&self) -> Abilities {
+        self.firewall.abilities()
+    }
+
+    fn prepare(&mut self) -> Outcome<Table> {
+        self.firewall.prepare()
+    }
+
+    fn list(&self) -> Outcome<Contents> {
+        self.firewall.list()
+    }
+
+    fn list_for_status(&self) -> Outcome<Contents> {
+        self.firewall.list_for_status()
+    }
+
+    fn add(&mut self, entries: &[Entry]) -> Outcome {
+        self.firewall.add(entries)
+    }
+
+    fn remove(&mut self, networks: &[Network]) -> Outcome {
+        self.firewall.remove(networks)
+    }
+
+    fn kill(&mut self, network: Network) -> Outcome {
+        self.firewall.kill(network)
+    }
+
+    fn takes_only_hosts(&self, refusal: &Refusal) -> bool {
+        self.firewall.takes_only_hosts(refusal)
+    }
+
+    fn fixes(&self) -> &'static [(&'static str, &'static str)] {
+        self.firewall.fixes()
+    }
+}

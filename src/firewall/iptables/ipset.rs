@@ -1,0 +1,194 @@
+//! Two ipsets, `NAME` and `NAME6`.
+
+use super::rules;
+use crate::base::network::{Network, BLOCK_LIMIT};
+use crate::base::time::SECOND;
+use crate::firewall::coverage::Probe;
+use crate::firewall::inspection::{grade_of_gap, Expiry, Finding, Inspection};
+use crate::firewall::refusal::{optional, tolerate, Outcome, Refusal};
+use crate::firewall::target::TableName;
+use crate::firewall::tool::Tool;
+use crate::firewall::{Backend, Contents, Entry, Table, Timeout};
+
+const NO_SET: [&str; 1] = ["does not exist"];
+const LONGEST_TIMEOUT: i64 = 2_147_483;
+
+/// What a set can hold. It may be the administrator's own.
+#[derive(Clone, Copy)]
+struct SetOptions {
+    /// The default, which is 0 for none. None if no entry can have one.
+    timeout: Option<i64>,
+    /// The `netmask` of a `hash:ip` set, which masks each address itself.
+    netmask: Option<u8>,
+}
+
+const OUR_OPTIONS: SetOptions = SetOptions { timeout: Some(86_400), netmask: None };
+
+pub struct Ipset {
+    tool: Tool,
+    /// IPv4, then IPv6.
+    sets: [(String, SetOptions); 2],
+}
+
+impl Ipset {
+    pub fn new(tool: Tool, name: &TableName) -> Self {
+        let sets = ["", "6"].map(|suffix| (format!("{}{suffix}", name.as_str()), OUR_OPTIONS));
+        Self { tool, sets }
+    }
+
+    /// One process for each batch: on an open pipe ipset would hold entries back.
+    fn restore(&self, script: &str) -> Outcome {
+        self.tool.run(&["-exist", "restore"], script).map(drop)
+    }
+
+    /// The set's header, or None if there is no such set.
+    fn header(&self, name: &str) -> Outcome<Option<String>> {
+        optional(self.tool.run(&["list", "-t", name], ""), &NO_SET)
+    }
+
+    fn line(&self, command: &str, network: Network, timeout: Timeout) -> String {
+        let (name, options) = &self.sets[usize::from(network.is_ipv6())];
+        let element = if options.netmask == Some(network.length()) {
+            Network::host(network.address())
+        } else {
+            network
+        };
+        let default = options.timeout.filter(|&it| it > 0);
+        match timeout.seconds(default).filter(|_| options.timeout.is_some()) {
+            Some(..=0) => String::new(),
+            Some(i64::MAX) => format!("{command} {name} {element} timeout 0\n"),
+            Some(seconds) => {
+                format!("{command} {name} {element} timeout {}\n", seconds.min(LONGEST_TIMEOUT))
+            }
+            None => format!("{command} {name} {element}\n"),
+        }
+    }
+}
+
+fn option<'a>(header: &'a str, name: &str) -> Option<&'a str> {
+    let options = header.lines().find_map(|line| line.strip_prefix("Header:"))?;
+    options.split(' ').skip_while(|word| *word != name).nth(1)
+}
+
+fn options_of(header: &str) -> SetOptions {
+    SetOptions {
+        timeout: option(header, "timeout").and_then(|seconds| seconds.parse().ok()),
+        netmask: option(header, "netmask").and_then(|bits| bits.parse().ok()),
+    }
+}
+
+/// The kernel draws a set's `initval` when it creates it. Before Linux 5.11 it is not shown.
+fn id_of(headers: &[String]) -> String {
+    headers.iter().map(|header| option(header, "initval").unwrap_or("-")).collect()
+}
+
+fn creation(name: &str, is_ipv6: bool) -> String {
+    let family = if is_ipv6 { "inet6" } else { "inet" };
+    format!("create {name} hash:net family {family} maxelem {BLOCK_LIMIT} timeout 86400")
+}
+
+/// Returns whether the set exists and a rule drops from it.
+fn inspect_set(name: &str, header: Option<&str>, is_ipv6: bool, found: &mut Inspection) -> bool {
+    let iptables = rules::iptables_for(is_ipv6);
+    let rule = format!("{iptables} -I INPUT -p tcp --syn -m set --match-set {name} src -j DROP");
+    let fault = |text: String| Finding::new(grade_of_gap(is_ipv6), text);
+    let Some(header) = header else {
+        let creation = creation(name, is_ipv6);
+        found.add(fault(format!("there is no set {name}; run ipset {creation}; {rule}")));
+        return false;
+    };
+    found.add(Finding::ok(format!("the set {name} exists")));
+    let is_used = !header.contains("References: 0\n")
+        && rules::may_drop(iptables, &format!("--match-set {name} src"));
+    found.add(match is_used {
+        true => Finding::ok(format!("a rule uses the set {name}")),
+        false => fault(format!("no rule drops the set {name}; run {rule}")),
+    });
+    if option(header, "timeout").is_none_or(|seconds| seconds == "0") {
+        found.expiry = Expiry::cron(name, format!("ipset flush {name}"));
+    }
+    is_used
+}
+
+impl Backend for Ipset {
+    fn prepare(&mut self) -> Outcome<Table> {
+        let (mut headers, mut was_lost) = (Vec::new(), false);
+        for (index, is_ipv6) in [false, true].into_iter().enumerate() {
+            let name = &self.sets[index].0;
+            let mut header = self.header(name)?;
+            if header.is_none() {
+                self.restore(&(creation(name, is_ipv6) + "\n"))?;
+                (header, was_lost) = (self.header(name)?, true);
+            }
+            self.sets[index].1 = header.as_deref().map_or(OUR_OPTIONS, options_of);
+            headers.extend(header);
+        }
+        Ok(Table { was_lost, id: Some(id_of(&headers)) })
+    }
+
+    fn list(&self) -> Outcome<Contents> {
+        let list = |(name, _): &(String, SetOptions)| self.tool.list(&["list", name]);
+        let listings = self.sets.iter().map(list).collect::<Outcome<Vec<String>>>()?;
+        let entries = listings.iter().flat_map(|it| Contents::from_lines(it).entries).collect();
+        Ok(Contents { entries, id: Some(id_of(&listings)), ..Contents::default() })
+    }
+
+    fn list_for_status(&self) -> Outcome<Contents> {
+        let mut contents = Contents::default();
+        for (name, _) in &self.sets {
+            let listing = optional(self.tool.list(&["list", name]), &NO_SET)?.unwrap_or_default();
+            for mut words in listing.lines().map(str::split_whitespace) {
+                let Some(network) = words.next().and_then(|it| it.parse().ok()) else { continue };
+                contents.entries.insert(network);
+                let timeout = words.skip_while(|word| *word != "timeout").nth(1);
+                // A timeout of 0 is none.
+                if let Some(seconds @ 1..) = timeout.and_then(|it| it.parse::<u32>().ok()) {
+                    contents.time_left.insert(network, i64::from(seconds) * SECOND);
+                }
+            }
+        }
+        Ok(contents)
+    }
+
+    fn add(&mut self, entries: &[Entry]) -> Outcome {
+        let line = |entry: &Entry| self.line("add", entry.network, entry.timeout);
+        self.restore(&entries.iter().map(line).collect::<String>())
+    }
+
+    fn remove(&mut self, networks: &[Network]) -> Outcome {
+        let script: String =
+            networks.iter().map(|&network| self.line("del", network, Timeout::Default)).collect();
+        tolerate(self.restore(&script), &NO_SET)
+    }
+
+    fn takes_only_hosts(&self, refusal: &Refusal) -> bool {
+        refusal.mentions(&["plain ip address"])
+    }
+
+    fn inspect(&self, found: &mut Inspection) -> Outcome {
+        let headers = [self.header(&self.sets[0].0)?, self.header(&self.sets[1].0)?];
+        found.tool_works(&self.tool);
+        found.expiry = Expiry::Kernel("the sets' timeout");
+        let set = |is_ipv6: bool| &self.sets[usize::from(is_ipv6)].0;
+        let is_used = [false, true].map(|is_ipv6| {
+            inspect_set(set(is_ipv6), headers[usize::from(is_ipv6)].as_deref(), is_ipv6, found)
+        });
+        let text = |probe: Probe| format!("--match-set {} src", set(probe.is_ipv6));
+        found.coverage(
+            &|probe| {
+                is_used[usize::from(probe.is_ipv6)].then(|| rules::covers(&text(probe), probe))
+            },
+            &|probe| rules::insertion(&format!("set {}", text(probe)), probe),
+        );
+        Ok(())
+    }
+
+    fn fixes(&self) -> &'static [(&'static str, &'static str)] {
+        &[
+            ("is full", "create the set with a larger maxelem, or shorten the blocks"),
+            ("plain ip address", "create the set as hash:net, or give -prefix6 128"),
+            ("resolv", "the set NAME must be of family inet, and NAME6 of inet6"),
+            ("cannot open session", "load the ip_set module"),
+        ]
+    }
+}

@@ -1,0 +1,125 @@
+//! What the Linux back ends share.
+
+use crate::firewall::coverage::{
+    all_conditions, has_interface, has_item, skip, take, words, Match, Probe, JUMP_LIMIT,
+};
+use crate::firewall::tool::Tool;
+
+/// The iptables rules that hold this text. None are seen if they were made with another variant of the tool.
+pub fn containing(iptables: &str, text: &str) -> Vec<String> {
+    let has_text = |rule: &&str| format!("{rule} ").contains(&format!("{text} "));
+    saved_rules(iptables).lines().filter(has_text).map(str::to_owned).collect()
+}
+
+fn saved_rules(iptables: &str) -> String {
+    Tool::named(&format!("{iptables}-save")).run(&[], "").unwrap_or_default()
+}
+
+/// False only if rules with this text are seen, and all of them let packets go on or are only
+/// for the published ports of containers.
+pub fn may_drop(iptables: &str, text: &str) -> bool {
+    let is_harmless = |rule: &String| {
+        let target = rule.split(' ').skip_while(|word| !matches!(*word, "-j" | "-g")).nth(1);
+        let passes = !rule.contains(&format!("! {text}"))
+            && target.is_none_or(|target| ["ACCEPT", "LOG", "NFLOG", "RETURN"].contains(&target));
+        passes || (rule.starts_with("-A FORWARD ") && rule.contains("conntrack --ctstate DNAT "))
+    };
+    let rules = containing(iptables, text);
+    rules.is_empty() || !rules.iter().all(is_harmless)
+}
+
+/// Whether the rules drop a connection to this host from what `text` matches.
+pub fn covers(text: &str, probe: Probe) -> Match {
+    covers_in(&saved_rules(iptables_for(probe.is_ipv6)), &format!(" {text} "), probe)
+}
+
+/// The advice to add a rule with this match.
+pub fn insertion(matcher: &str, probe: Probe) -> String {
+    let (iptables, port) = (iptables_for(probe.is_ipv6), probe.port_after(" --dport "));
+    format!("run {iptables} -I INPUT -p tcp{port} --syn -m {matcher} -j DROP")
+}
+
+pub fn iptables_for(is_ipv6: bool) -> &'static str {
+    if is_ipv6 {
+        "ip6tables"
+    } else {
+        "iptables"
+    }
+}
+
+fn covers_in(saved: &str, text: &str, probe: Probe) -> Match {
+    if !saved.contains(text) {
+        return Match::Unknown;
+    }
+    let by_table = |table: &str| {
+        let from = |chain: &str| drops(table, chain, Some(text), probe, JUMP_LIMIT);
+        from("INPUT").max(from("PREROUTING"))
+    };
+    saved.split("\nCOMMIT").map(by_table).max().unwrap_or(Match::No)
+}
+
+/// `text` is None once a rule on the way has matched it.
+fn drops(table: &str, chain: &str, text: Option<&str>, probe: Probe, jumps: u8) -> Match {
+    let start = format!("-A {chain}");
+    let by_rule = |rule: &str| {
+        let (words, sought) = (words(rule), text.unwrap_or_default());
+        let text = text.filter(|text| !rule.contains(text));
+        let mut parts = words.split(|word| matches!(*word, "-j" | "-g"));
+        let (conditions, target) = (parts.next()?, *parts.next()?.first()?);
+        let outcome = match (target, jumps.checked_sub(1)) {
+            ("DROP" | "REJECT", _) => Match::from(text.is_none()),
+            (_, Some(jumps)) => drops(table, target, text, probe, jumps),
+            (_, None) => Match::Unknown,
+        };
+        Some(outcome.min(applies(conditions, sought, probe)))
+    };
+    let rules = table.lines().filter_map(|line| line.strip_prefix(&start));
+    rules.filter(|rule| rule.starts_with(' ')).filter_map(by_rule).max().unwrap_or(Match::No)
+}
+
+/// A set or list that `sought` does not name could hold anything.
+fn applies(conditions: &[&str], sought: &str, probe: Probe) -> Match {
+    all_conditions(conditions, &mut |word, rest| {
+        let is_negated = word == "!";
+        match (if is_negated { take(rest) } else { word }, is_negated) {
+            ("--dport" | "--dports", _) => probe.has_port(take(rest), is_negated),
+            ("--state" | "--ctstate", _) => {
+                Match::from(has_item(take(rest), &["NEW"])).negated_if(is_negated)
+            }
+            ("-i", true) => skip(rest),
+            (_, true) => Match::Unknown,
+            ("-i", _) => has_interface(take(rest)),
+            ("-p", _) => probe.has_protocol(take(rest)),
+            ("--match-set" | "--name", _) if has_item(sought, &[take(rest)]) => Match::Yes,
+            ("-m" | "-d" | "--comment" | "--seconds" | "--mask", _) => skip(rest),
+            ("--tcp-flags", _) if rest.get(1) == Some(&"SYN") => skip(rest).min(skip(rest)),
+            ("src" | "--rcheck" | "--update" | "--rsource" | "--reap", _) => Match::Yes,
+            _ => Match::Unknown,
+        }
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::firewall::coverage::answers;
+
+    #[test]
+    fn conditions_add_up_along_jumps() {
+        for (rule, expected) in [
+            ("-A INPUT -p tcp -m tcp --dport 22 --tcp-flags FIN,SYN,RST,ACK SYN -j out", "YNY"),
+            ("-A INPUT -p tcp -m multiport ! --dports 1:1024,8080 -g out", "NYN"),
+            ("-A PREROUTING -m set --match-set t src -j REJECT --reject-with tcp-reset", "YYY"),
+            ("-A INPUT -m set --match-set friends src -j out", "UUU"),
+            ("-A INPUT -p udp -j out", "NNN"),
+            ("-A FORWARD -j out", "NNN"),
+            ("-A INPUT -j DROP", "NNN"),
+            ("-A INPUT -m mark --mark 0x1 -j out", "UUU"),
+        ] {
+            let saved =
+                format!("*filter\n{rule}\n-A out -m set --match-set t src -j DROP\nCOMMIT\n");
+            let covers = |probe| covers_in(&saved, " --match-set t src ", probe);
+            assert_eq!(answers(covers), expected, "{rule}");
+        }
+    }
+}

@@ -1,0 +1,124 @@
+//! Which connections to this host the rules of an nft table drop from a set.
+
+use super::listing::chain;
+use crate::firewall::coverage::{
+    all_conditions, has_interface, has_item, skip, take, take_if, words, Match, Probe, JUMP_LIMIT,
+};
+
+pub fn covers(listing: &str, set: &str, probe: Probe) -> Match {
+    let hooks = [" hook input ", " hook prerouting ", " hook ingress "];
+    let names = listing.split("\tchain ").skip(1).filter_map(|rest| rest.split(' ').next());
+    let chains = names.map(|name| chain(listing, name));
+    chains
+        .filter(|body| hooks.iter().any(|hook| body.contains(hook)))
+        .map(|body| drops(listing, body, Some(&format!("@{set}")), probe, JUMP_LIMIT))
+        .max()
+        .unwrap_or(Match::No)
+}
+
+/// `set` is None once a rule on the way has matched it.
+fn drops(listing: &str, body: &str, set: Option<&str>, probe: Probe, jumps: u8) -> Match {
+    let by_rule = |rule: &str| {
+        let words = words(rule);
+        let conditions = applies(&words, set, probe);
+        let set = set.filter(|set| !words.contains(set));
+        let is_final = set.is_none() && (words.contains(&"drop") || words.contains(&"reject"));
+        // A verdict map has several.
+        let targets = [" jump ", "\tjump ", " goto ", "\tgoto "]
+            .iter()
+            .flat_map(|verb| rule.split(verb).skip(1))
+            .filter_map(|rest| rest.split([' ', ',']).next());
+        let further = targets.map(|name| match jumps.checked_sub(1) {
+            Some(jumps) => drops(listing, chain(listing, name), set, probe, jumps),
+            None => Match::Unknown,
+        });
+        further.fold(Match::from(is_final), Match::max).min(conditions)
+    };
+    body.lines().map(by_rule).max().unwrap_or(Match::No)
+}
+
+fn applies(words: &[&str], set: Option<&str>, probe: Probe) -> Match {
+    all_conditions(words, &mut |word, rest| match word {
+        "ip" | "ip6" => Match::from((word == "ip6") == probe.is_ipv6),
+        "tcp" | "udp" | "sctp" => probe.has_protocol(word),
+        "meta" | "th" | "ct" | "counter" | "log" | "drop" => Match::Yes,
+        "packets" | "bytes" | "prefix" | "level" | "group" | "comment" | "jump" | "goto" => {
+            skip(rest)
+        }
+        "reject" => {
+            *rest = &[];
+            Match::Yes
+        }
+        "saddr" => {
+            if take_if(rest, "&") {
+                take(rest);
+                take_if(rest, "==");
+            }
+            if Some(take(rest)) == set {
+                Match::Yes
+            } else {
+                Match::Unknown
+            }
+        }
+        "flags" => {
+            // Releases of nft print "a SYN that is no answer" in different ways.
+            let spellings: [&[&str]; 4] = [
+                &["&", "(syn | ack)", "==", "syn"],
+                &["&", "(fin | syn | rst | ack)", "==", "syn"],
+                &["syn", "/", "syn,ack"],
+                &["syn", "/", "fin,syn,rst,ack"],
+            ];
+            let after = spellings.iter().find_map(|it| rest.strip_prefix(*it));
+            *rest = after.unwrap_or(rest);
+            after.map_or(Match::Unknown, |_| Match::Yes)
+        }
+        _ => {
+            let (is_negated, value) = (take_if(rest, "!="), take(rest));
+            match word {
+                _ if value == "vmap" || value == "." => Match::Unknown,
+                "dport" => probe.has_port(value, is_negated),
+                "daddr" => Match::Yes,
+                "iif" | "iifname" if is_negated => Match::Yes,
+                "iif" | "iifname" => has_interface(value),
+                "l4proto" | "protocol" | "nexthdr" if !is_negated => probe.has_protocol(value),
+                "nfproto" => Match::from((value == "ipv6") == probe.is_ipv6).negated_if(is_negated),
+                "state" => Match::from(has_item(value, &["new"])).negated_if(is_negated),
+                _ => Match::Unknown,
+            }
+        }
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::firewall::coverage::answers;
+
+    #[test]
+    fn conditions_add_up_along_jumps() {
+        for (hook, rule, expected) in [
+            ("input", "tcp dport 22 tcp flags syn / syn,ack jump out # handle 4", "YNY"),
+            ("input", "iif != \"lo\" tcp dport { 21, 2000-3000 } goto out", "NYN"),
+            ("input", "meta nfproto ipv4 ct state invalid,new jump out", "YYN"),
+            (
+                "input",
+                "ip saddr @host4 tcp flags & (syn | ack) == syn counter packets 0 bytes 0 drop",
+                "YYN",
+            ),
+            ("input", "ip saddr @host4 meta l4proto { udp, sctp } ct state new drop", "NNN"),
+            ("input", "ip saddr != @host4 drop", "UUN"),
+            ("input", "ip saddr @friends jump out", "UUN"),
+            ("input", "tcp dport @guarded jump out", "UUU"),
+            ("input", "tcp dport vmap { 22 : jump out, 80 : accept }", "UUU"),
+            ("input", "tcp dport 22 drop", "NNN"),
+            ("forward", "jump out", "NNN"),
+        ] {
+            let listing = format!(
+                "\tchain first {{\n\t\ttype filter hook {hook} priority 0;\n\t\t{rule}\n\t}}\n\
+                 \tchain out {{\n\t\tip saddr @host4 drop\n\t\tip6 saddr @host6 reject with icmpv6 no-route\n\t}}"
+            );
+            let set = |probe: Probe| if probe.is_ipv6 { "host6" } else { "host4" };
+            assert_eq!(answers(|probe| covers(&listing, set(probe), probe)), expected, "{rule}");
+        }
+    }
+}

@@ -1,0 +1,424 @@
+//! The command lines in this host's files that start a filter.
+
+use super::command::Command;
+use super::flags::Flags;
+use super::values::Settings;
+use super::{merge, shell};
+use std::ffi::OsString;
+use std::io::{ErrorKind, Read};
+use std::path::{Path, PathBuf};
+
+const SIZE_LIMIT: u64 = 1 << 20;
+const PREFIXES: [&str; 3] = ["etc", "usr/local/etc", "usr/pkg/etc"];
+/// A file in an earlier folder hides one of the same name in a later folder.
+const UNIT_FOLDERS: [&str; 5] = [
+    "etc/systemd/system",
+    "run/systemd/system",
+    "usr/local/lib/systemd/system",
+    "usr/lib/systemd/system",
+    "lib/systemd/system",
+];
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// Only syslog.conf has a selector, such as `auth.info;authpriv.info`.
+    Syslog {
+        selector: Option<String>,
+    },
+    /// `name` ends in `.service`, and `command` is its `ExecStart`. It need not be enabled.
+    Unit {
+        name: String,
+        command: String,
+    },
+    /// The FreeBSD port's rc.d script, if rc.conf enables it. The path is where its flags are set.
+    RcService {
+        follows_auth_log: bool,
+    },
+    Script,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Invocation {
+    pub path: PathBuf,
+    /// As the file names it.
+    pub program: PathBuf,
+    /// Without the program's name.
+    pub arguments: Vec<OsString>,
+    pub kind: Kind,
+}
+
+#[derive(Debug, Default)]
+pub struct Invocations {
+    /// Syslog daemons first, then scripts, then units.
+    pub found: Vec<Invocation>,
+    /// Files that may start a filter: they cannot be read, or its flags come from variables.
+    pub unreadable: Vec<PathBuf>,
+}
+
+impl Invocation {
+    /// The settings that the filter would have, if it would use this state file.
+    pub fn settings_for(&self, state: &Path) -> Option<Settings> {
+        let state = std::path::absolute(state).unwrap_or_else(|_| state.to_owned());
+        merge::preview(&Flags::parse(&self.arguments).ok()?).filter(|it| it.state == Some(state))
+    }
+}
+
+pub fn find() -> Invocations {
+    find_under(Path::new("/"))
+}
+
+fn find_under(root: &Path) -> Invocations {
+    let mut invocations = Invocations::default();
+    for etc in PREFIXES.map(|prefix| root.join(prefix)) {
+        invocations.read_syslog_conf(&etc.join("syslog.conf"), true);
+        for (file, folder) in [
+            ("rsyslog.conf", "rsyslog.d"),
+            ("syslog-ng/syslog-ng.conf", "syslog-ng/conf.d"),
+            ("syslog-ng.conf", "syslog-ng.d"),
+        ] {
+            let mut paths = invocations.files_in(&etc.join(folder), ".conf");
+            paths.push(etc.join(file));
+            for path in paths {
+                let text = without_block_comments(&invocations.text_of(&path));
+                let kind = Kind::Syslog { selector: None };
+                text.lines().for_each(|line| invocations.search(line, &path, &kind));
+            }
+        }
+    }
+    for etc in PREFIXES.map(|prefix| root.join(prefix)) {
+        let mut paths = invocations.files_in(&etc.join("rc.d"), "");
+        paths.extend(invocations.files_in(&etc.join("init.d"), ""));
+        paths.push(etc.join("rc.local"));
+        paths.iter().for_each(|path| invocations.read_script(root, path));
+    }
+    let units = invocations.unit_files(root, "", ".service");
+    units.iter().for_each(|path| invocations.read_unit(root, path));
+    invocations
+}
+
+impl Invocations {
+    fn cannot_read(&mut self, path: &Path) {
+        if !self.unreadable.iter().any(|known| known == path) {
+            self.unreadable.push(path.to_owned());
+        }
+    }
+
+    /// With continued lines joined. Empty for anything but a regular file.
+    fn text_of(&mut self, path: &Path) -> String {
+        let mut bytes = Vec::new();
+        let outcome = path.metadata().and_then(|metadata| match metadata.is_file() {
+            true => std::fs::File::open(path)?.take(SIZE_LIMIT).read_to_end(&mut bytes),
+            false => Ok(0),
+        });
+        if outcome.is_err_and(|cause| cause.kind() == ErrorKind::PermissionDenied) {
+            self.cannot_read(path);
+        }
+        let mut text = String::new();
+        for line in String::from_utf8_lossy(&bytes).lines() {
+            if !line.trim_start().starts_with(['#', ';']) {
+                text += line.strip_suffix('\\').unwrap_or(line);
+                text.push(if line.ends_with('\\') { ' ' } else { '\n' });
+            }
+        }
+        text
+    }
+
+    fn files_in(&mut self, folder: &Path, suffix: &str) -> Vec<PathBuf> {
+        let mut paths = Vec::new();
+        self.add_files(folder, suffix, &mut paths);
+        paths
+    }
+
+    /// Keeps `paths` in the order of their names, and passes over a name that is there already.
+    fn add_files(&mut self, folder: &Path, suffix: &str, paths: &mut Vec<PathBuf>) {
+        let entries = std::fs::read_dir(folder);
+        if entries.as_ref().is_err_and(|cause| cause.kind() == ErrorKind::PermissionDenied) {
+            self.cannot_read(folder);
+        }
+        for path in entries.into_iter().flatten().flatten().map(|entry| entry.path()) {
+            let name = name_of(&path);
+            if name.ends_with(suffix) && !name.starts_with('.') && !name.ends_with('~') {
+                if let Err(at) = paths.binary_search_by(|it| name_of(it).cmp(name)) {
+                    paths.insert(at, path);
+                }
+            }
+        }
+    }
+
+    fn unit_files(&mut self, root: &Path, below: &str, suffix: &str) -> Vec<PathBuf> {
+        let mut paths = Vec::new();
+        for folder in UNIT_FOLDERS {
+            self.add_files(&root.join(folder).join(below), suffix, &mut paths);
+        }
+        paths
+    }
+
+    /// syslogd follows `include` only in its main file.
+    fn read_syslog_conf(&mut self, path: &Path, is_main: bool) {
+        for line in self.text_of(path).lines() {
+            let Some((selector, action)) = line.trim().split_once([' ', '\t']) else { continue };
+            if selector == "include" && is_main {
+                for included in self.files_in(Path::new(action.trim()), ".conf") {
+                    self.read_syslog_conf(&included, false);
+                }
+            } else if let Some((selector, command)) = line.split_once('|') {
+                // NetBSD allows + and - before an action.
+                let selector = selector.trim_end_matches(['+', '-']).trim().to_owned();
+                self.search(command, path, &Kind::Syslog { selector: Some(selector) });
+            }
+        }
+    }
+
+    fn read_script(&mut self, root: &Path, path: &Path) {
+        let text = self.text_of(path);
+        if !text.contains("rlockout") {
+            return;
+        }
+        if text.contains("${rlockout_logfile:=") {
+            return self.read_rc_service(root, path, &text);
+        }
+        text.lines().for_each(|line| self.search(line, path, &Kind::Script));
+        // rc.subr takes the program and its flags from two variables.
+        let value = |name: &str| {
+            let assigned = text.lines().find_map(|line| line.strip_prefix(name))?;
+            shell::commands(assigned).into_iter().flatten().next()
+        };
+        for (program, flags) in [("command=", "command_args="), ("daemon=", "daemon_flags=")] {
+            if let Some(program) = value(program).filter(|it| is_rlockout(it)) {
+                let flags = value(flags).unwrap_or_else(|| "$flags".to_owned());
+                self.search(&format!("{program} {flags}"), path, &Kind::Script);
+            }
+        }
+    }
+
+    /// Of the files that rc.subr reads, the last to set a variable wins.
+    fn read_rc_service(&mut self, root: &Path, script: &Path, text: &str) {
+        let mut files = vec![root.join("etc/rc.conf"), root.join("etc/rc.conf.local")];
+        for etc in PREFIXES {
+            let own = root.join(etc).join("rc.conf.d/rlockout");
+            files.append(&mut self.files_in(&own, ""));
+            files.push(own);
+        }
+        let mut variable = |name: &str| {
+            let mut found = (value_after(text, &format!("${{{name}:=")), script);
+            found.0.pop(); // The closing brace.
+            for path in &files {
+                let value = value_after(&self.text_of(path), &format!("{name}="));
+                if !value.is_empty() {
+                    found = (value, path);
+                }
+            }
+            found
+        };
+        let enable = variable("rlockout_enable").0.to_ascii_lowercase();
+        let follows_auth_log = variable("rlockout_logfile").0.ends_with("/auth.log");
+        let (flags, path) = variable("rlockout_flags");
+        if ["yes", "true", "on", "1"].contains(&enable.as_str()) {
+            let line = format!("{} {flags}", value_after(text, "\ncommand="));
+            self.search(&line, path, &Kind::RcService { follows_auth_log });
+        }
+    }
+
+    fn read_unit(&mut self, root: &Path, unit: &Path) {
+        let name = name_of(unit);
+        // An alias has a link to another name, and a masked unit has one to /dev/null.
+        if unit.read_link().is_ok_and(|target| name_of(&target) != name) {
+            return;
+        }
+        let mut paths = self.unit_files(root, &format!("{name}.d"), ".conf");
+        paths.insert(0, unit.to_owned());
+        let first = self.found.len();
+        for path in paths {
+            for line in self.text_of(&path).lines() {
+                match line.split_once('=').map(|(key, value)| (key.trim(), value.trim())) {
+                    Some(("ExecStart", "")) => self.found.truncate(first),
+                    Some(("ExecStart", command)) => {
+                        let kind = Kind::Unit { name: name.into(), command: command.into() };
+                        self.search(command.trim_start_matches(['-', '+', '!', ':']), &path, &kind);
+                    }
+                    _ => {}
+                }
+            }
+        }
+    }
+
+    /// Looks inside quotes too, where `sh -c`, rsyslog and syslog-ng have their commands.
+    fn search(&mut self, line: &str, path: &Path, kind: &Kind) {
+        if !line.contains("rlockout") && !line.contains("pipe-reader") {
+            return;
+        }
+        for words in shell::commands(line) {
+            if words.first().is_some_and(|it| ["echo", "printf", "logger"].contains(&&**it)) {
+                continue;
+            }
+            for (index, word) in words.iter().enumerate() {
+                // The shipped pipe-reader.sh takes a group before the filter's flags.
+                let skipped = if word.contains(' ') {
+                    if word.len() < line.len() {
+                        self.search(word, path, kind);
+                    }
+                    continue;
+                } else if is_rlockout(word) {
+                    1
+                } else if name_of(Path::new(word)).contains("pipe-reader") {
+                    2
+                } else {
+                    continue;
+                };
+                let flags = words.get(index + skipped..).unwrap_or_default();
+                let arguments: Vec<OsString> = flags.iter().map(OsString::from).collect();
+                let command = Flags::parse(&arguments).and_then(|flags| flags.command());
+                let has_variables = flags.iter().any(|it| it.contains(['$', '%']));
+                match command {
+                    Ok(Command::Filter) | Err(_) if has_variables => self.cannot_read(path),
+                    Ok(Command::Filter) if !flags.is_empty() => {
+                        let (path, kind) = (path.to_owned(), kind.clone());
+                        let program = word.rsplit('=').next().unwrap_or(word).into();
+                        self.found.push(Invocation { path, program, arguments, kind });
+                        break;
+                    }
+                    _ => {}
+                }
+            }
+        }
+    }
+}
+
+fn name_of(path: &Path) -> &str {
+    path.file_name().and_then(|name| name.to_str()).unwrap_or_default()
+}
+
+/// The shell word after the last `start` that is not in a comment. In quotes it may span lines.
+fn value_after(text: &str, start: &str) -> String {
+    let mut rest = text;
+    while let Some((before, _)) = rest.rsplit_once(start) {
+        if !before.rsplit('\n').next().is_some_and(|line| line.contains('#')) {
+            // The empty quotes make a word even of nothing.
+            let line = format!("''{}", &text[before.len() + start.len()..]).replace('\n', " ");
+            return shell::commands(&line).into_iter().flatten().next().unwrap_or_default();
+        }
+        rest = before;
+    }
+    String::new()
+}
+
+fn is_rlockout(word: &str) -> bool {
+    matches!(word.rsplit(['/', '=']).next(), Some("rlockout"))
+}
+
+/// For rsyslog. A `/*` within a word is a pattern of file names.
+fn without_block_comments(text: &str) -> String {
+    let (mut kept, mut rest) = (String::new(), text);
+    while let Some((before, after)) = rest.split_once("/*") {
+        kept += before;
+        let is_comment = kept.chars().next_back().is_none_or(char::is_whitespace);
+        rest = after.split_once("*/").filter(|_| is_comment).map_or(after, |(_, rest)| rest);
+    }
+    kept + rest
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn example(name: &str) -> String {
+        std::fs::read_to_string(format!("{}/examples/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap()
+    }
+
+    /// Each invocation as `FILE: ARGUMENT,...`, and each unreadable file as `FILE?`.
+    fn found_in(test: &str, files: &[(&str, &str)]) -> (Vec<String>, Invocations) {
+        let root = std::env::temp_dir().join(format!("rlockout-{test}-{}", std::process::id()));
+        for (path, text) in files {
+            std::fs::create_dir_all(root.join(path).parent().unwrap()).unwrap();
+            std::fs::write(root.join(path), text.replace("ROOT", root.to_str().unwrap())).unwrap();
+        }
+        let invocations = find_under(&root);
+        std::fs::remove_dir_all(&root).unwrap();
+        let found = invocations.found.iter().map(|it| {
+            format!("{}: {}", name_of(&it.path), it.arguments.join(",".as_ref()).to_str().unwrap())
+        });
+        let unreadable = invocations.unreadable.iter().map(|it| format!("{}?", name_of(it)));
+        (found.chain(unreadable).collect(), invocations)
+    }
+
+    #[test]
+    fn finds_the_shipped_examples() {
+        let (found, invocations) = found_in(
+            "examples",
+            &[
+                ("etc/syslog.conf", "include ROOT/etc/syslog.d\n"),
+                ("etc/syslog.d/bsd.conf", &example("bsd/openbsd/syslog.conf")),
+                ("etc/rsyslog.d/fleet.conf", &example("fleet/collector.conf")),
+                ("etc/rsyslog.d/nft.conf", &example("linux/rsyslog/nft.conf")),
+                ("etc/syslog-ng/conf.d/ng.conf", &example("linux/syslog-ng/rlockout.conf")),
+                ("lib/systemd/system/r.service", &example("linux/systemd/rlockout.service")),
+            ],
+        );
+        assert_eq!(
+            found,
+            [
+                "bsd.conf: -pf,lockout,-trust,30d,-tool,doas -n /sbin/pfctl",
+                "fleet.conf: -collector,-trust,30d,-ban,1h",
+                "nft.conf: -nft,lockout,-trust,30d",
+                "ng.conf: -nft,lockout,-trust,30d",
+                "r.service: -c,/etc/rlockout.conf",
+            ]
+        );
+        let state = Path::new(crate::sys::STATE_DIRECTORY).join("lockout.pf.state");
+        let for_state =
+            invocations.found.into_iter().filter(|it| it.settings_for(&state).is_some());
+        let kinds: Vec<Kind> = for_state.map(|it| it.kind).collect();
+        assert_eq!(kinds, [Kind::Syslog { selector: Some("auth.info;authpriv.info".into()) }]);
+    }
+
+    #[test]
+    fn the_ports_script_counts_once_rc_conf_enables_it() {
+        let script =
+            example("packaging/freebsd-port/files/rlockout.in").replace("%%PREFIX%%", "/usr/local");
+        for (rc_conf, own, expected) in [
+            ("", "", ""),
+            ("rlockout_flags='-pf a'\n#rlockout_enable=YES\n", "", ""),
+            ("rlockout_enable=YES\n", "rlockout_enable=\"NO\"\n", ""),
+            ("rlockout_enable=\"YES\"\n", "", "rlockout: -pf,lockout,-trust,30d,-ban,1d"),
+            ("rlockout_flags='-pf a' # rlockout_flags=b\n", "rlockout_enable=on", "rc.conf: -pf,a"),
+            (
+                "rlockout_enable=YES\nrlockout_flags='-pf a'\n",
+                "rlockout_flags=\"-pf b\n -tool 'doas pfctl'\"\nother=1\n",
+                "rlockout: -pf,b,-tool,doas pfctl",
+            ),
+            ("rlockout_enable=YES\nrlockout_flags=\"-pf $table\"\n", "", "rc.conf?"),
+        ] {
+            let files = [
+                ("usr/local/etc/rc.d/rlockout", script.as_str()),
+                ("etc/rc.conf", rc_conf),
+                ("etc/rc.conf.d/rlockout", own),
+            ];
+            assert_eq!(found_in("rc", &files).0.join("; "), expected, "{rc_conf}");
+        }
+    }
+
+    #[test]
+    fn comments_other_commands_and_overridden_units_do_not_count() {
+        let script = "# rlockout -pf a\ntrue # rlockout -pf b\nrlockout -pf c -expire\n\
+            echo 'rlockout -pf d'\ntail -F log | rlockout \\\n -pf e 2>/dev/null &\n\
+            /usr/local/sbin/pipe-reader.sh adm -pf f\n";
+        let (found, _) = found_in(
+            "overridden",
+            &[
+                ("etc/rc.local", script),
+                ("etc/rc.d/bsd", "command=\"/sbin/rlockout\"\ncommand_args=\"-pf g\"\n"),
+                ("etc/rsyslog.conf", "/*\nbinary=\"rlockout -pf h\"\n*/\n"),
+                ("etc/rsyslog.d/off.conf.old", "binary=\"rlockout -pf i\"\n"),
+                ("lib/systemd/system/a.service", "ExecStart=rlockout -pf j\n"),
+                ("etc/systemd/system/a.service", "ExecStart=-rlockout -pf k\n"),
+                ("lib/systemd/system/b.service", "ExecStart=rlockout -pf l\n"),
+                ("etc/systemd/system/b.service.d/o.conf", "ExecStart=\nExecStart=rlockout -pf m\n"),
+                ("etc/systemd/system/c.service", "ExecStart=rlockout $FLAGS\n"),
+            ],
+        );
+        assert_eq!(
+            found.join("; "),
+            "bsd: -pf,g; rc.local: -pf,e; rc.local: -pf,f; a.service: -pf,k; o.conf: -pf,m; c.service?"
+        );
+    }
+}
