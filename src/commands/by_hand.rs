@@ -32,7 +32,8 @@ pub fn block(
     }
     if length.is_some() && !firewall.backend().abilities().removes {
         return Err(Error::usage(
-            "-for cannot work with -ipfw RULE or without an UNBLOCK helper, where rlockout ends no block"
+            "-for cannot work with -ipfw RULE or without an UNBLOCK helper, \
+             where rlockout ends no block",
         ));
     }
     if settings.look_up_exempt().protects(&network) {
@@ -91,7 +92,8 @@ fn ask_the_owner(settings: &Settings, log: Log, request: Option<Request>) -> Res
                 break owner.close(&mut signals);
             }
             Claim::Peer(mut channel) => {
-                // It sends no profile: a command's -ignore and limits are no running filter's.
+                // A command sends no profile, since its -ignore and limits must not affect running
+                // filters.
                 request.iter().for_each(|request| channel.send(|out| request.encode(out)));
                 if let Some(outcome) = client::finish(&mut channel, &setup) {
                     break outcome;

@@ -12,7 +12,8 @@ use std::ffi::OsString;
 
 struct Filter<'a> {
     arguments: &'a [OsString],
-    /// Tells whether the configuration file has changed. None if there is none to read again.
+    /// The configuration file's digest, which tells a reload whether it has changed. None if there
+    /// is no regular file to read again.
     digest: Option<u64>,
     setup: Setup,
     sources: Sources,
@@ -113,7 +114,7 @@ impl Filter<'_> {
         let setup = Setup { key: self.setup.key, ..super::setup(settings, log.clone())? };
         let old = std::mem::replace(&mut self.setup, setup);
         if (&old.firewall, &old.state) != (&self.setup.firewall, &self.setup.state) {
-            // The readers go on meanwhile.
+            // The readers keep running while the role is changed.
             role.close(&old, &mut self.signals).unwrap_or_else(|error| log.warning(error.message));
             role = Role::start(&mut self.setup)?;
             if self.setup.key != old.key {

@@ -15,7 +15,7 @@ use crate::report::log::Log;
 use crate::settings::values::Settings;
 use std::io::{self, ErrorKind, Write};
 
-/// A reader that has gone away, as `head` does, is a normal end.
+/// A broken pipe, as after `| head`, is no error.
 pub fn check_output(outcome: io::Result<()>) -> Result<(), Error> {
     match outcome {
         Err(cause) if cause.kind() != ErrorKind::BrokenPipe => {
@@ -35,7 +35,7 @@ fn start_log(settings: &Settings) -> Result<Log, Error> {
     Ok(log)
 }
 
-/// For a command that acts on the firewall.
+/// Gathers what a command needs in order to become the owner.
 fn setup(settings: &Settings, log: Log) -> Result<Setup, Error> {
     let firewall = settings.firewall()?.clone();
     let profile = Profile::new(settings, &firewall);

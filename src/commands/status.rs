@@ -50,8 +50,8 @@ pub fn run(form: Form, settings: Settings) -> Result<(), Error> {
     })
 }
 
-/// The settings were read without regard to trust, which matters only now that a program is to
-/// be run. The program itself is checked at each call.
+/// `-status` reads its configuration file without checking its permissions. They are checked here,
+/// before a program that the file may name is run.
 fn ask_the_firewall(settings: &Settings) -> Result<Contents, String> {
     let backend = settings.firewall.as_ref().ok_or("none is named")?.backend();
     if let Some(path) = settings.configuration.as_ref().map(|it| &it.path) {
@@ -82,7 +82,8 @@ fn ask_the_ledger(settings: &Settings) -> Result<Status, Error> {
     Ok(describe(state, filters.len(), known, policy))
 }
 
-/// Keeps every failure that one of the filters may count, and ignores whom any of them ignores.
+/// Makes one policy that keeps every failure that any filter may count, and ignores whom any
+/// ignores.
 fn joint_policy(filters: &[Profile]) -> Option<Policy> {
     let (first, others) = filters.split_first()?;
     let mut joint = first.policy.clone();
@@ -103,7 +104,7 @@ fn joint_policy(filters: &[Profile]) -> Option<Policy> {
     Some(joint)
 }
 
-/// By the ledger alone.
+/// The status as the ledger alone gives it. The caller adds what the firewall holds.
 pub fn describe(path: PathBuf, running: usize, state: State, policy: &Policy) -> Status {
     let State { mut ledger, summary, saved, .. } = state;
     let clock = Clock::resume(saved.as_ref());

@@ -13,7 +13,7 @@ use super::tool::Tool;
 use super::Backend;
 
 impl Firewall {
-    /// For a command that runs beside the filter, or in its stead for a moment.
+    /// The same firewall without its `FLUSH` helper, which only a starting filter may run.
     pub fn without_flush(&self) -> Self {
         let mut firewall = self.clone();
         if let Target::Helpers(helpers) = &mut firewall.target {

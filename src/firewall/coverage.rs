@@ -2,7 +2,8 @@
 //!
 //! A rule that names an interface or one of this host's addresses is taken to name the right one.
 
-/// The least of a rule's conditions is the rule's, and the greatest of the rules is the firewall's.
+/// Whether a rule applies. The values are ordered so that `min` joins the conditions of one rule,
+/// and `max` joins several rules.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Match {
     No,
@@ -47,12 +48,12 @@ impl Probe {
         }
     }
 
-    /// For the text of a rule: `before` and the port, or nothing.
+    /// Gives `before` and the port for use in a message, or nothing if there is no port.
     pub fn port_after(self, before: &str) -> String {
         self.port.map_or(String::new(), |port| format!("{before}{port}"))
     }
 
-    /// `list` has numbers, names and ranges, such as `{ ssh, 2000-2222 }`.
+    /// Whether the port is in `list`, which has numbers, names and ranges: `{ ssh, 2000-2222 }`.
     pub fn has_port(self, list: &str, is_negated: bool) -> Match {
         let Some(port) = self.port else {
             return Match::Yes;
@@ -112,7 +113,8 @@ pub fn words(rule: &str) -> Vec<&str> {
     words.take_while(|word| !["#", "//"].contains(word)).collect()
 }
 
-/// Gives `evaluate` each keyword and the words after it, of which it takes those that are the keyword's.
+/// Whether all of a rule's conditions hold. `evaluate` is given each keyword and the words after
+/// it, and takes those words that belong to the keyword.
 pub fn all_conditions<'a>(
     mut words: &[&'a str],
     evaluate: &mut dyn FnMut(&'a str, &mut &[&'a str]) -> Match,
@@ -124,7 +126,7 @@ pub fn all_conditions<'a>(
     least
 }
 
-/// The next word; empty at the end.
+/// Takes the next word, which is empty at the end of the rule.
 pub fn take<'a>(words: &mut &[&'a str]) -> &'a str {
     let (first, rest) = words.split_first().unwrap_or((&"", &[]));
     *words = rest;

@@ -1,4 +1,4 @@
-//! lockout's helper programs, which take addresses as arguments.
+//! The back end that runs `FLUSH`, `BLOCK` and `UNBLOCK` helpers, as the lockout daemon does.
 
 use super::inspection::{Finding, Inspection};
 use super::refusal::{Outcome, Refusal};
@@ -8,7 +8,7 @@ use crate::base::network::Network;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Helpers {
-    /// Taken out once it has run.
+    /// This becomes None once it has run, so that it runs only once.
     pub flush: Option<Tool>,
     pub block: Tool,
     pub unblock: Option<Tool>,
@@ -41,11 +41,11 @@ impl Backend for Helpers {
         call(self.unblock.as_ref().ok_or_else(missing)?, networks.iter().copied())
     }
 
-    /// That they are there and executable was checked with the configuration.
-    fn inspect(&self, found: &mut Inspection) -> Outcome {
+    /// The settings have already checked that the helpers exist and are executable.
+    fn inspect(&self, inspection: &mut Inspection) -> Outcome {
         let helper = self.block.program.display();
         let text = format!("cannot tell what {helper} does to the firewall; try it by hand");
-        found.add(Finding::warning(text));
+        inspection.add(Finding::warning(text));
         Ok(())
     }
 

@@ -1,4 +1,4 @@
-//! What a look at a firewall finds, without changing it.
+//! The findings of a read-only inspection of the firewall, for `-check` and the audit.
 
 use super::coverage::{Match, Probe};
 use super::tool::Tool;
@@ -48,9 +48,9 @@ impl Finding {
 /// What takes out a block that has no ban time.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub enum Expiry {
-    /// The kernel, by this setting.
+    /// The kernel does, by the setting that is named here.
     Kernel(&'static str),
-    /// A cron job would have this word in it, and could be this command.
+    /// A cron job must. Such a job has `word` in it, and `command` is the one to advise.
     Cron { word: String, command: String },
     #[default]
     Unknown,
@@ -65,7 +65,7 @@ impl Expiry {
 #[derive(Default)]
 pub struct Inspection {
     pub findings: Vec<Finding>,
-    /// The texts of those findings that a filter should log, though they do not stop blocking.
+    /// The texts of the findings that a filter should log although they do not stop blocking.
     pub side_faults: Vec<String>,
     pub expiry: Expiry,
     /// The tool has answered, so this user may drive the firewall.
@@ -93,7 +93,8 @@ impl Inspection {
         self.add(Finding::ok(format!("{} runs, with enough privilege", tool.program.display())));
     }
 
-    /// Judges the rules for each probe. `covers` gives None where a fault has been noted already.
+    /// Adds findings on which probes the rules cover. `covers` gives None for a probe whose fault
+    /// has been reported already.
     pub fn coverage(
         &mut self,
         covers: &dyn Fn(Probe) -> Option<Match>,

@@ -26,26 +26,26 @@ use inspection::{Finding, Inspection};
 use refusal::{optional, Outcome, Refusal};
 use std::collections::{BTreeSet, HashMap};
 
-/// What to put into the firewall.
+/// One entry to add to the table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Entry {
     pub network: Network,
     pub timeout: Timeout,
 }
 
-/// For a firewall whose kernel ends blocks.
+/// When the kernel takes an entry out. Only ipset and nft use it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Timeout {
     Seconds(i64),
     Never,
-    /// The set's own.
+    /// The set's default timeout.
     Default,
-    /// What is left of the set's own, for a block that is put back this many seconds after it began.
+    /// What is left of the default, for a block that is put back this many seconds after it began.
     RestOfDefault(i64),
 }
 
 impl Timeout {
-    /// None if the entry needs none of its own. It is 0 or less if its time is over.
+    /// Gives None if the entry needs no timeout of its own, and 0 or less if its time is over.
     fn seconds(self, default: Option<i64>) -> Option<i64> {
         match self {
             Self::Seconds(seconds) => Some(seconds),
@@ -66,10 +66,10 @@ pub struct Cut {
 /// What `Backend::prepare` found.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Table {
-    /// It had to be created or given its rules again, or it was emptied.
+    /// The table had to be created or given its rules again, or a `FLUSH` helper emptied it.
     pub was_lost: bool,
-    /// One word that differs for a table that has been made anew within a boot. Only a firewall
-    /// that has one can tell a lost block from one that a person took out.
+    /// A word that changes when the table is made anew within one boot. Without it, a lost block
+    /// cannot be told from one that a person took out.
     pub id: Option<String>,
 }
 
@@ -77,25 +77,25 @@ pub struct Table {
 #[derive(Clone, Debug, Default)]
 pub struct Contents {
     pub entries: BTreeSet<Network>,
-    /// Of the entries that the kernel will take out. Only `list_for_status` fills it in.
+    /// The time left of each entry that has a timeout. Only `list_for_status` fills it in.
     pub time_left: HashMap<Network, Millis, Key>,
-    /// As in `Table`.
+    /// See `Table::id`.
     pub id: Option<String>,
     /// The tool said that there is no such table, which therefore holds nothing.
     pub is_missing: bool,
-    /// About the table's size. It ends with the fix.
+    /// A warning that the table is nearly too large, ending with the fix.
     pub warning: Option<String>,
 }
 
 impl Contents {
-    /// Only a refusal with one of these phrases means that there is no table. Any other stays one.
+    /// Reads a tool's listing. A refusal means an empty table only if it has a phrase of `missing`.
     fn from_listing(listing: Outcome<String>, missing: &[&str]) -> Outcome<Self> {
         let listing = optional(listing, missing)?;
         let missing = Self { is_missing: true, ..Self::default() };
         Ok(listing.map_or(missing, |text| Self::from_lines(&text)))
     }
 
-    /// For a tool that prints an entry at the start of each line.
+    /// Reads a listing that has an entry at the start of each line.
     fn from_lines(listing: &str) -> Self {
         let entry = |line: &str| line.split_whitespace().next()?.parse().ok();
         Self { entries: listing.lines().filter_map(entry).collect(), ..Self::default() }
@@ -124,14 +124,14 @@ impl Abilities {
     const ONE_AT_A_TIME: Self = Self { batch_size: 1, ..Self::ALL };
 }
 
-/// Adding what is there and removing what is not must both succeed, since a batch that failed half
-/// way is sent again.
+/// One firewall. Adding an entry that is there and removing one that is not must both succeed,
+/// since a batch that failed half way is sent again.
 pub trait Backend: Send {
     fn abilities(&self) -> Abilities {
         Abilities::ALL
     }
 
-    /// Creates what is missing of the table, where that is ours to do.
+    /// Creates whatever is missing of the table, for a firewall whose table rlockout makes.
     fn prepare(&mut self) -> Outcome<Table> {
         Ok(Table::default())
     }
@@ -166,10 +166,10 @@ pub trait Backend: Send {
         false
     }
 
-    /// Notes whether blocking would really keep anyone out. It changes nothing.
+    /// Adds findings on whether a block would really keep anyone out. It changes nothing.
     fn inspect(&self, inspection: &mut Inspection) -> Outcome;
 
-    /// Phrases of refusals, in lower case, each with the likely fix.
+    /// Phrases that the tool's refusals may have, in lower case, each with the likely fix.
     fn fixes(&self) -> &'static [(&'static str, &'static str)] {
         &[]
     }
@@ -196,7 +196,7 @@ const RUN_BY_HAND: &str = "run the tool by hand to see why";
 const NEEDS_PRIVILEGE: &str =
     "it needs root (on Linux, CAP_NET_ADMIN): see PRIVILEGE in rlockout(8)";
 const GENERAL_FIXES: [(&str, &str); 17] = [
-    // -tool names only the firewall's own program, not these.
+    // These come first, since the later advice to use -tool does not apply to them.
     ("conntrack is not installed", "install conntrack"),
     ("ss is not installed", "install iproute2"),
     ("tcpdrop is not installed", "install it in /usr/sbin"),
@@ -220,7 +220,7 @@ const GENERAL_FIXES: [(&str, &str); 17] = [
     ("tcpdrop: ", "run tcpdrop by hand to see why"),
 ];
 
-/// The refusal's words and the likely fix.
+/// Gives the refusal's words, followed by the likely fix.
 pub fn explain(backend: &dyn Backend, refusal: &Refusal, default_fix: &str) -> String {
     let mut fixes = GENERAL_FIXES.iter().chain(backend.fixes());
     let fix = fixes.find(|(phrase, _)| refusal.mentions(&[phrase]));

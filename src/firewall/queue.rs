@@ -1,10 +1,11 @@
-//! The networks about which the firewall has yet to be told: each once, in lanes by urgency.
+//! The queue of networks whose entries the firewall has yet to be told of. A network is in it at
+//! most once, in one of several lanes.
 
 use crate::base::hash::Key;
 use crate::base::network::Network;
 use lru::LruCache;
 
-/// The most urgent first.
+/// Why a network is waiting. The most urgent lane comes first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Lane {
     New,
@@ -35,7 +36,7 @@ impl Default for Queue {
 }
 
 impl Queue {
-    /// Moves it, if it waits in another lane.
+    /// Adds the network at the back of a lane, and takes it out of any other.
     pub fn push(&mut self, lane: Lane, network: Network) {
         if !self.0[lane as usize].contains(&network) {
             self.remove(&network);
@@ -52,7 +53,7 @@ impl Queue {
         let fifo = &mut self.0[lane as usize];
         let first = fifo.pop_lru().map(|(network, ())| network);
         if first.is_some() && fifo.is_empty() {
-            // Gives back the memory of a burst.
+            // A new map frees the memory that a burst made the old one take.
             *fifo = empty_fifo();
         }
         first

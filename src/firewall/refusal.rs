@@ -1,6 +1,6 @@
-//! A tool's refusal, and how it is told to the administrator.
+//! The error of a firewall's tool, and how to tell a harmless one by its words.
 
-/// Why the firewall did not do it.
+/// Why a call to the firewall failed.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Refusal {
     /// The tool's name and its own words, on one line.

@@ -36,7 +36,7 @@ pub enum Target {
     Nft(TableName),
     Recent(TableName),
     Helpers(Helpers),
-    /// A collector needs none.
+    /// No firewall, which only a collector may have.
     Absent,
 }
 
@@ -48,10 +48,11 @@ pub const FLAGS: [&str; 7] = ["pf", "ipfw", "ipfwtbl", "npf", "ipset", "nft", "r
 pub struct Firewall {
     pub target: Target,
     pub tool: Option<Tool>,
-    /// A block ends all of the network's connections, or those on which a login has failed.
+    /// With `kills` a block ends all of the network's connections, and with `cuts` only those on
+    /// which a login has failed.
     pub kills: bool,
     pub cuts: bool,
-    /// For IPv4 and for IPv6.
+    /// The prefix lengths by which IPv4 and IPv6 addresses are blocked.
     pub prefixes: (u8, u8),
 }
 
@@ -73,7 +74,7 @@ impl Target {
             "ipfwtbl" if value == "all" => return Err("to ipfw, all means every table".to_owned()),
             "ipfwtbl" => Self::IpfwTable(TableName::new(value, 63)?),
             "npf" => Self::Npf(TableName::new(value, 31)?),
-            // One less than ipset allows, for the 6 of the IPv6 set.
+            // ipset allows 31 bytes, and the IPv6 set's name adds a 6.
             "ipset" => Self::Ipset(TableName::new(value, 30)?),
             "nft" if value.starts_with(|first: char| first.is_ascii_digit()) => {
                 return Err("the name of an nft table cannot start with a digit".to_owned());
@@ -92,7 +93,7 @@ impl Target {
         }
     }
 
-    /// None if the firewall needs no help to end single connections.
+    /// The tool that ends single connections. nft needs none, since its rules can.
     pub fn cutter(&self) -> Option<Cutter> {
         match self {
             Self::Nft(_) | Self::Absent => None,
@@ -106,7 +107,7 @@ impl Target {
         }
     }
 
-    /// Such as `lockout.pf`. Its state file is named after it, unless another is given.
+    /// A name such as `lockout.pf`, after which the default state file is named.
     pub fn name(&self) -> String {
         let (name, kind) = match self {
             Self::Absent => return "collector".to_owned(),

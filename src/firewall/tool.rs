@@ -12,7 +12,7 @@ use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
-/// Searched instead of PATH, which under syslogd is whatever it was at boot.
+/// These are searched instead of PATH, which under syslogd is whatever it was at boot.
 const DIRECTORIES: [&str; 7] =
     ["/sbin", "/usr/sbin", "/bin", "/usr/bin", "/usr/local/sbin", "/usr/local/bin", "/usr/pkg/bin"];
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -39,7 +39,7 @@ impl Tool {
         Self { program: name.into(), arguments: Vec::new() }
     }
 
-    /// A program and its first arguments, split at spaces.
+    /// Splits a command at spaces into a program and its first arguments.
     pub fn parse(command: &str) -> Result<Self, String> {
         let mut words = command.split_whitespace().map(str::to_owned);
         let program = words.next().ok_or("the command is empty")?.into();
@@ -50,7 +50,7 @@ impl Tool {
         &self.arguments
     }
 
-    /// Looked up at each call, so that a tool which is installed later is found.
+    /// The program is looked up at each call, so that one which is installed later is found.
     pub fn path(&self) -> Option<PathBuf> {
         if self.program.components().count() > 1 {
             return std::path::absolute(&self.program).ok().filter(|path| path.is_file());
@@ -75,7 +75,7 @@ impl Tool {
         Refusal { words, is_general }
     }
 
-    /// Gives what it printed on stdout.
+    /// Runs the program with `input` on its stdin, and gives what it printed on stdout.
     pub fn run(&self, arguments: &[&str], input: &str) -> Outcome<String> {
         let timeout = TIMEOUT + TIME_FOR_EACH_ARGUMENT * arguments.len() as u32;
         self.run_within(timeout, arguments, input)
@@ -86,7 +86,8 @@ impl Tool {
         self.run_within(LISTING_TIMEOUT, arguments, "")
     }
 
-    /// With its first arguments, in a process group of its own.
+    /// Prepares the program and its first arguments to run in a process group of their own, so that
+    /// a timeout can kill all that it started.
     pub fn command(&self) -> Outcome<Command> {
         let missing = || Refusal::general(format!("{} is not installed", self.program.display()));
         let path = self.path().ok_or_else(missing)?;
@@ -182,7 +183,7 @@ fn communicate(
         let read_before = stdout.len() + stderr.len();
         drain(&mut out, stdout);
         drain(&mut err, stderr);
-        // Part of a listing must not pass for all of it.
+        // A listing that was cut short must not be taken for the whole table.
         if stdout.len() == OUTPUT_LIMIT {
             return Err(io::Error::other(format!("it prints more than {OUTPUT_LIMIT} bytes")));
         }
@@ -194,8 +195,8 @@ fn communicate(
     wait_until(child, deadline)
 }
 
-/// What to write next. If we are killed the tool acts on what it has, and an address that is cut
-/// short is someone else's. So the pipe never holds part of a line.
+/// The next whole lines to write. If rlockout is killed the tool acts on what it has read, and an
+/// address that is cut short is someone else's. So the pipe never holds part of a line.
 fn whole_lines(input: &[u8]) -> &[u8] {
     let most = &input[..input.len().min(ATOMIC_WRITE)];
     memchr::memrchr(b'\n', most).map_or(most, |end| &most[..=end])

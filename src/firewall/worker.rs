@@ -21,7 +21,7 @@ pub struct Failure {
 }
 
 pub struct Done {
-    /// Set if the table was looked at on the way.
+    /// This is set if the job, or its repair, called `Backend::prepare`.
     pub table: Option<Table>,
     pub failure: Option<Failure>,
 }
@@ -37,7 +37,7 @@ fn run(backend: &mut dyn Backend, job: &Job) -> Outcome<Option<Table>> {
     .map(|()| None)
 }
 
-/// If it `may_repair`, a refused change is tried once more after the table has been seen to.
+/// Does one job. With `may_repair`, a refused change is tried once more after `Backend::prepare`.
 pub fn work(backend: &mut dyn Backend, job: &Job, may_repair: bool) -> Done {
     let (mut outcome, mut table) = (run(backend, job), None);
     if may_repair && outcome.as_ref().is_err_and(|refusal| !refusal.is_general) {

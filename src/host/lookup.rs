@@ -11,7 +11,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, ToSocketAddrs};
 
 const ADDRESS_LIMIT: usize = 64;
 
-/// Sorted. The error is a whole warning.
+/// Resolves a name into sorted addresses. The error is a warning that is ready to log.
 pub fn addresses_of(name: &str) -> Result<Vec<IpAddr>, String> {
     let found = (name, 0)
         .to_socket_addrs()
@@ -27,7 +27,7 @@ fn sorted(addresses: impl Iterator<Item = IpAddr>) -> Vec<IpAddr> {
     addresses
 }
 
-/// Sorted. None are found where the routes cannot be read.
+/// The default gateways, sorted. None are found where the routes cannot be read.
 pub fn default_gateways() -> Vec<IpAddr> {
     if sys::IS_LINUX {
         let lines = |path: &str| {

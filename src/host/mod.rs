@@ -1,4 +1,4 @@
-//! What must never be blocked on this host: its addresses, its gateways, and the names that it is given.
+//! Finds what must never be blocked: this host's addresses, its gateways, and ignored names.
 
 pub mod lookup;
 pub mod own_addresses;

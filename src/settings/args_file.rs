@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 
 const SIZE_LIMIT: u64 = 1 << 20;
 
-/// A filter protects just as well without its record, so a failure is not reported.
+/// A filter protects just as well without this file, so a failure to write it is not reported.
 pub fn write(state: Option<&Path>, arguments: &[OsString]) {
     let Some(state) = state.filter(|it| has_args_file(it)) else { return };
     let mut bytes = std::env::current_dir().unwrap_or("/".into()).as_os_str().as_bytes().to_vec();
@@ -41,7 +41,7 @@ fn replace(state: &Path, bytes: &[u8]) -> io::Result<()> {
     fs::rename(new, path_of(state, ".args"))
 }
 
-/// The arguments can name a program to run, so only root's record or our own is believed.
+/// The arguments can name a program to run, so the file is read only if root or this user owns it.
 fn contents(state: &Path) -> Option<Vec<u8>> {
     let path = path_of(state, ".args");
     let flags = libc::O_NOFOLLOW | libc::O_NONBLOCK;

@@ -1,4 +1,4 @@
-//! Settings as they are gathered one by one, and the checks that need all of them.
+//! Gathers settings one by one, and then makes the checks that need all of them.
 
 use super::conflict::Conflict;
 use super::lockout::Lockout;
@@ -65,7 +65,7 @@ fn is_host_name(who: &str) -> bool {
 }
 
 impl Builder {
-    /// `name` is the flag's.
+    /// Sets one setting, by its flag's name.
     pub fn set(&mut self, name: &str, value: &str) -> Result<(), String> {
         match name {
             "tool" => self.tool = Some(Tool::parse(value)?),
@@ -103,7 +103,7 @@ impl Builder {
         Ok(())
     }
 
-    /// Drops what the file said, where the flag would otherwise add to it. Ignored addresses always add up.
+    /// Drops the file's value where a flag replaces it. Ignored addresses always add up.
     pub fn clear_for_flag(&mut self, name: &str) {
         match name {
             "limit" => self.limits.clear(),
@@ -115,7 +115,7 @@ impl Builder {
         }
     }
 
-    /// `is_live` if a firewall will really be told.
+    /// `is_live` is true if the settings will change a firewall.
     pub fn finish(self, is_live: bool) -> Result<Settings, Conflict> {
         let verbose = self.verbose || (is_live && self.lockout.log.is_some());
         let mut policy = Policy { verbose, ..self.policy };
@@ -123,8 +123,8 @@ impl Builder {
             policy.limits = vec![(GENERAL, self.limits)];
         }
         if self.kills && self.spares {
-            let cause =
-                "-spare cannot work with -kill: one leaves every connection alone, the other ends all";
+            let cause = "-spare cannot work with -kill: one leaves every connection alone, \
+                         the other ends all";
             return Err(Conflict::new(&["spare", "kill"], cause));
         }
         // A collector's lines tell of other hosts' connections.

@@ -3,7 +3,7 @@
 use crate::base::network::Network;
 use crate::base::time::Millis;
 
-/// How to read without acting.
+/// The kind of a dry run: `-replay` sets the first field, `-explain` the second, and `-n` neither.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct DryRun {
     pub on_own_stamps: bool,
@@ -23,7 +23,7 @@ pub enum Command {
     DryRun(DryRun),
     Check,
     Status(Form),
-    /// With its length, if `-for` gives one.
+    /// The network to block, and for how long if `-for` is given.
     Block(Network, Option<Millis>),
     Unblock(Network),
     Expire,

@@ -1,8 +1,9 @@
-//! Settings that cannot be used together.
+//! The error of a check that needs several settings.
 
-/// Settings that cannot stand together, or without another.
+/// Settings that cannot be used together, or that need another.
 pub struct Conflict {
-    /// By their flags' names.
+    /// The settings at fault, by their flags' names. The error names the line of one that the file
+    /// sets.
     pub settings: &'static [&'static str],
     pub cause: String,
 }

@@ -1,4 +1,4 @@
-//! The configuration file: a directive for each flag, lockout's directives, and the rule language.
+//! Reads the configuration file: a directive for each flag, lockout's directives, and rule sets.
 
 use super::builder::Builder;
 use super::sources::Origin;
@@ -16,13 +16,14 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 
 const SIZE_LIMIT: u64 = 1 << 20;
-/// Fixed, so that two processes get the same digest for one file.
+/// The key is fixed, so that two processes get the same digest for one file.
 const DIGEST_KEY: Key = Key(0x243f_6a88_85a3_08d3, 0x1319_8a2e_0370_7344);
-/// Beside the flags that take a value, lockout's and a rule set's.
+/// With the flags that take a value, lockout's keywords and those of a rule set, these are the
+/// names suggested for a misspelt directive.
 const OTHER_KEYWORDS: [&str; 9] =
     ["KILL", "NOTIFY", "FOLLOW", "SPARE", "COLLECTOR", "VERBOSE", "FORGET", "RULE", "RULESET"];
 
-/// Where each setting was made.
+/// A file that has been read, with the line on which it makes each setting.
 pub struct Parsed {
     path: PathBuf,
     lines: BTreeMap<String, usize>,
@@ -40,7 +41,7 @@ impl Parsed {
     }
 }
 
-/// If we are to act, as root, on what the file says, only root may be able to write or replace it.
+/// With `is_live`, root refuses a file that another user can write or replace.
 pub fn read(path: &Path, is_live: bool, builder: &mut Builder) -> Result<Parsed, String> {
     let name = path.display();
     let (bytes, metadata) = contents(path).map_err(|cause| format!("{name}: {cause}"))?;
@@ -89,8 +90,8 @@ fn contents(path: &Path) -> std::io::Result<(Vec<u8>, Metadata)> {
     Ok((bytes, file.metadata()?))
 }
 
-/// UTF-8, or UTF-16 with its mark. Of other bytes, Windows' quotes and hard space are understood,
-/// and the rest is fit only for comments.
+/// Decodes UTF-8, or UTF-16 with a byte order mark. Of other bytes only Windows' quotes and
+/// no-break space are understood, and the rest may stand only in comments.
 fn decode(bytes: &[u8]) -> Result<String, &'static str> {
     let utf16 = |rest: &[u8], unit: fn([u8; 2]) -> u16| {
         let units: Vec<u16> = rest.chunks_exact(2).map(|pair| unit([pair[0], pair[1]])).collect();

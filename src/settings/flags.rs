@@ -1,4 +1,4 @@
-//! The command line.
+//! Parses the command line.
 
 use super::builder::Builder;
 use super::command::{Command, DryRun, Form};
@@ -61,7 +61,8 @@ Operating; these find the installation, or list the flags of several
 Times are whole numbers with s, m, h, d or w. See rlockout(8).
 ";
 
-/// The flags that are settings, beside the firewalls. Those of `LISTS` add up when repeated.
+/// The settings that take one value, other than the firewalls. Those of `LISTS` add up when
+/// repeated.
 pub const VALUES: [&str; 9] =
     ["tool", "ban", "trust", "prefix4", "prefix6", "tag", "max", "state", "user"];
 const LISTS: [&str; 3] = ["limit", "ignore", "service"];
@@ -82,7 +83,8 @@ fn all_flags() -> impl Iterator<Item = &'static str> {
     settings().chain(SWITCHES).chain(DRY_RUNS).chain(OPERATIONS).chain(OTHERS)
 }
 
-/// Judged without parsing: a dry run keeps even the complaint about its command line out of syslog.
+/// False for a command that changes nothing. This does not parse, since even an error in such a
+/// command line must stay out of syslog.
 pub fn may_use_syslog(arguments: &[OsString]) -> bool {
     let mut flags = arguments.iter().filter_map(|argument| argument.to_str()?.strip_prefix('-'));
     let is_quiet = |name: &str| DRY_RUNS.contains(&name) || ["check", "status"].contains(&name);

@@ -49,13 +49,14 @@ impl Installation {
         if recorded.state.as_deref() == Some(state) {
             return Some(recorded);
         }
-        // The configuration file has changed. If it is faulty, the command has to report that.
+        // The configuration file now names another state file, or is faulty, which the command must
+        // report.
         let (named, is_faulty) = (Self::from_file_name(state)?, recorded.is_faulty);
         let flags = recorded.flags.overridden_by(&named.flags);
         (named.is_running || is_faulty).then_some(Self { flags, directory, is_faulty, ..named })
     }
 
-    /// By the state file's name alone, such as `lockout.pf.state`.
+    /// Guesses the flags from the state file's name, such as `lockout.pf.state`.
     fn from_file_name(state: &Path) -> Option<Self> {
         let stem = state.file_stem()?.to_str()?;
         let words = match stem.rsplit_once('.') {
@@ -89,7 +90,7 @@ impl Installation {
             || (file.is_some() && file == other.flags.configuration_file())
     }
 
-    /// One line for a shell.
+    /// A line that the user can paste to run the given command on this installation.
     fn command_line(&self, given: &Flags) -> String {
         let arguments = self.flags.overridden_by(given).arguments();
         let words: Vec<String> = arguments.iter().map(|word| shell::quoted(word)).collect();
@@ -102,7 +103,7 @@ fn is_running(state: &Path) -> bool {
     matches!(lock::connect(state), Ok(Some(_)))
 }
 
-/// The error for a user from whom the state file, or its folder, is hidden.
+/// Tells a user who may not read the state file, or its folder, to run the command as root.
 pub fn check_readable(path: &Path) -> Result<(), Error> {
     // Opening a named pipe would wait.
     let opened =
@@ -119,7 +120,8 @@ pub fn check_readable(path: &Path) -> Result<(), Error> {
     }
 }
 
-/// Also those that a new filter has yet to write, beside which it has left its socket or record.
+/// The state files in the default folder. One that a new filter has yet to write is known by its
+/// socket or its `.args` file.
 fn state_files() -> Result<Vec<PathBuf>, Error> {
     check_readable(Path::new(sys::STATE_DIRECTORY))?;
     let mut states: Vec<PathBuf> = Vec::new();
@@ -138,7 +140,8 @@ fn state_files() -> Result<Vec<PathBuf>, Error> {
     Ok(states)
 }
 
-/// Of the sources that tell of one state file, the first is believed.
+/// Finds every installation. Where several name one state file the first wins: a running filter,
+/// then syslog and scripts, then units and configuration files, then a filter that has ended.
 fn find_all(command: Command) -> Result<Vec<Installation>, Error> {
     let (root, states) = (Path::new("/"), state_files()?);
     let mut candidates: Vec<Option<Installation>> = Vec::new();
@@ -196,7 +199,8 @@ pub(super) fn complete(given: &Flags, command: Command) -> Result<Flags, Error> 
         .map_err(Error::usage)?;
     match &found[..] {
         [] => Err(Error::usage(format!(
-            "no installation was found in {}, {}, or what syslog and the system start: give the filter's own flags, such as -pf TABLE or -c FILE",
+            "no installation was found in {}, {}, or what syslog and the system start: \
+             give the filter's own flags, such as -pf TABLE or -c FILE",
             sys::STATE_DIRECTORY,
             CONFIGURATIONS[0]
         ))),

@@ -1,4 +1,5 @@
-//! The command lines in this host's files that start a filter.
+//! Finds the invocations of a filter: the command lines that start one, in this host's syslog
+//! configuration, rc scripts and systemd units.
 
 use super::command::Command;
 use super::flags::Flags;
@@ -40,9 +41,9 @@ pub enum Kind {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Invocation {
     pub path: PathBuf,
-    /// As the file names it.
+    /// The path of rlockout, as the file writes it.
     pub program: PathBuf,
-    /// Without the program's name.
+    /// The arguments, without the program's name.
     pub arguments: Vec<OsString>,
     pub kind: Kind,
 }
@@ -103,7 +104,8 @@ impl Invocations {
         }
     }
 
-    /// With continued lines joined. Empty for anything but a regular file.
+    /// Reads a file without its comment lines, and joins continued lines. Anything but a regular
+    /// file is read as empty.
     fn text_of(&mut self, path: &Path) -> String {
         let mut bytes = Vec::new();
         let outcome = path.metadata().and_then(|metadata| match metadata.is_file() {
@@ -242,7 +244,8 @@ impl Invocations {
         }
     }
 
-    /// Looks inside quotes too, where `sh -c`, rsyslog and syslog-ng have their commands.
+    /// Adds the invocations in one line. It looks inside quotes too, where `sh -c`, rsyslog and
+    /// syslog-ng have their commands.
     fn search(&mut self, line: &str, path: &Path, kind: &Kind) {
         if !line.contains("rlockout") && !line.contains("pipe-reader") {
             return;
@@ -306,7 +309,8 @@ fn is_rlockout(word: &str) -> bool {
     matches!(word.rsplit(['/', '=']).next(), Some("rlockout"))
 }
 
-/// For rsyslog. A `/*` within a word is a pattern of file names.
+/// Takes out rsyslog's `/* */` comments. A `/*` within a word is a pattern of file names, and
+/// stays.
 fn without_block_comments(text: &str) -> String {
     let (mut kept, mut rest) = (String::new(), text);
     while let Some((before, after)) = rest.split_once("/*") {

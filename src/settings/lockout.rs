@@ -29,7 +29,7 @@ const DEFAULT_MAX_ARGUMENTS: usize = 100;
 
 #[derive(Default)]
 pub struct Lockout {
-    /// The configuration file's.
+    /// The directory of the configuration file.
     pub directory: PathBuf,
     pub pipe: Option<PathBuf>,
     pub log: Option<PathBuf>,
@@ -61,7 +61,8 @@ impl Lockout {
         Ok(())
     }
 
-    /// A relative path is from the file's directory if it is there, since syslogd's child works in `/`.
+    /// A relative path starts from the configuration file's directory if the program is there,
+    /// since syslogd's child works in `/`.
     pub fn helper(&self, command: &str) -> Result<Tool, String> {
         let mut tool = Tool::parse(command)?;
         let beside_the_file = self.directory.join(&tool.program);
@@ -92,7 +93,7 @@ impl Lockout {
         Ok(())
     }
 
-    /// If they `will_run`, they must be there and be trustworthy.
+    /// Helpers that `will_run` must exist, and be safe from other users.
     pub fn helpers(&self, will_run: bool) -> Result<Option<Helpers>, Conflict> {
         let all: [(&'static [&'static str], &Option<Tool>); 3] =
             [(&["flush"], &self.flush), (&["block"], &self.block), (&["unblock"], &self.unblock)];

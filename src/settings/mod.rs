@@ -1,4 +1,4 @@
-//! Flags and configuration file into one checked value.
+//! Turns the flags and the configuration file into one checked `Settings`.
 
 pub mod args_file;
 mod builder;

@@ -1,4 +1,4 @@
-//! What must hold of the programs that the settings name, before anything is run.
+//! Checks the programs that the settings name, before any is run.
 
 use super::conflict::Conflict;
 use super::sources::{Origin, Source};
@@ -21,8 +21,8 @@ pub fn check_helper(tool: &Tool) -> Result<(), String> {
     tool.check_permissions(&path)
 }
 
-/// The programs of `NOTIFY` and `FOLLOW`. One that is missing is only a warning: blocking goes on
-/// without it, and it is looked up at each start.
+/// Checks the programs of `NOTIFY` and `FOLLOW`. A missing one is only a warning: blocking goes on
+/// without it, and it is looked up again each time that it is started.
 pub fn check_programs(
     notify: Option<&Tool>,
     sources: &[Source],

@@ -23,7 +23,7 @@ const REGEX_RULE_LIMIT: usize = 128;
 pub struct Cautions(pub Vec<String>);
 
 impl Cautions {
-    /// Each with the name of its set.
+    /// Gives each caution after the name of its set.
     pub fn iter(&self) -> impl Iterator<Item = (&str, &String)> {
         self.0.iter().filter_map(|caution| Some((caution.split_once(':')?.0, caution)))
     }
@@ -39,10 +39,10 @@ impl Cautions {
 
 #[derive(Default)]
 pub struct Services {
-    /// By name. The file's own sets are in force without being named.
+    /// The names that were selected. The file's own sets are in force without being named.
     selected: Vec<String>,
     selects_all: bool,
-    /// Each with the line on which it begins.
+    /// The file's own sets, each with the line on which it begins.
     own_sets: Vec<(RuleSet, usize)>,
     regex_rules: Vec<RegexRule>,
     own_limits: BTreeMap<String, (Vec<Limit>, usize)>,
@@ -159,7 +159,7 @@ impl Services {
         self.own_sets.last_mut().ok_or_else(no_set)?.0.apply(directive)
     }
 
-    /// What can be judged only once the whole file is read.
+    /// Makes the checks that must wait until the whole file is read.
     pub fn check_own_sets(&self) -> Result<(), Fault> {
         for (set, line) in &self.own_sets {
             let checked =
@@ -225,7 +225,8 @@ impl Services {
         }
         let kinds = self.regex_rules.iter().map(|rule| &rule.kind);
         policy.thresholds = kinds.filter_map(|kind| Some((kind.name, kind.threshold?))).collect();
-        // Most of `all` is for daemons that this host does not run.
+        // Most sets of `all` are for daemons that this host does not run, so their cautions are
+        // held back.
         let is_named = |set: &RuleSet| {
             !self.selects_all
                 || self.selected.contains(&set.name)

@@ -26,7 +26,7 @@ pub struct Source {
 }
 
 impl Origin {
-    /// From the words of a `FOLLOW` after its services.
+    /// Parses the words of a `FOLLOW` that come after its services.
     pub fn parse(kind: &str, values: &[&str]) -> Result<Self, String> {
         match (kind.to_ascii_uppercase().as_str(), values) {
             ("COMMAND", [_, ..]) => Tool::parse(&values.join(" ")).map(Self::Command),
@@ -57,7 +57,7 @@ impl Origin {
         !matches!(self, Self::Stdin | Self::Pipe(_))
     }
 
-    /// What is allowed but may not be meant.
+    /// Warns of a source that is allowed, but is probably a mistake.
     pub fn warning(&self) -> Option<String> {
         let advice = match self {
             Self::File(path) if path.ends_with("log/syslog") || path.ends_with("log/messages") => {
@@ -80,7 +80,7 @@ fn prints_old_lines(arguments: &[String]) -> bool {
     arguments.iter().any(|word| word == "logs") && !arguments.iter().any(sets_start)
 }
 
-/// As a `FOLLOW` names it.
+/// Writes the source as a `FOLLOW` names it.
 impl fmt::Display for Origin {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {

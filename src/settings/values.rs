@@ -34,7 +34,7 @@ pub struct Settings {
     pub policy: Policy,
     pub selection: Selection,
     pub verbose: bool,
-    /// Other hosts follow our log, so it must tell of renewals too.
+    /// Other hosts follow a collector's log, so it logs renewed blocks too.
     pub is_collector: bool,
     pub state: Option<PathBuf>,
     /// The user that was named, if any. See `reader_user`.
@@ -46,13 +46,14 @@ pub struct Settings {
     pub log_file: Option<PathBuf>,
     /// What a dry run reads in place of stdin.
     pub replayed_files: Vec<PathBuf>,
-    /// What is allowed but may not be meant.
+    /// Warnings of settings that are allowed, but are probably mistakes.
     pub warnings: Vec<String>,
     pub cautions: Cautions,
 }
 
 impl Settings {
-    /// Who is never blocked, for a command that looks once. An owner keeps its own list fresh.
+    /// Looks up who is never blocked. This is for a short command, since an owner refreshes its own
+    /// list.
     pub fn look_up_exempt(&mut self) -> Exempt {
         let mut ignored = self.policy.ignored.clone();
         for name in &self.policy.ignored_names {
@@ -65,7 +66,8 @@ impl Settings {
         Exempt { ignored, own_addresses, gateways: lookup::default_gateways() }
     }
 
-    /// What one source's reader is given. `selection` itself has every set, for a dry run.
+    /// The selection for one source's reader. A dry run uses `selection` itself, which excludes no
+    /// set.
     pub fn selection_for(&self, source: &Source) -> Selection {
         let selection = Selection { excluded: !source.sets, ..self.selection.clone() };
         if !source.origin.is_followed() {
@@ -80,7 +82,8 @@ impl Settings {
     }
 
     pub fn firewall(&self) -> Result<&Firewall, Error> {
-        let advice = "no firewall is named: give one such as -pf TABLE or -nft TABLE, or -n to touch none (-h lists them)";
+        let advice = "no firewall is named: give one such as -pf TABLE or -nft TABLE, \
+                      or -n to touch none (-h lists them)";
         self.firewall.as_ref().ok_or_else(|| Error::usage(advice))
     }
 

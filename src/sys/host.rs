@@ -21,7 +21,7 @@ pub fn user_id() -> u32 {
     unsafe { libc::geteuid() }
 }
 
-/// Up to its first dot.
+/// The host's name, up to its first dot.
 pub fn host_name() -> Vec<u8> {
     let mut name = [0u8; 256];
     // SAFETY: the call writes no more than the length that it is given.

@@ -84,7 +84,7 @@ pub fn set_nonblocking(fd: BorrowedFd<'_>) -> io::Result<()> {
     checked(result)
 }
 
-/// Gives a pipe room for a burst of lines, where the system allows that. Empty room costs nothing.
+/// Enlarges a pipe for a burst of lines, where the system allows that. Unused room takes no memory.
 pub fn widen_pipe(pipe: BorrowedFd<'_>, bytes: libc::c_int) {
     #[cfg(target_os = "linux")]
     // SAFETY: the call takes only integers. On anything but a pipe it fails, and changes nothing.
@@ -104,7 +104,7 @@ pub fn try_lock(file: BorrowedFd<'_>) -> io::Result<bool> {
     }
 }
 
-/// The end to read, and the end to write.
+/// Makes a pipe, and gives the end to read and then the end to write.
 pub fn pipe() -> io::Result<(File, File)> {
     let mut ends = [0; 2];
     // SAFETY: the call writes two descriptors, which nothing else owns.
@@ -114,7 +114,7 @@ pub fn pipe() -> io::Result<(File, File)> {
     }
 }
 
-/// For the status of a child that has just been killed. One that lingers must not hold us up.
+/// Waits about 20 ms at most for the status of a child that has just been killed.
 pub fn wait_briefly<T>(mut status: impl FnMut() -> Option<T>) -> Option<T> {
     (0..200).find_map(|_| {
         status().or_else(|| {
@@ -155,7 +155,8 @@ pub fn can_write(directory: &Path) -> bool {
         .is_ok_and(|path| unsafe { libc::access(path.as_ptr(), libc::W_OK | libc::X_OK) } == 0)
 }
 
-/// A socket's path holds only about 100 bytes. Linux can reach a deeper one through its directory.
+/// Calls `act` with a path that fits a socket's address, which holds only about 100 bytes. Linux
+/// can reach a longer path through a descriptor of its directory.
 pub fn with_short_path<T>(path: &Path, act: impl FnOnce(&Path) -> io::Result<T>) -> io::Result<T> {
     match path.parent().zip(path.file_name()) {
         Some((directory, name)) if super::host::IS_LINUX && path.as_os_str().len() > 100 => {

@@ -28,7 +28,8 @@ pub fn check_program(path: &Path) -> Result<(), String> {
     check_path(path, Kind::Program).map_err(|fault| fault.describe(path))
 }
 
-/// The same for a configuration file. `opened` describes what was read from it.
+/// As root, refuses a configuration file that another user can write or replace. `opened` is the
+/// metadata of the file that was really read.
 pub fn check_configuration(path: &Path, opened: &Metadata) -> Result<(), String> {
     if user_id() != 0 {
         return Ok(());
@@ -74,8 +75,8 @@ impl Fault {
     }
 }
 
-/// Resolves the path as the kernel does, and judges everything on the way. Each step starts in a
-/// folder that was judged already, so only root can change the answer afterwards.
+/// Resolves the path as the kernel does, and checks everything on the way. Each step starts in a
+/// folder that was checked already, so only root can change the answer afterwards.
 fn check_path(path: &Path, kind: Kind) -> Result<(), Fault> {
     let mut rest = std::path::absolute(path)?;
     let mut reached = PathBuf::new();
@@ -176,7 +177,7 @@ mod tests {
     use super::*;
     use std::process::Command;
 
-    /// Judges `path` in a new folder that holds `bin/tool`, after a script has changed it.
+    /// Checks `path` in a new folder that holds `bin/tool`, after a script has changed the folder.
     fn check_after(script: &str, path: &str, kind: Kind) -> Result<(), String> {
         let prepare = "umask 022; cd \"$(mktemp -d)\"; pwd -P; mkdir bin; touch bin/tool";
         let output = Command::new("sh").args(["-ec", &format!("{prepare}; {script}")]).output();

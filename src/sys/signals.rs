@@ -11,7 +11,7 @@ pub enum Signal {
     Stop = 1,
     Reload = 2,
     Dump = 4,
-    /// From another of our threads: it has finished a job.
+    /// A background thread has finished a job.
     Wake = 8,
 }
 
@@ -20,8 +20,8 @@ static PENDING: AtomicU8 = AtomicU8::new(0);
 /// A byte written to this descriptor makes `Signals::as_fd` readable.
 static SENDER: AtomicI32 = AtomicI32::new(-1);
 
-/// Safe inside a signal handler. Only the first pending signal rings, so the socket never fills
-/// and the write never changes errno.
+/// This is safe inside a signal handler. Only the first pending signal writes a byte, so the socket
+/// never fills and the write never changes errno.
 pub fn raise(signal: Signal) {
     let sender = SENDER.load(SeqCst);
     if sender >= 0 && PENDING.fetch_or(signal as u8, SeqCst) == 0 {

@@ -51,7 +51,7 @@ pub fn finding(policy: &Policy, expiry: &Expiry, invocations: &[Invocation]) -> 
     }
 }
 
-/// What the crontabs have of some job.
+/// The result of searching the crontabs for a job.
 enum Job {
     Works(String),
     Broken(String),
@@ -113,8 +113,8 @@ fn find_job(is_job: &dyn Fn(&str) -> bool) -> Job {
                 unreadable = Some(shown.clone());
             }
             let Some(job) = job_in(&text.unwrap_or_default(), layout, is_job) else { continue };
-            match job.and_then(|()| if is_in_a_folder { check_file(&path, layout) } else { Ok(()) })
-            {
+            let would_run = |()| if is_in_a_folder { check_file(&path, layout) } else { Ok(()) };
+            match job.and_then(would_run) {
                 Ok(()) => return Job::Works(shown),
                 Err(fault) => {
                     broken = Some(format!("the job in {shown} cannot end blocks: {fault}"))
@@ -125,7 +125,7 @@ fn find_job(is_job: &dyn Fn(&str) -> bool) -> Job {
     broken.map(Job::Broken).or(unreadable.map(Job::Unreadable)).unwrap_or(Job::Missing)
 }
 
-/// Some files in cron's folders are passed over without a word.
+/// Checks that cron would run a file in one of its folders, since it skips some silently.
 fn check_file(path: &Path, layout: Layout) -> Result<(), String> {
     let is_plain = |byte: &u8| byte.is_ascii_alphanumeric() || b"-_".contains(byte);
     let name = path.file_name().unwrap_or_default().as_encoded_bytes();
@@ -140,8 +140,8 @@ fn check_file(path: &Path, layout: Layout) -> Result<(), String> {
 
 /// Opening a named pipe would wait for ever.
 fn read(path: &Path) -> std::io::Result<String> {
-    let is_special =
-        fs::metadata(path).map(|metadata| !metadata.is_file() && !metadata.is_dir())?;
+    let metadata = fs::metadata(path)?;
+    let is_special = !metadata.is_file() && !metadata.is_dir();
     let bytes = if is_special { Vec::new() } else { fs::read(path)? };
     Ok(String::from_utf8_lossy(&bytes).into_owned())
 }
@@ -152,7 +152,7 @@ fn full_path(tool: &str) -> String {
         .map_or(format!("/sbin/{tool}"), |path| path.display().to_string())
 }
 
-/// None if the file has no such job. An error is a fault and its fix.
+/// Checks the job in a file, or gives None if it has none. An error is a fault and its fix.
 fn job_in(text: &str, layout: Layout, is_job: &dyn Fn(&str) -> bool) -> Option<Result<(), String>> {
     let mut search_path = sys::CRON_PATH;
     let mut outcome = None;

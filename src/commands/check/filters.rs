@@ -16,7 +16,7 @@ use crate::state::journal;
 use crate::sys;
 use std::path::{Path, PathBuf};
 
-/// A leak that is younger than this is taken to be still there.
+/// A blocked address that has connected within this time is taken to be still getting in.
 const RECENT_LEAK: Millis = 5 * MINUTE;
 const NONE_RUNNING: &str = "no filter is running";
 
@@ -27,7 +27,7 @@ pub struct Filters {
     /// The command lines that start such a filter, and the settings that each would give it.
     pub invocations: Vec<Invocation>,
     pub invoked_settings: Vec<Settings>,
-    /// None if there is no state to ask.
+    /// None if there is no state file, or its owner cannot be asked.
     pub summary: Option<Summary>,
 }
 
@@ -64,7 +64,7 @@ impl Filters {
         filters
     }
 
-    /// Those of the running filters, or else those that a filter would have.
+    /// The sources of the running filters, or else those that these settings would give one.
     pub fn sources(&self, settings: &Settings) -> Vec<SourceStatus> {
         let running: Vec<SourceStatus> =
             self.running.iter().flat_map(|it| it.sources.clone()).collect();
@@ -133,7 +133,8 @@ impl Filters {
         }
     }
 
-    /// What was asked for and no running filter has. A flag that is left out asks for nothing.
+    /// Reports the given settings that no running filter has. A flag that is left out is not
+    /// compared.
     fn check_flags(&self, settings: &Settings) -> Option<Finding> {
         let is_outdated = |filter: &Profile| {
             let files = filter.configuration.as_ref().zip(settings.configuration.as_ref());

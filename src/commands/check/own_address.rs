@@ -10,7 +10,7 @@ use std::fs;
 
 const ANCESTOR_LIMIT: usize = 32;
 
-/// What the running filters ignore counts, whatever their files say by now.
+/// If filters are running, what they ignore decides, even if their files have changed since.
 pub fn finding(mut exempt: Exempt, filters: &Filters) -> Option<Finding> {
     let connection = std::env::var("SSH_CONNECTION").ok().or_else(connection_of_an_ancestor)?;
     let address = parse_address(connection.split([' ', '%']).next()?.as_bytes())?;

@@ -23,7 +23,8 @@ pub fn lacking<'a>(selector: &str, needs: &'a str) -> Option<&'a str> {
     first
 }
 
-/// A later part of a selector overrides an earlier one.
+/// Whether the selector may pass this facility at this level. A later part overrides an earlier
+/// one.
 pub fn may_select(selector: &str, facility: &str, level: usize) -> bool {
     let mut selects = false;
     for part in selector.split(';') {

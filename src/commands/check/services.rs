@@ -11,7 +11,7 @@ use crate::settings::invocations::{Invocation, Kind};
 use crate::settings::values::Settings;
 use std::fs;
 
-/// These log as a user of their own, to a file of their own, or from the kernel.
+/// These services log as a user of their own, to a file of their own, or from the kernel.
 const NOT_IN_ROOTS_JOURNAL: [&str; 15] = [
     "apache",
     "asterisk",
@@ -83,7 +83,8 @@ pub fn check(
     findings.extend((!silent.is_empty()).then(|| no_line_yet(&silent.join(", "))));
 }
 
-/// The cautions that `all` holds back: in full where a service's lines have come, else by name.
+/// Adds the cautions that `-service all` holds back: in full for a service whose lines have come,
+/// and otherwise only the service's name.
 fn add_cautions(filters: &Filters, settings: &Settings, findings: &mut Vec<Finding>) {
     let of_running = filters.running.iter().flat_map(|it| it.cautions.iter());
     let (mut seen, mut unused) = (Vec::new(), Vec::new());
@@ -153,8 +154,8 @@ fn unit_exists(unit: &str) -> Option<bool> {
     state.trim().strip_prefix("LoadState=").map(|state| state != "not-found")
 }
 
-/// Why none of the starters whose filters read the service would pass its lines. A daemon can be
-/// told to use another facility, so recent lines outweigh a selector.
+/// Why the service's lines cannot reach stdin, if that holds of every invocation that reads it. A
+/// daemon can be told to use another facility, so recent lines outweigh a selector.
 fn stdin_obstacle(service: &str, has_recent_line: bool, filters: &Filters) -> Option<String> {
     let mut obstacle = None;
     for (invocation, settings) in filters.invocations.iter().zip(&filters.invoked_settings) {

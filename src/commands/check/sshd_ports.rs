@@ -11,7 +11,7 @@ use std::path::Path;
 const DIRECTORY: &str = "/etc/ssh";
 const INCLUDE_LIMIT: u8 = 4;
 
-/// From its sockets, or if none is seen from its configuration.
+/// Finds sshd's ports from its listening sockets, or from its configuration if none is seen.
 pub fn probes(findings: &mut Vec<Finding>) -> Vec<Probe> {
     let listing = match sys::IS_LINUX {
         true => Tool::named("ss").run(&["-H", "-l", "-t", "-n", "-p", "-e"], ""),
@@ -43,7 +43,7 @@ fn add(probes: &mut Vec<Probe>, host: &str, port: &str, families: &[bool]) {
     }
 }
 
-/// From ss or sockstat. A socket that is not root's is a user's forwarded port.
+/// Reads the output of ss or sockstat. A socket that is not root's is a user's forwarded port.
 fn from_sockets(listing: &str) -> Vec<Probe> {
     let mut probes = Vec::new();
     for line in listing.lines() {
@@ -81,7 +81,7 @@ fn values<'a>(text: &'a str, keyword: &str) -> Vec<&'a str> {
     values
 }
 
-/// With the files that it includes. A missing file leaves sshd's defaults.
+/// Reads sshd's configuration and the files that it includes. A missing file is read as empty.
 fn read(path: &Path, depth: u8) -> io::Result<String> {
     let own = match fs::read(path) {
         Err(cause) if cause.kind() == ErrorKind::NotFound => Vec::new(),

@@ -1,4 +1,4 @@
-//! Whether counts and bans can be saved, and whether this user can judge that.
+//! Whether the state file can be read, and counts and bans can be saved in it.
 
 use crate::base::paths::directory_of;
 use crate::firewall::inspection::Finding;
@@ -32,16 +32,15 @@ pub fn finding(state: Option<&Path>, policy: &Policy) -> Finding {
         return Finding::failure(format!("the state directory {shown} is not writable; {fix}"));
     }
     let damage = |state: State| state.damaged_line.map(|line| Unreadable::Damaged { line });
-    match journal::read(state, policy).and_then(|state| state.and_then(damage).map_or(Ok(()), Err))
-    {
-        Ok(()) => Finding::ok(format!("the state directory {shown} is writable")),
-        Err(fault @ Unreadable::Damaged { .. }) => Finding::warning(format!(
-            "{}; the filter will set it aside",
-            journal::explain(state, &fault)
-        )),
-        Err(fault) => Finding::failure(format!(
-            "{}; move it away, or give another -state",
-            journal::explain(state, &fault)
-        )),
+    let fault = journal::read(state, policy).map_or_else(Some, |read| read.and_then(damage));
+    let Some(fault) = fault else {
+        return Finding::ok(format!("the state directory {shown} is writable"));
+    };
+    let cause = journal::explain(state, &fault);
+    match fault {
+        Unreadable::Damaged { .. } => {
+            Finding::warning(format!("{cause}; the filter will set it aside"))
+        }
+        _ => Finding::failure(format!("{cause}; move it away, or give another -state")),
     }
 }

@@ -33,12 +33,12 @@ struct Run {
     signals: Signals,
     own_addresses: OwnAddresses,
     progress: Progress,
-    /// The size of the files that are done.
+    /// The total size of the files that have been read.
     bytes_done: u64,
     long_lines: u64,
-    /// About the first compressed file that was found among the lines.
+    /// The error about the first compressed data that was found among the lines.
     compressed_error: Option<Error>,
-    /// Set when stdout takes no more.
+    /// This is set when a write to stdout fails, which ends the run.
     output_error: Option<io::Error>,
 }
 
@@ -46,7 +46,7 @@ pub fn run(mode: DryRun, mut settings: Settings) -> Result<(), Error> {
     let exempt = settings.look_up_exempt();
     settings.warnings.iter().for_each(|warning| remark(warning));
     let logs = log_file::open_all(&settings.replayed_files)?;
-    // Root's dry run reads text that strangers wrote too, and needs no privilege for it.
+    // A dry run parses text that strangers wrote, and needs no privilege for it.
     if sys::user_id() == 0 {
         if let Err(cause) = sys::become_user(settings.reader_user()) {
             remark(&format!("cannot give up root: {cause}; going on"));
@@ -138,7 +138,8 @@ impl Run {
                 self.simulation.flush();
             }
             self.print_rows();
-            // A pipe may never end. Of a file, a later line may yet be known.
+            // A pipe may never end, so its warnings cannot wait. Those of a file do, since a later
+            // line may yet be recognised.
             if log.size.is_none() && !is_last && self.simulation.time_is_real() {
                 self.warn_of_unread(false);
             }
@@ -188,7 +189,8 @@ impl Run {
         rows.clear();
     }
 
-    /// Silence must not pass for a clean log when it was not read at all.
+    /// Fails for input that is not a log in a known format, which would otherwise look like a clean
+    /// log.
     fn check_format(&self, log: &LogFile, head: &[u8], lines: u64) -> Result<(), Error> {
         let is_suspect = !self.scanner.has_understood() || log.name.is_some();
         match foreign::complaint(head).filter(|_| is_suspect) {

@@ -1,4 +1,4 @@
-//! The same scanner and ledger as the filter's, with rows for a firewall.
+//! Runs the filter's own scanner and ledger, and writes rows in place of changing a firewall.
 
 use crate::base::event::Event;
 use crate::base::hash::Key;
@@ -24,7 +24,7 @@ use std::net::IpAddr;
 
 /// How many decisions wait at most for a 29 February to correct their year.
 const UNDATED_LIMIT: usize = 8192;
-/// The end of summer time is no news.
+/// A smaller step back, as at the end of summer time, gets no warning.
 const NOTABLE_STEP_BACK: Millis = 2 * HOUR;
 
 pub struct Simulation {
@@ -37,20 +37,21 @@ pub struct Simulation {
     policy: Policy,
     ledger: Ledger,
     pub clock: Clock,
-    /// It holds a line's number and event, or nothing for a line that only tells the time.
+    /// A replay's clock. A line that it holds back is kept as its number and event, or as None if
+    /// the line only tells the time.
     stamps: ReplayClock<Option<(u64, Event)>>,
     /// The time that the ledger was last given.
     now: Millis,
     tally: Tally,
     ranking: Ranking,
     file_name: Option<String>,
-    /// The lines of the files before this one.
+    /// The number of lines in the files before this one.
     lines_before: u64,
     /// Decisions whose year may yet be corrected.
     undated: Vec<(Network, Block)>,
-    /// Whether some had to be printed all the same.
+    /// Whether a decision had to be printed while its year could still change.
     has_printed_guessed_year: bool,
-    /// For stdout and stderr; the caller empties them.
+    /// The output for stdout and for stderr. The caller prints and empties both.
     pub rows: Vec<u8>,
     pub remarks: Vec<String>,
 }
@@ -118,7 +119,7 @@ impl Simulation {
     }
 
     pub fn read(&mut self, scanner: &mut Scanner, chunk: &[u8]) {
-        // The block's first and last lines move a replay's clock even if no rule knows them.
+        // The chunk's first and last lines move a replay's clock even if no rule matches them.
         let lines = chunk.trim_ascii_end();
         self.pass_time_to(lines.split(|&byte| byte == b'\n').next().unwrap_or_default());
         scanner.scan(chunk, false, |found| {
@@ -199,6 +200,7 @@ impl Simulation {
         }
     }
 
+    /// Keeps a second copy of `record` out of the loop over the lines.
     #[inline(never)]
     fn record_held(&mut self, line_number: u64, event: &Event) {
         self.record(line_number, event);

@@ -1,5 +1,5 @@
-//! ipfw: a table, or one rule for each address. FreeBSD and DragonFly read a list of addresses
-//! differently, so each call has one.
+//! The two back ends for ipfw: a table, or one rule for each address. FreeBSD and DragonFly read a
+//! list of addresses differently, so each call has only one.
 
 use super::first_match;
 use super::ipfw_rules::rules_for;
@@ -15,20 +15,20 @@ use crate::sys::IS_DRAGONFLY;
 const NOT_LOADED: (&str, &str) =
     ("protocol not available", "load ipfw, with rules that let you in: kldload ipfw");
 
-/// The stock firewalls use 50 for NAT, and then the hundreds.
+/// The rule number to advise. FreeBSD's stock rules use 50 for NAT, and then the hundreds.
 const FREE_RULE: u16 = 40;
 
-/// None if sysctl will not say.
+/// Gives None if sysctl cannot read the switch.
 fn is_switched_on(switch: &str) -> Option<bool> {
     Tool::named("sysctl").run(&["-n", switch], "").ok().map(|value| value.trim() != "0")
 }
 
-/// Gives the rules. ipfw lists them only if it is loaded, but it can be loaded and switched off.
-fn inspect_firewall(tool: &Tool, found: &mut Inspection) -> Outcome<String> {
+/// Checks that ipfw is on, and gives its rules. It can be loaded and list them while switched off.
+fn inspect_firewall(tool: &Tool, inspection: &mut Inspection) -> Outcome<String> {
     let rules = tool.run(&["list"], "")?;
-    found.tool_works(tool);
+    inspection.tool_works(tool);
     if let Some(is_on) = is_switched_on("net.inet.ip.fw.enable") {
-        found.require(is_on, "ipfw is on", "ipfw is off; run sysctl net.inet.ip.fw.enable=1");
+        inspection.require(is_on, "ipfw is on", "ipfw is off; run sysctl net.inet.ip.fw.enable=1");
     }
     Ok(rules)
 }
@@ -38,7 +38,7 @@ fn inspect_rules(
     table: &str,
     claim: &str,
     fix: &dyn Fn(Probe) -> String,
-    found: &mut Inspection,
+    inspection: &mut Inspection,
 ) {
     let ipv6_fault = if IS_DRAGONFLY {
         Some("DragonFly's ipfw filters only IPv4: use -pf")
@@ -51,7 +51,7 @@ fn inspect_rules(
         fault(probe).map_or_else(|| rules_for(listing, table, probe), |_| Vec::new())
     };
     let fix = |probe: Probe| fault(probe).map_or_else(|| fix(probe), str::to_owned);
-    first_match::inspect(&rules, claim, &fix, found);
+    first_match::inspect(&rules, claim, &fix, inspection);
 }
 
 fn number_of(rule: &str) -> Option<u16> {
@@ -102,17 +102,18 @@ impl Backend for IpfwTable {
     }
 
     fn remove(&mut self, networks: &[Network]) -> Outcome {
-        // An entry that is not there is no error to either. These are their words for a missing table.
+        // Neither FreeBSD nor DragonFly minds a missing entry. These are their words for a missing
+        // table.
         let freebsd = format!("table {} does not exist", self.table.as_str()).to_ascii_lowercase();
         let gone = [&freebsd, "(ip_fw_tbl_del): no such file", "record not found"];
         networks.iter().try_for_each(|&network| tolerate(self.change("delete", network), &gone))
     }
 
-    fn inspect(&self, found: &mut Inspection) -> Outcome {
+    fn inspect(&self, inspection: &mut Inspection) -> Outcome {
         let table = self.table.as_str();
-        found.expiry = Expiry::cron(table, format!("ipfw -fq table {table} flush"));
-        let rules = inspect_firewall(&self.tool, found)?;
-        found.require(
+        inspection.expiry = Expiry::cron(table, format!("ipfw -fq table {table} flush"));
+        let rules = inspect_firewall(&self.tool, inspection)?;
+        inspection.require(
             !self.list()?.is_missing,
             format!("the table {table} exists"),
             format!("there is no table {table}; run ipfw table {table} create"),
@@ -122,7 +123,7 @@ impl Backend for IpfwTable {
             let (number, port) = (first_number(&rules), probe.port_after(" "));
             format!("run ipfw add {number} deny tcp from '{source}' to me{port} setup")
         };
-        inspect_rules(&rules, table, &format!("denies the table {table}"), &fix, found);
+        inspect_rules(&rules, table, &format!("denies the table {table}"), &fix, inspection);
         Ok(())
     }
 
@@ -169,22 +170,23 @@ impl Backend for IpfwRule {
         Err(Refusal::general("ipfw deletes all rules of a number together"))
     }
 
-    fn inspect(&self, found: &mut Inspection) -> Outcome {
-        // The job deletes every rule of its number, so none is advised until that is known to be safe.
-        let rules = inspect_firewall(&self.tool, found)?;
+    fn inspect(&self, inspection: &mut Inspection) -> Outcome {
+        // The cron job deletes every rule of its number, so it is advised only for a number that is
+        // free.
+        let rules = inspect_firewall(&self.tool, inspection)?;
         let (number, taken) = (self.number, numbers_of_others(&rules));
         let free = [number].into_iter().chain(FREE_RULE..u16::MAX).find(|it| !taken.contains(it));
         if let Some(free) = free {
-            found.expiry = Expiry::cron(&free.to_string(), format!("ipfw -q delete {free}"));
+            inspection.expiry = Expiry::cron(&free.to_string(), format!("ipfw -q delete {free}"));
         }
         if free != Some(number) {
             let advice = free.map_or("-ipfwtbl".to_owned(), |free| format!("-ipfw {free}"));
-            found.side_fault(Finding::failure(format!(
+            inspection.side_fault(Finding::failure(format!(
                 "ipfw has another rule {number}, which `ipfw delete {number}` would take out with \
                  the blocks; give {advice}"
             )));
         }
-        // The rules that we add are judged as one, for a table of all who are blocked.
+        // One made-up rule for a table stands in for all the rules that `add` would make.
         let ours = format!("{number} deny tcp from <blocked> to me 22");
         let mut listing: Vec<&str> = rules.lines().collect();
         listing.insert(listing.partition_point(|it| number_of(it) <= Some(number)), &ours);
@@ -193,7 +195,7 @@ impl Backend for IpfwRule {
             Some(_) => "-ipfw shuts only port 22: use -ipfwtbl".to_owned(),
         };
         let claim = format!("numbered {number} would deny a guesser");
-        inspect_rules(&listing.join("\n"), "blocked", &claim, &fix, found);
+        inspect_rules(&listing.join("\n"), "blocked", &claim, &fix, inspection);
         Ok(())
     }
 

@@ -1,4 +1,5 @@
-//! An NPF table, through npfctl, which silently ignores every address after the first.
+//! The back end for an NPF table. npfctl silently ignores every address after the first, so each
+//! call has only one.
 
 use super::first_match;
 use super::pf_rules::Ruleset;
@@ -10,7 +11,7 @@ use crate::firewall::target::TableName;
 use crate::firewall::tool::Tool;
 use crate::firewall::{Abilities, Backend, Contents, Entry};
 
-/// For a missing table, and for an entry that the table's type cannot hold.
+/// npfctl says this of a missing table, and of an entry that the table's type cannot hold.
 const INVALID: [&str; 1] = ["invalid address, mask or table id"];
 
 pub struct Npf {
@@ -51,17 +52,21 @@ impl Backend for Npf {
         refusal.mentions(&INVALID) && self.list().is_ok_and(|it| !it.is_missing)
     }
 
-    fn inspect(&self, found: &mut Inspection) -> Outcome {
+    fn inspect(&self, inspection: &mut Inspection) -> Outcome {
         let table = self.table.as_str();
-        found.expiry = Expiry::cron(table, format!("npfctl table {table} flush"));
+        inspection.expiry = Expiry::cron(table, format!("npfctl table {table} flush"));
         let rules = self.tool.run(&["show"], "")?;
-        found.tool_works(&self.tool);
+        inspection.tool_works(&self.tool);
         let is_off =
             rules.lines().any(|line| line.contains("iltering:") && line.contains("inactive"));
-        found.require(!is_off, "NPF is on", "NPF is off; run npfctl start, and enable it at boot");
+        inspection.require(
+            !is_off,
+            "NPF is on",
+            "NPF is off; run npfctl start, and enable it at boot",
+        );
         let is_const = rules.contains(&format!("table <{table}> type const"));
         let fault = if is_const { "nothing can be added to the const" } else { "there is no" };
-        found.require(
+        inspection.require(
             !self.list()?.is_missing && !is_const,
             format!("the table <{table}> exists"),
             format!("{fault} table <{table}>; write in npf.conf: table <{table}> type lpm"),
@@ -69,12 +74,13 @@ impl Backend for Npf {
         let ruleset = Ruleset::parse(&rules, table, &|_| Match::No);
         let fix = |probe: Probe| {
             format!(
-                "add to npf.conf, first in its group: block in final proto tcp flags S/SA from <{table}> to any{}",
+                "add to npf.conf, first in its group: \
+                 block in final proto tcp flags S/SA from <{table}> to any{}",
                 probe.port_after(" port ")
             )
         };
         let claim = format!("blocks <{table}>");
-        first_match::inspect(&|probe| ruleset.rules_for(probe), &claim, &fix, found);
+        first_match::inspect(&|probe| ruleset.rules_for(probe), &claim, &fix, inspection);
         Ok(())
     }
 

@@ -1,4 +1,4 @@
-//! A pf table, through pfctl.
+//! The back end for a pf table, which runs pfctl.
 
 use super::first_match::{self, interface, Rule};
 use super::pf_rules::Ruleset;
@@ -11,7 +11,8 @@ use crate::firewall::tool::Tool;
 use crate::firewall::{explain, Backend, Contents, Entry};
 
 const NO_TABLE: [&str; 1] = ["table does not exist"];
-/// What FreeBSD's pfctl says of a table that is too large to list. We never name an anchor.
+/// FreeBSD's pfctl says this of a table that is too large to list. It cannot mean a missing anchor,
+/// since the listing names none.
 const TOO_LARGE: &str = "anchor does not exist";
 /// The default of FreeBSD's net.pf.request_maxcount. Past it, entries can only be added and deleted.
 const REQUEST_MAXCOUNT: usize = 65_535;
@@ -20,7 +21,7 @@ fn is_near(entries: usize, limit: usize) -> bool {
     entries > limit / 4 * 3
 }
 
-/// None on the systems that have no such limit.
+/// The value of net.pf.request_maxcount, or None on the systems that have no such limit.
 fn request_limit() -> Option<usize> {
     if !crate::sys::HAS_PF_REQUEST_LIMIT {
         return None;
@@ -40,19 +41,19 @@ impl Pf {
         self.tool.run(&["-t", self.table.as_str(), "-T", command, "-f", "-"], &list)
     }
 
-    /// Empty if pfctl will not say, as OpenBSD's will not of `nat`.
+    /// Gives the output of `pfctl -s`, or nothing if pfctl refuses, as OpenBSD's does for `nat`.
     fn show(&self, what: &str) -> String {
         self.tool.run(&["-v", "-s", what], "").unwrap_or_default()
     }
 
-    /// Each row is a table's flags, of which `c` comes first, and its name.
+    /// pfctl prints each table's flags and then its name. The first flag is `c` for a const table.
     fn is_const(&self) -> bool {
         let is_it =
             |(flags, name): (&str, &str)| flags.starts_with('c') && name == self.table.as_str();
         self.show("Tables").lines().filter_map(|row| row.split_once('\t')).any(is_it)
     }
 
-    fn inspect_rules(&self, found: &mut Inspection) -> Outcome {
+    fn inspect_rules(&self, inspection: &mut Inspection) -> Outcome {
         let table = self.table.as_str();
         let mut listing = self.tool.run(&["-s", "rules"], "")?;
         if listing.lines().any(|rule| rule.starts_with("anchor")) {
@@ -94,7 +95,7 @@ impl Pf {
                 probe.port_after(" port ")
             ),
         };
-        first_match::inspect(&rules, &format!("blocks <{table}>"), &fix, found);
+        first_match::inspect(&rules, &format!("blocks <{table}>"), &fix, inspection);
         Ok(())
     }
 }
@@ -126,42 +127,50 @@ impl Backend for Pf {
         self.tool.run(&["-k", &network.to_string()], "").map(drop)
     }
 
-    fn inspect(&self, found: &mut Inspection) -> Outcome {
+    fn inspect(&self, inspection: &mut Inspection) -> Outcome {
         let table = self.table.as_str();
-        found.expiry = Expiry::cron(table, format!("pfctl -q -t {table} -T expire 86400"));
+        inspection.expiry = Expiry::cron(table, format!("pfctl -q -t {table} -T expire 86400"));
         let info = self.tool.run(&["-s", "info"], "")?;
-        found.tool_works(&self.tool);
+        inspection.tool_works(&self.tool);
         let is_on = info.contains("Status: Enabled");
-        found.require(is_on, "pf is on", "pf is off; run pfctl -e, and enable it at boot");
+        inspection.require(is_on, "pf is on", "pf is off; run pfctl -e, and enable it at boot");
         let contents = match self.list() {
             Err(refusal) if refusal.mentions(&[TOO_LARGE]) => {
                 let cause = explain(self, &refusal, "");
-                found.side_fault(Finding::failure(format!("cannot list the table: {cause}")));
+                inspection.side_fault(Finding::failure(format!("cannot list the table: {cause}")));
                 Contents::default()
             }
             contents => contents?,
         };
-        found.require(
+        inspection.require(
             !contents.is_missing,
             format!("the table <{table}> exists"),
             format!("there is no table <{table}>; add to pf.conf: table <{table}> persist"),
         );
         if let Some(warning) = contents.warning {
-            found.side_fault(Finding::warning(warning));
+            inspection.side_fault(Finding::warning(warning));
         }
         if self.is_const() {
             let text =
                 format!("the table <{table}> is const; write in pf.conf: table <{table}> persist");
-            found.add(Finding::failure(text));
+            inspection.add(Finding::failure(text));
         }
-        self.inspect_rules(found)
+        self.inspect_rules(inspection)
     }
 
     fn fixes(&self) -> &'static [(&'static str, &'static str)] {
         &[
             ("/dev/pf", "load and enable pf: kldload pf; pfctl -e"),
-            (TOO_LARGE, "this means more entries than the sysctl net.pf.request_maxcount, and `pfctl -T expire` fails too: raise it"),
-            ("allocate memory", "the tables are full: expire old entries, or raise `set limit table-entries` in pf.conf"),
+            (
+                TOO_LARGE,
+                "this means more entries than the sysctl net.pf.request_maxcount, \
+                 and `pfctl -T expire` fails too: raise it",
+            ),
+            (
+                "allocate memory",
+                "the tables are full: expire old entries, \
+                 or raise `set limit table-entries` in pf.conf",
+            ),
         ]
     }
 }

@@ -4,8 +4,8 @@ use crate::base::network::Network;
 use crate::firewall::refusal::{tolerate, Outcome, Refusal};
 use crate::firewall::tool::Tool;
 
-/// Forgetting a connection makes the firewall judge its next packet afresh, but a rule that drops
-/// only SYNs would let that pass. So the local socket is closed too.
+/// Deleting the conntrack entry makes the rules apply to the connection's next packet, but a rule
+/// that drops only SYNs would let that pass. So the local socket is closed too.
 pub fn kill(network: Network) -> Outcome {
     let source = network.to_string();
     let (family, peer) =

@@ -42,13 +42,13 @@ impl Backend for WithCutter {
         }
     }
 
-    fn inspect(&self, found: &mut Inspection) -> Outcome {
-        self.firewall.inspect(found)?;
+    fn inspect(&self, inspection: &mut Inspection) -> Outcome {
+        self.firewall.inspect(inspection)?;
         let method = match self.cutter {
             Cutter::Ss => ss::test(),
             Cutter::Tcpdrop => tcpdrop::test(),
         };
-        found.add(finding(self, method));
+        inspection.add(finding(self, method));
         Ok(())
     }
 

@@ -19,15 +19,17 @@ impl Endpoints {
     }
 }
 
-/// The port follows a colon or a dot. Brackets and a zone are dropped, and a mapped address unwrapped.
+/// The port follows a colon or a dot. Brackets and a zone are dropped, and a mapped address is
+/// unwrapped.
 fn parse_endpoint(text: &str) -> Option<SocketAddr> {
     let (address, port) = text.rsplit_once([':', '.'])?;
     let address = address.split('%').next()?.trim_matches(['[', ']']);
     Some(SocketAddr::new(parse_address(address.as_bytes())?, port.parse().ok()?))
 }
 
-/// The sockets that the cuts name, and the first refusal, which does not spare the others.
-/// A process with several connections from the address is left alone: one may have logged in.
+/// Gives the sockets that the cuts name, and the first refusal of `held_by`, which does not stop
+/// the search. A process with several connections from the address is left alone, since one of them
+/// may have logged in.
 pub fn choose(
     cuts: &[Cut],
     open: &[Endpoints],

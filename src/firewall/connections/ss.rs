@@ -12,8 +12,8 @@ use std::net::{IpAddr, Ipv4Addr, TcpListener, TcpStream};
 /// The kernel takes a filter of at most 64 KiB.
 const CONDITIONS_IN_A_CALL: usize = 512;
 
-/// The open sockets that meet any of the conditions, by their inodes. With no condition ss would
-/// take every socket, so it is not run.
+/// Runs ss on the open sockets that meet any of the conditions, and gives each with its inode. With
+/// no condition ss would take every socket, so it is not run.
 fn run(flags: &str, conditions: &[String]) -> Outcome<BTreeMap<Endpoints, Option<u64>>> {
     let mut found = BTreeMap::new();
     for some in conditions.chunks(CONDITIONS_IN_A_CALL) {
@@ -43,7 +43,8 @@ fn socket_inodes(pid: u32) -> io::Result<BTreeSet<u64>> {
     Ok(inodes)
 }
 
-/// ss prints what it has ended. It exits with 0 even if the kernel would end nothing.
+/// ss exits with 0 even if the kernel closes nothing, so the sockets that it did not print are
+/// looked for again.
 fn close_sockets(chosen: &BTreeSet<Endpoints>) -> Outcome {
     let condition = |it: &Endpoints| format!("( src {} and dst {} )", it.local, it.peer);
     let ended = run("-Knt", &Vec::from_iter(chosen.iter().map(condition)))?;
@@ -75,8 +76,8 @@ pub fn cut(cuts: &[Cut]) -> Outcome {
     close_sockets(&chosen).and(outcome)
 }
 
-/// Says how connections will be ended. Only trying tells whether the kernel can, so this ends a
-/// connection of its own.
+/// Names the method of cutting, if it works. Only a trial tells whether the kernel can close
+/// sockets, so this closes a connection of its own.
 pub fn test() -> Outcome<&'static str> {
     let connect = || {
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?;

@@ -58,7 +58,7 @@ pub fn cut(cuts: &[Cut]) -> Outcome {
     outcome
 }
 
-/// Says how connections will be ended.
+/// Names the method of cutting, if the sockets can be listed.
 pub fn test() -> Outcome<&'static str> {
     list(false)?;
     Ok(match Tool::named("procstat").path() {

@@ -1,4 +1,4 @@
-//! Two ipsets, `NAME` and `NAME6`.
+//! The back end for ipset, which fills two sets: `NAME` for IPv4 and `NAME6` for IPv6.
 
 use super::rules;
 use crate::base::network::{Network, BLOCK_LIMIT};
@@ -13,10 +13,10 @@ use crate::firewall::{Backend, Contents, Entry, Table, Timeout};
 const NO_SET: [&str; 1] = ["does not exist"];
 const LONGEST_TIMEOUT: i64 = 2_147_483;
 
-/// What a set can hold. It may be the administrator's own.
+/// The options of a set. They may differ from ours if the administrator made the set.
 #[derive(Clone, Copy)]
 struct SetOptions {
-    /// The default, which is 0 for none. None if no entry can have one.
+    /// The default timeout, which is 0 for none. None if the set supports no timeouts.
     timeout: Option<i64>,
     /// The `netmask` of a `hash:ip` set, which masks each address itself.
     netmask: Option<u8>,
@@ -26,7 +26,7 @@ const OUR_OPTIONS: SetOptions = SetOptions { timeout: Some(86_400), netmask: Non
 
 pub struct Ipset {
     tool: Tool,
-    /// IPv4, then IPv6.
+    /// The name and options of the set for IPv4, and then of that for IPv6.
     sets: [(String, SetOptions); 2],
 }
 
@@ -36,7 +36,7 @@ impl Ipset {
         Self { tool, sets }
     }
 
-    /// One process for each batch: on an open pipe ipset would hold entries back.
+    /// Each batch gets a new process, because ipset holds entries back while its input is open.
     fn restore(&self, script: &str) -> Outcome {
         self.tool.run(&["-exist", "restore"], script).map(drop)
     }
@@ -77,7 +77,8 @@ fn options_of(header: &str) -> SetOptions {
     }
 }
 
-/// The kernel draws a set's `initval` when it creates it. Before Linux 5.11 it is not shown.
+/// Makes `Table::id` from the sets' `initval`, which the kernel picks at random for each new set.
+/// Before Linux 5.11 it is not shown.
 fn id_of(headers: &[String]) -> String {
     headers.iter().map(|header| option(header, "initval").unwrap_or("-")).collect()
 }
@@ -88,24 +89,29 @@ fn creation(name: &str, is_ipv6: bool) -> String {
 }
 
 /// Returns whether the set exists and a rule drops from it.
-fn inspect_set(name: &str, header: Option<&str>, is_ipv6: bool, found: &mut Inspection) -> bool {
+fn inspect_set(
+    name: &str,
+    header: Option<&str>,
+    is_ipv6: bool,
+    inspection: &mut Inspection,
+) -> bool {
     let iptables = rules::iptables_for(is_ipv6);
     let rule = format!("{iptables} -I INPUT -p tcp --syn -m set --match-set {name} src -j DROP");
     let fault = |text: String| Finding::new(grade_of_gap(is_ipv6), text);
     let Some(header) = header else {
         let creation = creation(name, is_ipv6);
-        found.add(fault(format!("there is no set {name}; run ipset {creation}; {rule}")));
+        inspection.add(fault(format!("there is no set {name}; run ipset {creation}; {rule}")));
         return false;
     };
-    found.add(Finding::ok(format!("the set {name} exists")));
+    inspection.add(Finding::ok(format!("the set {name} exists")));
     let is_used = !header.contains("References: 0\n")
         && rules::may_drop(iptables, &format!("--match-set {name} src"));
-    found.add(match is_used {
+    inspection.add(match is_used {
         true => Finding::ok(format!("a rule uses the set {name}")),
         false => fault(format!("no rule drops the set {name}; run {rule}")),
     });
     if option(header, "timeout").is_none_or(|seconds| seconds == "0") {
-        found.expiry = Expiry::cron(name, format!("ipset flush {name}"));
+        inspection.expiry = Expiry::cron(name, format!("ipset flush {name}"));
     }
     is_used
 }
@@ -165,16 +171,16 @@ impl Backend for Ipset {
         refusal.mentions(&["plain ip address"])
     }
 
-    fn inspect(&self, found: &mut Inspection) -> Outcome {
+    fn inspect(&self, inspection: &mut Inspection) -> Outcome {
         let headers = [self.header(&self.sets[0].0)?, self.header(&self.sets[1].0)?];
-        found.tool_works(&self.tool);
-        found.expiry = Expiry::Kernel("the sets' timeout");
+        inspection.tool_works(&self.tool);
+        inspection.expiry = Expiry::Kernel("the sets' timeout");
         let set = |is_ipv6: bool| &self.sets[usize::from(is_ipv6)].0;
         let is_used = [false, true].map(|is_ipv6| {
-            inspect_set(set(is_ipv6), headers[usize::from(is_ipv6)].as_deref(), is_ipv6, found)
+            inspect_set(set(is_ipv6), headers[usize::from(is_ipv6)].as_deref(), is_ipv6, inspection)
         });
         let text = |probe: Probe| format!("--match-set {} src", set(probe.is_ipv6));
-        found.coverage(
+        inspection.coverage(
             &|probe| {
                 is_used[usize::from(probe.is_ipv6)].then(|| rules::covers(&text(probe), probe))
             },

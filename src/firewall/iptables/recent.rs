@@ -1,4 +1,5 @@
-//! An xt_recent list, through its file. It needs no tool and no CAP_NET_ADMIN.
+//! The back end for an xt_recent list, which it writes through /proc without a tool or
+//! CAP_NET_ADMIN.
 
 use super::rules;
 use crate::base::network::Network;
@@ -49,7 +50,7 @@ impl Backend for Recent {
         networks.iter().try_for_each(|&network| self.write('-', network))
     }
 
-    fn inspect(&self, found: &mut Inspection) -> Outcome {
+    fn inspect(&self, inspection: &mut Inspection) -> Outcome {
         let list = self.path.rsplit('/').next().unwrap_or_default();
         let (named, opened) =
             (format!("--name {list}"), OpenOptions::new().write(true).open(&self.path));
@@ -57,7 +58,7 @@ impl Backend for Recent {
         let is_used = exists && rules::may_drop("iptables", &named);
         let rule = format!("recent {named} --rcheck --seconds 86400");
         let fix = |probe: Probe| rules::insertion(&rule, probe);
-        found.require(
+        inspection.require(
             is_used,
             format!("the list {list} exists, and a rule uses it"),
             format!("no rule drops the list {list}; {}", fix(Probe { port: None, is_ipv6: false })),
@@ -69,13 +70,13 @@ impl Backend for Recent {
             true if !exists || (is_seen("iptables") && !is_seen("ip6tables")) => Some(Match::No),
             _ => Some(rules::covers(&named, probe)),
         };
-        found.coverage(&covers, &fix);
+        inspection.coverage(&covers, &fix);
         if exists {
             let fault = format!("{} cannot be written; run as root", self.path);
-            found.require(opened.is_ok(), "it can be written", fault);
+            inspection.require(opened.is_ok(), "it can be written", fault);
         }
         if rules::containing("iptables", &named).iter().any(|rule| rule.contains("--seconds")) {
-            found.expiry = Expiry::Kernel("the rule's --seconds");
+            inspection.expiry = Expiry::Kernel("the rule's --seconds");
         }
         Ok(())
     }

@@ -1,11 +1,11 @@
-//! What the Linux back ends share.
+//! Reads the rules that `iptables-save` prints, to tell whether they drop from a set or list.
 
 use crate::firewall::coverage::{
     all_conditions, has_interface, has_item, skip, take, words, Match, Probe, JUMP_LIMIT,
 };
 use crate::firewall::tool::Tool;
 
-/// The iptables rules that hold this text. None are seen if they were made with another variant of the tool.
+/// The rules that contain this text. Those made with another variant of iptables are not seen.
 pub fn containing(iptables: &str, text: &str) -> Vec<String> {
     let has_text = |rule: &&str| format!("{rule} ").contains(&format!("{text} "));
     saved_rules(iptables).lines().filter(has_text).map(str::to_owned).collect()
@@ -58,7 +58,7 @@ fn covers_in(saved: &str, text: &str, probe: Probe) -> Match {
     saved.split("\nCOMMIT").map(by_table).max().unwrap_or(Match::No)
 }
 
-/// `text` is None once a rule on the way has matched it.
+/// Whether a chain drops the probe. `text` is None once a rule that led here has matched it.
 fn drops(table: &str, chain: &str, text: Option<&str>, probe: Probe, jumps: u8) -> Match {
     let start = format!("-A {chain}");
     let by_rule = |rule: &str| {
@@ -77,7 +77,7 @@ fn drops(table: &str, chain: &str, text: Option<&str>, probe: Probe, jumps: u8) 
     rules.filter(|rule| rule.starts_with(' ')).filter_map(by_rule).max().unwrap_or(Match::No)
 }
 
-/// A set or list that `sought` does not name could hold anything.
+/// Whether a rule's conditions hold. A set or list that `sought` does not name could hold anything.
 fn applies(conditions: &[&str], sought: &str, probe: Probe) -> Match {
     all_conditions(conditions, &mut |word, rest| {
         let is_negated = word == "!";

@@ -16,14 +16,14 @@ pub fn covers(listing: &str, set: &str, probe: Probe) -> Match {
         .unwrap_or(Match::No)
 }
 
-/// `set` is None once a rule on the way has matched it.
+/// Whether a chain drops the probe. `set` is None once a rule that led here has matched it.
 fn drops(listing: &str, body: &str, set: Option<&str>, probe: Probe, jumps: u8) -> Match {
     let by_rule = |rule: &str| {
         let words = words(rule);
         let conditions = applies(&words, set, probe);
         let set = set.filter(|set| !words.contains(set));
         let is_final = set.is_none() && (words.contains(&"drop") || words.contains(&"reject"));
-        // A verdict map has several.
+        // A rule with a verdict map can jump to several chains.
         let targets = [" jump ", "\tjump ", " goto ", "\tgoto "]
             .iter()
             .flat_map(|verb| rule.split(verb).skip(1))

@@ -5,7 +5,7 @@ use crate::base::network::Network;
 use std::net::SocketAddr;
 
 pub const SETS: [&str; 2] = ["cut4", "cut6"];
-/// Each with its hook, and what else its rules ask of a packet.
+/// Each chain's name, its hook, and a further condition for its rules.
 const CHAINS: [(&str, &str, &str); 2] =
     [("rlockout_cut", "input", ""), ("rlockout_cut_forward", "forward", "ct status dnat ")];
 /// No server waits this long for a login.
@@ -21,7 +21,8 @@ pub fn has_rules(outline: &str) -> bool {
     CHAINS.iter().all(|(name, ..)| has_both(chain(outline, name)))
 }
 
-/// It can be applied twice. The client's own reset passes, since that closes the server's socket.
+/// The script that makes the sets and chains, which can be applied twice. The rules let the
+/// client's own reset pass, since that closes the server's socket.
 pub fn creation(table: &str) -> String {
     let mut script = String::new();
     for (set, kind) in SETS.iter().zip(["ipv4_addr", "ipv6_addr"]) {

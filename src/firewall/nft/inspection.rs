@@ -8,7 +8,7 @@ use crate::firewall::inspection::{Expiry, Inspection};
 use std::collections::BTreeSet;
 
 /// `masks` are those of the sets that the table should have.
-pub fn inspect(table: &str, outline: &str, masks: &BTreeSet<Network>, found: &mut Inspection) {
+pub fn inspect(table: &str, outline: &str, masks: &BTreeSet<Network>, inspection: &mut Inspection) {
     let sets_where = |holds: &dyn Fn(&str) -> bool| -> Vec<String> {
         masks.iter().map(|&mask| set_name(mask)).filter(|set| holds(set)).collect()
     };
@@ -17,19 +17,19 @@ pub fn inspect(table: &str, outline: &str, masks: &BTreeSet<Network>, found: &mu
     let unused = sets_where(&|set| !drops(&for_input, set)).join(", ");
     let start = format!("rlockout -nft {table} < /dev/null");
 
-    found.require(
+    inspection.require(
         !outline.contains("flags dormant"),
         "nftables is on",
         format!("the table inet {table} is dormant; run nft add table inet {table}"),
     );
-    found.require(
+    inspection.require(
         missing.is_empty(),
         format!("the table inet {table} has its sets"),
         format!("the table inet {table} has no set {missing}; start the filter once: {start}"),
     );
     if missing.is_empty() {
         let chain = format!("nft add chain inet {table} {} '{}'", rules::INPUT, rules::INPUT_HOOK);
-        found.require(
+        inspection.require(
             unused.is_empty(),
             "rules drop from them",
             format!("no rule drops from {unused}; have the filter add its own: {chain}; {start}"),
@@ -40,14 +40,14 @@ pub fn inspect(table: &str, outline: &str, masks: &BTreeSet<Network>, found: &mu
             let masks = masks.iter().filter(|mask| mask.is_ipv6() == probe.is_ipv6);
             masks.map(|&mask| coverage::covers(outline, &set_name(mask), probe)).min()
         };
-        found.coverage(&covers, &|probe| {
+        inspection.coverage(&covers, &|probe| {
             let port = probe.port_after(" tcp dport ");
             format!("in the table inet {table}, have an input chain drop{port} from each set")
         });
     }
     if rules::our_masks(outline).next().is_some() {
         let ports = "the published ports of containers";
-        found.require(
+        inspection.require(
             !rules::lacks_forward(outline),
             format!("rules cover {ports}"),
             format!("no rule covers {ports}; have the filter add its own: {start}"),
@@ -55,7 +55,7 @@ pub fn inspect(table: &str, outline: &str, masks: &BTreeSet<Network>, found: &mu
     }
     let has_no_timeout =
         |set: &str| definition(outline, set).is_some() && default_timeout(outline, set).is_none();
-    found.expiry = match sets_where(&has_no_timeout).first() {
+    inspection.expiry = match sets_where(&has_no_timeout).first() {
         Some(set) => Expiry::cron(set, format!("nft flush set inet {table} {set}")),
         None => Expiry::Kernel("the sets' timeout"),
     };

@@ -10,7 +10,7 @@ pub fn mask(is_ipv6: bool, length: u8) -> Network {
     Network::new(ones, length)
 }
 
-/// `host4`, `host6`, `net4_24`, `net6_64`.
+/// The name of the set that holds such a network: `host4`, `host6`, `net4_24`, `net6_64`.
 pub fn set_name(network: Network) -> String {
     let version = if network.is_ipv6() { 6 } else { 4 };
     if network.is_host() {
@@ -52,7 +52,8 @@ pub fn table<'a>(ruleset: &'a str, name: &str) -> &'a str {
     rest.split("\n}").next().unwrap_or(rest)
 }
 
-/// The handles of the table and of its two sets of hosts. The kernel never gives one out twice.
+/// Makes `Table::id` from the handles of the table and of its two sets of hosts. The kernel never
+/// gives a handle out twice.
 pub fn id(table: &str) -> String {
     let handle = |text: Option<&str>| {
         text.and_then(|text| text.lines().next()?.rsplit(' ').next()).unwrap_or("-").to_owned()
@@ -73,7 +74,7 @@ pub fn masks(table: &str) -> impl Iterator<Item = Network> + '_ {
     })
 }
 
-/// A stateless listing gives no time left.
+/// Reads the elements of our sets. A listing made with `-s` has no times left.
 pub fn contents(table: &str) -> Contents {
     let mut contents = Contents::default();
     for mask in masks(table) {

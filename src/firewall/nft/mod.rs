@@ -1,4 +1,5 @@
-//! The nftables table `inet NAME`, with one plain set for each family and prefix length.
+//! The back end for the nftables table `inet NAME`, with one plain set for each family and prefix
+//! length.
 //!
 //! One set with `flags interval` could hold them all, but nft reads all of such a set for every
 //! change, takes quadratic time to refresh its elements, and refuses those that overlap.
@@ -32,9 +33,9 @@ pub struct Nft {
     table: TableName,
     kills: bool,
     cuts: bool,
-    /// The sets for cuts may be newer than `outline`.
+    /// A cut has been made, so the sets for cuts may exist although `outline` lacks them.
     has_cut: bool,
-    /// The masks of the sets that we use.
+    /// The netmask of each set that is in use. A mask stands for a family and a prefix length.
     masks: BTreeSet<Network>,
     /// The table without its elements, as `prepare` last left it.
     outline: String,
@@ -61,21 +62,21 @@ impl Nft {
         self.tool.run(&["-f", "-"], script).map(drop)
     }
 
-    /// The table without its elements; empty if there is none. `list table` would read every
-    /// element, even with `-t`.
+    /// Lists the table without its elements, or gives nothing if there is no table. `list table`
+    /// would read every element, even with `-t`.
     fn read_outline(&self) -> Outcome<String> {
         let ruleset = self.tool.run(&["-t", "-a", "list", "ruleset", "inet"], "")?;
         Ok(listing::table(&ruleset, self.table.as_str()).to_owned())
     }
 
-    /// What is lacking of a set and its rules. A set that is not beside our chain is someone's own,
-    /// and gets none.
+    /// The script that makes whatever is missing of a set and its rules. In a table without our
+    /// chain an existing set is the administrator's, and gets no rule.
     fn missing_parts(&self, mask: Network, outline: &str, has_our_chain: bool) -> String {
         let (table, set) = (self.table.as_str(), set_name(mask));
         let kind = if mask.is_ipv6() { "ipv6_addr" } else { "ipv4_addr" };
         let rules = rules::input(table, mask, self.kills);
         match definition(outline, &set) {
-            // `create` fails the whole script if another process was first, so no rule is added twice.
+            // `create` fails the whole script if the set exists by now, so no rule is added twice.
             None => format!(
                 "create set inet {table} {set} {{ type {kind}; flags timeout; timeout 1d; }}\n{rules}"
             ),
@@ -84,8 +85,8 @@ impl Nft {
         }
     }
 
-    /// Each has a call of its own, so that a kernel which refuses one still blocks. `inspect` and
-    /// the next cut tell of a refusal.
+    /// Adds the chains for published ports and for cuts. Each has its own call, so that a kernel
+    /// which refuses one still blocks. `inspect` and the next cut report a refusal.
     fn complete_other_chains(&self) {
         let (table, outline) = (self.table.as_str(), &self.outline);
         if rules::lacks_forward(outline) {
@@ -96,7 +97,8 @@ impl Nft {
         }
     }
 
-    /// Whether the table itself ends connections. An administrator's own gains no rule for that.
+    /// Whether the table's rules reset connections. No such rule is added to an administrator's
+    /// table.
     fn resets(&self) -> bool {
         self.cuts && is_ours(&self.outline)
     }
@@ -110,7 +112,7 @@ impl Nft {
         self.apply(elements)
     }
 
-    /// Or a new connection that happens to come from the same port would be reset.
+    /// Ends the cuts of unblocked networks, or a new connection from the same port would be reset.
     fn remove_cuts(&self, networks: &[Network]) -> Outcome {
         let table = self.table.as_str();
         let Some(set) = networks.first().map(|it| cuts::SETS[usize::from(it.is_ipv6())]) else {
@@ -124,7 +126,7 @@ impl Nft {
         tolerate(removed, &["no such file"])
     }
 
-    /// Says how connections will be ended.
+    /// Names the method of cutting that would work.
     fn test_cuts(&self, outline: &str) -> Outcome<&'static str> {
         let table = self.table.as_str();
         let script = format!("add table inet {table}\n{}", cuts::creation(table));
@@ -137,7 +139,7 @@ impl Nft {
         }
     }
 
-    /// Each element comes with its own timeout, if it needs one.
+    /// The script that adds or deletes these elements, with one statement for each set.
     fn statements(&self, verb: &str, elements: impl Iterator<Item = Element>) -> String {
         let mut elements: Vec<Element> = elements.collect();
         sort_by_key(&mut elements, |(network, _)| network.length());
@@ -251,18 +253,19 @@ impl Backend for Nft {
         }
         match self.reset(&elements) {
             // The rules close the server's socket only when it next sends, and until then an idle
-            // one holds a slot of sshd's MaxStartups. So ss is tried for all, but needed only for pids.
+            // one holds a slot of sshd's MaxStartups. So ss is always tried, though only a cut by
+            // pid needs it.
             Ok(()) => ss::cut(cuts).or_else(|it| if needs_ss { Err(it) } else { Ok(()) }),
             Err(refusal) => ss::cut(cuts).map_err(|_| refusal),
         }
     }
 
-    fn inspect(&self, found: &mut Inspection) -> Outcome {
+    fn inspect(&self, inspection: &mut Inspection) -> Outcome {
         let outline = self.read_outline()?;
-        found.tool_works(&self.tool);
-        inspection::inspect(self.table.as_str(), &outline, &self.masks, found);
+        inspection.tool_works(&self.tool);
+        inspection::inspect(self.table.as_str(), &outline, &self.masks, inspection);
         if self.cuts {
-            found.add(connections::finding(self, self.test_cuts(&outline)));
+            inspection.add(connections::finding(self, self.test_cuts(&outline)));
         }
         Ok(())
     }

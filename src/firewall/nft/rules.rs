@@ -39,7 +39,8 @@ pub fn lacks_forward(outline: &str) -> bool {
     our_masks(outline).any(|mask| !uses(outline, FORWARD, mask))
 }
 
-/// The whole chain, so that it can be applied twice. What is merely routed is left alone.
+/// The script that writes the whole forward chain anew, so it can be applied twice. Its rules match
+/// only DNAT, and leave routed packets alone.
 pub fn forward(table: &str, outline: &str, kills: bool) -> String {
     let start = format!("{table} {FORWARD} ct status dnat");
     let rules: String = our_masks(outline).map(|mask| rules(&start, mask, kills)).collect();
@@ -49,7 +50,7 @@ pub fn forward(table: &str, outline: &str, kills: bool) -> String {
     )
 }
 
-/// A rule for published ports must not pass for one that guards the host itself.
+/// Leaves out the forward chain, whose rules do not guard the host itself.
 pub fn without_forward(outline: &str) -> String {
     outline.replacen(chain(outline, FORWARD), "", 1)
 }
