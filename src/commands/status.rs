@@ -42,31 +42,26 @@ pub fn run(form: Form, settings: Settings) -> Result<(), Error> {
                 || contents.holds(network)
         });
     }
+    let rows = if std::io::stdout().is_terminal() { ROWS_ON_A_TERMINAL } else { usize::MAX };
     super::print(&match form {
-        Form::Text => status.text(if std::io::stdout().is_terminal() {
-            ROWS_ON_A_TERMINAL
-        } else {
-            usize::MAX
-        }),
+        Form::Text => status.text(rows),
         Form::Json => export::json(&status),
         Form::Prometheus => export::prometheus(&status),
     })
 }
 
-/// The settings were read without regard to trust, which matters only now that a program is to
-/// be run. The program itself is checked at each call.
+/// `-status` reads its configuration file without checking its permissions. They are checked here,
+/// before a program that the file may name is run.
 fn ask_the_firewall(settings: &Settings) -> Result<Contents, String> {
     let backend = settings.firewall.as_ref().ok_or("none is named")?.backend();
     if let Some(path) = settings.configuration.as_ref().map(|it| &it.path) {
-        let facts = path.metadata().map_err(|cause| format!("{}: {cause}", path.display()))?;
-        sys::check_configuration(path, &facts)?;
+        let metadata = path.metadata().map_err(|cause| format!("{}: {cause}", path.display()))?;
+        sys::check_configuration(path, &metadata)?;
     }
     if !backend.abilities().lists {
         return Err("it has no way to list its entries".to_owned());
     }
-    backend
-        .list_for_status()
-        .map_err(|refusal| firewall::explain(&*backend, &refusal, "try -check"))
+    backend.list_for_status().map_err(|it| firewall::explain(&*backend, &it, "try -check"))
 }
 
 fn ask_the_ledger(settings: &Settings) -> Result<Status, Error> {
@@ -87,7 +82,8 @@ fn ask_the_ledger(settings: &Settings) -> Result<Status, Error> {
     Ok(describe(state, filters.len(), known, policy))
 }
 
-/// Keeps every failure that one of the filters may count, and ignores whom any of them ignores.
+/// Makes one policy that keeps every failure that any filter may count, and ignores whom any
+/// ignores.
 fn joint_policy(filters: &[Profile]) -> Option<Policy> {
     let (first, others) = filters.split_first()?;
     let mut joint = first.policy.clone();
@@ -108,7 +104,7 @@ fn joint_policy(filters: &[Profile]) -> Option<Policy> {
     Some(joint)
 }
 
-/// By the ledger alone.
+/// The status as the ledger alone gives it. The caller adds what the firewall holds.
 pub fn describe(path: PathBuf, running: usize, state: State, policy: &Policy) -> Status {
     let State { mut ledger, summary, saved, .. } = state;
     let clock = Clock::resume(saved.as_ref());

@@ -2,7 +2,8 @@
 //!
 //! A rule that names an interface or one of this host's addresses is taken to name the right one.
 
-/// The least of a rule's conditions is the rule's, and the greatest of the rules is the firewall's.
+/// Whether a rule applies. The values are ordered so that `min` joins the conditions of one rule,
+/// and `max` joins several rules.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Match {
     No,
@@ -47,12 +48,12 @@ impl Probe {
         }
     }
 
-    /// For the text of a rule: `before` and the port, or nothing.
+    /// Gives `before` and the port for use in a message, or nothing if there is no port.
     pub fn port_after(self, before: &str) -> String {
         self.port.map_or(String::new(), |port| format!("{before}{port}"))
     }
 
-    /// `list` has numbers, names and ranges, such as `{ ssh, 2000-2222 }`.
+    /// Whether the port is in `list`, which has numbers, names and ranges: `{ ssh, 2000-2222 }`.
     pub fn has_port(self, list: &str, is_negated: bool) -> Match {
         let Some(port) = self.port else {
             return Match::Yes;
@@ -99,32 +100,33 @@ pub fn has_interface(name: &str) -> Match {
 /// A rule's words up to its comment. What is in quotes, braces or brackets is one word.
 pub fn words(rule: &str) -> Vec<&str> {
     let (mut depth, mut is_quoted) = (0u32, false);
-    let is_gap = |sign: char| {
-        match sign {
+    let is_gap = |character: char| {
+        match character {
             '"' => is_quoted = !is_quoted,
             '{' | '(' if !is_quoted => depth += 1,
             '}' | ')' if !is_quoted => depth = depth.saturating_sub(1),
             _ => {}
         }
-        sign.is_whitespace() && depth == 0 && !is_quoted
+        character.is_whitespace() && depth == 0 && !is_quoted
     };
     let words = rule.split(is_gap).filter(|word| !word.is_empty());
     words.take_while(|word| !["#", "//"].contains(word)).collect()
 }
 
-/// Gives `judge` each keyword and the words after it, of which it takes those that are the keyword's.
+/// Whether all of a rule's conditions hold. `evaluate` is given each keyword and the words after
+/// it, and takes those words that belong to the keyword.
 pub fn all_conditions<'a>(
     mut words: &[&'a str],
-    judge: &mut dyn FnMut(&'a str, &mut &[&'a str]) -> Match,
+    evaluate: &mut dyn FnMut(&'a str, &mut &[&'a str]) -> Match,
 ) -> Match {
     let mut least = Match::Yes;
     while !words.is_empty() {
-        least = least.min(judge(take(&mut words), &mut words));
+        least = least.min(evaluate(take(&mut words), &mut words));
     }
     least
 }
 
-/// The next word; empty at the end.
+/// Takes the next word, which is empty at the end of the rule.
 pub fn take<'a>(words: &mut &[&'a str]) -> &'a str {
     let (first, rest) = words.split_first().unwrap_or((&"", &[]));
     *words = rest;

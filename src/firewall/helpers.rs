@@ -1,6 +1,6 @@
-//! lockout's helper programs, which take addresses as arguments.
+//! The back end that runs `FLUSH`, `BLOCK` and `UNBLOCK` helpers, as the lockout daemon does.
 
-use super::inspection::{Finding, Grade, Inspection};
+use super::inspection::{Finding, Inspection};
 use super::refusal::{Outcome, Refusal};
 use super::tool::Tool;
 use super::{Abilities, Backend, Entry, Table};
@@ -8,7 +8,7 @@ use crate::base::network::Network;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Helpers {
-    /// Taken out once it has run.
+    /// This becomes None once it has run, so that it runs only once.
     pub flush: Option<Tool>,
     pub block: Tool,
     pub unblock: Option<Tool>,
@@ -37,18 +37,15 @@ impl Backend for Helpers {
     }
 
     fn remove(&mut self, networks: &[Network]) -> Outcome {
-        let missing =
-            || Refusal { words: "there is no UNBLOCK helper".to_owned(), is_general: true };
+        let missing = || Refusal::general("there is no UNBLOCK helper");
         call(self.unblock.as_ref().ok_or_else(missing)?, networks.iter().copied())
     }
 
-    /// That they are there and executable was checked with the configuration.
-    fn inspect(&self, found: &mut Inspection) -> Outcome {
-        let text = format!(
-            "cannot tell what {} does to the firewall; try it by hand",
-            self.block.program.display()
-        );
-        found.findings.push(Finding::new(Grade::Warning, text));
+    /// The settings have already checked that the helpers exist and are executable.
+    fn inspect(&self, inspection: &mut Inspection) -> Outcome {
+        let helper = self.block.program.display();
+        let text = format!("cannot tell what {helper} does to the firewall; try it by hand");
+        inspection.add(Finding::warning(text));
         Ok(())
     }
 

@@ -1,10 +1,11 @@
-//! The networks about which the firewall has yet to be told: each once, in lanes by urgency.
+//! The queue of networks whose entries the firewall has yet to be told of. A network is in it at
+//! most once, in one of several lanes.
 
 use crate::base::hash::Key;
 use crate::base::network::Network;
 use lru::LruCache;
 
-/// The most urgent first.
+/// Why a network is waiting. The most urgent lane comes first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Lane {
     New,
@@ -22,7 +23,7 @@ pub const READY_LANES: [Lane; 4] = [Lane::New, Lane::Split, Lane::Changed, Lane:
 
 type Fifo = LruCache<Network, (), Key>;
 
-fn empty_lane() -> Fifo {
+fn empty_fifo() -> Fifo {
     LruCache::unbounded_with_hasher(Key::random())
 }
 
@@ -30,12 +31,12 @@ pub struct Queue([Fifo; 5]);
 
 impl Default for Queue {
     fn default() -> Self {
-        Self(std::array::from_fn(|_| empty_lane()))
+        Self(std::array::from_fn(|_| empty_fifo()))
     }
 }
 
 impl Queue {
-    /// Moves it, if it waits in another lane.
+    /// Adds the network at the back of a lane, and takes it out of any other.
     pub fn push(&mut self, lane: Lane, network: Network) {
         if !self.0[lane as usize].contains(&network) {
             self.remove(&network);
@@ -52,8 +53,8 @@ impl Queue {
         let fifo = &mut self.0[lane as usize];
         let first = fifo.pop_lru().map(|(network, ())| network);
         if first.is_some() && fifo.is_empty() {
-            // Gives back the memory of a burst.
-            *fifo = empty_lane();
+            // A new map frees the memory that a burst made the old one take.
+            *fifo = empty_fifo();
         }
         first
     }

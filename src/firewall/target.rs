@@ -1,8 +1,9 @@
 //! Which firewall and table were chosen, as checked values.
 
-use super::cutting::Method;
+use super::connections::Cutter;
 use super::helpers::Helpers;
 use super::tool::Tool;
+use crate::base::event::is_valid_name;
 use crate::base::text::shown;
 
 /// A name that is safe on a command line, in a tool's script and as part of a file name.
@@ -11,10 +12,7 @@ pub struct TableName(String);
 
 impl TableName {
     fn new(name: &str, longest: usize) -> Result<Self, String> {
-        if !crate::base::event::is_valid_name(name)
-            || name.len() > longest
-            || name.starts_with(['-', '.'])
-        {
+        if !is_valid_name(name) || name.len() > longest || name.starts_with(['-', '.']) {
             return Err(format!(
                 "{} is not a table name: use up to {longest} letters, digits, _ and -",
                 shown(name)
@@ -38,7 +36,7 @@ pub enum Target {
     Nft(TableName),
     Recent(TableName),
     Helpers(Helpers),
-    /// A collector needs none.
+    /// No firewall, which only a collector may have.
     Absent,
 }
 
@@ -50,32 +48,33 @@ pub const FLAGS: [&str; 7] = ["pf", "ipfw", "ipfwtbl", "npf", "ipset", "nft", "r
 pub struct Firewall {
     pub target: Target,
     pub tool: Option<Tool>,
-    /// A block ends all of the network's connections, or those on which a login has failed.
+    /// With `kills` a block ends all of the network's connections, and with `cuts` only those on
+    /// which a login has failed.
     pub kills: bool,
     pub cuts: bool,
-    /// For IPv4 and for IPv6.
+    /// The prefix lengths by which IPv4 and IPv6 addresses are blocked.
     pub prefixes: (u8, u8),
+}
+
+fn rule_number(text: &str) -> Result<u16, &'static str> {
+    match text.parse() {
+        Ok(u16::MAX) => {
+            Err("65535 is ipfw's default rule, and takes no other: give a rule number such as 40")
+        }
+        Ok(number @ 1..) => Ok(number),
+        _ => Err("it takes a rule number from 1 to 65534, such as 40; for a table use -ipfwtbl"),
+    }
 }
 
 impl Target {
     pub fn parse(flag: &str, value: &str) -> Result<Self, String> {
         Ok(match flag {
             "pf" => Self::Pf(TableName::new(value, 31)?),
-            "ipfw" => Self::IpfwRule(match value.parse() {
-                Ok(u16::MAX) => return Err(
-                    "65535 is ipfw's default rule, and takes no other: give a rule number such as 40"
-                        .to_owned(),
-                ),
-                Ok(number @ 1..) => number,
-                _ => return Err(
-                    "it takes a rule number from 1 to 65534, such as 40; for a table use -ipfwtbl"
-                        .to_owned(),
-                ),
-            }),
+            "ipfw" => Self::IpfwRule(rule_number(value)?),
             "ipfwtbl" if value == "all" => return Err("to ipfw, all means every table".to_owned()),
             "ipfwtbl" => Self::IpfwTable(TableName::new(value, 63)?),
             "npf" => Self::Npf(TableName::new(value, 31)?),
-            // One less than ipset allows, for the 6 of the IPv6 set.
+            // ipset allows 31 bytes, and the IPv6 set's name adds a 6.
             "ipset" => Self::Ipset(TableName::new(value, 30)?),
             "nft" if value.starts_with(|first: char| first.is_ascii_digit()) => {
                 return Err("the name of an nft table cannot start with a digit".to_owned());
@@ -94,42 +93,36 @@ impl Target {
         }
     }
 
-    /// None if the firewall needs no help to end single connections.
-    pub fn cut_method(&self) -> Option<Method> {
+    /// The tool that ends single connections. nft needs none, since its rules can.
+    pub fn cutter(&self) -> Option<Cutter> {
         match self {
             Self::Nft(_) | Self::Absent => None,
-            Self::Ipset(_) | Self::Recent(_) => Some(Method::Ss),
-            Self::Helpers(_) if crate::sys::IS_LINUX => Some(Method::Ss),
+            Self::Ipset(_) | Self::Recent(_) => Some(Cutter::Ss),
+            Self::Helpers(_) if crate::sys::IS_LINUX => Some(Cutter::Ss),
             Self::Pf(_)
             | Self::IpfwRule(_)
             | Self::IpfwTable(_)
             | Self::Npf(_)
-            | Self::Helpers(_) => Some(Method::Tcpdrop),
+            | Self::Helpers(_) => Some(Cutter::Tcpdrop),
         }
     }
 
-    /// Such as `lockout.pf`. Its state file is named after it, unless another is given.
+    /// A name such as `lockout.pf`, after which the default state file is named.
     pub fn name(&self) -> String {
-        let (kind, name) = match self {
+        let (name, kind) = match self {
             Self::Absent => return "collector".to_owned(),
-            Self::Pf(table) => ("pf", table.0.clone()),
-            Self::IpfwRule(number) => ("ipfw", number.to_string()),
-            Self::IpfwTable(table) => ("ipfwtbl", table.0.clone()),
-            Self::Npf(table) => ("npf", table.0.clone()),
-            Self::Ipset(set) => ("ipset", set.0.clone()),
-            Self::Nft(table) => ("nft", table.0.clone()),
-            Self::Recent(list) => ("recent", list.0.clone()),
-            Self::Helpers(helpers) => (
-                "helper",
-                helpers
-                    .block
-                    .program
-                    .file_stem()
-                    .unwrap_or_default()
-                    .to_string_lossy()
-                    .into_owned(),
-            ),
+            Self::IpfwRule(number) => return format!("{number}.ipfw"),
+            Self::Helpers(helpers) => {
+                let program = helpers.block.program.file_stem().unwrap_or_default();
+                return format!("{}.helper", program.to_string_lossy());
+            }
+            Self::Pf(table) => (table, "pf"),
+            Self::IpfwTable(table) => (table, "ipfwtbl"),
+            Self::Npf(table) => (table, "npf"),
+            Self::Ipset(set) => (set, "ipset"),
+            Self::Nft(table) => (table, "nft"),
+            Self::Recent(list) => (list, "recent"),
         };
-        format!("{name}.{kind}")
+        format!("{}.{kind}", name.0)
     }
 }

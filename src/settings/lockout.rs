@@ -1,7 +1,7 @@
 //! The directives that come from the lockout daemon's configuration file.
 
 use super::conflict::Conflict;
-use super::trust;
+use super::programs;
 use crate::base::text::number;
 use crate::base::time::{parse_length, parse_positive_length, Millis, DAY};
 use crate::firewall::helpers::Helpers;
@@ -29,7 +29,7 @@ const DEFAULT_MAX_ARGUMENTS: usize = 100;
 
 #[derive(Default)]
 pub struct Lockout {
-    /// The configuration file's.
+    /// The directory of the configuration file.
     pub directory: PathBuf,
     pub pipe: Option<PathBuf>,
     pub log: Option<PathBuf>,
@@ -61,7 +61,8 @@ impl Lockout {
         Ok(())
     }
 
-    /// A relative path is from the file's directory if it is there, since syslogd's child works in `/`.
+    /// A relative path starts from the configuration file's directory if the program is there,
+    /// since syslogd's child works in `/`.
     pub fn helper(&self, command: &str) -> Result<Tool, String> {
         let mut tool = Tool::parse(command)?;
         let beside_the_file = self.directory.join(&tool.program);
@@ -86,23 +87,19 @@ impl Lockout {
                 (vec![DEFAULT_BAN], self.jitter.unwrap_or(DEFAULT_JITTER));
         }
         if self.block.is_none() && (self.flush.is_some() || self.unblock.is_some()) {
-            return Err(Conflict::new(
-                &["unblock", "flush"],
-                "FLUSH and UNBLOCK need a BLOCK helper",
-            ));
+            let cause = "FLUSH and UNBLOCK need a BLOCK helper";
+            return Err(Conflict::new(&["unblock", "flush"], cause));
         }
         Ok(())
     }
 
-    /// If they `will_run`, they must be there and be trustworthy.
+    /// Helpers that `will_run` must exist, and be safe from other users.
     pub fn helpers(&self, will_run: bool) -> Result<Option<Helpers>, Conflict> {
         let all: [(&'static [&'static str], &Option<Tool>); 3] =
             [(&["flush"], &self.flush), (&["block"], &self.block), (&["unblock"], &self.unblock)];
-        for (setting, tool) in all {
-            tool.iter()
-                .filter(|_| will_run)
-                .try_for_each(trust::check_helper)
-                .map_err(|cause| Conflict::new(setting, cause))?;
+        for (setting, tool) in all.into_iter().filter(|_| will_run) {
+            let checked = tool.iter().try_for_each(programs::check_helper);
+            checked.map_err(|cause| Conflict::new(setting, cause))?;
         }
         Ok(self.block.clone().map(|block| Helpers {
             flush: self.flush.clone(),
