@@ -29,7 +29,7 @@ impl Site {
 
     /// The script runs in the site's folder. It is copied by another process: a file that this one
     /// held open for writing might not run.
-    pub fn lay_script(&self, name: &str, body: &str) {
+    pub fn write_script(&self, name: &str, body: &str) {
         let text = format!("{name}.text");
         self.append(&text, &format!("#!/bin/sh\ncd \"${{0%/*}}\"\n{body}\n"));
         run(Command::new("install")

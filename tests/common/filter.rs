@@ -10,6 +10,7 @@ use std::process::{Command, Stdio};
 
 pub const EX_USAGE: i32 = 64;
 pub const EX_UNAVAILABLE: i32 = 69;
+pub const EX_CONFIG: i32 = 78;
 
 /// `-spare` on a BSD, unless `flags` settle the matter. `-tool` replaces only the firewall's tool,
 /// so the filter would run the machine's own tcpdrop.

@@ -76,7 +76,7 @@ impl Site {
         self.scratch.path("folder/state")
     }
 
-    pub fn lay_state(&self, contents: impl AsRef<[u8]>) {
+    pub fn write_state(&self, contents: impl AsRef<[u8]>) {
         std::fs::create_dir_all(self.scratch.path("folder")).unwrap();
         std::fs::write(self.state(), contents).unwrap();
     }

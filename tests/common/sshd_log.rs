@@ -12,7 +12,7 @@ pub fn wrong_passwords(address: &str, count: usize) -> String {
     passwords("Failed", "root", address, count)
 }
 
-pub fn typos(user: &str, address: &str, count: usize) -> String {
+pub fn wrong_passwords_for(user: &str, address: &str, count: usize) -> String {
     passwords("Failed", user, address, count)
 }
 
@@ -36,7 +36,7 @@ pub fn attacks(addresses: &[impl AsRef<str>]) -> String {
 }
 
 /// As many different addresses as are wanted, up to four million.
-pub fn crowd(numbers: Range<u32>) -> Vec<String> {
+pub fn many_addresses(numbers: Range<u32>) -> Vec<String> {
     let first = Ipv4Addr::new(100, 64, 0, 0).to_bits();
     numbers.map(|number| Ipv4Addr::from_bits(first + number).to_string()).collect()
 }

@@ -1,4 +1,4 @@
-//! Makes and changes state files, to stand for a history that would take too long to live through.
+//! Makes and changes state files, to stand for a history that would take too long to run.
 
 use super::site::Site;
 use std::fs;
@@ -32,7 +32,7 @@ impl Site {
         let clock = text.lines().rev().find_map(|line| line.strip_prefix("clock "));
         let (now, others) = clock.expect("a clock record").split_once(' ').unwrap();
         let later = now.parse::<u64>().unwrap() + seconds * 1000;
-        self.lay_state(format!("{text}clock {later} {others}\n"));
+        self.write_state(format!("{text}clock {later} {others}\n"));
     }
 
     /// Passes time to show that the address is banned for so long from now, within ten minutes.

@@ -39,7 +39,7 @@ impl Syslogd {
     /// Writes lines as fast as the pipe takes them.
     /// It waits where syslogd would lose a line, since on a busy machine any reader falls behind.
     #[track_caller]
-    pub fn pour(&mut self, lines: &str) {
+    pub fn send_without_loss(&mut self, lines: &str) {
         let (pipe, _) = self.child.get_or_insert_with(|| open_pipe(&self.command, &self.log));
         for line in lines.split_inclusive('\n') {
             let written = wait_for("room in the pipe", || match pipe.write(line.as_bytes()) {

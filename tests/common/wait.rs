@@ -3,24 +3,24 @@
 use std::time::{Duration, Instant};
 
 /// Longer than a tool's deadline plus the longest pause between retries.
-const PATIENCE: Duration = Duration::from_secs(40);
+const TIMEOUT: Duration = Duration::from_secs(40);
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 /// Lengthens a timeout by the factor in `RLOCKOUT_TEST_SLOWDOWN`, for a slow or emulated machine.
-pub fn stretched(timeout: Duration) -> Duration {
+pub fn scaled(timeout: Duration) -> Duration {
     let Some(text) = std::env::var_os("RLOCKOUT_TEST_SLOWDOWN") else { return timeout };
     let factor = text.to_str().and_then(|it| it.parse::<u32>().ok()).filter(|&it| it > 0);
     timeout * factor.expect("RLOCKOUT_TEST_SLOWDOWN must be a whole number from 1")
 }
 
-/// Like `stretched`, for timeout(1).
-pub fn stretched_seconds(seconds: u64) -> String {
-    stretched(Duration::from_secs(seconds)).as_secs().to_string()
+/// Like `scaled`, for timeout(1).
+pub fn scaled_seconds(seconds: u64) -> String {
+    scaled(Duration::from_secs(seconds)).as_secs().to_string()
 }
 
 #[track_caller]
 pub fn wait_for<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
-    let deadline = Instant::now() + stretched(PATIENCE);
+    let deadline = Instant::now() + scaled(TIMEOUT);
     loop {
         if let Some(found) = attempt() {
             return found;

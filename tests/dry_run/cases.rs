@@ -12,11 +12,16 @@ pub struct Case {
     pub expected: BTreeMap<String, RangeInclusive<i64>>,
     pub log: Vec<u8>,
     /// The numbers of the lines that give no row.
-    pub passed_over: BTreeSet<usize>,
+    pub without_row: BTreeSet<usize>,
 }
 
-/// The files `FOLDER/*.KIND` beside this one.
-pub fn read(folder: &str, kind: &str) -> Vec<Case> {
+pub fn counting_cases() -> Vec<Case> {
+    read("cases", "cases", 1538)
+}
+
+/// The files `FOLDER/*.KIND` beside this one. `count` is exact, since a lower bound goes stale and
+/// then lets cases drop out unnoticed.
+pub fn read(folder: &str, kind: &str, count: usize) -> Vec<Case> {
     let folder = format!("{}/tests/dry_run/{folder}", env!("CARGO_MANIFEST_DIR"));
     let folder = std::fs::read_dir(folder).unwrap();
     let mut paths: Vec<_> = folder.map(|entry| entry.unwrap().path()).collect();
@@ -31,13 +36,15 @@ pub fn read(folder: &str, kind: &str) -> Vec<Case> {
         let stem = name.strip_suffix(&format!(".{kind}"));
         parse(stem.unwrap_or_else(|| panic!("{name} is no .{kind}")), &std::fs::read(path).unwrap())
     };
-    paths.iter().flat_map(cases_of).collect()
+    let cases: Vec<_> = paths.iter().flat_map(cases_of).collect();
+    assert_eq!(cases.len(), count, "the number of cases in *.{kind}; if it is meant, update it");
+    cases
 }
 
 fn parse(name: &str, file: &[u8]) -> Vec<Case> {
     let mut cases: Vec<Case> = Vec::new();
     // Each text of a `#~`, and whether a line has held it.
-    let mut routine: Vec<(String, bool)> = Vec::new();
+    let mut file_marks: Vec<(String, bool)> = Vec::new();
     for line in file.split(|&byte| byte == b'\n').filter(|line| !line.is_empty()) {
         let text = String::from_utf8_lossy(line);
         if let Some(title) = text.strip_prefix("## ") {
@@ -46,28 +53,31 @@ fn parse(name: &str, file: &[u8]) -> Vec<Case> {
         }
         let Some(case) = cases.last_mut() else {
             assert!(text.starts_with('#'), "{name}: a line before the first case: {text}");
-            routine.extend(text.strip_prefix("#~ ").map(|it| (it.to_owned(), false)));
+            file_marks.extend(text.strip_prefix("#~ ").map(|it| (it.to_owned(), false)));
             continue;
         };
         if let Some(flags) = text.strip_prefix("#! ") {
+            assert!(case.flags.is_empty(), "{} has flags twice", case.title);
             case.flags = flags.to_owned();
         } else if let Some(client) = text.strip_prefix("#= ") {
             let (address, count) = client.split_once(' ').unwrap();
             let (low, high) = count.split_once("..").unwrap_or((count, count));
-            case.expected.insert(address.to_owned(), low.parse().unwrap()..=high.parse().unwrap());
+            let range = low.parse().unwrap()..=high.parse().unwrap();
+            let earlier = case.expected.insert(address.to_owned(), range);
+            assert!(earlier.is_none(), "{} has {address} twice", case.title);
         } else if let Some(numbers) = text.strip_prefix("#- ") {
-            case.passed_over.extend(numbers.split(' ').map(|it| it.parse::<usize>().unwrap()));
+            case.without_row.extend(numbers.split(' ').map(|it| it.parse::<usize>().unwrap()));
         } else {
             case.log.extend([line, b"\n"].concat());
-            for (_, is_used) in routine.iter_mut().filter(|(it, _)| text.contains(it)) {
+            for (_, is_used) in file_marks.iter_mut().filter(|(it, _)| text.contains(it)) {
                 *is_used = true;
-                case.passed_over.insert(line_count(&case.log));
+                case.without_row.insert(line_count(&case.log));
             }
         }
     }
     assert!(!cases.is_empty(), "{name} has no case");
     cases.iter().for_each(|case| assert!(!case.log.is_empty(), "{} has no line", case.title));
-    routine.iter().for_each(|(text, is_used)| assert!(is_used, "{name}: no line has {text}"));
+    file_marks.iter().for_each(|(text, is_used)| assert!(is_used, "{name}: no line has {text}"));
     cases
 }
 
@@ -80,6 +90,12 @@ struct Row {
     address: String,
     failures: i64,
     rule: String,
+}
+
+impl Row {
+    fn set(&self) -> &str {
+        self.rule.split('.').next().unwrap()
+    }
 }
 
 fn explain(flags: &str, log: &[u8]) -> Vec<Row> {
@@ -97,16 +113,17 @@ pub fn faults(case: &Case, flags: &str, log: &[u8]) -> Vec<String> {
 }
 
 fn wrong_counts(case: &Case, rows: &[Row]) -> Vec<String> {
-    let mut charged: BTreeMap<&str, i64> = BTreeMap::new();
+    let mut totals: BTreeMap<&str, i64> = BTreeMap::new();
     let mut faults = Vec::new();
     for Row { address, failures, .. } in rows {
-        *charged.entry(address).or_default() += failures;
+        *totals.entry(address).or_default() += failures;
         if *failures > 0 && !case.expected.contains_key(address) {
-            faults.push(format!("{}: charges {address}, which is not the client", case.title));
+            faults
+                .push(format!("{}: counts against {address}, which is not the client", case.title));
         }
     }
     for (address, right) in &case.expected {
-        let total = charged.get(address.as_str()).copied().unwrap_or(0);
+        let total = totals.get(address.as_str()).copied().unwrap_or(0);
         if !right.contains(&total) {
             faults.push(format!("{}: {address} has {total}, not {right:?}", case.title));
         }
@@ -123,20 +140,30 @@ fn wrong_lines(case: &Case, rows: &[Row]) -> Vec<String> {
         true => format!("{}: line {line} is not recognised, and has no mark", case.title),
         false => format!("{}: line {line} is marked, but gives a row or is missing", case.title),
     };
-    unknown.symmetric_difference(&case.passed_over).map(fault).collect()
+    unknown.symmetric_difference(&case.without_row).map(fault).collect()
+}
+
+pub fn built_in_sets() -> BTreeSet<String> {
+    let listing = run("-service list", "").stdout;
+    let mut sets: BTreeSet<_> =
+        listing.lines().filter_map(|it| it.split(' ').next().map(String::from)).collect();
+    assert!(sets.remove("") && sets.contains("sshd"));
+    sets
+}
+
+/// The sets that have a rule for a line of this log.
+pub fn sets_that_read(flags: &str, log: &[u8]) -> BTreeSet<String> {
+    explain(flags, log).iter().map(|row| row.set().to_owned()).collect()
 }
 
 #[test]
 fn every_case_gives_its_counts_and_every_set_has_a_case() {
-    let listing = run("-service list", "").stdout;
-    let mut unseen: BTreeSet<&str> =
-        listing.lines().filter_map(|it| it.split(' ').next()).collect();
-    assert!(unseen.remove("") && unseen.contains("sshd"));
+    let mut unseen = built_in_sets();
     let mut wrong = Vec::new();
-    for case in read("cases", "cases") {
+    for case in counting_cases() {
         let rows = explain(&case.flags, &case.log);
         wrong.extend([wrong_counts(&case, &rows), wrong_lines(&case, &rows)].concat());
-        unseen.retain(|set| rows.iter().all(|row| row.rule.split('.').next() != Some(set)));
+        unseen.retain(|set| rows.iter().all(|row| row.set() != set));
     }
     wrong.extend(unseen.iter().map(|set| format!("no case has a line of the set {set}")));
     assert!(wrong.is_empty(), "{}", wrong.join("\n"));
@@ -167,25 +194,27 @@ fn selecting_every_service_changes_no_count() {
             .lines()
             .any(|line| line.starts_with(&format!("{name} ")) && !line.ends_with("(not in all)"))
     };
-    let mut wrong = Vec::new();
-    for case in read("cases", "cases") {
+    let (cases, mut checked, mut wrong) = (counting_cases(), 0, Vec::new());
+    for case in &cases {
         let mut flags: Vec<&str> = case.flags.split_whitespace().collect();
         let named = flags
             .iter()
             .position(|flag| *flag == "-service")
             .map(|at| flags.drain(at..at + 2).nth(1).unwrap());
         if named.is_none_or(|names| names.split(',').all(|name| name == "all" || is_in_all(name))) {
-            wrong.extend(faults(&case, &format!("-service all {}", flags.join(" ")), &case.log));
+            wrong.extend(faults(case, &format!("-service all {}", flags.join(" ")), &case.log));
+            checked += 1;
         }
     }
     assert!(is_in_all("postfix") && !is_in_all("named"));
+    assert!(checked > cases.len() * 3 / 4, "only {checked} cases use the sets of `all`");
     assert!(wrong.is_empty(), "{}", wrong.join("\n"));
 }
 
 #[test]
 fn recorded_sshd_logs_give_their_counts_without_headers() {
     let mut checked = 0;
-    for case in read("cases", "cases")
+    for case in counting_cases()
         .iter()
         .filter(|case| case.title.starts_with("openssh-") && !case.title.contains("protocol23"))
     {
@@ -204,12 +233,13 @@ fn sshds_rules_hold_for_alpines_tags_freebsds_functions_and_standard_error() {
         ["openssh-", "sshd-", "field"].iter().any(|name| case.title.starts_with(name))
     };
     let log: Vec<u8> =
-        read("cases", "cases").into_iter().filter(is_of_sshd).flat_map(|it| it.log).collect();
+        counting_cases().into_iter().filter(is_of_sshd).flat_map(|it| it.log).collect();
     // A line of another length would no longer end where a syslog daemon cuts it.
     let log = String::from_utf8_lossy(&log);
     let log: String = log.split_inclusive('\n').filter(|line| line.len() < 200).collect();
     let rows = |log: &str| run("-explain -service sshd,sshd-probes", log).columns(&[0, 1, 2, 3]);
     let plain = rows(&log);
+    assert!(plain.len() > log.lines().count() / 2, "only {} rows", plain.len());
     let with_suffix = |suffix: &str| {
         log.replace(" sshd[", &format!(" sshd{suffix}["))
             .replace(" sshd-session[", &format!(" sshd-session{suffix}["))

@@ -51,7 +51,7 @@ fn ipv6_is_counted_by_network() {
 }
 
 #[test]
-fn the_protected_are_never_blocked() {
+fn ignored_addresses_are_never_blocked() {
     for address in ["127.0.0.1", "127.9.9.9", "::1", "::ffff:127.0.0.1", "0.0.0.0", "198.51.100.77"]
     {
         assert!(

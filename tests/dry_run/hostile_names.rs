@@ -1,11 +1,12 @@
-//! No text that a client chooses changes who is charged. `tests/dry_run/hostile_names/README.md` has the format.
+//! No text that a client chooses changes whose failure a line is. `hostile_names/README.md` has the
+//! format.
 
 use crate::cases::{self, faults, Case};
 use crate::dice::Dice;
 
 const NAMES_FOR_EACH_TEMPLATE: usize = 400;
 const BYSTANDERS: [&str; 2] = ["203.0.113.9", "2001:db8:bad::9"];
-const SIGNS: [&str; 24] = [
+const SEPARATORS: [&str; 24] = [
     " ", "  ", "\"", "'", ":", ": ", ",", ", ", "[", "]", "(", ")", "<", ">", "=", "@", "\\", "\n",
     "\t", "ü", "#", ";", "/", "a",
 ];
@@ -20,7 +21,7 @@ struct Template {
     lines: Vec<String>,
 }
 
-fn spelled(word: &str) -> String {
+fn expand_names(word: &str) -> String {
     word.replace("SPACE", " ").replace("TAB", "\t").replace("NEWLINE", "\n")
 }
 
@@ -34,10 +35,10 @@ impl Template {
             lines: Vec::new(),
         };
         for line in String::from_utf8(case.log.clone()).unwrap().lines() {
-            let character = |word: &str| spelled(word).chars().next().unwrap();
+            let character = |word: &str| expand_names(word).chars().next().unwrap();
             match line.splitn(3, ' ').collect::<Vec<_>>()[..] {
                 ["#escape", from] => template.escapes.push((character(from), String::new())),
-                ["#escape", from, to] => template.escapes.push((character(from), spelled(to))),
+                ["#escape", from, to] => template.escapes.push((character(from), expand_names(to))),
                 ["#quoted"] => template.escapes.extend(QUOTED.map(|(c, to)| (c, to.to_owned()))),
                 ["#ends", end] => template.ends.push(character(end)),
                 ["#limit", bytes] => template.limit = bytes.parse().unwrap(),
@@ -62,7 +63,7 @@ impl Template {
                 3 => name.extend(&characters[dice.below(characters.len())..]),
                 4 => name.extend(&characters[..1 + dice.below(characters.len())]),
                 5 => name += &dice.pick(&["ü", "a", " "]).repeat(dice.below(60)),
-                _ => name += *dice.pick(&SIGNS),
+                _ => name += *dice.pick(&SEPARATORS),
             }
         }
         name
@@ -93,10 +94,31 @@ impl Template {
     }
 }
 
+fn templates() -> Vec<Case> {
+    cases::read("hostile_names", "names", 109)
+}
+
+/// A template that no rule reads would pass with any name, if it allows a count of 0.
 #[test]
-fn no_name_changes_who_is_charged() {
+fn every_template_is_read_by_a_rule_and_every_set_has_a_template() {
+    let mut unseen = cases::built_in_sets();
+    for case in templates() {
+        let (title, template) = (&case.title, Template::new(&case));
+        assert!(template.lines.concat().contains("@NAME@"), "{title} has no place for a name");
+        assert!(case.expected.len() <= 1, "{title} has a second client, which is not checked");
+        let sets = cases::sets_that_read(&case.flags, &template.fill("bob", false));
+        let never_counts = case.expected.values().all(|range| *range == (0..=0));
+        assert!(!sets.is_empty() || never_counts, "no rule reads {title}");
+        unseen.retain(|set| !sets.contains(set));
+    }
+    // No client writes text into these sets' lines.
+    assert_eq!(Vec::from_iter(unseen), ["netfilter", "rlockout"]);
+}
+
+#[test]
+fn no_name_changes_whose_failure_it_is() {
     let mut wrong = Vec::new();
-    for (seed, case) in (0..).zip(cases::read("hostile_names", "names")) {
+    for (seed, case) in (0..).zip(templates()) {
         let (mut dice, mut template) = (Dice::new(seed), Template::new(&case));
         let no_one = (&"198.51.100.7".to_owned(), &(0..=0));
         let (client, right) = case.expected.first_key_value().unwrap_or(no_one);
@@ -117,13 +139,13 @@ fn no_name_changes_who_is_charged() {
         let whole: Vec<u8> = logs.iter().flat_map(|(_, log)| log).copied().collect();
         let found = faults(&all, &case.flags, &whole);
         if let Some(first) = found.first() {
-            let culprit = logs
+            let failing = logs
                 .iter()
                 .find(|(own, _)| found.iter().any(|fault| fault.contains(&format!(" {own} has"))));
             wrong.push(format!(
                 "{} faults: {first}\n{}",
                 found.len(),
-                culprit.map_or("".into(), |(_, log)| String::from_utf8_lossy(log))
+                failing.map_or("".into(), |(_, log)| String::from_utf8_lossy(log))
             ));
         }
     }

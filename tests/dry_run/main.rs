@@ -1,4 +1,4 @@
-//! The program as a user meets it without a firewall: `-n`, `-replay`, `-explain` and bad usage.
+//! Counting, rules, configuration and usage, through `-n`, `-replay` and `-explain`.
 
 mod bans;
 mod cases;
@@ -7,8 +7,8 @@ mod decisions;
 #[path = "../common/dice.rs"]
 mod dice;
 mod failregex;
-mod foreign_input;
 mod hostile_names;
+mod input_formats;
 mod json_rules;
 mod program;
 mod replay;
@@ -16,6 +16,6 @@ mod replay_clock;
 #[allow(dead_code, reason = "shared with the other tests")]
 #[path = "../common/scratch.rs"]
 mod scratch;
-mod unread;
+mod uncounted_lines;
 mod usage;
 mod wrappers;

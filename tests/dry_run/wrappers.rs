@@ -85,7 +85,7 @@ fn guess(name: &str, port: usize) -> String {
 
 #[test]
 fn recorded_sshd_logs_give_their_counts_in_every_wrapper() {
-    let all = cases::read("cases", "cases");
+    let all = cases::counting_cases();
     let recorded = all.iter().filter(|case| case.title.starts_with("openssh-9.2-info-pam: "));
     let wrappers: Vec<_> = wrappers().collect();
     let mut checked = 0;
@@ -209,7 +209,9 @@ fn a_word_that_is_all_colour_codes_hides_no_guess() {
 
 #[test]
 fn a_replay_takes_its_time_from_the_wrapper() {
-    for (wrapper, flags) in wrappers().filter(|(wrapper, _)| wrapper.contains("2026")) {
+    let dated: Vec<_> = wrappers().filter(|(wrapper, _)| wrapper.contains("2026")).collect();
+    assert!(!dated.is_empty());
+    for (wrapper, flags) in dated {
         let log: String = (1..=5).map(|n| wrap(wrapper, &n.to_string(), &guess("x", n))).collect();
         let outcome = run(&format!("-replay {flags}"), log);
         assert!(outcome.stdout.starts_with("2026-03-0"), "{wrapper}: {}", outcome.stdout);

@@ -1,9 +1,9 @@
 //! Hostile input under a memory cap.
 
-use crate::cap::{outlasts, CAP};
 use crate::common::dice::Dice;
 use crate::common::site::{Site, CLIENT, OTHER};
 use crate::common::sshd_log::{attacks, wrong_passwords};
+use crate::memory_limit::{assert_blocks_after, MEMORY_LIMIT};
 use std::io::{self, Write};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
@@ -14,14 +14,14 @@ const ADDRESSES: u32 = 1 << 18;
 #[test]
 fn the_filter_works_in_32_mb_of_address_space() {
     let site = Site::new("-ban 1h");
-    outlasts(&site, "-v 32768", |input| input.write_all(attacks(&[OTHER]).as_bytes()));
+    assert_blocks_after(&site, "-v 32768", |input| input.write_all(attacks(&[OTHER]).as_bytes()));
     assert_eq!(site.table(), [CLIENT, OTHER]);
 }
 
 #[test]
 fn a_line_of_512_mb_is_dropped_whole() {
     let site = Site::new("");
-    outlasts(&site, CAP, |input| {
+    assert_blocks_after(&site, MEMORY_LIMIT, |input| {
         // Both ends of the line would be a fifth failure, if either were taken for a line.
         input.write_all(wrong_passwords(OTHER, 5).trim_end().as_bytes())?;
         let megabyte = vec![b' '; 1 << 20];
@@ -35,7 +35,7 @@ fn a_line_of_512_mb_is_dropped_whole() {
 #[test]
 fn random_bytes_count_for_nothing() {
     let site = Site::new("-service all");
-    outlasts(&site, CAP, |input| {
+    assert_blocks_after(&site, MEMORY_LIMIT, |input| {
         let mut dice = Dice::new(1);
         for piece in 0..1 << 20 {
             // Without a header, few bytes would get as far as a rule.
@@ -59,7 +59,9 @@ fn a_repeat_count_of_four_billion_counts_as_a_thousand() {
         let rsyslog = format!("{HEADER} sshd[1]: message repeated {count} times: [ {failure}]\n");
         for (lines, failures) in [(bsd, 1001), (rsyslog, 1000)] {
             let site = Site::new("-ban 1h");
-            outlasts(&site, CAP, move |input| input.write_all(lines.as_bytes()));
+            assert_blocks_after(&site, MEMORY_LIMIT, move |input| {
+                input.write_all(lines.as_bytes())
+            });
             assert_eq!(site.table(), [CLIENT, OTHER]);
             let status = site.operate("-status");
             assert!(status.contains(&format!(" {} failures", failures + 5)), "{status}");
@@ -70,7 +72,7 @@ fn a_repeat_count_of_four_billion_counts_as_a_thousand() {
 #[test]
 fn millions_of_connections_that_never_end_are_forgotten() {
     let site = Site::new("");
-    outlasts(&site, CAP, |input| {
+    assert_blocks_after(&site, MEMORY_LIMIT, |input| {
         (0..3_000_000).try_for_each(|pid| {
             let message = match pid % 3 {
                 0 => format!("Invalid user u{pid} from {OTHER} port 1"),
@@ -99,7 +101,7 @@ fn ipv6(low_bits: u128) -> IpAddr {
 /// A table that put these into one bucket would need billions of steps.
 fn are_counted_apart(flags: &str, address: fn(u32) -> IpAddr) {
     let site = Site::new(flags);
-    outlasts(&site, CAP, one_failure_each(address));
+    assert_blocks_after(&site, MEMORY_LIMIT, one_failure_each(address));
     assert_eq!(site.table(), [CLIENT]);
     let status = site.operate("-status");
     assert!(status.contains(&format!(" {} failures", ADDRESSES + 5)), "{status:.500}");
@@ -131,6 +133,6 @@ fn addresses_at_a_stride() {
 #[test]
 fn the_addresses_of_one_64_are_one_offender() {
     let site = Site::new("");
-    outlasts(&site, CAP, one_failure_each(|n| ipv6(u128::from(n) << 20)));
+    assert_blocks_after(&site, MEMORY_LIMIT, one_failure_each(|n| ipv6(u128::from(n) << 20)));
     assert_eq!(site.table(), ["2001:db8::/64", CLIENT]);
 }

@@ -4,7 +4,7 @@ use crate::common::dice::Dice;
 use crate::common::filter::sparing;
 use crate::common::process::Process;
 use crate::common::site::{Running, Site, CLIENT};
-use crate::common::sshd_log::{attacks, crowd};
+use crate::common::sshd_log::{attacks, many_addresses};
 use crate::common::wait::wait_until;
 use crate::common::{PROJECT, RLOCKOUT};
 use std::collections::BTreeSet;
@@ -31,7 +31,7 @@ fn kill_ten(seed: u64) -> usize {
         if round % 2 == 1 {
             site.wait_for_number("running", 1);
         }
-        for offender in crowd(round * 4..round * 4 + 1 + dice.below(4) as u32) {
+        for offender in many_addresses(round * 4..round * 4 + 1 + dice.below(4) as u32) {
             filter.feed(&attacks(&[offender]));
             // Saving takes microseconds and the tool milliseconds, so every scale gets its share.
             let scale = 64 << dice.below(11);
@@ -77,7 +77,7 @@ fn a_kill_never_leaves_the_tool_half_an_address() {
     };
     // The next start puts these back in one call, which is more than a pipe holds.
     let offenders: Vec<String> =
-        crowd(0..1 << 16).into_iter().filter(|it| it.len() == 13).take(8000).collect();
+        many_addresses(0..1 << 16).into_iter().filter(|it| it.len() == 13).take(8000).collect();
     let mut first = start("true");
     first.feed(&attacks(&offenders));
     assert_eq!(first.finish(), 0);

@@ -1,21 +1,20 @@
 //! Configuration and state files past their limits, under a memory cap.
 
-use crate::cap::{capped, outlasts, CAP};
+use crate::common::filter::EX_CONFIG;
 use crate::common::process::Process;
 use crate::common::scratch::Scratch;
 use crate::common::site::{Site, CLIENT};
-use crate::common::sshd_log::{attacks, crowd, wrong_passwords};
+use crate::common::sshd_log::{attacks, many_addresses, wrong_passwords};
 use crate::common::{PROJECT, RLOCKOUT};
+use crate::memory_limit::{assert_blocks_after, with_limit, MEMORY_LIMIT};
 use std::fs::{self, File};
 use std::io::{read_to_string, BufWriter, Write};
 use std::path::Path;
 use std::process::{Command, Stdio};
 
-const EX_CONFIG: i32 = 78;
-
 #[track_caller]
 fn file_is_refused(path: &Path, words: &str) {
-    let mut command = capped(CAP, Command::new(RLOCKOUT).args(["-n", "-c"]).arg(path));
+    let mut command = with_limit(MEMORY_LIMIT, Command::new(RLOCKOUT).args(["-n", "-c"]).arg(path));
     let mut process = Process::spawn(command.stdin(Stdio::null()).stderr(Stdio::piped()));
     let status = process.wait();
     let complaint = read_to_string(process.0.stderr.take().unwrap()).unwrap();
@@ -61,13 +60,13 @@ fn a_regex_past_its_limit_is_refused() {
     is_refused(&rule(&format!("{}a{}", "(".repeat(1000), ")".repeat(1000))), "nested");
 }
 
-/// The filter must set aside the file that `spoil` makes of a good one, and go on.
-fn is_set_aside(spoil: impl FnOnce(&Path)) {
+/// The filter must set aside the file that `damage` makes of a good one, and go on.
+fn is_set_aside(damage: impl FnOnce(&Path)) {
     let site = Site::new("-ban 1h");
     site.filter(&(attacks(&["203.0.113.6"]) + &wrong_passwords("203.0.113.7", 1)));
-    spoil(&site.state());
+    damage(&site.state());
     let length = fs::metadata(site.state()).unwrap().len();
-    outlasts(&site, CAP, |_| Ok(()));
+    assert_blocks_after(&site, MEMORY_LIMIT, |_| Ok(()));
     assert_eq!(site.messages_with("is damaged, and is kept as"), 1);
     assert_eq!(fs::metadata(site.scratch.path("folder/state.damaged")).unwrap().len(), length);
     assert!(site.operate("-status").contains(CLIENT));
@@ -90,7 +89,7 @@ fn multiply(kind: &str, path: &Path) {
     let (_, fields) = record.trim_start().split_once(' ').unwrap();
     let mut file = BufWriter::new(File::create(path).unwrap());
     file.write_all(text.as_bytes()).unwrap();
-    for address in crowd(0..1_000_000) {
+    for address in many_addresses(0..1_000_000) {
         writeln!(file, "{kind} {address} {fields}").unwrap();
     }
     file.flush().unwrap();
@@ -121,8 +120,8 @@ fn of_more_counts_than_there_is_room_for_the_latest_are_kept() {
     let site = Site::new("");
     site.filter(&wrong_passwords("203.0.113.7", 4));
     multiply("count", &site.state());
-    let latest = crowd(999_999..1_000_000).remove(0);
+    let latest = many_addresses(999_999..1_000_000).remove(0);
     let fifth = wrong_passwords("203.0.113.7", 1) + &wrong_passwords(&latest, 1);
-    outlasts(&site, CAP, move |input| input.write_all(fifth.as_bytes()));
+    assert_blocks_after(&site, MEMORY_LIMIT, move |input| input.write_all(fifth.as_bytes()));
     assert_eq!(site.table(), [&latest, CLIENT]);
 }

@@ -1,10 +1,10 @@
-//! Real filters live through a seeded, random history. After each step the stand-in's table must
+//! Real filters go through a seeded, random history. After each step the stand-in's table must
 //! come to hold exactly what the model says. A failure prints the steps that led to it.
 
 use crate::common::dice::Dice;
 use crate::common::filter::EX_UNAVAILABLE;
 use crate::common::site::{Running, Site};
-use crate::common::sshd_log::{login, typos};
+use crate::common::sshd_log::{login, wrong_passwords_for};
 use crate::common::state_file::{DAY, HOUR, MINUTE, WEEK};
 use crate::common::wait::wait_until;
 use crate::model::{Model, Policy};
@@ -73,7 +73,7 @@ impl History {
         self.note(&format!("filter {filter} reads {count} failures of {user} from {address}"));
         (0..count).for_each(|_| self.model.fail(filter, address, user));
         self.failures += count;
-        self.feed(filter, &typos(user, address, count));
+        self.feed(filter, &wrong_passwords_for(user, address, count));
     }
 
     fn log_in(&mut self, address: &'static str) {
@@ -97,7 +97,7 @@ impl History {
         self.fault = Some(fault);
     }
 
-    fn mend_the_tool(&mut self) {
+    fn repair_the_tool(&mut self) {
         if let Some(fault) = self.fault.take() {
             self.note("the firewall works again");
             self.site.firewall.lift(fault);
@@ -159,7 +159,7 @@ impl History {
             8..10 => self.restart(),
             10 if self.fault.is_none() => self.break_the_tool(),
             11 if self.fault.is_none() => self.flush(),
-            10..15 if self.fault.is_some() => self.mend_the_tool(),
+            10..15 if self.fault.is_some() => self.repair_the_tool(),
             _ => {
                 let count = 1 + self.dice.below(4);
                 self.fail(address, count);
@@ -185,7 +185,7 @@ impl History {
     }
 }
 
-fn live_through(seed: u64, steps: usize) {
+fn run_history(seed: u64, steps: usize) {
     let mut history = History {
         seed,
         dice: Dice::new(seed),
@@ -206,7 +206,7 @@ fn live_through(seed: u64, steps: usize) {
             history.check();
         }
     }
-    history.mend_the_tool();
+    history.repair_the_tool();
     history.check();
     // Nothing that was still on its way may change the table now.
     history.filters.drain(..).for_each(|filter| assert_eq!(filter.finish(), 0, "seed {seed}"));
@@ -215,21 +215,21 @@ fn live_through(seed: u64, steps: usize) {
 }
 
 /// A history mostly waits for retries, so they run side by side.
-fn live_through_each(seeds: std::ops::Range<u64>, steps: usize) {
+fn run_histories(seeds: std::ops::Range<u64>, steps: usize) {
     std::thread::scope(|scope| {
         for seed in seeds {
-            scope.spawn(move || live_through(seed, steps));
+            scope.spawn(move || run_history(seed, steps));
         }
     });
 }
 
 #[test]
 fn the_table_holds_what_the_model_says() {
-    live_through_each(0..4, 50);
+    run_histories(0..4, 50);
 }
 
 #[test]
 #[ignore = "takes about a minute"]
 fn the_table_holds_what_the_model_says_in_longer_histories() {
-    live_through_each(4..20, 200);
+    run_histories(4..20, 200);
 }

@@ -2,8 +2,8 @@
 
 use crate::common::process::Process;
 use crate::common::site::{Running, Site, CLIENT, OTHER};
-use crate::common::sshd_log::{attacks, chatter, crowd};
-use crate::common::wait::{stretched, wait_until};
+use crate::common::sshd_log::{attacks, chatter, many_addresses};
+use crate::common::wait::{scaled, wait_until};
 use std::fs::{self, File};
 use std::os::unix::fs::symlink;
 use std::os::unix::net::UnixDatagram;
@@ -32,11 +32,11 @@ fn blocking_goes_on_without_syslog_and_logging_resumes_with_it() {
     let site = Site::new("-ban 1h");
     let socket = site.scratch.path("syslog");
     let mut filter = start(&site);
-    filter.feed(&attacks(&crowd(0..1)));
+    filter.feed(&attacks(&many_addresses(0..1)));
     wait_until("a block with no socket", || announced_on_stderr(&site) == 1);
 
     drop(UnixDatagram::bind(&socket).unwrap());
-    filter.feed(&attacks(&crowd(1..2)));
+    filter.feed(&attacks(&many_addresses(1..2)));
     wait_until("a block with a dead socket", || announced_on_stderr(&site) == 2);
 
     fs::remove_file(&socket).unwrap();
@@ -51,7 +51,7 @@ fn blocking_goes_on_without_syslog_and_logging_resumes_with_it() {
 fn stall(site: &Site) -> (Running, UnixDatagram) {
     let syslog = UnixDatagram::bind(site.scratch.path("syslog")).unwrap();
     let mut filter = start(site);
-    filter.feed(&(attacks(&crowd(0..OFFENDERS)) + &chatter(1 << 20)));
+    filter.feed(&(attacks(&many_addresses(0..OFFENDERS)) + &chatter(1 << 20)));
     wait_until("every block", || site.table().len() == OFFENDERS as usize);
     filter.feed(&attacks(&[CLIENT]));
     wait_until("one more block", || site.table().contains(&CLIENT.to_owned()));
@@ -67,7 +67,7 @@ fn stall(site: &Site) -> (Running, UnixDatagram) {
 fn a_syslog_that_stops_reading_holds_up_no_block_and_hears_all_that_was_not_dropped() {
     let site = Site::new("-ban 1h");
     let (mut filter, syslog) = stall(&site);
-    let mut unheard = crowd(0..OFFENDERS);
+    let mut unheard = many_addresses(0..OFFENDERS);
     unheard.push(CLIENT.into());
     if !SENDER_WAITS {
         syslog.set_nonblocking(true).unwrap();
@@ -76,7 +76,7 @@ fn a_syslog_that_stops_reading_holds_up_no_block_and_hears_all_that_was_not_drop
         unheard = vec![OTHER.into()];
         filter.feed(&attacks(&unheard));
     }
-    syslog.set_read_timeout(Some(stretched(Duration::from_secs(40)))).unwrap();
+    syslog.set_read_timeout(Some(scaled(Duration::from_secs(40)))).unwrap();
     while !unheard.is_empty() {
         let mut buffer = [0; 1024];
         let length = syslog.recv(&mut buffer).expect("an announcement");

@@ -2,7 +2,7 @@
 
 use crate::common::process::run;
 use crate::common::site::{Running, Site, CLIENT};
-use crate::common::sshd_log::{attacks, crowd};
+use crate::common::sshd_log::{attacks, many_addresses};
 use crate::common::stand_in::StandIn;
 use crate::common::state_file::bans_of_a_day;
 use crate::common::wait::wait_until;
@@ -27,11 +27,11 @@ fn a_missing_tool_is_used_once_it_is_installed() {
     let elsewhere = site.scratch.path("pfctl");
     fs::rename(site.firewall.path(), &elsewhere).unwrap();
     let mut filter = site.start();
-    filter.feed(&attacks(&crowd(0..3)));
+    filter.feed(&attacks(&many_addresses(0..3)));
     site.log.wait_for("pfctl is not installed; install it");
     assert!(site.log.blocked().is_empty());
     fs::rename(&elsewhere, site.firewall.path()).unwrap();
-    recovers(&site, filter, crowd(0..3));
+    recovers(&site, filter, many_addresses(0..3));
 }
 
 #[test]
@@ -65,7 +65,7 @@ fn no_block_is_lost_in_a_minute_of_refusals() {
     let site = Site::new("-ban 1h");
     site.firewall.lay("down", "/dev/pf: Device busy");
     let mut filter = site.start();
-    let offenders = crowd(0..62);
+    let offenders = many_addresses(0..62);
     for offender in &offenders {
         filter.feed(&attacks(&[offender]));
         std::thread::sleep(Duration::from_secs(1));
@@ -82,10 +82,10 @@ fn no_block_is_lost_in_a_minute_of_refusals() {
 #[ignore = "waits for the tool's deadline"]
 fn a_batch_that_times_out_is_split() {
     let site = Site::new("-ban 1d");
-    site.lay_state(bans_of_a_day(&crowd(0..8)));
+    site.write_state(bans_of_a_day(&many_addresses(0..8)));
     site.firewall.lay("largest-batch", "4");
     let filter = site.start();
-    wait_until("every ban", || site.table() == crowd(0..8));
+    wait_until("every ban", || site.table() == many_addresses(0..8));
     assert_eq!(filter.finish(), 0);
 }
 
@@ -93,7 +93,7 @@ fn a_batch_that_times_out_is_split() {
 fn a_new_block_does_not_wait_for_old_ones_to_be_restored() {
     const BANS: usize = 5000;
     let site = Site::on(StandIn::npf(), ["-npf", "lockout"], "-ban 1d");
-    site.lay_state(bans_of_a_day(&crowd(0..BANS as u32)));
+    site.write_state(bans_of_a_day(&many_addresses(0..BANS as u32)));
     site.empty_the_table();
     site.firewall.hold();
     let mut filter = site.start();

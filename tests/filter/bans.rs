@@ -96,7 +96,7 @@ fn a_block_that_was_refused_100_days_ago_is_not_made() {
 }
 
 #[test]
-fn the_unblock_of_a_ban_that_ended_two_days_ago_outlasts_a_refusal() {
+fn the_unblock_of_a_ban_that_ended_two_days_ago_survives_a_refusal() {
     let site = Site::new("-ban 1h");
     site.filter(&attacks(&[CLIENT]));
     site.pass_time(2 * DAY + HOUR);

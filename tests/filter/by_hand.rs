@@ -44,7 +44,7 @@ fn a_block_by_hand_ends_on_time_and_never_shortens_a_ban() {
 }
 
 #[test]
-fn for_ever_outlasts_decades_and_a_lost_table_until_it_is_unblocked() {
+fn for_ever_survives_decades_and_a_lost_table_until_it_is_unblocked() {
     let site = Site::new("");
     site.operate("-block 203.0.113.5 -for ever");
     for _ in 0..3 {

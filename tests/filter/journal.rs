@@ -1,10 +1,11 @@
 //! Format 2 of the state file, to which each change is appended.
 
 use crate::common::site::{Site, CLIENT, OTHER};
-use crate::common::sshd_log::{attacks, crowd, login, typos, wrong_passwords};
-use crate::common::state_file::{bans_of_a_day, wall_clock};
+use crate::common::sshd_log::{
+    attacks, login, many_addresses, wrong_passwords, wrong_passwords_for,
+};
+use crate::common::state_file::bans_of_a_day;
 use crate::common::wait::wait_until;
-use crate::common::PROJECT;
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 
@@ -16,7 +17,7 @@ fn contents(site: &Site) -> String {
 fn failures_logins_and_bans_reach_the_disk_unasked_and_survive_a_kill() {
     let site = Site::new("-ban 1h");
     let mut filter = site.start();
-    filter.feed(&(typos("alice", "203.0.113.7", 4) + &attacks(&[CLIENT])));
+    filter.feed(&(wrong_passwords_for("alice", "203.0.113.7", 4) + &attacks(&[CLIENT])));
     site.log.wait_for("blocked 203.0.113.5");
     filter.feed(&(login("alice", "203.0.113.7") + &wrong_passwords(OTHER, 3)));
     filter.feed(&wrong_passwords("203.0.113.8", 1));
@@ -44,7 +45,7 @@ fn a_torn_last_record_loses_only_itself() {
     let record = ban.replace(CLIENT, "203.0.113.77");
     for length in [1, 6, 17, 30, record.len() - 4, record.len()] {
         let site = Site::new("-ban 1h");
-        site.lay_state(whole.clone() + &record[..length]);
+        site.write_state(whole.clone() + &record[..length]);
         site.filter(&wrong_passwords(OTHER, 1));
         assert_eq!(site.table(), [CLIENT, OTHER], "{length}");
         site.empty_the_table();
@@ -59,7 +60,7 @@ fn a_bad_line_is_reported_once_and_loses_only_itself() {
     let (whole, ban) = with_a_ban_and_four_failures();
     for bad in ["block 203.0.113.9 banned", "\0\0\0\0", "failure 203.0.113.6 x sshd.password"] {
         let site = Site::new("-ban 1h");
-        site.lay_state(format!("{whole}{bad}\n{}\n", ban.replace(CLIENT, "203.0.113.7")));
+        site.write_state(format!("{whole}{bad}\n{}\n", ban.replace(CLIENT, "203.0.113.7")));
         site.filter(&wrong_passwords(OTHER, 1));
         site.filter("");
         assert_eq!(site.table(), [CLIENT, OTHER, "203.0.113.7"], "{bad:?}");
@@ -70,8 +71,8 @@ fn a_bad_line_is_reported_once_and_loses_only_itself() {
 #[test]
 fn a_change_is_appended_by_a_running_filter_and_by_the_next() {
     let site = Site::new("-ban 1d");
-    let banned = crowd(0..2000);
-    site.lay_state(bans_of_a_day(&banned));
+    let banned = many_addresses(0..2000);
+    site.write_state(bans_of_a_day(&banned));
     site.lay_table(&banned.iter().map(String::as_str).collect::<Vec<_>>());
     site.filter(&wrong_passwords(OTHER, 1));
 
@@ -86,31 +87,4 @@ fn a_change_is_appended_by_a_running_filter_and_by_the_next() {
     assert_eq!(same_inode, inode);
     let appended = after.strip_prefix(&before).expect("the old records, unchanged");
     assert!(appended.contains("block 203.0.113.5 banned") && appended.len() < 3000, "{appended}");
-}
-
-#[test]
-fn the_sample_of_format_2_opens_whole() {
-    let sample =
-        fs::read_to_string(format!("{PROJECT}/tests/compatibility/state-files/format-2.state"))
-            .unwrap();
-    let clock = sample.lines().rfind(|line| line.starts_with("clock ")).unwrap();
-    let now = clock.split(' ').nth(1).unwrap();
-    let site = Site::new("-ban 30m,2h,1d");
-    // As if it had been saved a minute ago, in another boot.
-    site.lay_state(format!("{sample}clock {now} {} 0 -\n", wall_clock() - 60_000));
-    let status = site.operate("-status");
-    assert!(
-        status.contains("In all: 32 lines, 31 failures (2 forgiven), 5 blocks, 1 unblock"),
-        "{status}"
-    );
-    assert!(status.contains("Blocked: 3\n") && status.contains("Pending: 1\n"), "{status}");
-
-    site.lay_table(&["203.0.113.2"]);
-    site.filter(&(attacks(&["203.0.113.3"]) + &login("alice", "203.0.113.4")));
-    site.log.wait_for("blocked 203.0.113.3 for 7200 seconds");
-    site.filter(&wrong_passwords("203.0.113.4", 3));
-    assert_eq!(site.table(), ["2001:db8::/64", "203.0.113.1", "203.0.113.2", "203.0.113.3"]);
-    site.filter(&wrong_passwords("203.0.113.4", 1));
-    site.log.wait_for("blocked 203.0.113.4 for 1800 seconds");
-    assert_eq!(site.messages_with("damaged"), 0);
 }

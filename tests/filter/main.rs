@@ -1,5 +1,5 @@
-//! What outlasts a line of input or the filter itself: timed bans, the state file, lockout's
-//! helpers and files, and the commands that work on an installation.
+//! Running filters and the commands beside them, on a stand-in for the firewall: bans, the state
+//! file, sources, several filters at once, and repairs of the table.
 
 #[path = "../common/mod.rs"]
 mod common;
@@ -7,19 +7,19 @@ mod common;
 mod bans;
 mod by_hand;
 mod cautions;
-mod checking;
-mod exporting;
-mod following;
+mod check;
+mod commands;
 mod journal;
-mod listing;
-mod lockout;
-mod notifying;
-mod operating;
-mod reloading;
+mod lockout_daemon;
+mod notify;
+mod reload;
+mod remote_decisions;
 mod repair;
 mod service_list;
 mod several_filters;
 mod sources;
 mod state;
+mod status_formats;
+mod status_of_table;
 mod takeover;
 mod trust;

@@ -2,7 +2,7 @@
 
 use crate::common::filter::EX_UNAVAILABLE;
 use crate::common::site::{Running, Site, CLIENT, OTHER};
-use crate::common::sshd_log::{attacks, login, typos, wrong_passwords};
+use crate::common::sshd_log::{attacks, login, wrong_passwords, wrong_passwords_for};
 use crate::common::state_file::{DAY, HOUR, WEEK};
 use crate::common::wait::wait_until;
 use std::fs;
@@ -135,8 +135,8 @@ fn a_login_after_a_restart_forgives_what_either_counted() {
     let site = Site::new("");
     let (mut first, mut second) = (site.start(), site.start());
     site.wait_for_number("running", 2);
-    first.feed(&typos("alice", CLIENT, 4));
-    second.feed(&typos("alice", OTHER, 4));
+    first.feed(&wrong_passwords_for("alice", CLIENT, 4));
+    second.feed(&wrong_passwords_for("alice", OTHER, 4));
     finish([first, second]);
     site.filter(&[CLIENT, OTHER].map(|it| login("alice", it) + &wrong_passwords(it, 4)).concat());
     assert_eq!(site.status().number("forgiven"), 8);
@@ -194,15 +194,15 @@ fn the_second_reads_services_that_the_owner_does_not() {
 }
 
 #[test]
-fn only_the_lines_of_a_verbose_filter_are_narrated() {
-    for (flags, narrated) in [(["-v", ""], CLIENT), (["", "-v"], OTHER)] {
+fn only_the_lines_of_a_verbose_filter_are_logged() {
+    for (flags, logged) in [(["-v", ""], CLIENT), (["", "-v"], OTHER)] {
         let site = Site::new("");
         let [mut first, mut second] = flags.map(|flags| site.join(flags));
         first.feed(&wrong_passwords(CLIENT, 1));
         second.feed(&wrong_passwords(OTHER, 1));
         finish([second, first]);
         assert_eq!(site.messages_with("counted"), 1);
-        assert_eq!(site.messages_with(&format!("counted 1 failure of {narrated} ")), 1);
+        assert_eq!(site.messages_with(&format!("counted 1 failure of {logged} ")), 1);
     }
 }
 

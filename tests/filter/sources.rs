@@ -1,11 +1,9 @@
 //! `FOLLOW`: files and commands as further sources of lines. Units need systemd; see `packaging`.
 
-use crate::common::site::{Running, Site, CLIENT};
+use crate::common::site::{Running, Site, CLIENT, OTHER};
 use crate::common::sshd_log::{attacks, wrong_passwords};
 use crate::common::wait::wait_until;
 use std::fs;
-
-const OTHER: &str = "203.0.113.6";
 
 fn web_guesses(address: &str, count: usize) -> String {
     let line = |number| {
@@ -59,7 +57,7 @@ fn a_file_may_come_later_be_rotated_and_be_truncated_after_stdin_has_ended() {
 fn a_command_is_started_again_and_ends_with_the_filter() {
     let site = Site::configured("FOLLOW sshd COMMAND \"@logs now\"\n");
     let line = format!("Failed password for root from {CLIENT} port 1 ssh2");
-    site.lay_script(
+    site.write_script(
         "logs",
         &format!("echo \"$1\" >>starts; echo '{0}'; echo '{0}' >&2\n[ \"$(wc -l <starts)\" -lt 3 ] || {{ echo $$ >pid; exec sleep 600; }}", line),
     );

@@ -5,7 +5,7 @@ use crate::common::sshd_log::{attacks, wrong_passwords};
 use crate::common::PROJECT;
 use std::fs;
 use std::os::unix::fs::MetadataExt;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::Duration;
 
 #[test]
 fn four_failures_a_restart_and_one_more_make_a_block() {
@@ -107,7 +107,7 @@ fn a_damaged_file_is_kept_aside_and_reported() {
         [&b""[..], b"\x00\xff junk", &whole[..whole.len() - 4], &whole[..whole.len() / 2]]
     {
         let site = Site::new("");
-        site.lay_state(damaged);
+        site.write_state(damaged);
         site.filter(&attacks(&[CLIENT]));
         assert_eq!(site.table(), [CLIENT]);
         assert_eq!(site.messages_with("is damaged, and is kept as"), 1);
@@ -119,7 +119,7 @@ fn a_damaged_file_is_kept_aside_and_reported() {
 #[test]
 fn a_file_from_a_newer_version_is_left_untouched() {
     let site = Site::new("-ban 1h");
-    site.lay_state("rlockout state 3\nwho knows\n");
+    site.write_state("rlockout state 3\nwho knows\n");
     site.filter(&attacks(&[CLIENT]));
     assert_eq!(site.table(), [CLIENT]);
     assert_eq!(site.messages_with("from a newer rlockout"), 1);
@@ -133,58 +133,4 @@ fn with_nowhere_to_write_it_warns_once_and_protects() {
     site.filter(&attacks(&[CLIENT, "203.0.113.6"]));
     assert_eq!(site.table(), [CLIENT, "203.0.113.6"]);
     assert_eq!(site.messages_with("folder/state"), 1);
-}
-
-/// The sample, as if it had been saved so long ago, in another boot.
-fn format_1_saved_ago(milliseconds: i64) -> String {
-    let text =
-        fs::read_to_string(format!("{PROJECT}/tests/compatibility/state-files/format-1.state"))
-            .unwrap();
-    let saved: i64 = text.lines().nth(1).unwrap().split(' ').nth(1).unwrap().parse().unwrap();
-    let shift = SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_millis() as i64
-        - milliseconds
-        - saved;
-    let moved = |piece: &str| {
-        let (field, separator) = piece.split_at(piece.len() - 1);
-        match field.parse::<i64>() {
-            Ok(time) if field.len() == 13 => format!("{}{separator}", time + shift),
-            _ => piece.to_owned(),
-        }
-    };
-    text.split_inclusive([' ', ',', ':', '\n']).map(moved).collect()
-}
-
-#[test]
-fn a_file_of_format_1_opens_whole_and_becomes_format_2() {
-    let site = Site::new("-ban 30m,2h,1d");
-    site.lay_state(format_1_saved_ago(60_000));
-    let status = site.operate("-status");
-    assert!(
-        status.contains("In all: 1200 lines, 28 failures (2 forgiven), 4 blocks, 1 unblock"),
-        "{status}"
-    );
-    assert!(status.contains("Blocked: 3\n") && status.contains("Pending: 1\n"), "{status}");
-    let login =
-        "Mar  5 01:02:03 gate sshd[1]: Accepted password for alice from 203.0.113.4 port 1 ssh2\n";
-    site.filter(&(attacks(&["203.0.113.3"]) + login + &wrong_passwords("203.0.113.4", 1)));
-    site.log.wait_for("blocked 203.0.113.3 for 7200 seconds");
-    assert_eq!(site.scratch.lines("folder/state")[0], "rlockout state 2");
-    assert_eq!(site.table(), ["2001:db8::/64", "203.0.113.1", "203.0.113.3"]);
-    site.filter(&wrong_passwords("203.0.113.4", 1));
-    site.log.wait_for("blocked 203.0.113.4 for 1800 seconds");
-}
-
-#[test]
-fn a_step_of_the_wall_clock_neither_frees_nor_holds_for_years() {
-    let ten_years = 3650 * 86_400_000;
-    for step in [ten_years, -ten_years] {
-        let site = Site::new("");
-        site.lay_state(format_1_saved_ago(step));
-        site.filter("");
-        assert!(site.table().contains(&"203.0.113.1".to_owned()));
-        let status = site.operate("-status");
-        let row = status.lines().find(|row| row.contains("203.0.113.1 ")).unwrap();
-        let days: u32 = row.split('(').nth(1).unwrap().split('d').next().unwrap().parse().unwrap();
-        assert!((1..=700).contains(&days), "{row}");
-    }
 }

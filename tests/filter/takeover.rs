@@ -1,7 +1,7 @@
 //! When the owner of a state file ends, another filter takes its place.
 
 use crate::common::site::{Running, Site, CLIENT, OTHER};
-use crate::common::sshd_log::{attacks, chatter, crowd, wrong_passwords};
+use crate::common::sshd_log::{attacks, chatter, many_addresses, wrong_passwords};
 
 /// The ways in which an owner ends.
 const ENDINGS: [fn(Running); 2] = [|owner| assert_eq!(owner.finish(), 0), Running::kill];
@@ -31,8 +31,9 @@ fn no_line_of_a_stream_is_lost_or_counted_twice() {
         let site = Site::new("");
         let owners = [site.join(""), site.join("")];
         let mut last = site.join("");
-        let lines =
-            crowd(0..ROUNDS as u32).into_iter().map(|it| wrong_passwords(&it, 4) + &chatter(100));
+        let lines = many_addresses(0..ROUNDS as u32)
+            .into_iter()
+            .map(|it| wrong_passwords(&it, 4) + &chatter(100));
         let mut owners = owners.into_iter();
         for (round, lines) in lines.enumerate() {
             last.feed(&lines);
@@ -80,7 +81,7 @@ fn a_connection_that_spans_the_takeover_counts_once() {
 }
 
 #[test]
-fn of_two_survivors_one_becomes_the_owner_and_heeds_what_the_other_ignores() {
+fn of_two_survivors_one_becomes_the_owner_and_ignores_what_the_other_ignores() {
     for end in ENDINGS {
         let site = Site::new("");
         let owner = site.join("");

@@ -1,7 +1,7 @@
 //! `-trust`: higher limits for an address that has logged in.
 
 use crate::common::site::{Site, CLIENT};
-use crate::common::sshd_log::{crowd, login, wrong_passwords};
+use crate::common::sshd_log::{login, many_addresses, wrong_passwords};
 use crate::common::state_file::DAY;
 
 /// Fails unless `CLIENT` is blocked at exactly this many failures.
@@ -51,7 +51,7 @@ fn trust_runs_from_the_latest_login_and_then_ends() {
 #[test]
 fn failures_push_no_trusted_address_out_and_a_kill_loses_none() {
     let site = Site::new("-trust 30d -max 10");
-    let flood: String = crowd(0..20_000).iter().map(|it| wrong_passwords(it, 1)).collect();
+    let flood: String = many_addresses(0..20_000).iter().map(|it| wrong_passwords(it, 1)).collect();
     let mut filter = site.start();
     site.feed(&mut filter, &(login("alice", CLIENT) + &flood));
     filter.kill();
@@ -64,7 +64,7 @@ fn failures_push_no_trusted_address_out_and_a_kill_loses_none() {
 #[test]
 fn the_earliest_logins_make_room_for_later_ones() {
     let site = Site::new("-trust 30d");
-    let logins: String = crowd(0..20_000).iter().map(|it| login("alice", it)).collect();
+    let logins: String = many_addresses(0..20_000).iter().map(|it| login("alice", it)).collect();
     site.filter(&(login("alice", CLIENT) + &logins));
     assert!(site.operate("-status -prometheus").contains("rlockout_trusted 16384\n"));
     is_blocked_at(&site, 5);

@@ -1,6 +1,6 @@
 //! The unit in `examples/linux/systemd`, as the package ships it, under systemd with its sandbox in force.
 
-use crate::common::wait::stretched_seconds;
+use crate::common::wait::scaled_seconds;
 use crate::machine::Machine;
 
 const GUESSER: &str = "203.0.113.7";
@@ -42,7 +42,7 @@ fn is_blocked(machine: &Machine, address: &str) -> bool {
 
 #[test]
 #[ignore = "needs root, debhelper and systemd"]
-fn systemd_finds_the_unit_sound_and_confined() {
+fn systemd_finds_the_unit_valid_and_confined() {
     let machine = protected("");
     assert_eq!(machine.sh("systemd-analyze verify --man=no rlockout.service 2>&1"), "");
     machine.sh(
@@ -137,7 +137,7 @@ fn only_roots_lines_block_and_each_block_is_logged_once() {
 
 #[test]
 #[ignore = "needs root, debhelper, systemd, OpenSSH and conntrack"]
-fn a_real_client_is_shut_out_after_five_tries() {
+fn a_real_client_is_blocked_after_five_tries() {
     let machine = protected("echo KILL >>/etc/rlockout.conf");
     machine.sh(&format!(
         "ip netns add client
@@ -154,13 +154,13 @@ fn a_real_client_is_shut_out_after_five_tries() {
         machine.sh(&format!(
             "ip netns exec client timeout {} ssh -F none -o BatchMode=yes -o PubkeyAuthentication=no \
                  -o StrictHostKeyChecking=no -o UserKnownHostsFile=/dev/null -o ConnectTimeout={} \
-                 stranger@203.0.113.1 2>&1 || true", stretched_seconds(10), stretched_seconds(5),
+                 stranger@203.0.113.1 2>&1 || true", scaled_seconds(10), scaled_seconds(5),
         ))
     };
     for _ in 0..4 {
         assert!(try_to_log_in().contains("Permission denied"));
     }
-    // The block may cut the fifth off before it hears the verdict.
+    // The block may cut the fifth off before it hears the reply.
     try_to_log_in();
     machine.wait_for(&format!("journalctl -t rlockout | grep -F 'blocked {GUESSER} '"));
     assert!(try_to_log_in().contains("port 22: Connection timed out"));

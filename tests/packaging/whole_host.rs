@@ -1,6 +1,6 @@
 //! sshd, Postfix, Dovecot and nginx under systemd, guarded by the shipped unit and configuration.
 
-use crate::common::wait::stretched_seconds;
+use crate::common::wait::scaled_seconds;
 use crate::machine::Machine;
 use crate::service::wait_until_following;
 
@@ -10,20 +10,20 @@ const VICTIM: &str = "203.0.113.19";
 const CURL: &str = "ip netns exec client curl --silent";
 
 #[derive(Clone, Copy)]
-struct Door {
+struct Daemon {
     service: &'static str,
     scheme: &'static str,
     port: u16,
 }
 
-const SSH: Door = Door { service: "sshd", scheme: "ssh", port: 22 };
-const SMTP: Door = Door { service: "postfix", scheme: "smtp", port: 25 };
-const IMAP: Door = Door { service: "dovecot", scheme: "imap", port: 143 };
-const WEB: Door = Door { service: "nginx", scheme: "http", port: 80 };
-const WEB_WITH_FILE: Door = Door { port: 8080, ..WEB };
+const SSH: Daemon = Daemon { service: "sshd", scheme: "ssh", port: 22 };
+const SMTP: Daemon = Daemon { service: "postfix", scheme: "smtp", port: 25 };
+const IMAP: Daemon = Daemon { service: "dovecot", scheme: "imap", port: 143 };
+const WEB: Daemon = Daemon { service: "nginx", scheme: "http", port: 80 };
+const WEB_WITH_FILE: Daemon = Daemon { port: 8080, ..WEB };
 
-impl Door {
-    /// Five failed logins at once. The block may cut the last off before it hears the verdict.
+impl Daemon {
+    /// Five failed logins at once. The block may cut the last off before it hears the reply.
     fn guess(self, machine: &Machine, from: &str) {
         let Self { scheme, port, .. } = self;
         let client = match scheme {
@@ -36,7 +36,7 @@ impl Door {
                 format!("{CURL} --interface {from} -u admin:wrong$n {scheme}://203.0.113.1:{port}")
             }
         };
-        let limit = stretched_seconds(60);
+        let limit = scaled_seconds(60);
         machine
             .sh(&format!("for n in 1 2 3 4 5; do timeout {limit} {client} >/dev/null 2>&1 & done"));
     }
@@ -52,7 +52,7 @@ impl Door {
         said == "yes"
     }
 
-    fn shuts_out(self, machine: &Machine, guesser: &str) {
+    fn assert_blocks(self, machine: &Machine, guesser: &str) {
         assert!(self.answers(machine, guesser, 30));
         self.guess(machine, guesser);
         wait_for_log(machine, &format!("blocked {guesser} .*by {}\\.", self.service));
@@ -151,8 +151,8 @@ fn one_unit_and_one_file_guard_four_daemons() {
 
     // A source's lines are read in order, so each block shows that its forged lines have been read.
     forge_lines(&machine);
-    for (door, host) in [SSH, SMTP, IMAP, WEB, WEB_WITH_FILE].into_iter().zip(10..) {
-        door.shuts_out(&machine, &format!("203.0.113.{host}"));
+    for (daemon, host) in [SSH, SMTP, IMAP, WEB, WEB_WITH_FILE].into_iter().zip(10..) {
+        daemon.assert_blocks(&machine, &format!("203.0.113.{host}"));
     }
     assert!(!machine.sh("rlockout -status -json").contains(VICTIM));
     assert!(SSH.answers(&machine, VICTIM, 30));
@@ -164,13 +164,13 @@ fn one_unit_and_one_file_guard_four_daemons() {
     rotate(&machine);
     WEB_WITH_FILE.guess(&machine, ignored);
     machine.wait_for(&format!("[ $(grep -cF {ignored} {ERROR_LOG}) = 5 ]"));
-    WEB_WITH_FILE.shuts_out(&machine, "203.0.113.15");
+    WEB_WITH_FILE.assert_blocks(&machine, "203.0.113.15");
     assert!(WEB.answers(&machine, ignored, 30));
 
     // The FOLLOWs would keep the filter alive without sshd's lines.
     machine.sh("kill -KILL $(pgrep -f '^journalctl.*_UID=0')");
     machine.wait_for("systemctl show rlockout | grep -x NRestarts=1; systemctl is-active rlockout");
     wait_until_following(&machine);
-    SSH.shuts_out(&machine, "203.0.113.16");
+    SSH.assert_blocks(&machine, "203.0.113.16");
     assert!(!SMTP.answers(&machine, "203.0.113.11", 1));
 }

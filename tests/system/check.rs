@@ -1,12 +1,11 @@
 //! `-check` against the real tools: it fails on a bare host, and its own advice makes it pass.
 
-use crate::common::PROJECT;
 use crate::lab::filter::Filter;
 use crate::lab::firewall::Firewall;
 use crate::lab::{example, rsyslog, ssh, Host, Lab};
 
 fn check(host: &Host, flags: &str) -> String {
-    host.sh(&format!("rlockout {flags} -check 2>&1 || true"))
+    host.check(&format!("rlockout {flags} -check"))
 }
 
 /// For a host on which no filter is set up.
@@ -22,10 +21,8 @@ fn expect(report: &str, grade: &str, words: &str) {
 }
 
 fn install_pf(host: &Host) {
-    host.sh(&format!(
-        "cd '{PROJECT}/tests/common/stand-ins'; install pfctl common.sh address.awk /usr/sbin
-         touch /usr/sbin/table.lockout"
-    ));
+    host.install_stand_ins("pfctl", "/usr/sbin");
+    host.sh("touch /usr/sbin/table.lockout");
 }
 
 #[test]
@@ -198,19 +195,16 @@ fn the_own_address_is_found_after_sudo_has_dropped_it() {
 fn another_user_is_told_to_use_root_unless_the_filter_runs_as_that_user() {
     let lab = Lab::new();
     let host = lab.host("server");
-    let check = |flags: &str| {
-        host.sh(&format!("setpriv --reuid 65534 --regid 65534 --clear-groups rlockout {flags} -check 2>&1 || true"))
-    };
-    let report = check("-nft lockout");
+    let as_nobody = "setpriv --reuid 65534 --regid 65534 --clear-groups rlockout";
+    let report = host.sh(&format!("! {as_nobody} -nft lockout -check 2>&1"));
     assert!(report.contains("run -check as root") && !report.contains("install -d"), "{report}");
 
     // As OpenBSD's _syslogd, which can drive the firewall but not read root's crontab.
-    host.sh(&format!(
-        "mkdir /var/lib/pf; cd '{PROJECT}/tests/common/stand-ins'; install pfctl common.sh address.awk /var/lib/pf
-         touch /var/lib/pf/table.lockout; chown -R 65534 /var/lib/pf
-         install -d -m 700 /var/spool/cron/crontabs"
-    ));
-    let report = check("-pf lockout -tool /var/lib/pf/pfctl");
+    host.sh("mkdir /var/lib/pf");
+    host.install_stand_ins("pfctl", "/var/lib/pf");
+    host.sh("touch /var/lib/pf/table.lockout; chown -R 65534 /var/lib/pf
+             install -d -m 700 /var/spool/cron/crontabs");
+    let report = host.check(&format!("{as_nobody} -pf lockout -tool /var/lib/pf/pfctl -check"));
     expect(&report, "FAIL", "install -d -o 65534 /var/lib/rlockout");
     expect(&report, "warn", "cannot tell whether anything ends blocks");
 }

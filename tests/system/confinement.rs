@@ -1,5 +1,6 @@
 //! The process that reads the log, as the kernel describes it.
 
+use crate::common::filter::EX_CONFIG;
 use crate::common::filter::EX_USAGE;
 use crate::common::process::Process;
 use crate::common::sshd_log::attacks;
@@ -8,7 +9,6 @@ use crate::lab::{rsyslog, Host, Lab};
 use std::io::Write;
 use std::process::Stdio;
 
-const EX_CONFIG: i32 = 78;
 const NOBODY: u32 = 65534;
 const NO_CAPABILITIES: &str = "0000000000000000";
 

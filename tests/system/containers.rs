@@ -3,7 +3,7 @@
 use crate::failed_connections::failures;
 use crate::lab::firewall::Firewall;
 use crate::lab::ssh::{self, Session};
-use crate::lab::{rsyslog, Family, Knock, Lab};
+use crate::lab::{rsyslog, Connection, Family, Lab};
 
 /// The table as the first release made it.
 const FIRST_RELEASE: &str = "nft -f - <<END
@@ -26,7 +26,7 @@ const NFT_ROUTER: &str = "nft add chain inet lockout routed '{ type filter hook 
 const IPSET_ROUTER: &str =
     "iptables -I FORWARD -p tcp --syn -m set --match-set lockout src -j DROP";
 
-fn published_ports_are_shut_and_routing_is_not(firewall: Firewall, before: &str) {
+fn published_ports_are_blocked_and_routing_is_not(firewall: Firewall, before: &str) {
     let lab = Lab::new();
     let [server, client, container] = ["server", "client", "container"].map(|name| lab.host(name));
     server.sh(before);
@@ -39,43 +39,43 @@ fn published_ports_are_shut_and_routing_is_not(firewall: Firewall, before: &str)
     client.sh("ip route add 198.51.100.3 via 198.51.100.1");
     rsyslog::start(&container, "");
     ssh::start_server(&container);
-    let [door, source, routed] = [&server, &client, &container].map(|it| it.address(Family::V4));
-    let mut named = Session::open(&client, &door);
+    let [target, source, routed] = [&server, &client, &container].map(|it| it.address(Family::V4));
+    let mut named = Session::open(&client, &target);
     let port = container.sh("ss -Hnt state established sport 22 | sed 's/.*://'");
-    let mut other = Session::open(&client, &door);
+    let mut other = Session::open(&client, &target);
 
     server.write("/run/log", &failures(&source, port.trim()));
     server.sh(&format!("rlockout {} </run/log", firewall.flags("")));
-    assert_eq!(client.knock(&door, ssh::PORT), Knock::Dropped);
-    assert_eq!(client.knock(&routed, ssh::PORT), Knock::Answered);
+    assert_eq!(client.connect(&target, ssh::PORT), Connection::Dropped);
+    assert_eq!(client.connect(&routed, ssh::PORT), Connection::Answered);
     assert!(other.is_alive());
     // Only our own nft rules reach a socket in another namespace.
     assert_eq!(named.is_alive(), !matches!(firewall, Firewall::Nft));
 
     server.sh(if let Firewall::Ipset = firewall { IPSET_ROUTER } else { NFT_ROUTER });
-    assert_eq!(client.knock(&routed, ssh::PORT), Knock::Dropped);
+    assert_eq!(client.connect(&routed, ssh::PORT), Connection::Dropped);
 }
 
 #[test]
 #[ignore = "needs root"]
 fn nft() {
-    published_ports_are_shut_and_routing_is_not(Firewall::Nft, "true");
+    published_ports_are_blocked_and_routing_is_not(Firewall::Nft, "true");
 }
 
 #[test]
 #[ignore = "needs root"]
 fn nft_table_of_the_first_release() {
-    published_ports_are_shut_and_routing_is_not(Firewall::Nft, FIRST_RELEASE);
+    published_ports_are_blocked_and_routing_is_not(Firewall::Nft, FIRST_RELEASE);
 }
 
 #[test]
 #[ignore = "needs root"]
 fn own_nft_table() {
-    published_ports_are_shut_and_routing_is_not(Firewall::OwnNftTable, "true");
+    published_ports_are_blocked_and_routing_is_not(Firewall::OwnNftTable, "true");
 }
 
 #[test]
 #[ignore = "needs root"]
 fn ipset() {
-    published_ports_are_shut_and_routing_is_not(Firewall::Ipset, "true");
+    published_ports_are_blocked_and_routing_is_not(Firewall::Ipset, "true");
 }

@@ -28,14 +28,14 @@ fn sixteen_connections_get_few_guesses(firewall: Firewall, family: Family, metho
         // The filter looks in /usr/sbin first.
         server.sh("install /bin/false /usr/sbin/ss");
     }
-    let door = server.address(family);
-    let mut old_session = Session::open(&client, &door);
+    let target = server.address(family);
+    let mut old_session = Session::open(&client, &target);
     rsyslog::stop(&server);
     server.sh("rm -rf /var/lib/rlockout");
     rsyslog::resume(&server);
-    let mut session = Session::open(&client, &door);
+    let mut session = Session::open(&client, &target);
 
-    let guessers = Guessers::connect(&client, &door, method, 16);
+    let guessers = Guessers::connect(&client, &target, method, 16);
     guessers.guess_once();
     if lacks_ss {
         let cut = format!("{} . ", client.address(family));
@@ -89,9 +89,9 @@ fn answers_after_a_block(flags: &str) -> usize {
     let lab = Lab::new();
     let [server, client] = ["server", "client"].map(|name| lab.host(name));
     guard_sshd(Firewall::OwnNftTable, &server, &format!("-limit 1/1h {flags}"));
-    let door = server.address(Family::V4);
-    let guessers = Guessers::connect(&client, &door, "password", 1);
-    ssh::guess(&client, &server, &door, 1);
+    let target = server.address(Family::V4);
+    let guessers = Guessers::connect(&client, &target, "password", 1);
+    ssh::guess(&client, &server, &target, 1);
     rsyslog::wait_for_block(&server, &client.network(Family::V4));
     guessers.guess_once();
     if flags != "-spare" {
@@ -158,7 +158,7 @@ fn kill_without_conntrack_goes_on_with_ss() {
     let host = lab.host("server");
     let _sockets = open_mapped_sockets(&host);
     host.write("/run/log", &attacks(&["203.0.113.1", "203.0.113.2"]));
-    host.sh("rm /usr/sbin/conntrack; rlockout -ipset lockout -kill </run/log || true");
+    host.sh("rm /usr/sbin/conntrack; rlockout -ipset lockout -kill </run/log");
     assert_eq!(peers(&host), "");
 }
 
@@ -168,7 +168,7 @@ fn check_notices_an_ss_that_ends_nothing() {
     let lab = Lab::new();
     let host = lab.host("server");
     Firewall::Ipset.load_rules(&host);
-    let check = |flags: &str| host.sh(&format!("rlockout -ipset lockout -check {flags} || true"));
+    let check = |flags: &str| host.check(&format!("rlockout -ipset lockout -check {flags}"));
     assert!(check("").contains("ok    a block ends failed connections with ss -K"));
     // As on a kernel without CONFIG_INET_DIAG_DESTROY.
     host.write(

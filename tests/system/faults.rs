@@ -1,15 +1,15 @@
 //! A real firewall or syslog that fails under the filter.
 
-use crate::common::sshd_log::{attacks, crowd};
+use crate::common::filter::EX_UNAVAILABLE;
+use crate::common::sshd_log::{attacks, many_addresses};
 use crate::common::wait::wait_until;
 use crate::lab::filter::Filter;
 use crate::lab::firewall::Firewall;
 use crate::lab::rsyslog::{self, AUTH_LOG};
-use crate::lab::{Family, Host, Knock, Lab};
+use crate::lab::{Connection, Family, Host, Lab};
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 
-const EX_UNAVAILABLE: i32 = 69;
 const OFFENDER: &str = "203.0.113.5";
 
 fn announced(host: &Host) -> BTreeSet<IpAddr> {
@@ -85,7 +85,7 @@ fn takes_the_rest_once_there_is_room(firewall: Firewall, create: &str, empty: &s
     rsyslog::start(&server, "");
     server.sh(create);
     let mut filter = Filter::start(&server, &firewall.flags("-ban 1h"));
-    filter.feed(&attacks(&crowd(0..13)));
+    filter.feed(&attacks(&many_addresses(0..13)));
     server.wait_for_text(AUTH_LOG, advice);
     wait_until("the log to name just those in the set", || {
         let members = firewall.members(&server);
@@ -134,7 +134,7 @@ fn is_made_again_after_a_flush(firewall: Firewall) {
         rsyslog::wait_for_block(&server, &guesser.network(family));
     }
     firewall.wipe(&server);
-    assert_eq!(guesser.knock(&server.address(Family::V4), 22), Knock::Refused);
+    assert_eq!(guesser.connect(&server.address(Family::V4), 22), Connection::Refused);
 
     filter.block(OFFENDER);
     server.wait_for_text(AUTH_LOG, "table was missing: made it again");
@@ -147,7 +147,7 @@ fn is_made_again_after_a_flush(firewall: Firewall) {
                    ip6tables -I INPUT -p tcp -m set --match-set lockout6 src -j DROP");
     }
     for family in [Family::V4, Family::V6] {
-        assert_eq!(guesser.knock(&server.address(family), 22), Knock::Dropped);
+        assert_eq!(guesser.connect(&server.address(family), 22), Connection::Dropped);
     }
     assert_eq!(server.read(AUTH_LOG).matches("]: blocked ").count(), 3);
 }

@@ -5,14 +5,14 @@ use crate::lab::firewall::Firewall::Nft;
 use crate::lab::fleet::{certify, wait_until_held, Fleet, AUTHORITY, FLEET_LOG};
 use crate::lab::rsyslog::{self, AUTH_LOG};
 use crate::lab::sender::Sender;
-use crate::lab::{ssh, Family, Host, Knock, Lab};
+use crate::lab::{ssh, Connection, Family, Host, Lab};
 
 const OFFENDER: &str = "203.0.113.101";
 const INNOCENT: &str = "203.0.113.102";
 const MARKERS: [&str; 2] = ["203.0.113.201", "203.0.113.202"];
 
-fn knock(client: &Host, server: &Host) -> Knock {
-    client.knock(&server.address(Family::V4), ssh::PORT)
+fn connect(client: &Host, server: &Host) -> Connection {
+    client.connect(&server.address(Family::V4), ssh::PORT)
 }
 
 fn decision(address: &str) -> String {
@@ -21,7 +21,7 @@ fn decision(address: &str) -> String {
 
 #[test]
 #[ignore = "needs root"]
-fn five_guesses_over_three_hosts_shut_all_doors_until_the_collector_unblocks() {
+fn five_guesses_over_three_hosts_block_on_all_until_the_collector_unblocks() {
     let lab = Lab::new();
     let fleet = Fleet::start(&lab, [""; 3]);
     let guesser = lab.host("guesser");
@@ -31,24 +31,24 @@ fn five_guesses_over_three_hosts_shut_all_doors_until_the_collector_unblocks() {
 
     guess(&fleet.hosts[0], 2);
     guess(&fleet.hosts[1], 2);
-    fleet.settle(MARKERS[0]);
+    fleet.wait_for_round_trip(MARKERS[0]);
     for host in &fleet.hosts {
-        assert_eq!(knock(&guesser, host), Knock::Answered);
+        assert_eq!(connect(&guesser, host), Connection::Answered);
     }
 
     guess(&fleet.hosts[2], 1);
     for host in &fleet.hosts {
         wait_until_held(host, &address);
-        assert_eq!(knock(&guesser, host), Knock::Dropped);
+        assert_eq!(connect(&guesser, host), Connection::Dropped);
     }
 
     fleet.collector.sh(&format!("rlockout -collector -ban 1h -unblock {address}"));
     for host in &fleet.hosts {
         wait_until("the block to end", || !Nft.holds(host, &address));
-        assert_eq!(knock(&guesser, host), Knock::Answered);
+        assert_eq!(connect(&guesser, host), Connection::Answered);
     }
 
-    fleet.settle(MARKERS[1]);
+    fleet.wait_for_round_trip(MARKERS[1]);
     assert!(!fleet.collector.read(FLEET_LOG).contains("rlockout"), "a host's report was forwarded");
     for machine in fleet.hosts.iter().chain([&fleet.collector]) {
         rsyslog::wait_for_block(machine, MARKERS[1]);
@@ -66,10 +66,10 @@ fn a_hosts_own_ignore_list_wins() {
     let fleet = Fleet::start(&lab, ["-ignore 198.51.100.5", "", ""]);
     let client = lab.host("client");
     fleet.spread_guesses(&client.address(Family::V4));
-    fleet.settle(MARKERS[0]);
+    fleet.wait_for_round_trip(MARKERS[0]);
     // Nothing listens, so a packet that gets through is refused.
-    assert_eq!(knock(&client, &fleet.hosts[0]), Knock::Refused);
-    assert_eq!(knock(&client, &fleet.hosts[1]), Knock::Dropped);
+    assert_eq!(connect(&client, &fleet.hosts[0]), Connection::Refused);
+    assert_eq!(connect(&client, &fleet.hosts[1]), Connection::Dropped);
 }
 
 #[test]
@@ -80,7 +80,7 @@ fn a_host_that_was_cut_off_catches_up_without_a_further_decision() {
     let client = lab.host("client");
     let address = client.address(Family::V4);
     let [first, second, cut_off] = &fleet.hosts;
-    fleet.settle(MARKERS[0]);
+    fleet.wait_for_round_trip(MARKERS[0]);
 
     lab.on_switch("ip link set port3 nomaster");
     Sender::Root.logs_guesses(first, &address, 3);
@@ -92,7 +92,7 @@ fn a_host_that_was_cut_off_catches_up_without_a_further_decision() {
 
     lab.on_switch("ip link set port3 master bridge0");
     wait_until_held(cut_off, &address);
-    assert_eq!(knock(&client, cut_off), Knock::Dropped);
+    assert_eq!(connect(&client, cut_off), Connection::Dropped);
 }
 
 #[test]
@@ -111,7 +111,7 @@ fn a_host_that_was_cut_off_learns_of_unblocks_too() {
     fleet.collector.sh(&format!("rlockout -collector -ban 1h -unblock {INNOCENT}"));
 
     lab.on_switch("ip link set port3 master bridge0");
-    fleet.settle(MARKERS[0]);
+    fleet.wait_for_round_trip(MARKERS[0]);
     wait_until_held(cut_off, OFFENDER);
     assert!(!Nft.holds(cut_off, INNOCENT));
 }
@@ -146,7 +146,7 @@ fn with_the_collector_down_each_host_logs_and_protects_itself() {
     let fleet = Fleet::start(&lab, [""; 3]);
     let client = lab.host("client");
     let address = client.address(Family::V4);
-    fleet.settle(MARKERS[0]);
+    fleet.wait_for_round_trip(MARKERS[0]);
 
     lab.on_switch("ip link set port4 nomaster");
     for host in &fleet.hosts {
@@ -155,7 +155,7 @@ fn with_the_collector_down_each_host_logs_and_protects_itself() {
         Sender::Root.logs_guesses(host, &address, 5);
         rsyslog::wait_for_block(host, &address);
         assert_eq!(host.read(AUTH_LOG).matches(" chatter: ").count(), 5000);
-        assert_eq!(knock(&client, host), Knock::Dropped);
+        assert_eq!(connect(&client, host), Connection::Dropped);
     }
     assert!(!fleet.collector.read(FLEET_LOG).contains(&address));
 }
@@ -177,7 +177,7 @@ fn lines_forged_on_a_fleet_machine_block_nobody() {
     // The same words from the collector's root are obeyed.
     Sender::Root.logs(&fleet.collector, "auth.notice", "rlockout[7]", &decision(OFFENDER));
 
-    fleet.settle(MARKERS[0]);
+    fleet.wait_for_round_trip(MARKERS[0]);
     assert!(!fleet.collector.read(FLEET_LOG).contains(INNOCENT));
     for host in &fleet.hosts {
         assert!(Nft.holds(host, OFFENDER) && !Nft.holds(host, INNOCENT));
@@ -223,7 +223,7 @@ fn only_the_collectors_certificate_is_obeyed() {
     let _genuine = send_decision(&lab, [AUTHORITY, "collector"], "host3", 2515, OFFENDER);
     wait_until_held(third, OFFENDER);
 
-    fleet.settle(MARKERS[0]);
+    fleet.wait_for_round_trip(MARKERS[0]);
     assert!(fleet.hosts.iter().all(|host| !Nft.holds(host, INNOCENT)));
     assert!(!fleet.collector.read(FLEET_LOG).contains("203.0.113.104"));
 }

@@ -4,7 +4,7 @@ use crate::common::sshd_log::{attacks, wrong_passwords};
 use crate::common::wait::wait_until;
 use crate::lab::filter::Filter;
 use crate::lab::firewall::Firewall;
-use crate::lab::{rsyslog, Family, Knock, Lab};
+use crate::lab::{rsyslog, Connection, Family, Lab};
 
 const OTHER: &str = "203.0.113.7";
 const CASES: [(Firewall, &str); 4] = [
@@ -14,7 +14,7 @@ const CASES: [(Firewall, &str); 4] = [
     (Firewall::Ipset, "-ban 1h"),
 ];
 
-fn see_a_new_filter_free_it(firewall: Firewall, ban: &str, first_goes_on: bool) {
+fn assert_a_new_filter_frees_it(firewall: Firewall, ban: &str, first_goes_on: bool) {
     let lab = Lab::new();
     let [server, guesser] = ["server", "guesser"].map(|name| lab.host(name));
     firewall.load_rules(&server);
@@ -41,7 +41,7 @@ fn see_a_new_filter_free_it(firewall: Firewall, ban: &str, first_goes_on: bool) 
     });
     assert!(firewall.holds(&server, OTHER));
     for family in [Family::V4, Family::V6] {
-        assert_eq!(guesser.knock(&server.address(family), 22), Knock::Refused);
+        assert_eq!(guesser.connect(&server.address(family), 22), Connection::Refused);
     }
 }
 
@@ -49,7 +49,7 @@ fn see_a_new_filter_free_it(firewall: Firewall, ban: &str, first_goes_on: bool) 
 #[ignore = "needs root"]
 fn a_restart_frees_a_newly_ignored_address() {
     for (firewall, ban) in CASES {
-        see_a_new_filter_free_it(firewall, ban, false);
+        assert_a_new_filter_frees_it(firewall, ban, false);
     }
 }
 
@@ -57,7 +57,7 @@ fn a_restart_frees_a_newly_ignored_address() {
 #[ignore = "needs root"]
 fn a_second_filter_frees_an_address_that_it_ignores() {
     for (firewall, ban) in CASES {
-        see_a_new_filter_free_it(firewall, ban, true);
+        assert_a_new_filter_frees_it(firewall, ban, true);
     }
 }
 

@@ -1,4 +1,5 @@
-//! The set-ups in `examples/linux/rsyslog` and `examples/linux/syslog-ng` block guessers, and nobody on a user's word.
+//! The set-ups in `examples/linux/rsyslog` and `examples/linux/syslog-ng` block guessers, and nobody
+//! whom a local user's forged line names.
 
 use crate::common::process::Process;
 use crate::common::wait::wait_until;
@@ -6,12 +7,12 @@ use crate::common::PROJECT;
 use crate::lab::firewall::Firewall;
 use crate::lab::rsyslog::{self, AUTH_LOG};
 use crate::lab::sender::Sender;
-use crate::lab::{example, ssh, syslog_ng, Family, Host, Knock, Lab};
+use crate::lab::{example, ssh, syslog_ng, Connection, Family, Host, Lab};
 use std::process::Stdio;
 
 fn only_sshds_own_lines_block(lab: &Lab, server: &Host) {
     let client = lab.host("client");
-    let (door, address) = (server.address(Family::V4), client.address(Family::V4));
+    let (target, address) = (server.address(Family::V4), client.address(Family::V4));
     ssh::start_server(server);
 
     Sender::Nobody.logs_guesses(server, &address, 5);
@@ -21,11 +22,11 @@ fn only_sshds_own_lines_block(lab: &Lab, server: &Host) {
     let text = format!(r#""$(printf 'name\n{line} port 4000 ssh2\n' 1 2 3 4 5)""#);
     Sender::Root.logs(server, "auth.info", "daemon", &text);
     rsyslog::wait_for_filter(server);
-    assert_eq!(client.knock(&door, ssh::PORT), Knock::Answered);
+    assert_eq!(client.connect(&target, ssh::PORT), Connection::Answered);
 
-    ssh::guess(&client, server, &door, 5);
+    ssh::guess(&client, server, &target, 5);
     rsyslog::wait_for_block(server, &address);
-    assert_eq!(client.knock(&door, ssh::PORT), Knock::Dropped);
+    assert_eq!(client.connect(&target, ssh::PORT), Connection::Dropped);
 }
 
 fn through_omprog(firewall: Firewall) {

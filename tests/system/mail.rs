@@ -1,9 +1,9 @@
 //! Postfix, Dovecot and PAM behind one filter. Each wrong password is logged several times.
 
 use crate::common::process::{run, Process};
-use crate::common::wait::{stretched_seconds, wait_until};
+use crate::common::wait::{scaled_seconds, wait_until};
 use crate::lab::firewall::Firewall;
-use crate::lab::{rsyslog, Family, Host, Knock, Lab};
+use crate::lab::{rsyslog, Connection, Family, Host, Lab};
 use std::process::{Command, Stdio};
 
 const SMTP: u16 = 25;
@@ -40,7 +40,7 @@ fn start_servers(host: &Host) {
     host.wait_for_text(MAIL_LOG, "starting up for imap");
 }
 
-/// A client that tries one password, prints the verdict and hangs up.
+/// A client that tries one password, prints the reply and hangs up.
 fn attempt(client: &Host, address: &str, port: u16, password: &str) -> Command {
     let dialogue = match port {
         SMTP => r#"ask "EHLO client" "250 "; ask "AUTH PLAIN $plain" "[0-9]""#,
@@ -49,23 +49,23 @@ fn attempt(client: &Host, address: &str, port: u16, password: &str) -> Command {
     let script = format!(
         r#"ask() {{
                printf '%s\r\n' "$1" >&3
-               verdict=
-               until [[ $verdict =~ ^$2 ]]; do read -r verdict <&3; done
+               reply=
+               until [[ $reply =~ ^$2 ]]; do read -r reply <&3; done
            }}
            plain=$(printf '\0labuser\0{password}' | base64)
            exec 3<>/dev/tcp/{address}/{port}
            read -r greeting <&3
            {dialogue}
-           echo "$verdict""#
+           echo "$reply""#
     );
     let mut command = client.command("timeout");
-    command.args([&stretched_seconds(60), "bash", "-ec", &script]);
+    command.args([&scaled_seconds(60), "bash", "-ec", &script]);
     command
 }
 
 #[test]
 #[ignore = "needs root"]
-fn the_fifth_wrong_password_over_smtp_and_imap_shuts_both_doors() {
+fn the_fifth_wrong_password_over_smtp_and_imap_blocks_both_ports() {
     let lab = Lab::new();
     let [server, guesser, bystander] =
         ["server", "guesser", "bystander"].map(|name| lab.host(name));
@@ -74,24 +74,24 @@ fn the_fifth_wrong_password_over_smtp_and_imap_shuts_both_doors() {
     let snippet = snippet.replace("auth,authpriv.info", "auth,authpriv,mail.info");
     rsyslog::start(&server, &snippet.replace(r#"["0"]"#, &senders));
     start_servers(&server);
-    let door = server.address(Family::V4);
+    let target = server.address(Family::V4);
 
     for (port, refusal) in [(SMTP, "535 "), (SMTP, "535 "), (IMAP, "a NO "), (IMAP, "a NO ")] {
-        let verdict = run(&mut attempt(&guesser, &door, port, "wrong-password"));
-        assert!(verdict.starts_with(refusal), "{verdict}");
+        let reply = run(&mut attempt(&guesser, &target, port, "wrong-password"));
+        assert!(reply.starts_with(refusal), "{reply}");
     }
     wait_until("both servers to sum up their connections", || {
         let log = server.read(MAIL_LOG);
         log.matches(" auth=0/1 ").count() == 2 && log.matches("(auth failed, 1 ").count() == 2
     });
     rsyslog::wait_for_filter(&server);
-    assert_eq!(guesser.knock(&door, SMTP), Knock::Answered);
+    assert_eq!(guesser.connect(&target, SMTP), Connection::Answered);
 
-    // The client is not waited for, since the block may cut it off before it hears the verdict.
+    // The client is not waited for, since the block may cut it off before it hears the reply.
     let _client =
-        Process::spawn(attempt(&guesser, &door, SMTP, "wrong-password").stdout(Stdio::null()));
+        Process::spawn(attempt(&guesser, &target, SMTP, "wrong-password").stdout(Stdio::null()));
     rsyslog::wait_for_block(&server, &guesser.network(Family::V4));
-    assert_eq!(guesser.knock(&door, SMTP), Knock::Dropped);
-    assert_eq!(guesser.knock(&door, IMAP), Knock::Dropped);
-    assert!(run(&mut attempt(&bystander, &door, SMTP, "right-password")).starts_with("235 "));
+    assert_eq!(guesser.connect(&target, SMTP), Connection::Dropped);
+    assert_eq!(guesser.connect(&target, IMAP), Connection::Dropped);
+    assert!(run(&mut attempt(&bystander, &target, SMTP, "right-password")).starts_with("235 "));
 }

@@ -5,7 +5,7 @@ use crate::common::wait::wait_until;
 use crate::lab::filter::Filter;
 use crate::lab::firewall::Firewall;
 use crate::lab::rsyslog::{self, AUTH_LOG};
-use crate::lab::{ssh, Family, Host, Knock, Lab};
+use crate::lab::{ssh, Connection, Family, Host, Lab};
 use std::time::Duration;
 
 const COMPLAINT: &str = "is blocked, but goes on opening connections";
@@ -22,20 +22,20 @@ fn times_not_protecting(host: &Host) -> u32 {
 }
 
 /// The rule goes after the filter has started, so its check at start finds nothing wrong.
-fn see_a_missing_rule_reported(ban: &str) {
+fn assert_a_missing_rule_is_reported(ban: &str) {
     let lab = Lab::new();
     let [server, guesser] = ["server", "guesser"].map(|name| lab.host(name));
     Firewall::Ipset.guard_sshd(&server, ban);
-    let (door, address) = (server.address(Family::V4), guesser.address(Family::V4));
+    let (target, address) = (server.address(Family::V4), guesser.address(Family::V4));
     rsyslog::wait_for_filter(&server);
     server.sh("iptables -F");
-    ssh::guess(&guesser, &server, &door, 5);
+    ssh::guess(&guesser, &server, &target, 5);
     rsyslog::wait_for_block(&server, &address);
     assert_eq!(times_not_protecting(&server), 0);
 
     let complaint = format!("not protecting: {address} {COMPLAINT}");
     wait_until(&complaint, || {
-        ssh::guess(&guesser, &server, &door, 1);
+        ssh::guess(&guesser, &server, &target, 1);
         log(&server).contains(&complaint)
     });
     assert!(times_not_protecting(&server) >= 1);
@@ -43,19 +43,19 @@ fn see_a_missing_rule_reported(ban: &str) {
     assert!(report.contains("FAIL  a blocked address went on connecting"), "{report}");
 
     Firewall::Ipset.load_rules(&server);
-    assert_eq!(guesser.knock(&door, ssh::PORT), Knock::Dropped);
+    assert_eq!(guesser.connect(&target, ssh::PORT), Connection::Dropped);
 }
 
 #[test]
 #[ignore = "needs root"]
 fn an_ipset_without_its_rule_is_reported() {
-    see_a_missing_rule_reported("");
+    assert_a_missing_rule_is_reported("");
 }
 
 #[test]
 #[ignore = "needs root"]
 fn an_ipset_without_its_rule_is_reported_during_a_ban() {
-    see_a_missing_rule_reported("-ban 1h");
+    assert_a_missing_rule_is_reported("-ban 1h");
 }
 
 /// The example's rule drops only new connections, so those that were open go on guessing.

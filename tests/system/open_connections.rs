@@ -2,21 +2,21 @@
 
 use crate::lab::firewall::Firewall;
 use crate::lab::ssh::{self, Session};
-use crate::lab::{rsyslog, Family, Knock, Lab};
+use crate::lab::{rsyslog, Connection, Family, Lab};
 
 fn session_survives_block(firewall: Firewall, family: Family, flags: &str) -> bool {
     let lab = Lab::new();
     let [server, client, bystander] = ["server", "client", "bystander"].map(|name| lab.host(name));
     firewall.guard_sshd(&server, flags);
-    let door = server.address(family);
-    let mut session = Session::open(&client, &door);
-    let mut bystanders_session = Session::open(&bystander, &door);
+    let target = server.address(family);
+    let mut session = Session::open(&client, &target);
+    let mut bystanders_session = Session::open(&bystander, &target);
 
-    ssh::guess(&client, &server, &door, 5);
+    ssh::guess(&client, &server, &target, 5);
     rsyslog::wait_for_block(&server, &client.network(family));
     // Connections may be ended just after the block is announced.
     rsyslog::wait_for_filter(&server);
-    assert_eq!(client.knock(&door, ssh::PORT), Knock::Dropped);
+    assert_eq!(client.connect(&target, ssh::PORT), Connection::Dropped);
     assert!(bystanders_session.is_alive());
     session.is_alive()
 }

@@ -1,7 +1,7 @@
 //! Sets and tables that the administrator made are used as they are; missing ones are created.
 
 use crate::lab::firewall::Firewall;
-use crate::lab::{rsyslog, ssh, Family, Knock, Lab};
+use crate::lab::{rsyslog, ssh, Connection, Family, Lab};
 
 #[test]
 #[ignore = "needs root"]
@@ -16,12 +16,12 @@ fn an_existing_ipset_keeps_its_type_and_members() {
     ));
     rsyslog::start(&server, &Firewall::Ipset.rsyslog_snippet(""));
     ssh::start_server(&server);
-    let door = server.address(Family::V4);
+    let target = server.address(Family::V4);
 
-    ssh::guess(&guesser, &server, &door, 5);
+    ssh::guess(&guesser, &server, &target, 5);
     rsyslog::wait_for_block(&server, &guesser.network(Family::V4));
-    assert_eq!(guesser.knock(&door, ssh::PORT), Knock::Dropped);
-    assert_eq!(listed.knock(&door, ssh::PORT), Knock::Dropped);
+    assert_eq!(guesser.connect(&target, ssh::PORT), Connection::Dropped);
+    assert_eq!(listed.connect(&target, ssh::PORT), Connection::Dropped);
     let set = server.sh("ipset save lockout");
     assert!(set.contains("hash:ip") && !set.contains("timeout"), "{set}");
 }
@@ -47,11 +47,11 @@ fn an_existing_nft_table_gains_no_rule() {
     let lab = Lab::new();
     let [server, guesser] = ["server", "guesser"].map(|name| lab.host(name));
     Firewall::OwnNftTable.guard_sshd(&server, "");
-    let door = server.address(Family::V4);
+    let target = server.address(Family::V4);
 
-    ssh::guess(&guesser, &server, &door, 5);
+    ssh::guess(&guesser, &server, &target, 5);
     rsyslog::wait_for_block(&server, &guesser.network(Family::V4));
-    assert_eq!(guesser.knock(&door, ssh::PORT), Knock::Dropped);
+    assert_eq!(guesser.connect(&target, ssh::PORT), Connection::Dropped);
     // The example guards only ssh, where the filter's own chain would drop this too.
-    assert_eq!(guesser.knock(&door, 80), Knock::Refused);
+    assert_eq!(guesser.connect(&target, 80), Connection::Refused);
 }

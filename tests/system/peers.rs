@@ -3,10 +3,11 @@
 
 use crate::common::process::Process;
 use crate::common::sshd_log::attacks;
-use crate::common::wait::{stretched_seconds, wait_until};
+use crate::common::wait::{scaled_seconds, wait_until};
 use crate::lab::filter::Filter;
 use crate::lab::firewall::Firewall;
-use crate::lab::{rsyslog, Family, Host, Knock, Lab};
+use crate::lab::TIMED_OUT;
+use crate::lab::{rsyslog, Connection, Family, Host, Lab};
 use std::io::Write;
 use std::process::{Output, Stdio};
 
@@ -24,12 +25,8 @@ fn flags() -> String {
 
 #[track_caller]
 fn output_of(host: &Host, script: &str) -> Output {
-    const TIMED_OUT: i32 = 124;
-    let output = host
-        .command("timeout")
-        .args([&stretched_seconds(40), "sh", "-c", script])
-        .output()
-        .unwrap();
+    let output =
+        host.command("timeout").args([&scaled_seconds(40), "sh", "-c", script]).output().unwrap();
     assert_ne!(output.status.code(), Some(TIMED_OUT), "it does not end: {script}");
     output
 }
@@ -45,11 +42,11 @@ fn start_strangers_filter(host: &Host, ignored: &str) -> Process {
 }
 
 /// The stranger gets to the folder first, and `removed` names those of their files that then go.
-fn see_the_stranger_disbelieved(removed: &[&str]) {
+fn assert_stranger_is_not_trusted(removed: &[&str]) {
     for mode in ["1777", "777"] {
         let lab = Lab::new();
         let [server, guesser] = ["server", "guesser"].map(|name| lab.host(name));
-        let (door, address) = (server.address(Family::V4), guesser.address(Family::V4));
+        let (target, address) = (server.address(Family::V4), guesser.address(Family::V4));
         rsyslog::start(&server, "");
         server.sh(&format!("mkdir -m {mode} {FOLDER}"));
         let _stranger = start_strangers_filter(&server, &address);
@@ -61,17 +58,17 @@ fn see_the_stranger_disbelieved(removed: &[&str]) {
         for suffix in removed {
             server.sh(&format!("rm {STATE}{suffix}"));
         }
-        let see_status_disbelieve = || {
+        let assert_status_rejects_it = || {
             let status = output_of(&server, &format!("rlockout {} -status", flags()));
             assert!(!String::from_utf8_lossy(&status.stdout).contains(INNOCENT), "{status:?}");
         };
-        see_status_disbelieve();
+        assert_status_rejects_it();
 
         let mut filter = Filter::start(&server, &flags());
         filter.block(&address);
-        assert_eq!(guesser.knock(&door, 22), Knock::Dropped);
+        assert_eq!(guesser.connect(&target, 22), Connection::Dropped);
         assert!(!Firewall::Nft.holds(&server, INNOCENT));
-        see_status_disbelieve();
+        assert_status_rejects_it();
         filter.finish();
 
         // The stranger would report success and leave the kernel as it is.
@@ -86,19 +83,19 @@ fn see_the_stranger_disbelieved(removed: &[&str]) {
 #[test]
 #[ignore = "needs root"]
 fn another_users_filter_is_not_believed() {
-    see_the_stranger_disbelieved(&[]);
+    assert_stranger_is_not_trusted(&[]);
 }
 
 #[test]
 #[ignore = "needs root"]
 fn another_users_socket_is_not_believed() {
-    see_the_stranger_disbelieved(&["", ".lock"]);
+    assert_stranger_is_not_trusted(&["", ".lock"]);
 }
 
 #[test]
 #[ignore = "needs root"]
 fn another_users_lock_does_not_stop_the_filter() {
-    see_the_stranger_disbelieved(&["", ".sock"]);
+    assert_stranger_is_not_trusted(&["", ".sock"]);
 }
 
 /// Starts root's filter with one block, in a folder of `user`, and lets anyone reach its socket.

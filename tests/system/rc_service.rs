@@ -11,9 +11,9 @@ const CLIENT: &str = "203.0.113.7";
 
 fn install(lab: &Lab, rc_conf: &str) -> Host {
     let host = lab.host("server");
+    host.install_stand_ins("pfctl", "/usr/sbin");
     host.sh(&format!(
-        "cd '{PROJECT}/tests/common/stand-ins'; install pfctl common.sh address.awk /usr/sbin
-         cd ../../system/lab; install daemon.sh /usr/sbin/daemon; install rc-subr.sh /etc/rc.subr
+        "cd '{PROJECT}/tests/system/lab'; install daemon.sh /usr/sbin/daemon; install rc-subr.sh /etc/rc.subr
          mkdir -p /etc/rc.d; touch /usr/sbin/table.lockout /var/log/auth.log"
     ));
     let script = example("packaging/freebsd-port/files/rlockout.in");
@@ -79,7 +79,7 @@ fn a_bare_check_finds_the_service_running_or_stopped() {
     let flags = "-c /etc/own.conf -tool '/bin/sh /usr/sbin/pfctl'";
     let host = install(&lab, &format!("rlockout_enable=YES\nrlockout_flags=\"{flags}\"\n"));
     let assert_check_says = |words: &str| {
-        let text = host.sh("rlockout -check 2>&1 || true");
+        let text = host.check("rlockout -check");
         assert!(text.contains(words), "{text}");
         text
     };

@@ -1,7 +1,7 @@
 //! `-recent`: an xt_recent list, which iptables and ip6tables share.
 
 use crate::lab::filter::Filter;
-use crate::lab::{rsyslog, Family, Knock, Lab};
+use crate::lab::{rsyslog, Connection, Family, Lab};
 
 #[test]
 #[ignore = "needs root"]
@@ -17,11 +17,11 @@ fn both_families_are_dropped_until_their_bans_end() {
 
     for family in [Family::V4, Family::V6] {
         filter.block(&guesser.address(family));
-        assert_eq!(guesser.knock(&server.address(family), 22), Knock::Dropped);
-        assert_eq!(bystander.knock(&server.address(family), 22), Knock::Refused);
+        assert_eq!(guesser.connect(&server.address(family), 22), Connection::Dropped);
+        assert_eq!(bystander.connect(&server.address(family), 22), Connection::Refused);
     }
     for family in [Family::V4, Family::V6] {
         rsyslog::wait_for_unblock(&server, &guesser.address(family));
-        assert_eq!(guesser.knock(&server.address(family), 22), Knock::Refused);
+        assert_eq!(guesser.connect(&server.address(family), 22), Connection::Refused);
     }
 }

@@ -2,10 +2,10 @@
 //! back if its table was lost, and stays out if it was taken out.
 
 use crate::common::sshd_log::{attacks, wrong_passwords};
-use crate::common::wait::stretched;
+use crate::common::wait::scaled;
 use crate::lab::filter::Filter;
 use crate::lab::firewall::Firewall;
-use crate::lab::{example, rsyslog, Family, Host, Knock, Lab};
+use crate::lab::{example, rsyslog, Connection, Family, Host, Lab};
 use std::time::{Duration, Instant, SystemTime};
 
 const HOUR: Duration = Duration::from_secs(3600);
@@ -19,7 +19,7 @@ const UNTIMED: &str = "203.0.113.1";
 const BANNED: &str = "203.0.113.2";
 /// Blocked too, and the only one to fail again.
 const PERSISTENT: &str = "203.0.113.3";
-const LATECOMER: &str = "203.0.113.4";
+const BLOCKED_LATER: &str = "203.0.113.4";
 
 #[derive(Clone, Copy)]
 enum Damage {
@@ -87,7 +87,7 @@ fn boot(lab: &Lab, firewall: Firewall) -> Host {
 /// Waits until the sets hold the addresses, and a rule drops from them if that is the filter's job.
 #[track_caller]
 fn wait_for_repair(firewall: Firewall, host: &Host, addresses: &[&str], timeout: Duration) {
-    let deadline = Instant::now() + stretched(timeout);
+    let deadline = Instant::now() + scaled(timeout);
     let wanted = addresses.iter().map(|address| address.parse().unwrap()).collect();
     let has_rules =
         || matches!(firewall, Firewall::Ipset) || firewall.listing(host).contains(" drop");
@@ -98,7 +98,7 @@ fn wait_for_repair(firewall: Firewall, host: &Host, addresses: &[&str], timeout:
 }
 
 /// `ban` is the filter's flag, if any.
-fn see_a_lost_table_return(damage: Damage, ban: &str) {
+fn assert_a_lost_table_returns(damage: Damage, ban: &str) {
     let (lab, firewall) = (Lab::new(), damage.firewall());
     let server = boot(&lab, firewall);
     let [guesser, bystander] = ["guesser", "bystander"].map(|name| lab.host(name));
@@ -114,49 +114,49 @@ fn see_a_lost_table_return(damage: Damage, ban: &str) {
     let blocked = [&guesser.address(Family::V4), PERSISTENT];
     wait_for_repair(firewall, &server, &blocked, AFTER_A_FAILURE);
     // Changes are made in order, so the repair is whole once this is in.
-    filter.block(LATECOMER);
+    filter.block(BLOCKED_LATER);
     damage.add_lost_rules(&server);
     for family in [Family::V4, Family::V6] {
-        assert_eq!(guesser.knock(&server.address(family), 22), Knock::Dropped);
-        assert_eq!(bystander.knock(&server.address(family), 22), Knock::Refused);
+        assert_eq!(guesser.connect(&server.address(family), 22), Connection::Dropped);
+        assert_eq!(bystander.connect(&server.address(family), 22), Connection::Refused);
     }
     filter.finish();
     assert_eq!(server.read(rsyslog::AUTH_LOG).matches("]: blocked ").count(), 4);
 }
 
-fn see_a_lost_table_return_with_and_without_a_ban_time(damage: Damage) {
-    see_a_lost_table_return(damage, "");
-    see_a_lost_table_return(damage, "-ban 1h");
+fn assert_a_lost_table_returns_with_and_without_a_ban_time(damage: Damage) {
+    assert_a_lost_table_returns(damage, "");
+    assert_a_lost_table_returns(damage, "-ban 1h");
 }
 
 #[test]
 #[ignore = "needs root"]
 fn blocks_return_after_nft_flush_ruleset() {
-    see_a_lost_table_return_with_and_without_a_ban_time(Damage::FlushRuleset);
+    assert_a_lost_table_returns_with_and_without_a_ban_time(Damage::FlushRuleset);
 }
 
 #[test]
 #[ignore = "needs root"]
 fn blocks_return_after_nft_flush_table() {
-    see_a_lost_table_return_with_and_without_a_ban_time(Damage::FlushTable);
+    assert_a_lost_table_returns_with_and_without_a_ban_time(Damage::FlushTable);
 }
 
 #[test]
 #[ignore = "needs root"]
 fn blocks_return_after_a_reload_of_nftables() {
-    see_a_lost_table_return_with_and_without_a_ban_time(Damage::Reload);
+    assert_a_lost_table_returns_with_and_without_a_ban_time(Damage::Reload);
 }
 
 #[test]
 #[ignore = "needs root"]
 fn blocks_return_after_the_ipsets_are_destroyed() {
-    see_a_lost_table_return_with_and_without_a_ban_time(Damage::DestroyIpsets);
+    assert_a_lost_table_returns_with_and_without_a_ban_time(Damage::DestroyIpsets);
 }
 
 #[test]
 #[ignore = "needs root"]
 fn blocks_return_after_the_ipsets_are_destroyed_and_made_again() {
-    see_a_lost_table_return_with_and_without_a_ban_time(Damage::RemakeIpsets);
+    assert_a_lost_table_returns_with_and_without_a_ban_time(Damage::RemakeIpsets);
 }
 
 /// Starts a filter that knows both kinds of block.
@@ -172,12 +172,12 @@ fn block_all_three(firewall: Firewall, server: &Host) -> Filter<'_> {
 }
 
 /// `loss` then takes the whole table, first under the filter and then between two runs.
-fn see_only_the_bans_return(removal: Damage, loss: Damage) {
+fn assert_only_the_bans_return(removal: Damage, loss: Damage) {
     let (lab, firewall) = (Lab::new(), removal.firewall());
     let server = boot(&lab, firewall);
     let mut filter = block_all_three(firewall, &server);
 
-    for (damage, latecomer) in [(removal, LATECOMER), (loss, "203.0.113.5")] {
+    for (damage, latecomer) in [(removal, BLOCKED_LATER), (loss, "203.0.113.5")] {
         damage.apply(&server);
         filter.feed(&wrong_passwords(PERSISTENT, 1));
         wait_for_repair(firewall, &server, &[BANNED, PERSISTENT], AFTER_A_FAILURE);
@@ -195,25 +195,25 @@ fn see_only_the_bans_return(removal: Damage, loss: Damage) {
 #[test]
 #[ignore = "needs root"]
 fn only_bans_return_after_nft_flush_set() {
-    see_only_the_bans_return(Damage::FlushSet, Damage::FlushRuleset);
+    assert_only_the_bans_return(Damage::FlushSet, Damage::FlushRuleset);
 }
 
 #[test]
 #[ignore = "needs root"]
 fn only_bans_return_after_nft_delete_element() {
-    see_only_the_bans_return(Damage::DeleteElements, Damage::FlushRuleset);
+    assert_only_the_bans_return(Damage::DeleteElements, Damage::FlushRuleset);
 }
 
 #[test]
 #[ignore = "needs root"]
 fn only_bans_return_after_ipset_flush() {
-    see_only_the_bans_return(Damage::FlushIpsets, Damage::DestroyIpsets);
+    assert_only_the_bans_return(Damage::FlushIpsets, Damage::DestroyIpsets);
 }
 
 #[test]
 #[ignore = "needs root"]
 fn only_bans_return_after_ipset_del() {
-    see_only_the_bans_return(Damage::DeleteIpsetEntries, Damage::RemakeIpsets);
+    assert_only_the_bans_return(Damage::DeleteIpsetEntries, Damage::RemakeIpsets);
 }
 
 #[test]
@@ -230,13 +230,13 @@ fn a_block_taken_out_between_two_runs_stays_out() {
 
         removal.apply(&server);
         let mut filter = Filter::start(&server, &firewall.flags(""));
-        filter.block(LATECOMER);
+        filter.block(BLOCKED_LATER);
         filter.finish();
         assert!(!firewall.holds(&server, UNTIMED));
 
         loss.apply(&server);
         Filter::start(&server, &firewall.flags("")).finish();
-        assert!(firewall.holds(&server, LATECOMER) && !firewall.holds(&server, UNTIMED));
+        assert!(firewall.holds(&server, BLOCKED_LATER) && !firewall.holds(&server, UNTIMED));
     }
 }
 
@@ -254,7 +254,7 @@ fn state_with_old_blocks(blocks: &[(&str, Duration)]) -> String {
 }
 
 /// The table is lost under the filter, after a clean exit, and after a kill.
-fn see_the_rest_of_the_day_return(damage: Damage) {
+fn assert_the_rest_of_the_day_returns(damage: Damage) {
     const YESTERDAYS: &str = "203.0.113.9";
     let (lab, firewall) = (Lab::new(), damage.firewall());
     let server = boot(&lab, firewall);
@@ -284,7 +284,7 @@ fn see_the_rest_of_the_day_return(damage: Damage) {
     damage.apply(&server);
     let mut filter = Filter::start(&server, &flags);
     see_it_return();
-    filter.block(LATECOMER);
+    filter.block(BLOCKED_LATER);
     filter.kill();
 
     damage.apply(&server);
@@ -295,31 +295,31 @@ fn see_the_rest_of_the_day_return(damage: Damage) {
 #[test]
 #[ignore = "needs root"]
 fn the_rest_of_the_day_returns_after_nft_flush_ruleset() {
-    see_the_rest_of_the_day_return(Damage::FlushRuleset);
+    assert_the_rest_of_the_day_returns(Damage::FlushRuleset);
 }
 
 #[test]
 #[ignore = "needs root"]
 fn the_rest_of_the_day_returns_after_nft_flush_table() {
-    see_the_rest_of_the_day_return(Damage::FlushTable);
+    assert_the_rest_of_the_day_returns(Damage::FlushTable);
 }
 
 #[test]
 #[ignore = "needs root"]
 fn the_rest_of_the_day_returns_after_a_reload_of_nftables() {
-    see_the_rest_of_the_day_return(Damage::Reload);
+    assert_the_rest_of_the_day_returns(Damage::Reload);
 }
 
 #[test]
 #[ignore = "needs root"]
 fn the_rest_of_the_day_returns_after_the_ipsets_are_destroyed() {
-    see_the_rest_of_the_day_return(Damage::DestroyIpsets);
+    assert_the_rest_of_the_day_returns(Damage::DestroyIpsets);
 }
 
 #[test]
 #[ignore = "needs root"]
 fn the_rest_of_the_day_returns_after_the_ipsets_are_destroyed_and_made_again() {
-    see_the_rest_of_the_day_return(Damage::RemakeIpsets);
+    assert_the_rest_of_the_day_returns(Damage::RemakeIpsets);
 }
 
 /// One test with a host for each case, so that they all wait out the same minute.
@@ -353,9 +353,9 @@ fn the_firewall_is_repaired_without_any_input() {
         wait_for_repair(damage.firewall(), server, &[&address], timeout);
     }
     std::thread::scope(|scope| {
-        for door in servers.iter().map(|server| server.address(Family::V4)) {
+        for target in servers.iter().map(|server| server.address(Family::V4)) {
             let guesser = &guesser;
-            scope.spawn(move || assert_eq!(guesser.knock(&door, 22), Knock::Dropped));
+            scope.spawn(move || assert_eq!(guesser.connect(&target, 22), Connection::Dropped));
         }
     });
 }

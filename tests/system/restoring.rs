@@ -4,7 +4,7 @@ use crate::common::sshd_log::wrong_passwords;
 use crate::common::wait::wait_until;
 use crate::lab::filter::Filter;
 use crate::lab::firewall::Firewall;
-use crate::lab::{rsyslog, Family, Knock, Lab};
+use crate::lab::{rsyslog, Connection, Family, Lab};
 use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv4Addr};
 
@@ -28,12 +28,12 @@ fn gets_ten_thousand_bans_back_at_start(firewall: Firewall) {
 
     firewall.wipe(&server);
     firewall.load_rules(&server);
-    let door = server.address(Family::V4);
-    assert_eq!(guesser.knock(&door, 22), Knock::Refused);
+    let target = server.address(Family::V4);
+    assert_eq!(guesser.connect(&target, 22), Connection::Refused);
 
     let _filter = Filter::start(&server, &firewall.flags("-limit 1/1h -ban 1h"));
     wait_until("every ban to be put back", all_are_there);
-    assert_eq!(guesser.knock(&door, 22), Knock::Dropped);
+    assert_eq!(guesser.connect(&target, 22), Connection::Dropped);
 }
 
 #[test]

@@ -1,6 +1,5 @@
-//! Ending failed connections beside pf. The stand-ins must lie in /usr/sbin, so this needs a host.
+//! Ending failed connections beside pf. The stand-ins must be in /usr/sbin, so this needs a host.
 
-use crate::common::PROJECT;
 use crate::lab::Lab;
 
 const SPARED: &str = "198.51.100.1 22 203.0.113.7 40000 99
@@ -25,17 +24,14 @@ Mar  5 01:02:03 gate sshd[102]: Failed password for root from 203.0.113.7 port 4
 fn ends_the_failed_connections_and_no_other() {
     let lab = Lab::new();
     let host = lab.host("server");
-    let install = |names: &str| {
-        host.sh(&format!("cd '{PROJECT}/tests/common/stand-ins'; install {names} /usr/sbin"))
-    };
-    install("pfctl common.sh address.awk");
+    host.install_stand_ins("pfctl", "/usr/sbin");
     host.sh("touch /usr/sbin/table.lockout");
-    let check = || host.sh("rlockout -pf lockout -ban 1h -check || true");
+    let check = || host.check("rlockout -pf lockout -ban 1h -check");
     assert!(
         check().contains("warn  guessers keep their open connections: tcpdrop is not installed; ")
     );
 
-    install("tcpdrop procstat");
+    host.install_stand_ins("tcpdrop procstat", "/usr/sbin");
     host.write("/usr/sbin/sockets", &format!("{SPARED}{FAILED}"));
     assert!(check().contains("ok    a block ends failed connections with tcpdrop\n"));
     host.write("/run/log", LOG);

@@ -4,7 +4,7 @@ use crate::common::sshd_log::{attacks, wrong_passwords};
 use crate::common::wait::wait_until;
 use crate::lab::filter::Filter;
 use crate::lab::firewall::Firewall;
-use crate::lab::{rsyslog, Family, Host, Knock, Lab};
+use crate::lab::{rsyslog, Connection, Family, Host, Lab};
 use std::time::{Duration, Instant};
 
 /// Long enough to see a packet dropped, even on a busy machine.
@@ -17,15 +17,15 @@ fn start(firewall: Firewall, server: &Host) -> Filter<'_> {
 }
 
 /// Bans a host in both families, and sees each ban begin and end with no further input.
-fn see_bans_end(server: &Host, guesser: &Host, mut filter: Filter<'_>) {
+fn assert_bans_end(server: &Host, guesser: &Host, mut filter: Filter<'_>) {
     for family in [Family::V4, Family::V6] {
         filter.feed(&attacks(&[guesser.address(family)]));
         rsyslog::wait_for_block(server, &guesser.network(family));
-        assert_eq!(guesser.knock(&server.address(family), 22), Knock::Dropped);
+        assert_eq!(guesser.connect(&server.address(family), 22), Connection::Dropped);
     }
     for family in [Family::V4, Family::V6] {
         rsyslog::wait_for_unblock(server, &guesser.network(family));
-        assert_eq!(guesser.knock(&server.address(family), 22), Knock::Refused);
+        assert_eq!(guesser.connect(&server.address(family), 22), Connection::Refused);
     }
     filter.finish();
 }
@@ -34,7 +34,7 @@ fn ends_a_ban_with_no_input(firewall: Firewall) {
     let lab = Lab::new();
     let [server, guesser] = ["server", "guesser"].map(|name| lab.host(name));
     firewall.load_rules(&server);
-    see_bans_end(&server, &guesser, start(firewall, &server));
+    assert_bans_end(&server, &guesser, start(firewall, &server));
 }
 
 fn ends_a_ban_after_the_filter_is_killed(firewall: Firewall) {
@@ -42,12 +42,12 @@ fn ends_a_ban_after_the_filter_is_killed(firewall: Firewall) {
     let [server, guesser] = ["server", "guesser"].map(|name| lab.host(name));
     firewall.load_rules(&server);
     let mut filter = start(firewall, &server);
-    let door = server.address(Family::V4);
+    let target = server.address(Family::V4);
 
     filter.block(&guesser.address(Family::V4));
     filter.kill();
-    assert_eq!(guesser.knock(&door, 22), Knock::Dropped);
-    wait_until("the kernel's timeout", || guesser.knock(&door, 22) == Knock::Refused);
+    assert_eq!(guesser.connect(&target, 22), Connection::Dropped);
+    wait_until("the kernel's timeout", || guesser.connect(&target, 22) == Connection::Refused);
 }
 
 fn holds_a_restarted_ban_past_its_first_timeout(firewall: Firewall) {
@@ -65,7 +65,7 @@ fn holds_a_restarted_ban_past_its_first_timeout(firewall: Firewall) {
 }
 
 /// `options` are ipset's, for the IPv4 set and the IPv6 set.
-fn see_bans_end_in_own_ipsets(options: [&str; 2]) {
+fn assert_bans_end_in_own_ipsets(options: [&str; 2]) {
     let lab = Lab::new();
     let [server, guesser] = ["server", "guesser"].map(|name| lab.host(name));
     let [four, six] = options;
@@ -75,19 +75,19 @@ fn see_bans_end_in_own_ipsets(options: [&str; 2]) {
          iptables -A INPUT -p tcp -m set --match-set lockout src -j DROP
          ip6tables -A INPUT -p tcp -m set --match-set lockout6 src -j DROP"
     ));
-    see_bans_end(&server, &guesser, start(Firewall::Ipset, &server));
+    assert_bans_end(&server, &guesser, start(Firewall::Ipset, &server));
 }
 
 #[test]
 #[ignore = "needs root"]
 fn the_filter_ends_a_ban_in_ipsets_without_timeouts() {
-    see_bans_end_in_own_ipsets(["hash:net", "hash:net"]);
+    assert_bans_end_in_own_ipsets(["hash:net", "hash:net"]);
 }
 
 #[test]
 #[ignore = "needs root"]
 fn the_filter_ends_a_ban_in_hash_ip_sets() {
-    see_bans_end_in_own_ipsets(["hash:ip", "hash:ip netmask 64"]);
+    assert_bans_end_in_own_ipsets(["hash:ip", "hash:ip netmask 64"]);
 }
 
 #[test]

@@ -46,7 +46,7 @@ impl Fleet {
     /// Has an absent address blocked everywhere. Lines are handled in order, so all earlier ones
     /// have then made the round trip, and a block that has not happened is not merely late.
     #[track_caller]
-    pub fn settle(&self, absent: &str) {
+    pub fn wait_for_round_trip(&self, absent: &str) {
         self.spread_guesses(absent);
         self.hosts.iter().for_each(|host| wait_until_held(host, absent));
     }

@@ -1,8 +1,9 @@
 //! One host of the lab, with its own network, system folders and processes.
 
 use super::hold_namespaces;
+use crate::common::filter::EX_UNAVAILABLE;
 use crate::common::process::{run, Process};
-use crate::common::wait::{stretched_seconds, wait_until};
+use crate::common::wait::{scaled_seconds, wait_until};
 use crate::common::{PROJECT, RLOCKOUT};
 use std::io::Write;
 use std::path::Path;
@@ -11,7 +12,7 @@ use std::process::{Command, Stdio};
 /// Between namespaces an answer takes microseconds, so this much silence is a drop.
 const SILENCE_SECONDS: u64 = 3;
 /// The exit status of timeout(1) when time runs out.
-const TIMED_OUT: i32 = 124;
+pub const TIMED_OUT: i32 = 124;
 
 #[derive(Clone, Copy)]
 pub enum Family {
@@ -20,7 +21,7 @@ pub enum Family {
 }
 
 #[derive(Debug, PartialEq)]
-pub enum Knock {
+pub enum Connection {
     Answered,
     Refused,
     Dropped,
@@ -134,19 +135,38 @@ impl Host {
         wait_until("zombies to be reaped", || !self.sh("ps -e -o state=").contains('Z'));
     }
 
-    /// Opens a TCP connection and closes it without a word.
-    pub fn knock(&self, address: &str, port: u16) -> Knock {
+    /// Runs a command with `-check`, whose exit status must agree with the report that it gives.
+    #[track_caller]
+    pub fn check(&self, command: &str) -> String {
+        let output = self.sh(&format!("{command} 2>&1 && echo 0 || echo $?"));
+        let (report, status) =
+            output.split_at(output.trim_end().rfind('\n').map_or(0, |at| at + 1));
+        let has_failed = report.lines().any(|line| line.starts_with("FAIL"));
+        let wanted = if has_failed { EX_UNAVAILABLE } else { 0 };
+        assert_eq!(status.trim(), wanted.to_string(), "{command}:\n{report}");
+        report.to_owned()
+    }
+
+    /// Copies these files of `tests/common/stand-ins`, and those that they all need, into a folder.
+    pub fn install_stand_ins(&self, names: &str, folder: &str) {
+        self.sh(&format!(
+            "cd '{PROJECT}/tests/common/stand-ins'; install {names} common.sh address.awk {folder}"
+        ));
+    }
+
+    /// Opens a TCP connection and closes it without sending anything.
+    pub fn connect(&self, address: &str, port: u16) -> Connection {
         let connect = format!("exec 3<>/dev/tcp/{address}/{port}");
         let output = self
             .command("timeout")
-            .args([&stretched_seconds(SILENCE_SECONDS), "bash", "-c", &connect])
+            .args([&scaled_seconds(SILENCE_SECONDS), "bash", "-c", &connect])
             .output()
             .unwrap();
         let complaint = String::from_utf8_lossy(&output.stderr);
         match output.status.code() {
-            Some(0) => Knock::Answered,
-            Some(TIMED_OUT) => Knock::Dropped,
-            _ if complaint.contains("Connection refused") => Knock::Refused,
+            Some(0) => Connection::Answered,
+            Some(TIMED_OUT) => Connection::Dropped,
+            _ if complaint.contains("Connection refused") => Connection::Refused,
             _ => panic!("{} cannot reach {address}: {complaint}", self.name),
         }
     }

@@ -10,7 +10,7 @@ pub mod ssh;
 pub mod syslog_ng;
 pub mod ulogd;
 
-pub use host::{Family, Host, Knock};
+pub use host::{Connection, Family, Host, TIMED_OUT};
 
 use crate::common::process::{run, Process};
 use crate::common::scratch::Scratch;
@@ -82,4 +82,14 @@ fn hold_namespaces(command: &mut Command) -> Process {
     BufReader::new(holder.0.stdout.as_mut().unwrap()).read_line(&mut greeting).unwrap();
     assert_eq!(greeting, "ready\n", "cannot make namespaces (not root?): {command:?}");
     holder
+}
+
+/// Sets up a folder of `examples/timed-bans` that counts packets. `load_rules` is a script.
+pub fn start_packet_example(server: &Host, name: &str, load_rules: &str, more_flags: &str) {
+    let folder = format!("timed-bans/{name}");
+    install_example(server, &folder);
+    server.sh(load_rules);
+    let snippet = rsyslog::example_with_flags(&format!("{folder}/rsyslog.conf"), more_flags);
+    rsyslog::start(server, &snippet);
+    ulogd::start(server);
 }

@@ -3,7 +3,7 @@
 use super::rsyslog::AUTH_LOG;
 use super::Host;
 use crate::common::process::Process;
-use crate::common::wait::{stretched, stretched_seconds, wait_until};
+use crate::common::wait::{scaled, scaled_seconds, wait_until};
 use std::io::{BufRead, BufReader, Write};
 use std::process::{Command, Stdio};
 use std::sync::mpsc::{self, Receiver};
@@ -21,7 +21,7 @@ if [ "$GUESSER" ]; then
 fi
 echo "$PASSWORD"
 "#;
-const ECHO_PATIENCE: Duration = Duration::from_secs(10);
+const ECHO_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Needs a syslog daemon that writes `AUTH_LOG`.
 pub fn start_server(host: &Host) {
@@ -47,7 +47,7 @@ fn ssh_with(client: &Host, address: &str, password: &str, options: &[&str]) -> C
         client.sh("chmod +x /run/askpass");
     }
     let mut command = client.command("timeout");
-    command.args([&stretched_seconds(120), "ssh", "-F", "none", "-l", USER]);
+    command.args([&scaled_seconds(120), "ssh", "-F", "none", "-l", USER]);
     for option in options.iter().chain(&[
         "PreferredAuthentications=password",
         "NumberOfPasswordPrompts=1",
@@ -76,7 +76,7 @@ pub fn guess(client: &Host, server: &Host, address: &str, count: usize) {
         || server.read(AUTH_LOG).matches(&format!("Failed password for {USER} ")).count();
     for _ in 0..count {
         let before = failures();
-        // The client is not waited for, since a block may cut it off before it hears the verdict.
+        // The client is not waited for, since a block may cut it off before it hears the reply.
         let mut command = ssh(client, address, "wrong-password");
         let _client = Process::spawn(command.arg("true").stderr(Stdio::null()));
         wait_until("sshd to log a wrong password", || failures() > before);
@@ -143,7 +143,6 @@ impl Session {
     /// Whether a line makes the round trip. A reset and a silent drop both say no.
     pub fn is_alive(&mut self) -> bool {
         let input = self.client.0.stdin.as_mut().unwrap();
-        input.write_all(b"ping\n").is_ok()
-            && self.echoes.recv_timeout(stretched(ECHO_PATIENCE)).is_ok()
+        input.write_all(b"ping\n").is_ok() && self.echoes.recv_timeout(scaled(ECHO_TIMEOUT)).is_ok()
     }
 }

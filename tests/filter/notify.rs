@@ -1,7 +1,7 @@
 //! `NOTIFY`.
 
 use crate::common::site::{Site, CLIENT};
-use crate::common::sshd_log::{attacks, crowd};
+use crate::common::sshd_log::{attacks, many_addresses};
 use crate::common::wait::wait_until;
 
 #[test]
@@ -9,7 +9,7 @@ fn each_announced_change_is_told_once_with_four_arguments() {
     let site = Site::configured(
         "NOTIFY \"@tell first\"\nSERVICE sshd\nRULE \"two words:1:^bad \"\nBAN 1h\n",
     );
-    site.lay_script("tell", "echo \"$#|$1|$2|$3|$4|$5\" >>told");
+    site.write_script("tell", "echo \"$#|$1|$2|$3|$4|$5\" >>told");
     let (owner, mut second) = (site.join(""), site.join(""));
     second.feed("bad 203.0.113.5\nbad 203.0.113.5\n");
     assert_eq!(second.finish(), 0);
@@ -29,9 +29,9 @@ fn each_announced_change_is_told_once_with_four_arguments() {
 #[test]
 fn a_command_that_hangs_holds_up_no_block_and_its_queue_is_bounded() {
     let site = Site::configured("NOTIFY @tell\n");
-    site.lay_script("tell", "while [ -e conf ]; do sleep 0.1; done");
+    site.write_script("tell", "while [ -e conf ]; do sleep 0.1; done");
     let mut filter = site.start();
-    filter.feed(&attacks(&crowd(0..1010)));
+    filter.feed(&attacks(&many_addresses(0..1010)));
     site.log.wait_for("NOTIFY is 1000 calls behind");
     filter.feed(&attacks(&[CLIENT]));
     wait_until("one more block", || site.table().contains(&CLIENT.to_owned()));
@@ -46,7 +46,7 @@ fn a_command_that_fails_or_runs_out_of_time_is_reported() {
         ("exec sleep 600", "no answer in 10 seconds"),
     ] {
         let site = Site::configured("NOTIFY @tell\n");
-        site.lay_script("tell", script);
+        site.write_script("tell", script);
         let mut filter = site.start();
         filter.feed(&attacks(&[CLIENT]));
         assert!(site.log.wait_for("NOTIFY failed").text.contains(words));

@@ -1,6 +1,6 @@
 //! Many offenders at once, and two filters at once, on a real firewall.
 
-use crate::common::sshd_log::{attacks, crowd};
+use crate::common::sshd_log::{attacks, many_addresses};
 use crate::common::syslogd::Syslogd;
 use crate::common::wait::wait_until;
 use crate::lab::firewall::Firewall;
@@ -25,8 +25,8 @@ fn takes_fifty_thousand_at_once(firewall: Firewall) {
     let server = lab.host("server");
     let flags = firewall.flags("-ban 1h");
     let mut syslogd = syslogd_on(&server, &flags);
-    let mut offenders = crowd(0..50_000);
-    syslogd.pour(&attacks(&offenders));
+    let mut offenders = many_addresses(0..50_000);
+    syslogd.send_without_loss(&attacks(&offenders));
     wait_until("every block", || firewall.members(&server).len() >= offenders.len());
     server.wait_until_no_zombie();
     assert!(syslogd.rotate().wait().success());
@@ -60,10 +60,10 @@ fn is_shared_by_two_copies(firewall: Firewall) {
     let flags = firewall.flags("-ban 1h");
     let mut copies = [(); 2].map(|()| syslogd_on(&server, &flags));
     for first in (0..3000).step_by(30) {
-        copies[0].pour(&attacks(&crowd(first..first + 20)));
-        copies[1].pour(&attacks(&crowd(first + 10..first + 30)));
+        copies[0].send_without_loss(&attacks(&many_addresses(first..first + 20)));
+        copies[1].send_without_loss(&attacks(&many_addresses(first + 10..first + 30)));
     }
-    let offenders = parsed(&crowd(0..3000));
+    let offenders = parsed(&many_addresses(0..3000));
     wait_until("every block", || firewall.members(&server) == offenders);
     server.wait_until_no_zombie();
     for mut child in copies.each_mut().map(Syslogd::rotate) {

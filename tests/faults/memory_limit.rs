@@ -7,10 +7,10 @@ use std::io::{self, BufWriter, Write};
 use std::process::{Command, Stdio};
 
 /// Data, not address space, of which glibc reserves 64 MB for each thread without using it.
-pub const CAP: &str = "-d 65536";
+pub const MEMORY_LIMIT: &str = "-d 65536";
 
 /// `limit` is as `ulimit` takes it.
-pub fn capped(limit: &str, command: &Command) -> Command {
+pub fn with_limit(limit: &str, command: &Command) -> Command {
     let mut shell = Command::new("sh");
     shell.args(["-ec", &format!(r#"ulimit {limit}; exec "$0" "$@""#)]);
     shell.arg(command.get_program()).args(command.get_args());
@@ -20,12 +20,12 @@ pub fn capped(limit: &str, command: &Command) -> Command {
 
 /// Sends what `flood` writes and then an attack by `CLIENT`, who must end up blocked.
 #[track_caller]
-pub fn outlasts(
+pub fn assert_blocks_after(
     site: &Site,
     limit: &str,
     flood: impl FnOnce(&mut dyn Write) -> io::Result<()> + Send + 'static,
 ) {
-    let mut filter = Process::spawn(capped(limit, &site.command("")).stdin(Stdio::piped()));
+    let mut filter = Process::spawn(with_limit(limit, &site.command("")).stdin(Stdio::piped()));
     let mut input = BufWriter::with_capacity(1 << 16, filter.0.stdin.take().unwrap());
     // On a thread, so that a filter which has slowed to a crawl fails the wait below.
     let writer = std::thread::spawn(move || {

@@ -1,10 +1,8 @@
 //! SIGHUP reads the configuration again.
 
-use crate::common::site::{Running, Site, CLIENT};
+use crate::common::site::{Running, Site, CLIENT, OTHER};
 use crate::common::sshd_log::{attacks, wrong_passwords};
 use crate::common::wait::wait_until;
-
-const OTHER: &str = "203.0.113.6";
 
 #[track_caller]
 fn reload(site: &Site, filter: &Running, text: &str) {

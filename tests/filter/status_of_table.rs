@@ -12,7 +12,7 @@ fn words(site: &Site) -> String {
 }
 
 #[test]
-fn missing_blocks_are_marked_and_strangers_are_listed() {
+fn missing_blocks_are_marked_and_unrecorded_entries_are_listed() {
     for site in Site::on_each_firewall("-ban 1h") {
         site.filter(&attacks(&[CLIENT]));
         assert!(site.status().is_applied() && !words(&site).contains("FIREWALL"));

@@ -1,21 +1,21 @@
 //! A state file that cannot be written, and configuration files and programs that others can.
 
+use crate::common::filter::EX_CONFIG;
 use crate::common::filter::EX_USAGE;
 use crate::common::sshd_log::attacks;
 use crate::common::wait::wait_until;
 use crate::lab::filter::Filter;
 use crate::lab::firewall::Firewall;
 use crate::lab::rsyslog;
-use crate::lab::{Family, Host, Knock, Lab};
+use crate::lab::{Connection, Family, Host, Lab};
 
-const EX_CONFIG: i32 = 78;
 const SYSLOG: &str = "/var/log/syslog";
 
-/// `spoil` is a script that makes /run/state unfit for writing.
-fn warns_once_and_still_blocks(spoil: &str, cause: &str) {
+/// `damage` is a script that makes /run/state unfit for writing.
+fn warns_once_and_still_blocks(damage: &str, cause: &str) {
     let lab = Lab::new();
     let [server, guesser] = ["server", "guesser"].map(|name| lab.host(name));
-    server.sh(&format!("mkdir /run/state; {spoil}"));
+    server.sh(&format!("mkdir /run/state; {damage}"));
     rsyslog::start(&server, "");
     let mut filter = Filter::start(&server, "-nft lockout -ban 1h -state /run/state/lockout.state");
 
@@ -23,7 +23,7 @@ fn warns_once_and_still_blocks(spoil: &str, cause: &str) {
     for address in ["203.0.113.7", "203.0.113.8", &guesser.address(Family::V4)] {
         filter.block(address);
     }
-    assert_eq!(guesser.knock(&server.address(Family::V4), 22), Knock::Dropped);
+    assert_eq!(guesser.connect(&server.address(Family::V4), 22), Connection::Dropped);
     filter.finish();
 
     server.sh("logger the filter has exited");

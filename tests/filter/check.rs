@@ -54,22 +54,22 @@ fn assert_one((status, faults): (i32, Vec<String>), grade: &str, words: &str) {
     assert_eq!(status, if grade == "FAIL" { 69 } else { 0 });
 }
 
-fn sound_site(flags: &str) -> Site {
+fn working_site(flags: &str) -> Site {
     let site = Site::new(flags);
     site.empty_the_table();
     site
 }
 
 #[test]
-fn a_sound_installation_passes() {
-    let site = sound_site("-ban 1d -ignore 203.0.113.0/24");
+fn a_working_installation_passes() {
+    let site = working_site("-ban 1d -ignore 203.0.113.0/24");
     let _filter = busy_filter(&site, "-trust 30d");
     assert_eq!(check(&site, "203.0.113.4 40001 198.51.100.1 22"), (0, Vec::new()));
 }
 
 #[test]
 fn no_filter_is_not_ok_and_nothing_is_changed() {
-    let site = sound_site("-ban 1d");
+    let site = working_site("-ban 1d");
     assert!(check(&site, "").1[0].contains("no filter is running"));
     assert!(site.firewall.add_calls() == 0 && site.log.messages().is_empty());
     assert!(!site.scratch.path("folder").exists());
@@ -77,21 +77,21 @@ fn no_filter_is_not_ok_and_nothing_is_changed() {
 
 #[test]
 fn a_service_without_a_line_yet_is_a_warning() {
-    let site = sound_site("-ban 1d");
+    let site = working_site("-ban 1d");
     let _filter = site.join(FLAGS);
     assert_one(check(&site, ""), "warn", "no line of dovecot has come yet");
 }
 
 #[test]
 fn all_services_share_one_line_while_they_are_silent() {
-    let site = sound_site("-ban 1d -service all");
+    let site = working_site("-ban 1d -service all");
     let _filter = site.join(FLAGS);
     assert_eq!(check(&site, "").1.iter().filter(|it| it.contains("no line of")).count(), 1);
 }
 
 #[test]
 fn a_changed_file_fails_until_the_advised_reload() {
-    let site = sound_site("-ban 1d");
+    let site = working_site("-ban 1d");
     let flags = configure(&site, "LIMIT 5/1h\n");
     let filter = busy_filter(&site, &flags);
     configure(&site, "LIMIT 5/1h\nIGNORE 203.0.113.4\n");
@@ -111,7 +111,7 @@ fn a_changed_file_fails_until_the_advised_reload() {
 
 #[test]
 fn a_flag_that_the_running_filter_lacks_fails() {
-    let site = sound_site("-ban 1d");
+    let site = working_site("-ban 1d");
     let _filter = busy_filter(&site, "");
     assert_one(check_with(&site, "-ignore 203.0.113.4", ""), "FAIL", "than these: ignore;");
     assert_one(check_with(&site, "-service postfix", ""), "FAIL", "than these: service;");
@@ -119,7 +119,7 @@ fn a_flag_that_the_running_filter_lacks_fails() {
 
 #[test]
 fn a_followed_file_must_exist() {
-    let site = sound_site("-ban 1d");
+    let site = working_site("-ban 1d");
     let log = site.scratch.path("mail.log");
     let flags = configure(&site, &format!("FOLLOW dovecot FILE {}\n", log.display()));
     let mut filter = site.join(&format!("{FLAGS} {flags}"));
@@ -132,7 +132,7 @@ fn a_followed_file_must_exist() {
 
 #[test]
 fn an_ended_stdin_fails_for_a_service_that_has_no_other_source() {
-    let site = sound_site("-ban 1d");
+    let site = working_site("-ban 1d");
     let log = site.scratch.path("mail.log");
     std::fs::write(&log, "").unwrap();
     let flags = configure(&site, &format!("FOLLOW postfix FILE {}\n", log.display()));
@@ -146,9 +146,9 @@ fn an_ended_stdin_fails_for_a_service_that_has_no_other_source() {
 fn a_leak_counts_for_less_as_it_grows_old() {
     let now = UNIX_EPOCH.elapsed().unwrap().as_millis();
     for (minutes, grade) in [(0, Some("FAIL")), (60, Some("warn")), (2000, None)] {
-        let site = sound_site("-ban 1d");
+        let site = working_site("-ban 1d");
         let at = now - minutes * 60_000;
-        site.lay_state(format!("rlockout state 2\nkey 1 2\nclock {now} {now} 0 -\nleak {at}\n"));
+        site.write_state(format!("rlockout state 2\nkey 1 2\nclock {now} {now} 0 -\nleak {at}\n"));
         let (_, faults) = check(&site, "");
         let leak = faults.iter().find(|it| it.contains("went on connecting"));
         assert_eq!(leak.map(|it| &it[..4]), grade);
@@ -166,14 +166,14 @@ fn each_fault_fails_with_its_fix() {
     for (file, text, fix) in
         [("disabled", "", "pfctl -e"), ("down", "/dev/pf: Permission denied", "needs root")]
     {
-        let site = sound_site("-ban 1d");
+        let site = working_site("-ban 1d");
         site.firewall.lay(file, text);
         fails_with(&site, fix);
     }
-    let site = sound_site("-ban 1d");
-    site.lay_state("rlockout state 9\n");
+    let site = working_site("-ban 1d");
+    site.write_state("rlockout state 9\n");
     fails_with(&site, "newer rlockout");
-    let site = sound_site("-ban 1d");
+    let site = working_site("-ban 1d");
     std::fs::write(site.scratch.path("folder"), "").unwrap();
     fails_with(&site, "is not writable");
 }
@@ -181,7 +181,7 @@ fn each_fault_fails_with_its_fix() {
 #[test]
 fn an_own_address_that_can_be_blocked_is_a_warning() {
     let warning = "warn  your own address can be blocked; add -ignore 2001:db8::4".to_owned();
-    let site = sound_site("-ban 1d");
+    let site = working_site("-ban 1d");
     let _filter = busy_filter(&site, "");
     assert_eq!(check(&site, "2001:db8::4 40001 2001:db8:1::1 22"), (0, vec![warning]));
 }
@@ -208,7 +208,7 @@ fn the_filter_warns_at_start_of_a_table_that_no_rule_uses() {
 
 #[test]
 fn the_filter_warns_once_of_lines_without_headers() {
-    let site = sound_site("");
+    let site = working_site("");
     site.filter(&"Failed password for root from 203.0.113.5 port 1 ssh2\n".repeat(20_000));
     assert_eq!(site.messages_with("no line has a syslog header"), 1);
 }

@@ -31,7 +31,7 @@ fn a_log_with_no_known_header_is_remarked_on() {
 }
 
 #[test]
-fn ordinary_debris_changes_nothing() {
+fn stray_bytes_change_nothing() {
     let log =
         failures("203.0.113.5", 0..5).replace("2026-01-01T", "Mar  5 ").replace("Z gate", " gate");
     let clean = run("-replay", &log).columns(&[0, 2]);

@@ -83,7 +83,7 @@ fn a_name_that_does_not_resolve_is_a_warning_and_keeps_its_last_addresses() {
     filter.finish();
     server.wait_for_text(SYSLOG, "it can be blocked until it resolves");
     assert!(server
-        .sh("rlockout -c /etc/rlockout.conf -check || true")
+        .check("rlockout -c /etc/rlockout.conf -check")
         .contains("warn  IGNORE: cannot resolve home.test"));
 
     point_name_at(&server, "203.0.113.1");

@@ -2,7 +2,7 @@
 
 use crate::common::wait::wait_until;
 use crate::lab::filter::Filter;
-use crate::lab::{example, install_example, rsyslog, ssh, ulogd, Family, Host, Knock, Lab};
+use crate::lab::{example, install_example, rsyslog, ssh, ulogd, Connection, Family, Host, Lab};
 
 const LOG: &str = "/var/log/lockout.log";
 const TELNET: u16 = 23;
@@ -24,22 +24,22 @@ fn the_third_wrong_password_earns_a_ban_that_ends(family: Family) {
     let lab = Lab::new();
     let [server, guesser, bystander] =
         ["server", "guesser", "bystander"].map(|name| lab.host(name));
-    let (door, network) = (server.address(family), guesser.network(family));
+    let (target, network) = (server.address(family), guesser.network(family));
     install_example(&server, "timed-bans/lockout");
     let _filter = start(&server, "-ban 10");
     ssh::start_server(&server);
 
-    ssh::guess(&guesser, &server, &door, 2);
+    ssh::guess(&guesser, &server, &target, 2);
     server.wait_for_text(LOG, &format!("Added {network} to pending (matched password)"));
-    assert_eq!(guesser.knock(&door, ssh::PORT), Knock::Answered);
+    assert_eq!(guesser.connect(&target, ssh::PORT), Connection::Answered);
 
-    ssh::guess(&guesser, &server, &door, 1);
+    ssh::guess(&guesser, &server, &target, 1);
     server.wait_for_text(LOG, &format!("Moved {network} to blocked (matched password)"));
-    assert_eq!(guesser.knock(&door, ssh::PORT), Knock::Dropped);
-    assert!(ssh::logs_in(&bystander, &door));
+    assert_eq!(guesser.connect(&target, ssh::PORT), Connection::Dropped);
+    assert!(ssh::logs_in(&bystander, &target));
 
     server.wait_for_text(LOG, &format!("Expired {network} from blocked"));
-    assert_eq!(guesser.knock(&door, ssh::PORT), Knock::Answered);
+    assert_eq!(guesser.connect(&target, ssh::PORT), Connection::Answered);
 }
 
 #[test]
@@ -64,12 +64,12 @@ fn closed_ports_earn_a_ban_that_outlives_the_flush_at_a_restart() {
     ulogd::start(&server);
 
     for family in [Family::V4, Family::V6] {
-        let (door, network) = (server.address(family), scanner.network(family));
+        let (target, network) = (server.address(family), scanner.network(family));
         for _ in 0..3 {
-            assert_eq!(scanner.knock(&door, TELNET), Knock::Refused);
+            assert_eq!(scanner.connect(&target, TELNET), Connection::Refused);
         }
         server.wait_for_text(LOG, &format!("Moved {network} to blocked (matched closed-port)"));
-        assert_eq!(scanner.knock(&door, ssh::PORT), Knock::Dropped);
+        assert_eq!(scanner.connect(&target, ssh::PORT), Connection::Dropped);
     }
 
     let banned = offenders(&server);

@@ -4,7 +4,7 @@ use crate::common::sshd_log::attacks;
 use crate::common::wait::wait_until;
 use crate::lab::filter::Filter;
 use crate::lab::firewall::Firewall;
-use crate::lab::{rsyslog, Family, Knock, Lab};
+use crate::lab::{rsyslog, Connection, Family, Lab};
 use std::time::Duration;
 
 const OTHER: &str = "203.0.113.7";
@@ -19,10 +19,10 @@ fn unblock_frees_one_address(firewall: Firewall) {
     filter.feed(&attacks(&[guesser.address(Family::V4), guesser.address(Family::V6)]));
     filter.block(OTHER);
     let free = |family| {
-        let door = server.address(family);
-        assert_eq!(guesser.knock(&door, 22), Knock::Dropped);
+        let target = server.address(family);
+        assert_eq!(guesser.connect(&target, 22), Connection::Dropped);
         server.sh(&format!("rlockout {flags} -unblock {}", guesser.address(family)));
-        assert_eq!(guesser.knock(&door, 22), Knock::Refused);
+        assert_eq!(guesser.connect(&target, 22), Connection::Refused);
     };
 
     free(Family::V4);
@@ -32,7 +32,7 @@ fn unblock_frees_one_address(firewall: Firewall) {
     // A new filter puts back whatever the state file still calls live.
     Filter::start(&server, &flags).finish();
     for family in [Family::V4, Family::V6] {
-        assert_eq!(guesser.knock(&server.address(family), 22), Knock::Refused);
+        assert_eq!(guesser.connect(&server.address(family), 22), Connection::Refused);
     }
     assert!(firewall.holds(&server, OTHER));
 }
