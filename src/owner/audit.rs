@@ -1,10 +1,12 @@
-//! Looks at what the firewall really holds, and has what is missing put back.
+//! Compares the firewall's table with the ledger, and has what is missing put back.
 //!
-//! An audit first has the worker see to the table and its rules, which is quick. It then lists the
-//! entries on a thread of its own, since that can take seconds and no new block may wait for it.
+//! An audit first has the firewall worker create the table and its rules if they are missing, which
+//! is quick. It then lists the entries on a thread of its own, since that can take seconds and no
+//! new block may wait for it.
 
-use super::core::{Core, StartReason, OWN};
-use super::rounds::Rounds;
+use super::core::StartReason;
+use super::dispatcher::Dispatcher;
+use super::shared::{Shared, OWN};
 use crate::base::background::Background;
 use crate::base::hash::Key;
 use crate::base::network::{Network, BLOCK_LIMIT};
@@ -16,17 +18,21 @@ use crate::firewall::target::{Firewall, Target};
 use crate::firewall::{explain, Contents};
 use crate::ledger::blocks::{Block, BlockState, Delivery};
 use crate::ledger::FIRST_LINE_DELAY;
+use crate::report::messages;
 use crate::report::tally::increase;
 use std::collections::HashMap;
 use std::io;
+use std::mem::take;
 
-/// Leaves time to list the table and repair it within a minute.
+/// The time between periodic audits. It leaves time to repair a loss within a minute.
 const PERIOD: Millis = 45 * SECOND;
-/// The pause after an audit grows with its length, and leaves time to repair within five seconds.
-const PAUSES: (Millis, Millis) = (SECOND, 3 * SECOND);
-/// So many new connections from a blocked address are no accident.
+/// The pause after an audit is four times its length, within these bounds. The longer leaves time
+/// to repair a loss within five seconds.
+const SHORTEST_PAUSE: Millis = SECOND;
+const LONGEST_PAUSE: Millis = 3 * SECOND;
+/// So many new connections from a network that is in the table show that the table has no effect.
 const CONNECTION_LIMIT: u64 = 3;
-const SUSPECT_LIMIT: usize = 1024;
+const LEAK_LIMIT: usize = 1024;
 /// pf's table is listed after so many changes, to warn of its size in time.
 const CHANGES_BETWEEN_LISTINGS: usize = 4096;
 const WARNING_GAP: Millis = HOUR;
@@ -36,22 +42,26 @@ struct Job {
     lists: bool,
 }
 
-struct Found {
-    /// The inspection's, as they are logged.
+struct Done {
+    /// What the inspection found wrong, worded for the log.
     faults: Vec<String>,
-    /// An error is its cause and fix.
+    /// None if no listing was asked for. An error gives its cause and the likely fix.
     contents: Option<Result<Contents, String>>,
 }
 
-/// A blocked network that has opened connections.
+/// The connections that a network has opened although it is blocked.
 #[derive(Default)]
-struct Suspect {
+struct Leak {
     connections: u64,
     /// How many of those came before the latest listing began.
     before_listing: u64,
-    /// Adding it again would hide whether its entry was missing, so that waits for the listing.
+    /// The network is due to be added again. That waits for the listing, because it would hide
+    /// whether the entry was missing.
     is_held_back: bool,
 }
+
+/// As much of a block's record as the comparison needs.
+type Record = (Network, BlockState, Delivery);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Stage {
@@ -61,33 +71,34 @@ enum Stage {
 }
 
 pub struct Audit {
-    thread: Background<Job, Found>,
-    lists: bool,
+    thread: Background<Job, Done>,
+    can_list: bool,
     prefixes: (u8, u8),
     stage: Stage,
-    /// When the next is wanted for a reason, when it is due without one, and the soonest it may be.
+    /// When the next audit is due because something asked for it, and when it is due regardless.
     wanted_at: Option<Millis>,
     periodic_at: Option<Millis>,
     not_before: Millis,
+    /// When the latest audit began.
     started: Millis,
-    /// Blocked networks that have reached a limit again since their entries were looked for, and when.
-    reached_again: HashMap<Network, Millis, Key>,
     owner_started: Millis,
-    inspects: bool,
+    /// Blocked networks that have reached a limit again since the last listing, and when they did.
+    reached_again: HashMap<Network, Millis, Key>,
+    wants_inspection: bool,
     looks_for_ignored: bool,
-    suspects: HashMap<Network, Suspect, Key>,
-    /// Since the latest listing. None if the size of the table does not matter.
+    leaks: HashMap<Network, Leak, Key>,
+    /// The changes since the latest listing. None if the size of the table does not matter.
     changes: Option<usize>,
-    /// When a warning may next be logged: of the table's size, and of a failed listing.
-    next_warnings: [Millis; 2],
+    next_size_warning: Millis,
+    next_listing_warning: Millis,
 }
 
 impl Audit {
     pub fn start(firewall: &Firewall, reason: StartReason, now: Millis) -> io::Result<Self> {
-        // Trying whether connections can be ended is left to -check.
+        // Only -check tests whether connections can be cut.
         let backend = Firewall { cuts: false, ..firewall.clone() }.backend();
-        let lists = backend.abilities().lists;
-        let look = move |job: Job| {
+        let can_list = backend.abilities().lists;
+        let work = move |job: Job| {
             let Inspection { findings, side_faults: mut faults, .. } =
                 if job.inspects { Inspection::of(&*backend) } else { Inspection::default() };
             for finding in findings {
@@ -96,34 +107,32 @@ impl Audit {
                 }
             }
             let list = || backend.list().map_err(|it| explain(&*backend, &it, "run -check"));
-            Found { faults, contents: job.lists.then(list) }
+            Done { faults, contents: job.lists.then(list) }
         };
         Ok(Self {
-            thread: Background::start(Box::new(look))?,
-            lists,
+            thread: Background::start(Box::new(work))?,
+            can_list,
             prefixes: firewall.prefixes,
-            // The worker prepares the table before anything else.
+            // The worker's first job is always to prepare the table.
             stage: if reason == StartReason::Request { Stage::Idle } else { Stage::Preparing },
             wanted_at: None,
             periodic_at: None,
             not_before: now,
             started: now,
-            reached_again: HashMap::default(),
             owner_started: now,
-            inspects: reason == StartReason::FilterStart,
+            reached_again: HashMap::default(),
+            wants_inspection: reason == StartReason::FilterStart,
             looks_for_ignored: true,
-            suspects: HashMap::default(),
+            leaks: HashMap::default(),
             changes: matches!(firewall.target, Target::Pf(_)).then_some(0),
-            next_warnings: [now; 2],
+            next_size_warning: now,
+            next_listing_warning: now,
         })
     }
 
     pub fn next_due(&self) -> Option<Millis> {
-        self.wanted_at
-            .into_iter()
-            .chain(self.periodic_at)
-            .min()
-            .filter(|_| self.stage == Stage::Idle)
+        let earliest = self.wanted_at.into_iter().chain(self.periodic_at).min();
+        earliest.filter(|_| self.stage == Stage::Idle)
     }
 
     pub fn is_due(&self, now: Millis) -> bool {
@@ -134,8 +143,8 @@ impl Audit {
         self.stage == Stage::Idle && self.wanted_at.is_none()
     }
 
-    /// Before an exit.
-    pub fn hurry(&mut self, now: Millis) {
+    /// Makes an audit that has been asked for due at once, so that an exit does not wait.
+    pub fn skip_pause(&mut self, now: Millis) {
         self.wanted_at = self.wanted_at.and(Some(now));
     }
 
@@ -143,252 +152,241 @@ impl Audit {
         self.wanted_at.get_or_insert(now.max(self.not_before));
     }
 
-    /// The firewall may hold blocks that are older than the ledger's memory.
+    /// Has ignored addresses taken out of the table, which may hold some that the ledger forgot.
     pub fn look_for_ignored(&mut self, now: Millis) {
         self.looks_for_ignored = true;
-        if self.lists && self.stage != Stage::Preparing && now > self.owner_started {
+        if self.can_list && self.stage != Stage::Preparing && now > self.owner_started {
             self.want(now);
         }
     }
 
-    /// Keeps audits coming while there is a block that could be put back.
-    pub fn note_block(&mut self, block: &Block, restores_untimed: bool, now: Millis) {
-        if self.lists
-            && (block.state == BlockState::Banned
-                || (block.state == BlockState::Untimed && restores_untimed))
-        {
-            self.periodic_at.get_or_insert(now + PERIOD);
+    /// Periodic audits go on only while there is a block that one could put back.
+    fn schedule_for(&mut self, block: &Block, shared: &Shared, from: Millis) {
+        let comes_back = block.state == BlockState::Banned
+            || (block.state == BlockState::Untimed && shared.summary.table.is_some());
+        if self.can_list && comes_back {
+            self.periodic_at.get_or_insert(from + PERIOD);
         }
     }
 
-    /// The firewall has taken a change. Blocks without a ban time lead to no periodic audit.
-    pub fn note_change(&mut self, now: Millis) {
+    /// Notes that the firewall has taken a change.
+    pub fn note_confirmed(&mut self, block: &Block, shared: &Shared) {
+        self.schedule_for(block, shared, shared.now);
         self.changes = self.changes.map(|changes| changes.saturating_add(1));
         if self.changes >= Some(CHANGES_BETWEEN_LISTINGS) {
-            self.want(now);
+            self.want(shared.now);
         }
     }
 
-    /// A failure from a blocked network: either its entry is gone, or it keeps nobody out, or the
-    /// connection is older than the block.
+    /// Notes a failure from a blocked network. Either its entry is gone, or the table keeps nobody
+    /// out, or the connection is older than the block, in which case `may_leak` is false.
     pub fn note_failure(
         &mut self,
         network: Network,
-        is_new_connection: bool,
-        rounds: &Rounds,
+        may_leak: bool,
+        dispatcher: &Dispatcher,
         now: Millis,
     ) {
-        let has_room = self.suspects.len() < SUSPECT_LIMIT || self.suspects.contains_key(&network);
-        let is_suspect =
-            is_new_connection && has_room && now > rounds.repaired_at + FIRST_LINE_DELAY;
-        if is_suspect {
-            self.suspects.entry(network).or_default().connections += 1;
+        let has_room = self.leaks.len() < LEAK_LIMIT || self.leaks.contains_key(&network);
+        let is_leak =
+            may_leak && has_room && now > dispatcher.health().repaired_at + FIRST_LINE_DELAY;
+        if is_leak {
+            self.leaks.entry(network).or_default().connections += 1;
         }
-        if self.lists || is_suspect {
+        if self.can_list || is_leak {
             self.want(now);
         }
     }
 
     pub fn note_reached_again(&mut self, network: Network, now: Millis) {
-        if self.lists && self.reached_again.len() < BLOCK_LIMIT {
+        if self.can_list && self.reached_again.len() < BLOCK_LIMIT {
             self.reached_again.insert(network, now);
             self.want(now);
         }
     }
 
-    /// True if the audit will queue this network's repeated addition itself.
+    /// True if the audit will queue this network's repeated addition itself, after its listing.
     pub fn holds_back(&mut self, network: Network) -> bool {
-        let is_pending = self.lists && !self.is_idle();
-        self.suspects
-            .get_mut(&network)
-            .filter(|_| is_pending)
-            .map(|it| it.is_held_back = true)
-            .is_some()
+        let will_list = self.can_list && !self.is_idle();
+        let Some(leak) = self.leaks.get_mut(&network).filter(|_| will_list) else { return false };
+        leak.is_held_back = true;
+        true
     }
 
-    pub(super) fn step(&mut self, core: &mut Core, rounds: &mut Rounds, now: Millis) {
-        if let Some(found) = self.thread.take_result() {
-            self.report(&found, core, rounds, now);
-            self.conclude(found.contents, core, rounds, now);
+    pub fn step(&mut self, shared: &mut Shared, dispatcher: &mut Dispatcher) {
+        if let Some(done) = self.thread.take_result() {
+            self.report(&done, shared, dispatcher);
+            self.compare(done.contents, shared, dispatcher);
         }
-        if self.is_due(now) {
-            (self.stage, self.started, self.wanted_at) = (Stage::Preparing, now, None);
-            rounds.prepare();
+        if self.is_due(shared.now) {
+            (self.stage, self.started, self.wanted_at) = (Stage::Preparing, shared.now, None);
+            dispatcher.prepare();
         }
-        if let (Stage::Preparing, Some(is_prepared)) = (self.stage, rounds.is_prepared) {
-            // Rules that are the administrator's may have gone with a lost table.
-            let inspects = (std::mem::take(&mut self.inspects) || rounds.lost_at >= self.started)
-                && is_prepared;
-            let has_ignored = self.looks_for_ignored && !core.ledger.exempt().ignored.is_empty();
-            let has_records = core
-                .ledger
-                .blocks()
-                .any(|(_, it)| it.state != BlockState::Over || self.may_linger(it));
-            let lists = self.lists && (has_ignored || has_records);
-            self.suspects.values_mut().for_each(|it| it.before_listing = it.connections);
+        if let (Stage::Preparing, Some(is_prepared)) = (self.stage, dispatcher.health().is_prepared)
+        {
+            // The administrator's own rules may have been lost together with the table.
+            let was_lost = dispatcher.health().lost_at >= self.started;
+            let inspects = (take(&mut self.wants_inspection) || was_lost) && is_prepared;
+            let has_ignored = self.looks_for_ignored && !shared.ledger.exempt().ignored.is_empty();
+            let has_records = shared.ledger.blocks().any(|(_, it)| self.may_have_entry(it));
+            let lists = self.can_list && (has_ignored || has_records);
+            self.leaks.values_mut().for_each(|it| it.before_listing = it.connections);
             (self.stage, self.changes) = (Stage::Listing, self.changes.and(Some(0)));
-            rounds.watch();
+            dispatcher.begin_listing();
             self.thread.submit(Job { inspects, lists });
         }
     }
 
-    fn report(&mut self, found: &Found, core: &Core, rounds: &Rounds, now: Millis) {
-        found.faults.iter().for_each(|fault| core.log.warning(fault.clone()));
-        let (next, warning) = match &found.contents {
+    fn report(&mut self, done: &Done, shared: &Shared, dispatcher: &Dispatcher) {
+        done.faults.iter().for_each(|fault| shared.log.warning(fault.clone()));
+        let (next, warning) = match &done.contents {
             Some(Ok(Contents { warning: Some(warning), .. })) => {
-                (&mut self.next_warnings[0], warning.clone())
+                (&mut self.next_size_warning, warning.clone())
             }
-            // A table that could not be set up has been reported.
-            Some(Err(cause)) if rounds.is_prepared == Some(true) => {
-                (&mut self.next_warnings[1], format!("cannot list the table: {cause}"))
+            // If the table could not be set up, the dispatcher has said so already.
+            Some(Err(cause)) if dispatcher.health().is_prepared == Some(true) => {
+                (&mut self.next_listing_warning, format!("cannot list the table: {cause}"))
             }
             _ => return,
         };
-        if now >= *next {
-            *next = now + WARNING_GAP;
-            // An inspection lists the table too.
-            if !found.faults.contains(&warning) {
-                core.log.warning(warning);
+        if shared.now >= *next {
+            *next = shared.now + WARNING_GAP;
+            // An inspection lists the table too, and may have given the same warning.
+            if !done.faults.contains(&warning) {
+                shared.log.warning(warning);
             }
         }
     }
 
-    /// A killed owner's tool may have added this after its successor took it out.
-    fn may_linger(&self, ended: &Block) -> bool {
-        ended.state == BlockState::Over
-            && (ended.changed - self.owner_started).abs() < MINUTE
-            && self.started - self.owner_started < 2 * MINUTE
+    /// True also for a block that ended around this owner's start: the tool of a killed owner may
+    /// have added it after we took it out.
+    fn may_have_entry(&self, block: &Block) -> bool {
+        block.state != BlockState::Over
+            || ((block.changed - self.owner_started).abs() < MINUTE
+                && self.started - self.owner_started < 2 * MINUTE)
     }
 
-    fn conclude(
+    /// Ends an audit: acts on the listing, and schedules the next.
+    fn compare(
         &mut self,
         contents: Option<Result<Contents, String>>,
-        core: &mut Core,
-        rounds: &mut Rounds,
-        now: Millis,
+        shared: &mut Shared,
+        dispatcher: &mut Dispatcher,
     ) {
-        let sent_lately = rounds.sent_lately.take().unwrap_or_default();
-        let is_settled = |network: &Network, rounds: &Rounds| {
-            !sent_lately.contains(network) && !rounds.is_queued(network)
-        };
-        let settled: Vec<(Network, BlockState, Delivery)> = core
-            .ledger
-            .blocks()
-            .filter(|(_, block)| block.state != BlockState::Over || self.may_linger(block))
-            .filter(|(network, block)| block.is_delivered() && is_settled(network, rounds))
+        // The listing proves nothing about a network that is queued, or was sent while it was made.
+        let (sent, now) = (dispatcher.end_listing(), shared.now);
+        let records: Vec<Record> = (shared.ledger.blocks())
+            .filter(|(_, block)| self.may_have_entry(block) && block.is_delivered())
+            .filter(|(network, _)| !sent.contains(network) && !dispatcher.is_queued(network))
             .map(|(network, block)| (network, block.state, block.delivery))
             .collect();
-        let table = core.summary.table.as_ref().map(|(_, id)| id);
+        let table = shared.summary.table.as_ref().map(|(_, id)| id);
         (self.stage, self.periodic_at) = (Stage::Idle, None);
-        self.not_before = now + (4 * (now - self.started)).clamp(PAUSES.0, PAUSES.1);
+        self.not_before = now + (4 * (now - self.started)).clamp(SHORTEST_PAUSE, LONGEST_PAUSE);
         self.wanted_at = self.wanted_at.and(Some(self.not_before));
-        let mut is_there: Vec<Network> = Vec::new();
+        let mut in_table: Vec<Network> = Vec::new();
         match contents {
             // The table was replaced in the middle of the audit.
             Some(Ok(contents)) if contents.id.as_ref() != table => self.want(now),
             Some(Ok(contents)) => {
-                is_there = self.repair(&settled, &contents, core, rounds, now);
-                self.free_ignored(&contents, core, now);
+                in_table = self.repair(&records, &contents, shared, dispatcher);
+                self.unblock_ignored(&contents, shared);
             }
-            // Nothing is forgotten, and whatever must be there is added again.
+            // The listing failed, so nothing is forgotten, and what must be there is added again.
             Some(Err(_)) => {
-                for &(network, phase, _) in &settled {
-                    if phase == BlockState::Banned || self.reached_again.contains_key(&network) {
-                        rounds.restore(network);
+                for &(network, state, _) in &records {
+                    if state == BlockState::Banned || self.reached_again.contains_key(&network) {
+                        dispatcher.restore(network);
                     }
                 }
             }
-            // Where nothing can be listed, only a ban is sure to be there.
-            None => is_there
-                .extend(settled.iter().filter(|it| it.1 == BlockState::Banned).map(|it| it.0)),
+            // Without a listing, only a ban is sure to be in the table.
+            None => {
+                let bans = records.iter().filter(|(_, state, _)| *state == BlockState::Banned);
+                in_table.extend(bans.map(|&(network, ..)| network));
+            }
         }
         self.reached_again.retain(|_, at| *at > self.started);
-        self.judge_suspects(&is_there, core, rounds);
-        let restores_untimed = core.summary.table.is_some();
-        core.ledger
-            .blocks()
-            .for_each(|(_, block)| self.note_block(block, restores_untimed, self.started));
+        self.report_leaks(&in_table, shared, dispatcher);
+        shared.ledger.blocks().for_each(|(_, it)| self.schedule_for(it, shared, self.started));
     }
 
-    /// Gives the suspects whose entries are there.
+    /// Makes the table and the records agree. Gives the leaking networks that are in the table.
     fn repair(
         &mut self,
-        settled: &[(Network, BlockState, Delivery)],
+        records: &[Record],
         contents: &Contents,
-        core: &mut Core,
-        rounds: &mut Rounds,
-        now: Millis,
+        Shared { ledger, log, now, .. }: &mut Shared,
+        dispatcher: &mut Dispatcher,
     ) -> Vec<Network> {
-        let (mut is_there, mut lost_bans) = (Vec::new(), 0);
-        for &(network, phase, delivery) in settled {
-            match phase {
-                BlockState::Over if contents.entries.contains(&network) => rounds.restore(network),
+        let (mut in_table, mut lost_bans) = (Vec::new(), 0);
+        for &(network, state, delivery) in records {
+            match state {
+                BlockState::Over if contents.entries.contains(&network) => {
+                    dispatcher.restore(network)
+                }
                 BlockState::Over => {}
                 _ if contents.holds(&network) => {
-                    rounds.cut(network, &core.ledger);
-                    is_there.extend(self.suspects.get(&network).and(Some(network)))
+                    dispatcher.cut(network, ledger);
+                    in_table.extend(self.leaks.contains_key(&network).then_some(network))
                 }
-                BlockState::Banned => {
-                    lost_bans += 1;
-                    self.suspects.remove(&network);
-                    rounds.restore(network);
+                // A stale block has reached its limit again, and was waiting to be added anyway.
+                _ if state == BlockState::Banned || delivery == Delivery::Stale => {
+                    lost_bans += usize::from(state == BlockState::Banned);
+                    self.leaks.remove(&network);
+                    dispatcher.restore(network);
                 }
-                // It has reached its limit again, and waits to be added.
-                BlockState::Untimed if delivery == Delivery::Stale => {
-                    self.suspects.remove(&network);
-                    rounds.restore(network);
+                _ if self.reached_again.remove(&network).is_some() => {
+                    ledger.block_again(network, *now)
                 }
-                BlockState::Untimed if self.reached_again.remove(&network).is_some() => {
-                    core.ledger.block_again(network, now)
-                }
-                BlockState::Untimed => core.ledger.forget(network),
+                // A block without a ban time stays out once cron or a person has removed it.
+                _ => ledger.forget(network),
             }
         }
         if lost_bans > 0 && self.started > self.owner_started {
-            core.log.fault(
-                "lost bans",
-                format!("putting back {} that the firewall has lost", counted(lost_bans, "ban")),
-            );
+            let bans = counted(lost_bans, "ban");
+            log.fault("lost bans", format!("putting back {bans} that the firewall has lost"));
         }
-        is_there
+        in_table
     }
 
-    /// Only entries of the sizes that we add: any other is the administrator's own.
-    fn free_ignored(&mut self, contents: &Contents, core: &mut Core, now: Millis) {
-        if std::mem::take(&mut self.looks_for_ignored) {
-            for &entry in &contents.entries {
-                let usual = if entry.is_ipv6() { self.prefixes.1 } else { self.prefixes.0 };
-                let is_recent =
-                    core.ledger.block(&entry).is_some_and(|it| it.changed >= self.started);
-                if (entry.is_host() || entry.length() == usual)
-                    && !is_recent
-                    && core.ledger.exempt().ignores(&entry)
-                {
-                    core.ledger.release_unrecorded(entry, Block::after(None, "-ignore", OWN, now));
-                }
+    /// Only entries of the sizes that we add are removed: any other is the administrator's own.
+    fn unblock_ignored(&mut self, contents: &Contents, Shared { ledger, now, .. }: &mut Shared) {
+        if !take(&mut self.looks_for_ignored) {
+            return;
+        }
+        for &entry in &contents.entries {
+            let prefix = if entry.is_ipv6() { self.prefixes.1 } else { self.prefixes.0 };
+            let is_ours = entry.is_host() || entry.length() == prefix;
+            let is_recent = ledger.block(&entry).is_some_and(|it| it.changed >= self.started);
+            if is_ours && !is_recent && ledger.exempt().ignores(&entry) {
+                ledger.release_unrecorded(entry, Block::after(None, "-ignore", OWN, *now));
             }
         }
     }
 
-    fn judge_suspects(&mut self, is_there: &[Network], core: &mut Core, rounds: &mut Rounds) {
-        let was_repaired = rounds.repaired_at >= self.started;
-        self.suspects.retain(|&network, suspect| {
-            if std::mem::take(&mut suspect.is_held_back) {
-                rounds.push(Lane::Changed, network);
+    /// Warns of networks that keep connecting although their entries are in the table.
+    fn report_leaks(
+        &mut self,
+        in_table: &[Network],
+        shared: &mut Shared,
+        dispatcher: &mut Dispatcher,
+    ) {
+        let was_repaired = dispatcher.health().repaired_at >= self.started;
+        self.leaks.retain(|&network, leak| {
+            if take(&mut leak.is_held_back) {
+                dispatcher.push(Lane::Changed, network);
             }
-            if was_repaired || core.ledger.block(&network).is_none_or(|it| it.state == BlockState::Over) {
+            if was_repaired || !shared.is_blocked(&network) {
                 return false;
             }
-            if suspect.before_listing >= CONNECTION_LIMIT && is_there.contains(&network) {
-                increase(&mut core.summary.totals.not_protecting, suspect.before_listing);
-                core.summary.last_leak = Some(wall_clock());
-                suspect.connections -= suspect.before_listing;
-                core.log.fault("leak", format!(
-                    "not protecting: {network} is blocked, but goes on opening connections; likely no rule uses the table, \
-                     an earlier rule lets it in, the rule is for another port or family, or it comes through a proxy or a forwarded port; run -check"
-                ));
+            if leak.before_listing >= CONNECTION_LIMIT && in_table.contains(&network) {
+                increase(&mut shared.summary.totals.not_protecting, leak.before_listing);
+                shared.summary.last_leak = Some(wall_clock());
+                leak.connections -= leak.before_listing;
+                shared.log.fault("leak", messages::leak(network));
             }
-            suspect.connections > 0
+            leak.connections > 0
         });
     }
 }

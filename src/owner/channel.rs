@@ -1,23 +1,24 @@
-//! A connection between the owner and a peer, which never blocks: frames of a tag, a length and
-//! that many bytes.
+//! A connection between the owner and a peer. It never blocks, and carries frames that each have a
+//! tag, a length and that many bytes.
 
 use crate::input::source::is_transient;
+use crate::reader::read_available;
 use crate::sys::{Interest, Poll};
-use std::io::{self, Read, Write};
+use std::io::{self, Write};
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 
 /// The most that is read in one turn, so that one peer cannot hold up the others.
 const TURN_SIZE: u64 = 128 << 10;
 const UNSENT_LIMIT: usize = 8 << 20;
-/// More than the state of the largest ledger.
+/// The largest frame is the state of the largest ledger, which is smaller than this.
 const FRAME_LIMIT: usize = 1 << 31;
 
 pub struct Channel {
     stream: UnixStream,
     received: Vec<u8>,
     unsent: Vec<u8>,
-    /// How much of `unsent` has gone after all.
+    /// How many bytes at the start of `unsent` have been sent, and are yet to be dropped.
     sent: usize,
 }
 
@@ -46,7 +47,7 @@ impl Channel {
         self.unsent.len() >= UNSENT_LIMIT
     }
 
-    /// `encode` appends the frame's contents and gives its tag. It goes out with the next `flush`.
+    /// Queues a frame for the next `flush`. `encode` appends its contents and gives its tag.
     pub fn send(&mut self, encode: impl FnOnce(&mut Vec<u8>) -> u8) {
         let start = self.unsent.len();
         self.unsent.extend([0; 5]);
@@ -55,7 +56,7 @@ impl Channel {
         self.unsent[start + 1..start + 5].copy_from_slice(&length.to_le_bytes());
     }
 
-    /// If the other side has gone, `receive` will say so.
+    /// Sends what the socket takes. If the other side has gone, `receive` will say so.
     pub fn flush(&mut self) {
         if self.has_unsent() {
             self.sent += match self.stream.write(&self.unsent[self.sent..]) {
@@ -69,20 +70,15 @@ impl Channel {
         }
     }
 
-    /// The frames that have arrived, and whether more can. One that `decode` does not know is passed
-    /// over, since it may come from a later release.
+    /// The frames that have arrived, and whether the other side is still there. A frame that
+    /// `decode` does not know is skipped, since it may come from a later release.
     pub fn receive<T>(&mut self, decode: impl Fn(u8, &[u8]) -> Option<T>) -> (Vec<T>, bool) {
-        let mut is_open = match (&self.stream).take(TURN_SIZE).read_to_end(&mut self.received) {
-            Ok(length) => length as u64 == TURN_SIZE,
-            Err(cause) => is_transient(&cause),
-        };
+        let mut is_open = read_available(&self.stream, &mut self.received, TURN_SIZE);
         let (mut frames, mut rest) = (Vec::new(), &self.received[..]);
         while let [tag, a, b, c, d, after @ ..] = rest {
             let length = u32::from_le_bytes([*a, *b, *c, *d]) as usize;
             is_open &= length <= FRAME_LIMIT;
-            let Some((contents, after)) = after.split_at_checked(length) else {
-                break;
-            };
+            let Some((contents, after)) = after.split_at_checked(length) else { break };
             frames.extend(decode(*tag, contents));
             rest = after;
         }

@@ -1,6 +1,6 @@
 //! Keeps the default gateways and the addresses of ignored names fresh, off the main thread.
 
-use super::core::Core;
+use super::shared::Shared;
 use crate::base::background::Background;
 use crate::base::time::{Millis, MINUTE, SECOND};
 use crate::host::lookup;
@@ -8,26 +8,28 @@ use std::collections::BTreeSet;
 use std::io;
 use std::net::IpAddr;
 
+/// How often names are resolved when nothing else asks for it.
 const PERIOD: Millis = 3 * MINUTE;
-/// A failure asks again after this long, so that the answer is there by the time of a block. So does
-/// a name that did not resolve.
+/// A failed login renews answers of this age, so that they are fresh by the time of a block. A name
+/// that did not resolve is tried again after the same time.
 const FAILURE_GAP: Millis = 30 * SECOND;
+/// A block renews answers of this age, and waits `BLOCK_WAIT` for them.
 const BLOCK_GAP: Millis = SECOND;
-/// How long the firewall waits for an answer before a block, and for the first about a name.
-const BRIEF_WAIT: Millis = 50;
+const BLOCK_WAIT: Millis = 50;
+/// How long blocks wait for the first answer about the gateways, or about a new name.
 const FIRST_WAIT: Millis = 1500;
 
 type Answers = Vec<(String, Result<Vec<IpAddr>, String>)>;
 
-/// One question that is asked again and again.
-struct Question<Job, Answer> {
+/// One lookup that is repeated, on a thread of its own.
+struct Lookup<Job, Answer> {
     thread: Background<Job, Answer>,
     asked: Millis,
     took: Millis,
     wait_until: Millis,
 }
 
-impl<Job: Send + 'static, Answer: Send + 'static> Question<Job, Answer> {
+impl<Job: Send + 'static, Answer: Send + 'static> Lookup<Job, Answer> {
     fn start(answer: impl FnMut(Job) -> Answer + Send + 'static) -> io::Result<Self> {
         Ok(Self {
             thread: Background::start(Box::new(answer))?,
@@ -37,6 +39,7 @@ impl<Job: Send + 'static, Answer: Send + 'static> Question<Job, Answer> {
         })
     }
 
+    /// Starts the lookup if the last began `gap` ago or more. Blocks then `wait` so long for it.
     fn ask(&mut self, job: impl FnOnce() -> Job, gap: Millis, wait: Millis, now: Millis) {
         if !self.thread.is_busy() && now - self.asked >= gap {
             self.thread.submit(job());
@@ -54,10 +57,10 @@ impl<Job: Send + 'static, Answer: Send + 'static> Question<Job, Answer> {
 }
 
 pub struct Lookups {
-    routes: Question<(), Vec<IpAddr>>,
-    resolver: Question<Vec<String>, Answers>,
-    pub gateways: Vec<IpAddr>,
-    /// Those that the running filters ignore.
+    routes: Lookup<(), Vec<IpAddr>>,
+    resolver: Lookup<Vec<String>, Answers>,
+    gateways: Vec<IpAddr>,
+    /// The host names that the running filters ignore.
     names: BTreeSet<String>,
     has_new_name: bool,
     unresolved: BTreeSet<String>,
@@ -68,12 +71,12 @@ impl Lookups {
         let resolve = |names: Vec<String>| {
             names.into_iter().map(|it| (it.clone(), lookup::addresses_of(&it))).collect()
         };
-        let mut routes = Question::start(|()| lookup::default_gateways())?;
+        let mut routes = Lookup::start(|()| lookup::default_gateways())?;
         routes.ask(|| (), 0, FIRST_WAIT, now);
         let (names, unresolved) = Default::default();
         Ok(Self {
             routes,
-            resolver: Question::start(resolve)?,
+            resolver: Lookup::start(resolve)?,
             gateways: Vec::new(),
             names,
             has_new_name: false,
@@ -100,7 +103,11 @@ impl Lookups {
     }
 
     pub fn note_block(&mut self, now: Millis) {
-        self.ask(BLOCK_GAP, BRIEF_WAIT, now);
+        self.ask(BLOCK_GAP, BLOCK_WAIT, now);
+    }
+
+    pub fn gateways(&self) -> &[IpAddr] {
+        &self.gateways
     }
 
     /// Until when the firewall should wait for an answer.
@@ -109,25 +116,20 @@ impl Lookups {
     }
 
     pub fn next_due(&self) -> Option<Millis> {
-        let gap = if self.has_new_name {
-            0
-        } else if self.unresolved.is_empty() {
-            PERIOD
-        } else {
-            FAILURE_GAP
-        };
-        (!self.names.is_empty() && !self.resolver.thread.is_busy())
-            .then_some(self.resolver.asked + gap)
+        let period = if self.unresolved.is_empty() { PERIOD } else { FAILURE_GAP };
+        let due = self.resolver.asked + if self.has_new_name { 0 } else { period };
+        (!self.names.is_empty() && !self.resolver.thread.is_busy()).then_some(due)
     }
 
-    /// True if an answer differs from the last. A name that does not resolve keeps its addresses.
-    pub(super) fn step(&mut self, core: &mut Core, now: Millis) -> bool {
-        let gateways = self.routes.answer(now);
+    /// Collects the answers, and says whether any has changed. A name that does not resolve keeps
+    /// its last addresses.
+    pub fn step(&mut self, shared: &mut Shared) -> bool {
+        let (gateways, now) = (self.routes.answer(shared.now), shared.now);
         let mut has_changed =
             gateways.is_some_and(|it| std::mem::replace(&mut self.gateways, it) != self.gateways);
         let wait_until = self.resolver.wait_until;
         for (name, answer) in self.resolver.answer(now).unwrap_or_default() {
-            let known = &mut core.summary.names;
+            let known = &mut shared.summary.names;
             match answer {
                 Ok(addresses) if !addresses.is_empty() => {
                     self.unresolved.remove(&name);
@@ -141,12 +143,13 @@ impl Lookups {
                     } else {
                         "it can be blocked until it resolves"
                     };
-                    core.log.warning(format!("{warning}; {effect}"));
+                    shared.log.warning(format!("{warning}; {effect}"));
                     self.unresolved.insert(name);
                 }
             }
         }
         self.unresolved.retain(|name| self.names.contains(name));
+        // The answer that just came does not cover a new name, so blocks go on waiting.
         if self.has_new_name {
             self.resolver.wait_until = wait_until;
         }

@@ -1,186 +1,179 @@
-//! Serves the other filters and the commands that have connected to the owner.
+//! The owner's socket, and the filters and commands that are connected to it. The owner's own
+//! filter or command is listed among them, as `OWN`.
 
 use super::channel::Channel;
-use super::core::OWN;
-use super::peer::{Peer, Waiting};
+use super::core::{Setup, StartReason};
+use super::dispatcher::Dispatcher;
+use super::peer::Peer;
 use super::profile::Profile;
 use super::protocol::{Reply, Request};
-use super::Owner;
-use crate::base::time::{Millis, SECOND};
+use super::shared::{Shared, OWN};
+use super::writer::Writer;
+use crate::base::network::Network;
+use crate::base::sorting::tree_of;
 use crate::ledger::policy::FilterId;
-use crate::report::tally::increase;
+use crate::report::log::Log;
 use crate::state::format::FILTER_LIMIT;
 use crate::state::lock;
 use crate::sys::{Interest, Poll};
+use std::collections::BTreeMap;
+use std::io;
 use std::os::fd::AsFd;
+use std::os::unix::net::UnixListener;
+use std::path::PathBuf;
 
-/// How often a peer that waits hears that the owner is alive.
-const HEARTBEAT: Millis = 2 * SECOND;
+pub struct Peers {
+    /// The state file's path. It is empty if there is none, and then nothing listens.
+    state: PathBuf,
+    listener: Option<UnixListener>,
+    by_id: BTreeMap<FilterId, Peer>,
+    next_id: FilterId,
+}
 
-impl Owner {
-    pub(super) fn register_peers(&self, poll: &mut Poll) {
-        if let Some(listener) = self.listener.as_ref().filter(|_| self.peers.len() < FILTER_LIMIT) {
+impl Peers {
+    pub fn new(setup: &Setup, reason: StartReason) -> Self {
+        let is_filter = matches!(reason, StartReason::FilterStart | StartReason::Takeover);
+        let by_id = tree_of([(OWN, Peer::new(None, Some(setup.profile.clone()), is_filter))]);
+        let state = setup.state.clone().unwrap_or_default();
+        Self { state, listener: None, by_id, next_id: OWN + 1 }
+    }
+
+    pub fn set_listener(&mut self, outcome: io::Result<UnixListener>, log: &Log) {
+        let path = self.state.display();
+        let effect = "other filters, -status and -unblock will not reach this one";
+        match outcome {
+            Ok(listener) => self.listener = Some(listener),
+            Err(cause) => {
+                log.warning(format!("{path}: cannot listen beside it: {cause}; {effect}"))
+            }
+        }
+    }
+
+    pub fn stop_listening(&mut self) {
+        self.listener = None;
+    }
+
+    pub fn register(&self, poll: &mut Poll, shared: &Shared) {
+        if let Some(listener) = self.listener.as_ref().filter(|_| self.by_id.len() < FILTER_LIMIT) {
             poll.add(Interest::Read(listener.as_fd()));
         }
-        for peer in self.peers.values() {
-            peer.channel.iter().for_each(|channel| channel.register(poll));
-            if peer.expects_an_answer() || self.counted_events(peer) > peer.acknowledged {
-                poll.wake_in(SECOND / 4);
-            }
-        }
+        self.by_id.values().for_each(|peer| peer.register(poll, shared));
     }
 
-    fn counted_events(&self, peer: &Peer) -> u64 {
-        peer.sender.and_then(|id| self.core.summary.filters.get(&id)).map_or(0, |it| it.events)
-    }
-
-    pub(super) fn serve_peers(&mut self, poll: &Poll) {
-        let ready = |peer: &Peer| peer.channel.as_ref().is_some_and(|it| it.is_ready(poll));
-        let ids: Vec<FilterId> =
-            self.peers.iter().filter(|(_, peer)| ready(peer)).map(|(&id, _)| id).collect();
-        for id in ids {
-            let Some(channel) = self.peers.get_mut(&id).and_then(|peer| peer.channel.as_mut())
-            else {
-                continue;
-            };
-            let (requests, is_open) = channel.receive(Request::decode);
-            requests.into_iter().for_each(|request| self.obey(id, request));
-            if !is_open {
-                self.drop_peer(id);
-            }
-        }
+    pub fn accept(&mut self, poll: &Poll, log: &Log) {
         let listener = self.listener.as_ref().filter(|it| poll.is_ready(it.as_fd()));
-        if let Some(((stream, _), state)) =
-            listener.and_then(|it| it.accept().ok()).zip(self.state.as_ref())
-        {
-            if !lock::is_trusted_peer(state, &stream) {
-                self.core.log.fault(
-                    "stranger",
-                    format!("{}: refused a caller who is another user", state.display()),
-                );
-            } else if let Ok(channel) = Channel::new(stream) {
-                self.peers
-                    .insert(self.next_peer, Peer { channel: Some(channel), ..Peer::default() });
-                self.next_peer = self.next_peer.wrapping_add(1).max(OWN + 1);
+        let Some((stream, _)) = listener.and_then(|it| it.accept().ok()) else { return };
+        if !lock::is_trusted_peer(&self.state, &stream) {
+            let path = self.state.display();
+            log.fault("stranger", format!("{path}: refused a caller who is another user"));
+        } else if let Ok(channel) = Channel::new(stream) {
+            self.by_id.insert(self.next_id, Peer::new(Some(channel), None, false));
+            self.next_id = self.next_id.wrapping_add(1).max(OWN + 1);
+        }
+    }
+
+    pub fn ready(&self, poll: &Poll) -> Vec<FilterId> {
+        let is_ready = |peer: &Peer| peer.channel.as_ref().is_some_and(|it| it.is_ready(poll));
+        self.by_id.iter().filter(|(_, peer)| is_ready(peer)).map(|(&id, _)| id).collect()
+    }
+
+    /// The requests that have arrived from a peer, and whether it is still connected.
+    pub fn receive(&mut self, id: FilterId) -> (Vec<Request>, bool) {
+        let channel = self.get_mut(id).and_then(|peer| peer.channel.as_mut());
+        channel.map_or((Vec::new(), true), |it| it.receive(Request::decode))
+    }
+
+    pub fn answer(&mut self, shared: &Shared, dispatcher: &Dispatcher, writer: &mut Writer) {
+        for (&id, peer) in &mut self.by_id {
+            if id == OWN {
+                // Our own process needs no reply, but its list of awaited changes needs pruning.
+                peer.has_finished(shared, dispatcher, writer);
+            } else {
+                peer.answer(shared, dispatcher, writer);
             }
         }
     }
 
-    fn drop_peer(&mut self, id: FilterId) {
-        let Some(peer) = self.peers.remove(&id) else {
-            return;
-        };
-        if let Some(sender) = peer.sender {
-            self.core.summary.filters.remove(&sender);
-            self.writer.schedule();
-        }
-        if peer.profile.is_some() {
-            self.update_exempt();
+    pub fn get_mut(&mut self, id: FilterId) -> Option<&mut Peer> {
+        self.by_id.get_mut(&id)
+    }
+
+    pub fn remove(&mut self, id: FilterId) -> Option<Peer> {
+        self.by_id.remove(&id)
+    }
+
+    pub fn others(&self) -> impl Iterator<Item = &Peer> {
+        self.by_id.range(OWN + 1..).map(|(_, peer)| peer)
+    }
+
+    pub fn is_connected(&self, sender: u64) -> bool {
+        self.by_id.values().any(|peer| peer.sender == Some(sender))
+    }
+
+    pub fn await_change(&mut self, id: FilterId, network: Network) {
+        self.get_mut(id).into_iter().for_each(|peer| peer.awaited.extend([network]));
+    }
+
+    pub fn tell(&mut self, id: FilterId, reply: Reply, shared: &Shared) {
+        if let Some(peer) = self.get_mut(id) {
+            peer.tell(reply, shared);
         }
     }
 
-    pub(super) fn obey(&mut self, id: FilterId, request: Request) {
-        let Some(peer) = self.peers.get_mut(&id) else {
-            return;
-        };
-        let counted = peer.sender.and_then(|sender| self.core.summary.filters.get_mut(&sender));
-        match (request, counted) {
-            (Request::Join { sender, saved }, _) => {
-                (peer.sender, peer.is_filter, peer.acknowledged) = (Some(sender), true, saved);
-                let counted = self.core.summary.filters.entry(sender).or_default();
-                counted.events = counted.events.max(saved);
-                self.writer.hurry(self.now);
-                self.tell(id, Reply::Key(self.key()));
-            }
-            (Request::Profile(profile), _) => self.set_profile(id, *profile),
-            (Request::Event(number, source, event), Some(counted)) => {
-                let is_counted = number <= counted.events;
-                counted.events = counted.events.max(number);
-                self.record_for(id, source, &event, is_counted);
-                self.writer.schedule();
-            }
-            (Request::Lines(lines), Some(counted)) => {
-                increase(&mut self.core.summary.totals.lines, lines.saturating_sub(counted.lines));
-                counted.lines = counted.lines.max(lines);
-            }
-            (Request::Event(..) | Request::Lines(_), None) => {}
-            (Request::Seen(service), _) => {
-                self.core.summary.note_line(service, self.now + self.drift)
-            }
-            (Request::Block(network, length), _) => self.block(id, network, length),
-            (Request::Unblock(network, held), _) => self.unblock(id, network, held),
-            (Request::Dump, _) => self.tell(id, Reply::Dump(self.dump().join("\n"))),
-            (Request::Status, _) => {
-                let answer = (self.writer.hurry(self.now), self.now, self.status());
-                self.peers.entry(id).and_modify(|peer| peer.status = Some(answer));
-            }
-            (Request::Finish, _) => {
-                peer.waiting = Some(Waiting { since: self.now, ticket: None });
-                self.rounds.retry_soon(self.now);
-            }
+    /// Shows a message of the owner's log to the other process that it concerns.
+    pub fn copy_to_stderr(&mut self, id: FilterId, message: &str, shared: &Shared) {
+        if id != OWN {
+            self.tell(id, Reply::Stderr(message.to_owned()), shared);
         }
     }
 
-    fn set_profile(&mut self, id: FilterId, mut profile: Profile) {
-        let firewall_of = |id: FilterId| Some(&self.peers.get(&id)?.profile.as_ref()?.firewall);
-        let is_news = id != OWN && firewall_of(id) != Some(&profile.firewall);
-        if let Some(own) = firewall_of(OWN).filter(|&own| is_news && *own != profile.firewall) {
-            let advice = "give each firewall a state file of its own";
+    pub fn set_profile(&mut self, id: FilterId, mut profile: Profile, shared: &Shared) {
+        let (firewall_of, theirs) =
+            (|id| self.profile(id).map(|it| &it.firewall), &profile.firewall);
+        let is_news = id != OWN && firewall_of(id) != Some(theirs);
+        if let Some(ours) = firewall_of(OWN).filter(|&ours| is_news && ours != theirs) {
             let warning = format!(
-                "not protecting: the state file's owner blocks in {}, not in {}; {advice}",
-                own, profile.firewall
+                "not protecting: the state file's owner blocks in {ours}, not in {theirs}; \
+                 give each firewall a state file of its own"
             );
-            self.tell(id, Reply::Warning(warning));
+            self.tell(id, Reply::Warning(warning), shared);
         }
         profile.policy.filter = id;
-        self.core.ledger.make_room_for(&profile.policy);
-        self.peers.entry(id).and_modify(|peer| peer.profile = Some(profile));
-        self.update_exempt();
+        self.by_id.entry(id).and_modify(|peer| peer.profile = Some(profile));
     }
 
-    pub(super) fn tell(&mut self, id: FilterId, reply: Reply) {
-        match self.peers.get_mut(&id) {
-            Some(Peer { channel: Some(channel), last_told, .. }) => {
-                *last_told = self.now;
-                if !(reply.is_for_the_log() && channel.is_full()) {
-                    channel.send(|out| reply.encode(out));
-                }
-            }
-            Some(_) => reply.write_to(&self.core.log),
-            None => {}
-        }
+    pub fn profile(&self, id: FilterId) -> Option<&Profile> {
+        self.by_id.get(&id)?.profile.as_ref()
     }
 
-    pub(super) fn answer_peers(&mut self) {
-        let ids: Vec<FilterId> = self.peers.keys().copied().filter(|&id| id != OWN).collect();
-        for id in ids {
-            if let Some(refusal) = self.outcome_for(id) {
-                self.peers.entry(id).and_modify(|peer| peer.waiting = None);
-                self.tell(id, Reply::Finished(refusal));
-            }
-            let counted = self.peers.get(&id).map_or(0, |peer| self.counted_events(peer));
-            let Some(peer) = self.peers.get_mut(&id) else {
-                continue;
-            };
-            let saved = peer
-                .sender
-                .and_then(|it| self.writer.saved.filters.get(&it))
-                .map_or(0, |it| it.events);
-            let saved = if self.writer.is_failing { counted } else { saved.max(peer.acknowledged) };
-            let is_waiting = peer.expects_an_answer() || counted > saved;
-            let is_news = std::mem::replace(&mut peer.acknowledged, saved) < saved;
-            let is_due = is_waiting && self.now >= peer.last_told + HEARTBEAT;
-            let status = peer.status.take_if(|(ticket, since, _)| {
-                self.writer.has_saved(*ticket) || self.now >= *since + HEARTBEAT
-            });
-            if is_news || is_due {
-                self.tell(id, Reply::Saved(saved));
-            }
-            status.into_iter().for_each(|(_, _, reply)| self.tell(id, reply));
-            self.peers
-                .entry(id)
-                .and_modify(|peer| peer.channel.iter_mut().for_each(Channel::flush));
-        }
-        self.outcome_for(OWN);
+    pub fn profiles(&self) -> impl Iterator<Item = &Profile> {
+        self.by_id.values().filter_map(|peer| peer.profile.as_ref())
+    }
+
+    /// The running filters, oldest first.
+    pub fn filters(&self) -> impl Iterator<Item = (FilterId, &Profile)> {
+        let filters = self.by_id.iter().filter(|(_, peer)| peer.is_filter);
+        filters.filter_map(|(&id, peer)| Some((id, peer.profile.as_ref()?)))
+    }
+
+    pub fn has_collector(&self) -> bool {
+        self.profiles().any(|it| it.is_collector)
+    }
+
+    /// `preferred` if that peer has a setting, or else the first peer that has it.
+    pub fn first_with(&self, preferred: FilterId, has: fn(&Profile) -> bool) -> Option<FilterId> {
+        let mut ids = [preferred].into_iter().chain(self.by_id.keys().copied());
+        ids.find(|&id| self.profile(id).is_some_and(has))
+    }
+
+    /// Whether an older filter has the same `FOLLOW`, and so reads the same lines. That happens
+    /// when syslogd starts a second filter.
+    pub fn is_followed_earlier(&self, filter: FilterId, source: u32) -> bool {
+        let mut followed =
+            self.profile(filter).into_iter().flat_map(|it| it.sources.iter().skip(1));
+        let Some(ours) = followed.find(|it| it.id == source) else { return false };
+        let earlier = self.filters().filter(|&(id, _)| id < filter);
+        let mut theirs = earlier.flat_map(|(_, it)| &it.sources);
+        theirs.any(|it| (&it.name, &it.services) == (&ours.name, &ours.services))
     }
 }

@@ -1,6 +1,6 @@
-//! The settings by which the owner judges and reports one filter's lines, and their text for the socket.
+//! The settings of one filter that the owner needs, and the text in which they cross the socket.
 
-use crate::base::time::{Millis, LONGEST};
+use crate::base::time::LONGEST;
 use crate::firewall::target::Firewall;
 use crate::ledger::policy::{Limit, Policy, SHORTEST_PREFIX4, SHORTEST_PREFIX6, TRACKED_LIMIT};
 use crate::reader::sources::SourceStatus;
@@ -12,7 +12,7 @@ use std::fmt;
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Profile {
     pub policy: Policy,
-    /// Such as `lockout.nft`.
+    /// The table's name and back end, such as `lockout.nft`.
     pub firewall: String,
     pub verbose: bool,
     pub kills: bool,
@@ -42,7 +42,7 @@ impl Profile {
         }
     }
 
-    /// A line that it does not know is passed over, since it may come from a later release.
+    /// An unknown line is skipped, since it may come from a later release.
     pub fn parse(text: &str) -> Option<Self> {
         let mut profile = Self::default();
         profile.policy.limits.clear();
@@ -52,7 +52,6 @@ impl Profile {
 
     fn read_line(&mut self, fields: &mut Fields<'_>) -> Option<()> {
         let policy = &mut self.policy;
-        let unless_zero = |length: Millis| Some(length).filter(|&it| it > 0);
         match fields.word()? {
             "firewall" => self.firewall = fields.rest().to_owned(),
             "verbose" => self.verbose = fields.value()?,
@@ -74,16 +73,12 @@ impl Profile {
             "caution" => self.cautions.0.push(fields.rest().to_owned()),
             "narrate" => policy.verbose = fields.value()?,
             "limit" => {
-                let (group, count, window) =
-                    (fields.value()?, fields.value()?, fields.number(LONGEST)?);
+                let (group, count) = (fields.value()?, fields.value()?);
+                let (window, ban) = (fields.number(LONGEST)?, fields.optional_length(LONGEST)?);
                 if policy.limits.last().is_none_or(|(last, _)| *last != group) {
                     policy.limits.push((group, Vec::new()));
                 }
-                policy.limits.last_mut()?.1.push(Limit {
-                    count,
-                    window,
-                    ban: unless_zero(fields.number(LONGEST)?),
-                });
+                policy.limits.last_mut()?.1.push(Limit { count, window, ban });
             }
             "threshold" => {
                 let count = fields.value()?;
@@ -92,16 +87,11 @@ impl Profile {
             "ban" => policy.ladder.push(fields.number(LONGEST)?),
             "jitter" => policy.jitter = fields.number(LONGEST)?,
             "forget" => policy.forget = fields.number(LONGEST)?,
-            "pending" => policy.pending_max = unless_zero(fields.number(LONGEST)?),
+            "pending" => policy.pending_max = fields.optional_length(LONGEST)?,
             "sweep" => policy.sweep_interval = fields.number(LONGEST)?,
-            "prefix4" => {
-                policy.prefix4 = fields.value().filter(|it| (SHORTEST_PREFIX4..=32).contains(it))?
-            }
-            "prefix6" => {
-                policy.prefix6 =
-                    fields.value().filter(|it| (SHORTEST_PREFIX6..=128).contains(it))?
-            }
-            "max" => policy.max_tracked = fields.value().filter(|&it| it <= TRACKED_LIMIT)?,
+            "prefix4" => policy.prefix4 = fields.within(SHORTEST_PREFIX4..=32)?,
+            "prefix6" => policy.prefix6 = fields.within(SHORTEST_PREFIX6..=128)?,
+            "max" => policy.max_tracked = fields.within(0..=TRACKED_LIMIT)?,
             "trust" => policy.trust = fields.number(LONGEST)?,
             "cut" => policy.cuts = fields.value()?,
             "name" => policy.ignored_names.push(fields.word()?.to_owned()),
@@ -114,6 +104,7 @@ impl Profile {
 
 impl fmt::Display for Profile {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        // The patterns have no `..`, so that a new setting cannot be left out here.
         let Self {
             policy,
             firewall,
@@ -127,18 +118,6 @@ impl fmt::Display for Profile {
             sources,
             cautions,
         } = self;
-        cautions.0.iter().try_for_each(|caution| writeln!(out, "caution {caution}"))?;
-        writeln!(out, "notify {notifies}\npid {pid}")?;
-        if let Some(Configuration { path, digest }) = configuration {
-            writeln!(out, "file {digest} {}", path.display().to_string().replace('\n', "?"))?;
-        }
-        for SourceStatus { id, name, services, fault } in sources {
-            writeln!(out, "source {id} {name}")?;
-            services.iter().try_for_each(|service| writeln!(out, "service {service}"))?;
-            fault.iter().try_for_each(|fault| writeln!(out, "fault {fault}"))?;
-        }
-        writeln!(out, "firewall {firewall}\nverbose {verbose}\nkill {kills}\ncollector {is_collector}\nlog {has_log_file}")?;
-        // Without `..`, so that a new setting cannot be left out here.
         let Policy {
             filter: _,
             limits,
@@ -155,28 +134,31 @@ impl fmt::Display for Profile {
             prefix4,
             prefix6,
             max_tracked,
-            verbose,
+            verbose: reports_counts,
         } = policy;
-        writeln!(
-            out,
-            "jitter {jitter}\nforget {forget}\npending {}\nsweep {sweep_interval}",
-            pending_max.unwrap_or(0)
-        )?;
-        writeln!(
-            out,
-            "prefix4 {prefix4}\nprefix6 {prefix6}\nmax {max_tracked}\nnarrate {verbose}"
-        )?;
-        writeln!(out, "trust {trust}\ncut {cuts}")?;
-        ignored_names.iter().try_for_each(|name| writeln!(out, "name {name}"))?;
+        let pending = pending_max.unwrap_or(0);
+        writeln!(out, "firewall {firewall}\nverbose {verbose}\nkill {kills}\npid {pid}")?;
+        writeln!(out, "collector {is_collector}\nlog {has_log_file}\nnotify {notifies}")?;
+        writeln!(out, "jitter {jitter}\nforget {forget}\npending {pending}\ntrust {trust}")?;
+        writeln!(out, "prefix4 {prefix4}\nprefix6 {prefix6}\nmax {max_tracked}\ncut {cuts}")?;
+        writeln!(out, "sweep {sweep_interval}\nnarrate {reports_counts}")?;
+        if let Some(Configuration { path, digest }) = configuration {
+            writeln!(out, "file {digest} {}", path.display().to_string().replace('\n', "?"))?;
+        }
+        for SourceStatus { id, name, services, fault } in sources {
+            writeln!(out, "source {id} {name}")?;
+            services.iter().try_for_each(|service| writeln!(out, "service {service}"))?;
+            fault.iter().try_for_each(|fault| writeln!(out, "fault {fault}"))?;
+        }
         for (group, limits) in limits {
             for Limit { count, window, ban } in limits {
                 writeln!(out, "limit {group} {count} {window} {}", ban.unwrap_or(0))?;
             }
         }
-        thresholds
-            .iter()
-            .try_for_each(|(rule, count)| writeln!(out, "threshold {count} {rule}"))?;
+        thresholds.iter().try_for_each(|(it, count)| writeln!(out, "threshold {count} {it}"))?;
+        cautions.0.iter().try_for_each(|caution| writeln!(out, "caution {caution}"))?;
         ladder.iter().try_for_each(|rung| writeln!(out, "ban {rung}"))?;
+        ignored_names.iter().try_for_each(|name| writeln!(out, "name {name}"))?;
         ignored.iter().try_for_each(|network| writeln!(out, "ignore {network}"))
     }
 }

@@ -11,6 +11,7 @@ use crate::reader::message::{self, Message};
 use crate::report::log::Log;
 use crate::state::fields::{rule_name, Fields};
 
+/// A meaning is sent as its index here, so new ones go at the end.
 const MEANINGS: [Meaning; 8] = [
     Meaning::Failure,
     Meaning::Attempt,
@@ -22,26 +23,26 @@ const MEANINGS: [Meaning; 8] = [
     Meaning::Remote(RemoteDecision::Unblock),
 ];
 
-#[derive(Clone)]
 pub enum Request {
-    /// The caller's own limits and ignore list. It comes first, and again when they change.
+    /// A filter's settings. They come first, and again when they change.
     Profile(Box<Profile>),
     /// The caller is a filter that goes by this number, and knows so many of its events to be saved.
     Join {
         sender: u64,
         saved: u64,
     },
-    /// A filter numbers its events from 1, so that one which is sent again counts once. The
-    /// second number is the source's.
+    /// An event, after its number and its source's id. A filter numbers its events from 1, so that
+    /// one which is sent again counts once.
     Event(u64, u32, Event),
     /// How many lines the filter has read in all.
     Lines(u64),
     /// A line of this service has come.
     Seen(String),
     Block(Network, Option<Millis>),
-    /// With the firewall's entries that overlap it, if they can be listed.
+    /// A network, and the table's entries that overlap it, if the table can be listed.
     Unblock(Network, Option<Vec<Network>>),
     Status,
+    /// Asks for the lists that SIGUSR1 logs.
     Dump,
     /// Asks for `Reply::Finished`.
     Finish,
@@ -57,8 +58,9 @@ pub enum Reply {
         filters: Vec<Profile>,
         state: Vec<u8>,
     },
-    /// All that the caller asked for is saved and in the firewall, except for what this says.
+    /// All that the caller asked for is saved and in the firewall, unless this says why not.
     Finished(Option<String>),
+    // The rest are for the peer to log, each by the `Log` method of that name.
     Warning(String),
     Detail(String),
     Stderr(String),
@@ -87,39 +89,19 @@ impl Request {
         match self {
             Self::Profile(profile) => put_text(out, b'p', &profile.to_string()),
             Self::Join { sender, saved } => put_numbers(out, b'j', [*sender, *saved]),
-            // The reader's record, and after it the rule, which the owner may not have.
             Self::Event(number, source, event) => {
-                let Kind {
-                    name,
-                    meaning,
-                    opens,
-                    closes,
-                    tentative,
-                    excuses,
-                    shows_logins,
-                    threshold,
-                    ..
-                } = event.kind;
                 put_numbers(out, b'e', [*number, (*source).into()]);
-                Message::Event(*event).encode(out);
-                out.extend([
-                    MEANINGS.iter().position(|&it| it == meaning).unwrap_or(0) as u8,
-                    threshold.unwrap_or(0),
-                ]);
-                out.extend([opens, closes, tentative, excuses, shows_logins].map(u8::from));
-                put_text(out, b'e', name)
+                encode_event(event, out);
+                b'e'
             }
             Self::Lines(lines) => put_numbers(out, b'l', [*lines]),
             Self::Seen(service) => put_text(out, b'n', service),
             Self::Block(network, length) => {
                 put_text(out, b'b', &format!("{network} {}", length.unwrap_or(0)))
             }
-            Self::Unblock(network, held) => {
-                put_text(out, b'u', &format!("{network} {}", held.is_some()));
-                out.extend(
-                    held.iter().flatten().flat_map(|entry| format!(" {entry}").into_bytes()),
-                );
-                b'u'
+            Self::Unblock(network, entries) => {
+                let list: String = entries.iter().flatten().map(|it| format!(" {it}")).collect();
+                put_text(out, b'u', &format!("{network} {}{list}", entries.is_some()))
             }
             Self::Status => b's',
             Self::Dump => b'd',
@@ -141,18 +123,13 @@ impl Request {
             b'n' => Self::Seen(text().filter(|name| is_valid_name(name))?.to_owned()),
             b'b' => {
                 let mut fields = Fields::new(text()?, ' ');
-                Self::Block(
-                    fields.value()?,
-                    Some(fields.number(FOR_EVER)?).filter(|&length| length > 0),
-                )
+                Self::Block(fields.value()?, fields.optional_length(FOR_EVER)?)
             }
             b'u' => {
                 let mut fields = Fields::new(text()?, ' ');
                 let (network, is_listed): (Network, bool) = (fields.value()?, fields.value()?);
-                Self::Unblock(
-                    network,
-                    is_listed.then(|| std::iter::from_fn(|| fields.value()).collect()),
-                )
+                let entries = std::iter::from_fn(|| fields.value());
+                Self::Unblock(network, is_listed.then(|| entries.collect()))
             }
             b's' => Self::Status,
             b'd' => Self::Dump,
@@ -162,14 +139,23 @@ impl Request {
     }
 }
 
+/// Writes the reader's record and then the rule's properties, since the owner may not have the rule.
+fn encode_event(event: &Event, out: &mut Vec<u8>) {
+    let kind = &event.kind;
+    let meaning = MEANINGS.iter().position(|&it| it == kind.meaning).unwrap_or(0);
+    let options = [kind.opens, kind.closes, kind.tentative, kind.excuses, kind.shows_logins];
+    Message::Event(*event).encode(out);
+    out.extend([meaning as u8, kind.threshold.unwrap_or(0)]);
+    out.extend(options.map(u8::from));
+    out.extend(kind.name.bytes());
+}
+
 fn decode_event(contents: &[u8]) -> Option<Event> {
     let (record, rule) = contents.split_at_checked(message::SIZE)?;
     let (&[meaning, threshold, options @ ..], name) = rule.split_first_chunk::<7>()?;
     let [opens, closes, tentative, excuses, shows_logins] = options.map(|option| option != 0);
-    let kind = Kind::new(
-        rule_name(std::str::from_utf8(name).ok()?)?,
-        *MEANINGS.get(usize::from(meaning))?,
-    );
+    let name = rule_name(std::str::from_utf8(name).ok()?)?;
+    let kind = Kind::new(name, *MEANINGS.get(usize::from(meaning))?);
     let threshold = Some(threshold).filter(|&count| count > 0);
     let kind = Kind { opens, closes, tentative, excuses, shows_logins, threshold, ..kind };
     match Message::decode(record, |_, group| Some(Kind { group, ..kind }))? {
@@ -183,7 +169,7 @@ impl Reply {
         match self {
             Self::Key(key) => put_numbers(out, b'K', [key.0, key.1]),
             Self::Saved(number) => put_numbers(out, b'A', [*number]),
-            // A NUL ends each profile.
+            // A NUL ends each filter's settings.
             Self::State { filters, state } => {
                 out.extend(filters.iter().flat_map(|it| format!("{it}\0").into_bytes()));
                 out.extend(state);
@@ -208,10 +194,8 @@ impl Reply {
                 let mut parts: Vec<&[u8]> = contents.split(|&byte| byte == 0).collect();
                 let state = parts.pop()?.to_vec();
                 let profile = |text: &[u8]| Profile::parse(std::str::from_utf8(text).ok()?);
-                Self::State {
-                    filters: parts.into_iter().map(profile).collect::<Option<_>>()?,
-                    state,
-                }
+                let filters = parts.into_iter().map(profile).collect::<Option<_>>()?;
+                Self::State { filters, state }
             }
             b'F' => Self::Finished(Some(text()).filter(|refusal| !refusal.is_empty())),
             b'W' => Self::Warning(text()),
@@ -224,7 +208,7 @@ impl Reply {
         })
     }
 
-    /// These are dropped for a peer that does not keep up.
+    /// Replies for the log are dropped if a peer does not keep up.
     pub fn is_for_the_log(&self) -> bool {
         !matches!(self, Self::Key(_) | Self::Saved(_) | Self::State { .. } | Self::Finished(_))
     }
@@ -236,7 +220,7 @@ impl Reply {
             Self::Stderr(text) => log.to_stderr(text),
             Self::Notify(arguments) => log.notify(arguments),
             Self::LogFile(text) => log.to_file(&text),
-            Self::Dump(text) => log.dump(text.lines().map(str::to_owned).collect()),
+            Self::Dump(text) => log.dump(&text),
             Self::Key(_) | Self::Saved(_) | Self::State { .. } | Self::Finished(_) => {}
         }
     }

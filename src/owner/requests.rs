@@ -1,101 +1,101 @@
-//! What the owner does for `-block`, `-unblock` and `-status`.
+//! What the owner does for `-block`, `-unblock`, `-status` and SIGUSR1.
 
-use super::core::{Core, OWN};
+use super::dispatcher::Dispatcher;
+use super::peers::Peers;
 use super::protocol::Reply;
-use super::Owner;
+use super::shared::{Shared, OWN};
+use super::writer::Writer;
 use crate::base::network::Network;
 use crate::base::time::{brief, Millis};
 use crate::ledger::blocks::{Block, BlockState, Delivery};
 use crate::ledger::change::ON_REQUEST;
 use crate::ledger::policy::FilterId;
 use crate::report::tally::increase;
+use crate::report::{lockout_log, messages};
 use crate::state::format::{self, Summary};
 
-impl Owner {
-    /// Without a `length`, for as long as a first offence under the owner's own settings.
-    pub(super) fn block(&mut self, id: FilterId, network: Network, length: Option<Millis>) {
-        self.refresh_own_addresses();
-        if self.core.ledger.exempt().protects(&network) {
-            self.peers
-                .entry(id)
-                .and_modify(|peer| peer.refusal = Some(crate::report::messages::exempt(network)));
-            return;
-        }
-        let own = self.peers.get(&OWN).and_then(|peer| peer.profile.as_ref());
-        let length = length.or_else(|| own?.policy.first_ban());
-        if let Some(ban) = self.core.ledger.block_by_hand(network, length, id, self.now) {
-            let left = if ban.is_for_ever() {
-                "ever".to_owned()
-            } else {
-                format!("another {}", brief(ban.until - self.now))
-            };
-            self.rounds.restore(network);
-            self.peers.entry(id).and_modify(|peer| peer.awaited.extend([network]));
-            self.tell(
-                id,
-                Reply::Stderr(format!(
-                    "{network} is already blocked for {left}, and a block never gets shorter"
-                )),
-            );
-        }
+/// Without a `length`, the block lasts as long as a first ban under the owner's own settings.
+pub fn block(
+    id: FilterId,
+    network: Network,
+    length: Option<Millis>,
+    peers: &mut Peers,
+    shared: &mut Shared,
+    dispatcher: &mut Dispatcher,
+) {
+    let length = length.or_else(|| peers.profile(OWN)?.policy.first_ban());
+    let Some(peer) = peers.get_mut(id) else { return };
+    if shared.ledger.exempt().protects(&network) {
+        peer.refusal = Some(messages::exempt(network));
+    } else if let Some(longer) = shared.ledger.block_by_hand(network, length, id, shared.now) {
+        let left = match longer.is_for_ever() {
+            true => "ever".to_owned(),
+            false => format!("another {}", brief(longer.until - shared.now)),
+        };
+        dispatcher.restore(network);
+        peer.awaited.insert(network);
+        let remark =
+            format!("{network} is already blocked for {left}, and a block never gets shorter");
+        peer.tell(Reply::Stderr(remark), shared);
     }
+}
 
-    /// `held` are the firewall's entries that overlap the network, if it can be listed.
-    pub(super) fn unblock(&mut self, id: FilterId, network: Network, held: Option<Vec<Network>>) {
-        self.refresh_own_addresses();
-        let (is_collector, ledger) = (self.has_collector(), &mut self.core.ledger);
-        let own = self.peers.get(&OWN).and_then(|peer| peer.profile.as_ref());
-        let counted_as = own
-            .filter(|_| network.is_host())
-            .map_or(network, |it| it.policy.network_of(network.address(), ledger.exempt()));
-        let request = Block::after(None, ON_REQUEST, id, self.now);
-        let mut freed = ledger.release(network, ON_REQUEST, id, self.now);
-        // A wider entry that rlockout would not have made is the administrator's own.
-        let (ours, wider): (Vec<Network>, Vec<Network>) = held
-            .iter()
-            .flatten()
-            .partition(|&&it| it.length() >= network.length() || it == counted_as);
-        // The hosts of a fleet may have blocks that their collector does not know.
-        for unrecorded in ours
-            .into_iter()
-            .chain(Some(counted_as).filter(|_| is_collector && freed.is_empty()))
-            .collect::<Vec<Network>>()
-        {
-            ledger.release_unrecorded(unrecorded, request);
-            freed.push(unrecorded);
-        }
-        let mut remarks: Vec<String> = Vec::new();
-        if freed.is_empty() && held.is_none() {
-            ledger.release_unrecorded(counted_as, Block { delivery: Delivery::Missing, ..request });
-            remarks.push(format!("{network} is not blocked, as far as rlockout knows; the firewall cannot be listed, so it is told all the same"));
-        } else if freed.is_empty() && wider.is_empty() {
-            remarks.push(format!("{network} is not blocked"));
-        }
-        let stays = wider
-            .iter()
-            .filter(|it| ledger.block(it).is_none_or(|block| block.state != BlockState::Over));
-        remarks.extend(stays.map(|it| format!("{network} is still blocked by the entry {it}; to take that out, give -unblock {it}")));
-        remarks.into_iter().for_each(|remark| self.tell(id, Reply::Stderr(remark)));
+/// `entries` are those of the table that overlap the network. None if it cannot be listed.
+pub fn unblock(
+    id: FilterId,
+    network: Network,
+    entries: Option<Vec<Network>>,
+    peers: &mut Peers,
+    shared: &mut Shared,
+) {
+    let Shared { ledger, now, .. } = shared;
+    let own = peers.profile(OWN).filter(|_| network.is_host());
+    let counted_as =
+        own.map_or(network, |it| it.policy.network_of(network.address(), ledger.exempt()));
+    let request = Block::after(None, ON_REQUEST, id, *now);
+    let released = ledger.release(network, ON_REQUEST, id, *now);
+    // A wider entry that rlockout would not have made is the administrator's own.
+    let is_ours = |entry: &&Network| entry.length() >= network.length() || **entry == counted_as;
+    let (mut ours, wider): (Vec<Network>, Vec<Network>) =
+        entries.iter().flatten().partition(is_ours);
+    // A collector's hosts may have blocks that it does not know.
+    if peers.has_collector() && released.is_empty() {
+        ours.push(counted_as);
     }
+    ours.iter().for_each(|&entry| ledger.release_unrecorded(entry, request));
+    let (was_unknown, mut remarks) = (released.is_empty() && ours.is_empty(), Vec::new());
+    if was_unknown && entries.is_none() {
+        ledger.release_unrecorded(counted_as, Block { delivery: Delivery::Missing, ..request });
+        remarks.push(format!(
+            "{network} is not blocked, as far as rlockout knows; \
+             the firewall cannot be listed, so it is told all the same"
+        ));
+    } else if was_unknown && wider.is_empty() {
+        remarks.push(format!("{network} is not blocked"));
+    }
+    let stays = |it: &&Network| ledger.block(it).is_none_or(|it| it.state != BlockState::Over);
+    remarks.extend(wider.iter().filter(stays).map(|it| {
+        format!(
+            "{network} is still blocked by the entry {it}; to take that out, give -unblock {it}"
+        )
+    }));
+    remarks.into_iter().for_each(|remark| peers.tell(id, Reply::Stderr(remark), shared));
+}
 
-    pub(super) fn status(&mut self) -> Reply {
-        let Core { ledger, summary, clock, .. } = &mut self.core;
-        increase(&mut summary.totals.evictions, ledger.take_evictions());
-        let mut state = Vec::new();
-        // Writing to memory cannot fail.
-        let _ = format::begin(&mut state, ledger.key()).and_then(|()| {
-            format::append(
-                &mut state,
-                &clock.read(),
-                (&Summary::default(), summary),
-                ledger.records(),
-            )
-        });
-        let filters = self
-            .peers
-            .values()
-            .filter(|peer| peer.is_filter)
-            .filter_map(|peer| peer.profile.clone());
-        Reply::State { filters: filters.collect(), state }
+/// Answers with the running filters, and with the ledger in the form of a state file.
+pub fn status(id: FilterId, peers: &mut Peers, shared: &mut Shared, writer: &mut Writer) {
+    let Shared { ledger, summary, clock, now, .. } = shared;
+    increase(&mut summary.totals.evictions, ledger.take_evictions());
+    let (mut state, summaries) = (Vec::new(), (&Summary::default(), &*summary));
+    // Writing to memory cannot fail.
+    let _ = format::begin(&mut state, ledger.key());
+    let _ = format::append(&mut state, &clock.read(), summaries, ledger.records());
+    let filters = peers.filters().map(|(_, profile)| profile.clone()).collect();
+    if let Some(peer) = peers.get_mut(id) {
+        peer.hold_status(Reply::State { filters, state }, writer.save_now(*now), *now);
     }
+}
+
+pub fn dump(Shared { ledger, now, .. }: &Shared) -> Reply {
+    Reply::Dump(lockout_log::dump(&ledger.listing(*now, 0), *now))
 }

@@ -1,6 +1,7 @@
 //! Decides when the state is saved, and has a thread write it.
 
-use super::core::{Core, Setup};
+use super::core::Setup;
+use super::shared::Shared;
 use crate::base::background::Background;
 use crate::base::time::{Millis, SECOND};
 use crate::ledger::records::Record;
@@ -13,14 +14,14 @@ use std::io;
 use std::os::unix::net::UnixListener;
 use std::path::{Path, PathBuf};
 
-/// The least time between two saves of nothing but counts.
+/// The least time between two saves that hold no block.
 const SAVE_GAP: Millis = 250;
-/// The same between two flushes to the disk, which only blocks are worth.
+/// The least time between two flushes to the disk. Only a save that holds a block is flushed.
 const SYNC_GAP: Millis = 700;
 const RETRY_GAP: Millis = 30 * SECOND;
 
-/// Names a save that has been asked for.
-pub type Ticket = u64;
+/// Saves are numbered, so that a caller can wait for the one that holds its change.
+pub type SaveId = u64;
 
 enum Job {
     Save(Box<Batch>),
@@ -41,49 +42,39 @@ pub struct Writer {
     path: PathBuf,
     /// False if there is no file, or it must be left untouched.
     may_write: bool,
-    /// As in `Journal`.
+    /// How many lines the file has. None if it must be rewritten before anything is appended.
     lines: Option<usize>,
-    started: Ticket,
-    finished: Ticket,
-    /// As of the latest save that was started, and of the latest that has finished.
+    started: SaveId,
+    finished: SaveId,
+    /// The summary in the latest save that was started, and in the latest that has finished.
     sent: Summary,
-    pub saved: Summary,
+    saved: Summary,
     due: Option<Millis>,
     last_save: Millis,
     sync_due: Option<Millis>,
     last_sync: Millis,
-    pub is_failing: bool,
-    /// The file lacks something, or is damaged.
+    is_failing: bool,
+    /// Set if the file lacks something or is damaged, so that appending is not enough.
     must_rewrite: bool,
 }
 
-fn cannot_listen(path: &Path, cause: &io::Error, log: &Log) {
-    let effect = "other filters, -status and -unblock will not reach this one";
-    log.warning(format!("{}: cannot listen beside it: {cause}; {effect}", path.display()));
-}
-
-pub fn listening(outcome: io::Result<UnixListener>, setup: &Setup) -> Option<UnixListener> {
-    let path = setup.state.as_ref()?;
-    outcome.inspect_err(|cause| cannot_listen(path, cause, &setup.log)).ok()
-}
-
-fn complain(log: &Log, cause: &str) {
+fn warn_not_saving(log: &Log, cause: &str) {
     log.warning(format!("{cause}; going on, but a restart would forget counts and bans"));
 }
 
-/// Gives what the file holds, and whether it had to be set aside.
-fn load(path: &Path, setup: &Setup, is_ours: bool) -> Result<(Option<State>, bool), String> {
+/// Gives what the file holds, and whether it is damaged and must be rewritten.
+fn load(path: &Path, setup: &Setup, has_lock: bool) -> Result<(Option<State>, bool), String> {
     let (state, line, loss) = match journal::read(path, &setup.profile.policy) {
         Ok(Some(state @ State { damaged_line: Some(line), .. })) => {
             (Some(state), line, "only the damaged records are lost")
         }
         Ok(state) => return Ok((state, false)),
-        Err(Unreadable::Damaged { line }) if is_ours => {
+        Err(Unreadable::Damaged { line }) if has_lock => {
             (None, line, "the bans in it will not be ended or put back")
         }
         Err(fault) => return Err(journal::explain(path, &fault)),
     };
-    if is_ours {
+    if has_lock {
         let fault = journal::explain(path, &Unreadable::Damaged { line });
         match journal::keep_damaged(path) {
             Ok(aside) => {
@@ -95,15 +86,17 @@ fn load(path: &Path, setup: &Setup, is_ours: bool) -> Result<(Option<State>, boo
             Err(_) => setup.log.warning(format!("{fault}; {loss}")),
         }
     }
-    Ok((state, is_ours))
+    Ok((state, has_lock))
 }
 
 impl Writer {
-    /// Reads the state file.
+    /// Reads the state file, and starts the thread that writes it.
     pub fn open(setup: &Setup, lock: Option<Lock>) -> io::Result<(Self, State)> {
         let path = setup.state.clone().unwrap_or_default();
         let loaded = setup.state.as_ref().and_then(|path| {
-            load(path, setup, lock.is_some()).inspect_err(|cause| complain(&setup.log, cause)).ok()
+            load(path, setup, lock.is_some())
+                .inspect_err(|cause| warn_not_saving(&setup.log, cause))
+                .ok()
         });
         let may_write = loaded.is_some();
         let (state, must_rewrite) = loaded.unwrap_or_default();
@@ -146,18 +139,18 @@ impl Writer {
     }
 
     /// Asks for a save of all that has happened so far, at once.
-    pub fn hurry(&mut self, now: Millis) -> Ticket {
+    pub fn save_now(&mut self, now: Millis) -> SaveId {
         self.save_by(if self.is_failing { self.last_save + RETRY_GAP } else { now });
         self.started + 1
     }
 
-    /// The same, with no haste.
-    pub fn schedule(&mut self) {
+    /// Asks for a save once `SAVE_GAP` has passed.
+    pub fn save_soon(&mut self) {
         self.save_by(self.last_save + if self.is_failing { RETRY_GAP } else { SAVE_GAP });
     }
 
-    /// For the last save, which is tried even if the one before has just failed.
-    pub fn insist(&mut self, now: Millis) {
+    /// Asks for the last save, which is tried even if the one before has just failed.
+    pub fn save_for_exit(&mut self, now: Millis) {
         (self.due, self.last_sync) = (Some(now), 0);
         self.sync_due = self.sync_due.and(Some(now));
     }
@@ -166,9 +159,14 @@ impl Writer {
         self.due = Some(self.due.map_or(moment, |due| due.min(moment)));
     }
 
-    /// Also true if it cannot be saved, so that nothing waits in vain.
-    pub fn has_saved(&self, ticket: Ticket) -> bool {
-        self.finished >= ticket || self.is_failing
+    /// The summary that the file holds. None while saving fails.
+    pub fn saved(&self) -> Option<&Summary> {
+        (!self.is_failing).then_some(&self.saved)
+    }
+
+    /// Also true while saving fails, so that nothing waits in vain.
+    pub fn has_saved(&self, save: SaveId) -> bool {
+        self.finished >= save || self.is_failing
     }
 
     fn is_busy(&self) -> bool {
@@ -186,34 +184,41 @@ impl Writer {
     /// Gives up the lock.
     pub fn close(&mut self) {
         (self.may_write, self.due, self.sync_due) = (false, None, None);
-        self.thread.iter_mut().for_each(|thread| thread.submit(Job::Close));
+        self.submit(Job::Close);
     }
 
-    /// Gives a new socket to listen on, if the lock had to be taken anew.
-    pub(super) fn step(&mut self, core: &mut Core, now: Millis) -> Option<UnixListener> {
-        let done = self.thread.as_mut().and_then(Background::take_result);
-        let listener = done.and_then(|done| self.conclude(done, &core.log));
-        if core.ledger.needs_saving() {
-            self.schedule();
+    fn submit(&mut self, job: Job) {
+        if let Some(thread) = &mut self.thread {
+            thread.submit(job);
+        }
+    }
+
+    /// Collects the thread's result, and starts the job that is due. If the lock had to be taken
+    /// anew, this gives the new socket to listen on.
+    pub fn step(&mut self, shared: &mut Shared) -> Option<io::Result<UnixListener>> {
+        let (done, now) = (self.thread.as_mut().and_then(Background::take_result), shared.now);
+        let listener = done.and_then(|done| self.note_result(done, &shared.log));
+        if shared.ledger.needs_saving() {
+            self.save_soon();
         }
         if !self.is_busy() && self.due.take_if(|due| *due <= now).is_some() {
-            self.save(core, now);
+            self.save(shared);
         }
         if !self.is_busy() && self.sync_due.take_if(|due| *due <= now).is_some() {
             self.last_sync = now;
-            self.thread.iter_mut().for_each(|thread| thread.submit(Job::Sync));
+            self.submit(Job::Sync);
         }
         listener
     }
 
-    fn conclude(&mut self, done: Done, log: &Log) -> Option<UnixListener> {
+    fn note_result(&mut self, done: Done, log: &Log) -> Option<io::Result<UnixListener>> {
         let (path, was_save) = (self.path.display(), self.finished < self.started);
         (self.finished, self.saved, self.lines) = (self.started, self.sent.clone(), done.lines);
         let was_failing = self.is_failing;
         self.is_failing = done.error.is_some() || (was_failing && !was_save);
         match done.error {
             Some(cause) if !was_failing => {
-                complain(log, &format!("{path}: cannot save the state: {cause}"))
+                warn_not_saving(log, &format!("{path}: cannot save the state: {cause}"))
             }
             None if was_failing && was_save => {
                 log.warning(format!("{path}: the state is being saved again"))
@@ -223,15 +228,14 @@ impl Writer {
         self.must_rewrite = self.may_write && (self.is_failing || self.lines.is_none());
         if self.must_rewrite {
             self.due = None;
-            self.schedule();
+            self.save_soon();
         }
-        done.listener?.inspect_err(|cause| cannot_listen(&self.path, cause, log)).ok()
+        done.listener
     }
 
-    fn save(&mut self, core: &mut Core, now: Millis) {
-        let Core { ledger, summary, clock, .. } = core;
+    fn save(&mut self, Shared { ledger, summary, clock, now, .. }: &mut Shared) {
         increase(&mut summary.totals.evictions, ledger.take_evictions());
-        // A new table matters only to blocks, and is saved with the first of them.
+        // A new table id is no reason to save: it matters only to blocks, and is saved with them.
         let has_news = ledger.needs_saving()
             || self.must_rewrite
             || (&summary.totals, &summary.filters, &summary.names)
@@ -246,18 +250,17 @@ impl Writer {
         }
         let moment = clock.read();
         summary.totals.keep_last_day(moment.wall);
+        // The file is rewritten once most of its lines are out of date.
         let may_append =
             !self.must_rewrite && self.lines.is_some_and(|lines| lines <= 4 * ledger.size() + 4096);
         let changed = ledger.take_unsaved().filter(|_| may_append);
         if changed.iter().flatten().any(|record| matches!(record, Record::Block(..))) {
-            self.sync_due.get_or_insert(now.max(self.last_sync + SYNC_GAP));
+            self.sync_due.get_or_insert((self.last_sync + SYNC_GAP).max(*now));
         }
         let key = changed.is_none().then(|| ledger.key());
         let records = changed.unwrap_or_else(|| ledger.records().collect());
-        (self.sent, self.last_save) = (summary.clone(), now);
+        (self.sent, self.last_save) = (summary.clone(), *now);
         let batch = Batch { moment, summary: summary.clone(), records, key };
-        if let Some(thread) = &mut self.thread {
-            thread.submit(Job::Save(Box::new(batch)));
-        }
+        self.submit(Job::Save(Box::new(batch)));
     }
 }

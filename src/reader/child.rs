@@ -13,33 +13,30 @@ use std::os::unix::net::UnixStream;
 
 /// Events that follow each other more closely than this are sent together, which spares the filter
 /// a wake-up for each.
-pub const EVENT_GAP: Millis = 5;
+const EVENT_GAP: Millis = 5;
+/// The least time between two reports of progress, while the lines make no events.
+const PROGRESS_GAP: Millis = 100;
+/// How many bytes of events are held while the filter is busy. The reading must go on meanwhile:
+/// BSD's pipe holds only a few milliseconds of a flood, and syslogd drops what does not fit.
+const UNSENT_LIMIT: usize = 4 << 20;
+/// So many bytes are sent without waiting for `EVENT_GAP`.
+const SEND_SIZE: usize = 32 << 10;
 
-/// The same for the count of lines, when they make no events.
-pub const PROGRESS_GAP: Millis = 100;
-
-/// How far the reading goes on while the filter is busy. BSD's pipe holds only a few milliseconds
-/// of a flood, and syslogd drops what does not fit.
-pub const UNSENT_LIMIT: usize = 4 << 20;
-
-/// So much is worth sending at once.
-pub const SEND_SIZE: usize = 32 << 10;
-
-pub struct Reading<'a> {
+struct Reading<'a> {
     channel: UnixStream,
     scanner: &'a mut Scanner,
     lines: Lines,
     unsent: Vec<u8>,
     reported: Progress,
     last_sent: Millis,
-    /// The socket took less than it was given.
+    /// Set while the socket takes less than it is given.
     is_stalled: bool,
 }
 
 impl Reading<'_> {
-    /// Gives the number of the error that ended the log, or 0. None if the filter is gone.
+    /// Gives the value for `Message::End`, or None if the filter is gone.
     fn read_all(&mut self, log: &mut File) -> Option<i32> {
-        let (mut stop_after_byte, mut hands_over) = (None::<u64>, false);
+        let (mut last_byte, mut hands_over) = (None::<u64>, false);
         loop {
             if hands_over && !self.lines.is_mid_line() {
                 return Some(message::HANDED_OVER);
@@ -51,35 +48,29 @@ impl Reading<'_> {
                 continue;
             }
             let has_room = self.unsent.len() < UNSENT_LIMIT;
-            let wait = if stop_after_byte.is_some() && has_room { Some(0) } else { wait };
+            let wait = if last_byte.is_some() && has_room { Some(0) } else { wait };
+            let channel = self.channel.as_fd();
             let interests = [
                 if has_room { Interest::Read(log.as_fd()) } else { Interest::Nothing },
-                Interest::Read(self.channel.as_fd()),
-                if self.is_stalled {
-                    Interest::Write(self.channel.as_fd())
-                } else {
-                    Interest::Nothing
-                },
+                Interest::Read(channel),
+                if self.is_stalled { Interest::Write(channel) } else { Interest::Nothing },
             ];
-            let [is_readable, has_word, is_writable] =
+            let [is_readable, has_command, is_writable] =
                 sys::wait_for(interests, wait.map(time::duration));
             self.is_stalled &= !is_writable;
-            if has_word {
-                let mut word = [0];
-                self.channel.read(&mut word).ok().filter(|&length| length > 0)?;
-                match word {
+            if has_command {
+                let mut command = [0];
+                self.channel.read(&mut command).ok().filter(|&length| length > 0)?;
+                match command {
                     [message::HAND_OVER] => hands_over = true,
-                    _ => {
-                        stop_after_byte =
-                            stop_after_byte.or(Some(self.lines.bytes_read + DRAIN_LIMIT))
-                    }
+                    _ => last_byte = last_byte.or(Some(self.lines.bytes_read + DRAIN_LIMIT)),
                 }
-            } else if stop_after_byte
+            } else if last_byte
                 .is_some_and(|last| has_room && (!is_readable || self.lines.bytes_read > last))
             {
                 return Some(0);
             } else if is_readable {
-                // The next reader must find the next line whole.
+                // A hand-over reads byte by byte, so that the next reader finds the next line whole.
                 let most = if hands_over { 1 } else { u64::MAX };
                 match self.lines.read(&mut log.take(most)).map(|block| block.is_some()) {
                     Ok(true) => self.scan_lines(),
@@ -98,7 +89,7 @@ impl Reading<'_> {
     }
 
     fn scan_lines(&mut self) {
-        // Before any text is parsed: if that ends us, our successor must know where it starts.
+        // Parsing could crash this reader, and the next must know whether it starts in mid-line.
         if self.lines.is_mid_line() != self.reported.is_mid_line {
             self.report();
             self.send();
@@ -159,19 +150,13 @@ pub fn run(
     lines: Lines,
 ) {
     let reported = Progress { is_mid_line: lines.is_mid_line(), ..Progress::default() };
-    let mut reading = Reading {
-        channel,
-        scanner,
-        lines,
-        unsent: Vec::new(),
-        reported,
-        last_sent: 0,
-        is_stalled: false,
-    };
-    refused.iter().for_each(|&step| Message::Unconfined(step).encode(&mut reading.unsent));
+    let mut unsent = Vec::new();
+    refused.iter().for_each(|&step| Message::Unconfined(step).encode(&mut unsent));
+    let mut reading =
+        Reading { channel, scanner, lines, unsent, reported, last_sent: 0, is_stalled: false };
     if let Some(error) = reading.read_all(&mut log) {
         reading.report();
-        Message::End { error }.encode(&mut reading.unsent);
+        Message::End(error).encode(&mut reading.unsent);
         while !reading.unsent.is_empty() && reading.send() {
             sys::wait_for([Interest::Write(reading.channel.as_fd())], None);
         }

@@ -7,7 +7,7 @@ use crate::base::time::{Millis, MINUTE};
 use lru::LruCache;
 
 const LIMIT: usize = 8192;
-/// How much later the second source may be.
+/// How much later than the first source the second may give the same line.
 const DELAY: Millis = MINUTE;
 
 /// How often each source has given one event.

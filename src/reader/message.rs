@@ -1,5 +1,5 @@
 //! What a reader sends: records of one size that hold addresses, numbers and rule indexes. The
-//! filter checks each as it would a stranger's.
+//! filter checks each record, since log text may have subverted the reader.
 
 use crate::base::event::{Event, Kind, Link, LoggedBy, COUNT_LIMIT};
 use crate::rules::unread::{Cause, Unread};
@@ -7,13 +7,14 @@ use crate::sys::Refused;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 pub const SIZE: usize = 88;
-/// The filter's only words to a reader: read what is in the pipe and end, or end after the present line.
+/// Tells a reader to read what is in the pipe, and then end.
 pub const STOP: u8 = b'.';
+/// Tells a reader to end after the present line, so that one with new rules can go on from there.
 pub const HAND_OVER: u8 = b'>';
-/// In place of an error's number, for the end that `HAND_OVER` asks for.
+/// Stands in `Message::End` for the end that `HAND_OVER` asks for.
 pub const HANDED_OVER: i32 = -1;
 
-/// Since the reader's start.
+/// How far a reader has come since its start.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Progress {
     pub lines: u64,
@@ -22,7 +23,7 @@ pub struct Progress {
     /// The rule sets whose programs have written a line since the last report, one to a bit.
     pub services: u64,
     pub unread: Unread,
-    /// It has taken the start of a line out of the log, and not yet its end.
+    /// The reader has taken the start of a line out of the log, and not yet its end.
     pub is_mid_line: bool,
 }
 
@@ -30,11 +31,10 @@ pub struct Progress {
 pub enum Message {
     Event(Event),
     Progress(Progress),
+    /// The system refused one step of the reader's sandbox.
     Unconfined(Refused),
-    /// With the number of the error that ended the log, or 0.
-    End {
-        error: i32,
-    },
+    /// The number of the error that ended the log, or 0, or `HANDED_OVER`.
+    End(i32),
 }
 
 fn put_option<const N: usize>(out: &mut Vec<u8>, value: Option<[u8; N]>) {
@@ -55,7 +55,7 @@ impl Cursor<'_> {
         self.bytes().map(u8::from_le_bytes)
     }
 
-    fn word(&mut self) -> Option<u64> {
+    fn number(&mut self) -> Option<u64> {
         self.bytes().map(u64::from_le_bytes)
     }
 
@@ -74,21 +74,19 @@ impl Message {
         let end = out.len() + SIZE;
         match self {
             Self::Event(event) => encode_event(event, out),
-            Self::Progress(progress) => {
-                out.extend([2, progress.is_mid_line.into(), progress.unread.source as u8]);
+            Self::Progress(Progress { lines, dropped, services, unread, is_mid_line }) => {
+                out.extend([2, u8::from(*is_mid_line), unread.source as u8]);
                 out.extend(
-                    [progress.unread.sets, progress.lines, progress.dropped, progress.services]
-                        .map(u64::to_le_bytes)
-                        .concat(),
+                    [unread.sets, *lines, *dropped, *services].map(u64::to_le_bytes).concat(),
                 );
             }
             Self::Unconfined(refused) => out.extend([3].into_iter().chain(refused.to_bytes())),
-            Self::End { error } => out.extend([4].into_iter().chain(error.to_le_bytes())),
+            Self::End(error) => out.extend([4].into_iter().chain(error.to_le_bytes())),
         }
         out.resize(end, 0);
     }
 
-    /// `kind_of` is given a rule's index and a group, and says whether there is such a rule.
+    /// `kind_of` is given a rule's index and a group, and gives None if there is no such rule.
     pub fn decode(record: &[u8], kind_of: impl FnOnce(u16, u16) -> Option<Kind>) -> Option<Self> {
         let cursor = &mut Cursor(record);
         Some(match cursor.byte()? {
@@ -100,14 +98,14 @@ impl Message {
                 is_mid_line: cursor.byte()? != 0,
                 unread: Unread {
                     source: *Cause::ALL.get(usize::from(cursor.byte()?))?,
-                    sets: cursor.word()?,
+                    sets: cursor.number()?,
                 },
-                lines: cursor.word()?,
-                dropped: cursor.word()?,
-                services: cursor.word()?,
+                lines: cursor.number()?,
+                dropped: cursor.number()?,
+                services: cursor.number()?,
             }),
             3 => Self::Unconfined(Refused::from_bytes(cursor.bytes()?)?),
-            4 => Self::End { error: i32::from_le_bytes(cursor.bytes()?) },
+            4 => Self::End(i32::from_le_bytes(cursor.bytes()?)),
             _ => return None,
         })
     }
@@ -159,15 +157,15 @@ fn decode_event(cursor: &mut Cursor<'_>, kind: Kind) -> Option<Event> {
         seconds: cursor.option()?.map(u32::from_le_bytes),
         issued: cursor.option()?.map(i64::from_le_bytes),
         account: cursor.option()?.map(u64::from_le_bytes),
-        origin: cursor.word()?,
-        link: match (cursor.byte()?, cursor.word()?) {
+        origin: cursor.number()?,
+        link: match (cursor.byte()?, cursor.number()?) {
             (0, _) => Link::None,
             (1, id) => Link::Process(id),
             (2, id) => Link::Session(id),
             (3, _) => Link::Endpoint,
             _ => return None,
         },
-        logged_by: match (cursor.byte()?, cursor.word()?) {
+        logged_by: match (cursor.byte()?, cursor.number()?) {
             (0, _) => LoggedBy::OneProgram,
             (1, sets) => LoggedBy::Daemon(sets),
             (2, sets) => LoggedBy::Echo(sets),

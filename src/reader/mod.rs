@@ -8,5 +8,5 @@ pub mod message;
 mod process;
 pub mod sources;
 
-pub use process::Input;
+pub use process::{read_available, Input};
 pub use sources::Sources;

@@ -14,25 +14,26 @@ use crate::settings::sources::Origin;
 use crate::settings::values::Settings;
 use crate::sys::{self, Poll};
 
-/// The pause before a program is started again doubles between these, and starts over once the
-/// program has run for the longer.
-const PAUSES: (Millis, Millis) = (SECOND, MINUTE);
+/// The pause before a program is started again doubles from the shortest to the longest. It is the
+/// shortest again once the program has run for as long as the longest.
+const SHORTEST_PAUSE: Millis = SECOND;
+const LONGEST_PAUSE: Millis = MINUTE;
 
 struct Source {
-    /// It stays the same for as long as the source is followed.
+    /// The id stays the same through reloads and restarts.
     id: u32,
     origin: Origin,
     settings: ReaderSettings,
     reader: Option<Reader>,
     program: Option<Program>,
     started: Millis,
-    /// None while it runs, and once it has ended for good.
+    /// When to start the program again. None while it runs, and once it has ended for good.
     next_start: Option<Millis>,
     pause: Millis,
-    /// Why it gives no lines.
+    /// Why the source gives no lines.
     fault: Option<String>,
-    /// It is read to the end of what it has, and then dropped.
-    is_leaving: bool,
+    /// Set if the source is to be dropped once the lines in its pipe have been read.
+    is_closing: bool,
 }
 
 pub struct Sources {
@@ -49,14 +50,15 @@ pub struct Sources {
 
 impl Sources {
     pub fn new(log: Log) -> Self {
+        let (sources, duplicates, error) = (Vec::new(), None, None);
         Self {
-            sources: Vec::new(),
+            sources,
             next_id: 0,
-            duplicates: None,
+            duplicates,
             log,
             is_stopping: false,
             have_changed: false,
-            error: None,
+            error,
         }
     }
 
@@ -64,24 +66,20 @@ impl Sources {
     pub fn configure(&mut self, settings: &Settings, key: Key) -> Result<(), Error> {
         let (user, mut read, mut shared) = (settings.reader_user(), 0, 0);
         for wanted in &settings.sources {
-            let reading = ReaderSettings {
-                selection: settings.selection_for(wanted),
-                key,
-                user,
-                name: wanted.origin.to_string(),
-            };
-            match self.sources.iter_mut().find(|it| it.origin == wanted.origin && !it.is_leaving) {
+            let (selection, name) = (settings.selection_for(wanted), wanted.origin.to_string());
+            let new = ReaderSettings { selection, key, user, name };
+            match self.sources.iter_mut().find(|it| it.origin == wanted.origin && !it.is_closing) {
                 Some(source) => {
-                    source.reader.iter_mut().for_each(|reader| reader.replace(reading.clone()));
-                    source.settings = reading;
+                    source.reader.iter_mut().for_each(|reader| reader.replace(new.clone()));
+                    source.settings = new;
                 }
-                None => self.add(wanted.origin.clone(), reading)?,
+                None => self.add(wanted.origin.clone(), new)?,
             }
             (read, shared) = (read | wanted.sets, shared | (read & wanted.sets));
         }
         let is_gone =
             |source: &&mut Source| settings.sources.iter().all(|it| it.origin != source.origin);
-        self.sources.iter_mut().filter(is_gone).for_each(Source::leave);
+        self.sources.iter_mut().filter(is_gone).for_each(Source::close);
         (self.duplicates, self.have_changed) = ((shared != 0).then(Duplicates::default), true);
         Ok(())
     }
@@ -104,19 +102,20 @@ impl Sources {
             program: None,
             started: 0,
             next_start: None,
-            pause: PAUSES.0,
+            pause: SHORTEST_PAUSE,
             fault: None,
-            is_leaving: false,
+            is_closing: false,
         };
         if source.origin.is_followed() {
             source.start_program(&self.log);
+            self.sources.push(source);
+        } else {
+            self.sources.insert(0, source);
         }
-        let place = if source.origin.is_followed() { self.sources.len() } else { 0 };
-        self.sources.insert(place, source);
         Ok(())
     }
 
-    /// The first is stdin's, or the named pipe's.
+    /// The standard input, or the named pipe, comes first.
     pub fn statuses(&self) -> Vec<SourceStatus> {
         let status = |source: &Source| SourceStatus {
             id: source.id,
@@ -124,15 +123,15 @@ impl Sources {
             services: source.services().map(str::to_owned).collect(),
             fault: source.fault.clone(),
         };
-        self.sources.iter().filter(|it| !it.is_leaving).map(status).collect()
+        self.sources.iter().filter(|it| !it.is_closing).map(status).collect()
     }
 
     pub fn stop(&mut self) {
         self.is_stopping = true;
-        self.sources.iter_mut().for_each(Source::leave);
+        self.sources.iter_mut().for_each(Source::close);
     }
 
-    /// Set once every source has ended. A followed one ends only when it is asked to.
+    /// None until every source has ended. A followed source ends only when it is asked to.
     pub fn outcome(&mut self) -> Option<Result<(), Error>> {
         let has_ended =
             self.sources.iter().all(|it| it.reader.is_none() && it.next_start.is_none());
@@ -146,7 +145,7 @@ impl Sources {
         }
     }
 
-    /// `deliver` is given the source's id too.
+    /// Passes what each reader has found to `deliver`, with its source's id.
     pub fn receive(&mut self, poll: &Poll, mut deliver: impl FnMut(u32, Input<'_>)) {
         let now = sys::uptime();
         for index in 0..self.sources.len() {
@@ -155,9 +154,7 @@ impl Sources {
                 source.start_program(&self.log);
                 self.have_changed = true;
             }
-            let Some(reader) = &mut source.reader else {
-                continue;
-            };
+            let Some(reader) = &mut source.reader else { continue };
             reader.receive(poll, &mut |input| match (input, &mut self.duplicates) {
                 (Input::Event(event), Some(duplicates)) => {
                     if let copies @ 1.. = duplicates.new_copies(event, source.id, now) {
@@ -170,23 +167,22 @@ impl Sources {
                     deliver(source.id, input);
                 }
             });
-            if let Some(outcome) = reader.outcome.take() {
-                self.conclude(index, outcome);
+            if let Some(outcome) = reader.take_outcome() {
+                self.note_end(index, outcome);
             }
         }
-        self.sources.retain(|it| !it.is_leaving || it.reader.is_some());
+        self.sources.retain(|it| !it.is_closing || it.reader.is_some());
     }
 
-    fn conclude(&mut self, index: usize, outcome: Result<(), Error>) {
+    fn note_end(&mut self, index: usize, outcome: Result<(), Error>) {
         let source = &mut self.sources[index];
         (source.reader, self.have_changed) = (None, true);
         match source.program.take().map(Program::end) {
-            _ if source.is_leaving => {}
+            _ if source.is_closing => {}
             Some(ending) => source.fail(format!("its program has ended ({ending})"), &self.log),
             None => {
-                source.fault = Some(
-                    outcome.as_ref().err().map_or("it has ended", |it| &it.message).to_owned(),
-                );
+                let fault = outcome.as_ref().err().map_or("it has ended", |it| &it.message);
+                source.fault = Some(fault.to_owned());
                 self.error = outcome.err();
                 self.warn_of_lost_services(index);
             }
@@ -194,15 +190,13 @@ impl Sources {
     }
 
     fn warn_of_lost_services(&self, ended: usize) {
-        let others = || self.sources.iter().filter(|it| it.origin.is_followed() && !it.is_leaving);
+        let others = || self.sources.iter().filter(|it| it.origin.is_followed() && !it.is_closing);
         let is_lost =
             |service: &&str| others().all(|other| other.services().all(|it| it != *service));
         let lost: Vec<&str> = self.sources[ended].services().filter(is_lost).collect();
         if !lost.is_empty() && others().next().is_some() {
-            self.log.warning(format!(
-                "stdin has ended, and no FOLLOW gives the lines of {}",
-                lost.join(", ")
-            ));
+            let lost = lost.join(", ");
+            self.log.warning(format!("stdin has ended, and no FOLLOW gives the lines of {lost}"));
         }
     }
 }
@@ -214,53 +208,47 @@ impl Source {
 
     fn start_program(&mut self, log: &Log) {
         self.started = sys::uptime();
-        let started =
-            Program::start(&self.origin).and_then(|(program, output)| {
-                match Reader::start(output, self.settings.clone(), log.clone()) {
-                    Ok(reader) => Ok((program, reader)),
-                    Err(error) => {
-                        program.end();
-                        Err(error.message)
-                    }
-                }
-            });
-        match started {
-            Ok((program, reader)) => {
-                (self.program, self.reader, self.fault) =
-                    (Some(program), Some(reader), follow::obstacle(&self.origin));
-                self.fault.iter().for_each(|fault| {
-                    log.warning(format!("{}: {fault}; waiting for it", self.origin))
-                });
+        let (program, output) = match Program::start(&self.origin) {
+            Ok(started) => started,
+            Err(cause) => return self.fail(cause, log),
+        };
+        match Reader::start(output, self.settings.clone(), log.clone()) {
+            Ok(reader) => (self.program, self.reader) = (Some(program), Some(reader)),
+            Err(error) => {
+                program.end();
+                return self.fail(error.message, log);
             }
-            Err(cause) => self.fail(cause, log),
+        }
+        self.fault = follow::why_unreadable(&self.origin);
+        if let Some(fault) = &self.fault {
+            log.warning(format!("{}: {fault}; waiting for it", self.origin));
         }
     }
 
     fn fail(&mut self, cause: String, log: &Log) {
         let now = sys::uptime();
-        if now - self.started >= PAUSES.1 {
-            self.pause = PAUSES.0;
+        if now - self.started >= LONGEST_PAUSE {
+            self.pause = SHORTEST_PAUSE;
         }
-        log.fault(
-            &self.settings.name,
-            format!("not protecting: {}: {cause}; starting it again", self.origin),
-        );
-        (self.fault, self.next_start, self.pause) =
-            (Some(cause), Some(now + self.pause), (self.pause * 2).min(PAUSES.1));
+        let message = format!("not protecting: {}: {cause}; starting it again", self.origin);
+        log.fault(&self.settings.name, message);
+        (self.fault, self.next_start) = (Some(cause), Some(now + self.pause));
+        self.pause = (self.pause * 2).min(LONGEST_PAUSE);
     }
 
-    fn leave(&mut self) {
-        (self.is_leaving, self.next_start) = (true, None);
+    fn close(&mut self) {
+        (self.is_closing, self.next_start) = (true, None);
         self.reader.iter_mut().for_each(Reader::stop);
     }
 }
 
+/// What the owner, and through it `-check`, is told about a source.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct SourceStatus {
     pub id: u32,
-    /// `stdin`, or as a `FOLLOW` names it.
+    /// `stdin`, or the source's name in its `FOLLOW`.
     pub name: String,
     pub services: Vec<String>,
-    /// Why it gives no lines.
+    /// Why the source gives no lines.
     pub fault: Option<String>,
 }

@@ -11,12 +11,12 @@ pub fn wrapped(paragraph: &str) -> String {
             text += if fits { " " } else { "\n  " };
             used = if fits { used + 1 } else { 2 };
         }
-        for sign in word.chars() {
+        for character in word.chars() {
             if used == WIDTH {
                 text += "\n  ";
                 used = 2;
             }
-            text.push(sign);
+            text.push(character);
             used += 1;
         }
     }

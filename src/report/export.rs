@@ -11,6 +11,7 @@ use crate::base::time::{whole_seconds, Millis, HOUR};
 use crate::ledger::blocks::{Block, BlockState, FOR_EVER};
 use crate::ledger::listing::Pending;
 use crate::ledger::trusted::Trust;
+use std::fmt::Display;
 
 fn counters(totals: &Tally) -> [(&'static str, u64, &'static str); 7] {
     [
@@ -27,6 +28,14 @@ fn counters(totals: &Tally) -> [(&'static str, u64, &'static str); 7] {
 fn enclosed(open: char, items: impl Iterator<Item = String>, close: char) -> String {
     let items: Vec<String> = items.map(|item| format!("\n    {item}")).collect();
     format!("{open}{}{}{close}", items.join(","), if items.is_empty() { "" } else { "\n  " })
+}
+
+fn array(items: impl Iterator<Item = String>) -> String {
+    enclosed('[', items, ']')
+}
+
+fn counts_object(counts: impl Iterator<Item = (impl Display, u64)>) -> String {
+    enclosed('{', counts.map(|(name, count)| format!("\"{name}\": {count}")), '}')
 }
 
 fn moment_json(moment: Option<Millis>) -> String {
@@ -64,11 +73,9 @@ fn trusted_json((network, trust): &(Network, Trust)) -> String {
 }
 
 pub fn json(status: &Status) -> String {
-    let totals = &status.totals;
-    let sums = counters(totals)
-        .map(|(name, count, _)| (name, count))
-        .into_iter()
-        .chain([("failures", totals.failures())]);
+    let Status { totals, listing, .. } = status;
+    let sums = counters(totals).into_iter().map(|(name, count, _)| (name, count));
+    let hours = totals.by_hour.iter().map(|(hour, &count)| (iso(hour * HOUR), count));
     let unrecorded_json = |network: Network| {
         let until = moment_json(status.timeout_of(&network));
         format!(r#"{{"address": "{network}", "until": {until}}}"#)
@@ -76,39 +83,17 @@ pub fn json(status: &Status) -> String {
     let members = [
         ("time", format!("\"{}\"", iso(status.now))),
         ("running", status.running.to_string()),
-        ("totals", enclosed('{', sums.map(|(name, count)| format!("\"{name}\": {count}")), '}')),
-        (
-            "failures_by_rule",
-            enclosed(
-                '{',
-                totals.by_rule.iter().map(|(rule, count)| format!("\"{rule}\": {count}")),
-                '}',
-            ),
-        ),
-        (
-            "failures_by_hour",
-            enclosed(
-                '{',
-                totals
-                    .by_hour
-                    .iter()
-                    .map(|(hour, count)| format!("\"{}\": {count}", iso(hour * HOUR))),
-                '}',
-            ),
-        ),
-        (
-            "blocked",
-            enclosed('[', status.listing.blocked.iter().map(|it| blocked_json(status, it)), ']'),
-        ),
-        ("pending", enclosed('[', status.listing.pending.iter().map(pending_json), ']')),
-        ("trusted", enclosed('[', status.listing.trusted.iter().map(trusted_json), ']')),
+        ("totals", counts_object(sums.chain([("failures", totals.failures())]))),
+        ("failures_by_rule", counts_object(totals.by_rule.iter().copied())),
+        ("failures_by_hour", counts_object(hours)),
+        ("blocked", array(listing.blocked.iter().map(|it| blocked_json(status, it)))),
+        ("pending", array(listing.pending.iter().map(pending_json))),
+        ("trusted", array(listing.trusted.iter().map(trusted_json))),
         ("firewall_listed", status.firewall.is_ok().to_string()),
-        ("unrecorded", enclosed('[', status.unrecorded().into_iter().map(unrecorded_json), ']')),
+        ("unrecorded", array(status.unrecorded().into_iter().map(unrecorded_json))),
     ];
-    format!(
-        "{{\n{}\n}}\n",
-        members.map(|(name, value)| format!("  \"{name}\": {value}")).join(",\n")
-    )
+    let members = members.map(|(name, value)| format!("  \"{name}\": {value}"));
+    format!("{{\n{}\n}}\n", members.join(",\n"))
 }
 
 pub fn prometheus(status: &Status) -> String {
@@ -120,40 +105,25 @@ pub fn prometheus(status: &Status) -> String {
         text += &format!("rlockout_failures_total{{rule=\"{rule}\"}} {count}\n");
     }
     for (name, count, help) in counters(&status.totals) {
-        text += &format!(
-            "{}rlockout_{name}_total {count}\n",
-            heading(&format!("{name}_total"), "counter", help)
-        );
+        text += &heading(&format!("{name}_total"), "counter", help);
+        text += &format!("rlockout_{name}_total {count}\n");
     }
     let listing = &status.listing;
     let is_missing = |(network, block): &&(Network, Block)| {
         block.state != BlockState::Over && !status.is_in_firewall(network, block)
     };
+    let missing = listing.blocked.iter().filter(is_missing).count();
+    let unapplied = listing.blocked.iter().filter(|(_, block)| !block.is_delivered()).count();
+    let (listed, unrecorded) = (status.firewall.is_ok().into(), status.unrecorded().len());
     for (name, count, help) in [
         ("running", status.running, "Filters that are running."),
         ("blocked", listing.blocked.len(), "Addresses that are blocked."),
         ("pending", listing.pending.len(), "Addresses that have failed, but not often enough."),
-        (
-            "unapplied",
-            listing.blocked.iter().filter(|(_, block)| !block.is_delivered()).count(),
-            "Changes that the firewall has yet to take.",
-        ),
+        ("unapplied", unapplied, "Changes that the firewall has yet to take."),
         ("trusted", listing.trusted.len(), "Addresses that have higher limits since a login."),
-        (
-            "firewall_listed",
-            status.firewall.is_ok().into(),
-            "Whether the firewall could be asked what it holds.",
-        ),
-        (
-            "missing",
-            listing.blocked.iter().filter(is_missing).count(),
-            "Blocks that are not in the firewall.",
-        ),
-        (
-            "unrecorded",
-            status.unrecorded().len(),
-            "Entries of the firewall that rlockout has no record of.",
-        ),
+        ("firewall_listed", listed, "Whether the firewall could be asked what it holds."),
+        ("missing", missing, "Blocks that are not in the firewall."),
+        ("unrecorded", unrecorded, "Entries of the firewall that rlockout has no record of."),
     ] {
         text += &format!("{}rlockout_{name} {count}\n", heading(name, "gauge", help));
     }

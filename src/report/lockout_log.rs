@@ -1,4 +1,4 @@
-//! The `LOG` file, in lockout's words.
+//! The `LOG` file, whose lines are worded as in lockout, the program that rlockout replaces.
 
 use crate::base::calendar::Date;
 use crate::base::event::RuleName;
@@ -11,13 +11,13 @@ use std::io::Write;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::PathBuf;
 
-/// `Mar  5 01:02:03`
+/// The local time, as in `Mar  5 01:02:03`.
 pub fn stamp() -> String {
     let date = Date::local(time::wall_clock());
     format!("{} {:2} {}", date.month_name(), date.day, date.time_of_day())
 }
 
-/// `02 01:02:03`: days, then the rest.
+/// A length of time in days and the rest, as in `02 01:02:03`.
 fn span(length: Millis) -> String {
     let length = length.max(0);
     format!("{:02} {}", length / DAY, Date::from_seconds(length / SECOND).time_of_day())
@@ -54,21 +54,17 @@ pub fn lapsed(network: Network, after: Millis) -> String {
     format!("Expired {network} from pending after {}", span(after))
 }
 
-/// Both lists: each address with its count and the time since it was last seen.
-pub fn dump(listing: &Listing, now: Millis) -> Vec<String> {
+/// Lists the pending and the blocked addresses, each with its count and the time since it was seen.
+pub fn dump(listing: &Listing, now: Millis) -> String {
     let entry = |network: Network, count: usize, seen: Millis| {
         format!("      {network:15} {count:3} {}", span(now - seen))
     };
     let mut lines = vec![format!("Pending ({} entries)", listing.pending.len())];
     lines.extend(listing.pending.iter().map(|it| entry(it.network, it.failures, it.last_seen)));
     lines.push(format!("Blocked ({} entries)", listing.blocked.len()));
-    lines.extend(
-        listing
-            .blocked
-            .iter()
-            .map(|(network, block)| entry(*network, block.failures as usize, block.changed)),
-    );
-    lines
+    let blocked = listing.blocked.iter();
+    lines.extend(blocked.map(|(network, it)| entry(*network, it.failures as usize, it.changed)));
+    lines.join("\n")
 }
 
 pub struct LogFile {
@@ -90,19 +86,10 @@ impl LogFile {
 
     /// Gives a warning when writing starts to fail.
     pub fn write(&mut self, text: &str) -> Option<String> {
-        let open = || {
-            OpenOptions::new()
-                .append(true)
-                .create(true)
-                .mode(0o640)
-                .custom_flags(libc::O_NONBLOCK)
-                .open(&self.path)
-        };
-        let written = self
-            .file
-            .take()
-            .map_or_else(open, Ok)
-            .and_then(|mut file| file.write_all(text.as_bytes()).map(|()| file));
+        let mut options = OpenOptions::new();
+        options.append(true).create(true).mode(0o640).custom_flags(libc::O_NONBLOCK);
+        let file = self.file.take().map_or_else(|| options.open(&self.path), Ok);
+        let written = file.and_then(|mut file| file.write_all(text.as_bytes()).map(|()| file));
         let was_failing = std::mem::replace(&mut self.is_failing, written.is_err());
         let cause = written.map(|file| self.file = Some(file)).err().filter(|_| !was_failing)?;
         Some(format!("{}: cannot write the log: {cause}", self.path.display()))

@@ -1,9 +1,9 @@
 //! Our own log. A thread does the writing: a syslog daemon that is blocked on our stdin does not
-//! read its socket, so a reader that logged could wait for ever.
+//! read its socket, so a filter that logged directly could wait for ever.
 
 use super::lockout_log::{self, LogFile};
 use super::notify::Notifier;
-use super::syslog::{Outputs, Priority, STALL_LIMIT};
+use super::syslog::{Outputs, Priority, DECISION, DETAIL, FATAL, FAULT, NOTICE, WARNING};
 use crate::base::sync::{lock, wait_until};
 use crate::base::text::counted;
 use crate::firewall::tool::Tool;
@@ -16,7 +16,9 @@ use std::sync::{Arc, Condvar, Mutex};
 use std::time::{Duration, Instant};
 
 const QUEUE_LIMIT: usize = 1 << 18;
-/// A fault is logged at most this often, and so many kinds of fault in that time.
+/// At exit, how long to wait for a syslog that has stopped taking messages.
+const STALL_LIMIT: Duration = Duration::from_secs(2);
+/// Each kind of fault is logged at most once in `FAULT_GAP`, and at most `FAULT_KINDS` kinds are.
 const FAULT_GAP: Duration = Duration::from_secs(60);
 const FAULT_KINDS: usize = 8;
 
@@ -57,7 +59,7 @@ impl Log {
         crate::base::background::spawn(Box::new(move || writer.write_for_ever())).map(|()| log)
     }
 
-    /// `file` is lockout's `LOG`.
+    /// Sets the `LOG` file and the `NOTIFY` command.
     pub fn configure(&self, file: Option<PathBuf>, notify: Option<Tool>) {
         self.0.notifier.set_command(notify);
         if self.0.has_file.swap(file.is_some(), Relaxed) || file.is_some() {
@@ -72,19 +74,19 @@ impl Log {
     }
 
     pub fn notice(&self, message: String) {
-        self.push(Message::Syslog(Priority::Notice, message));
+        self.push(Message::Syslog(NOTICE, message));
     }
 
     pub fn decision(&self, message: String) {
-        self.push(Message::Syslog(Priority::Decision, message));
+        self.push(Message::Syslog(DECISION, message));
     }
 
     pub fn detail(&self, message: String) {
-        self.push(Message::Syslog(Priority::Detail, message));
+        self.push(Message::Syslog(DETAIL, message));
     }
 
     pub fn warning(&self, message: String) {
-        self.push(Message::Syslog(Priority::Warning, message));
+        self.push(Message::Syslog(WARNING, message));
     }
 
     pub fn to_file(&self, line: &str) {
@@ -93,19 +95,20 @@ impl Log {
         }
     }
 
-    /// For what another process has already sent to syslog.
+    /// Writes to stderr alone, for a remark or for what the owner has already sent to syslog.
     pub fn to_stderr(&self, message: String) {
         self.push(Message::Stderr(message));
     }
 
-    /// To the file if there is one, where lockout stamps these to the minute.
-    pub fn dump(&self, lines: Vec<String>) {
+    /// Writes SIGUSR1's lists to the `LOG` file, stamped to the minute as lockout does, or to
+    /// syslog if there is no file.
+    pub fn dump(&self, text: &str) {
         if !self.0.has_file.load(Relaxed) {
-            return lines.into_iter().for_each(|line| self.detail(line));
+            return text.lines().for_each(|line| self.detail(line.to_owned()));
         }
         let stamp = lockout_log::stamp();
         let minute = stamp.rsplit_once(':').map_or(&*stamp, |(minute, _)| minute);
-        self.push(Message::File(lines.iter().map(|line| format!("{minute} {line}\n")).collect()));
+        self.push(Message::File(text.lines().map(|line| format!("{minute} {line}\n")).collect()));
     }
 
     pub fn reopen(&self) {
@@ -127,10 +130,10 @@ impl Log {
             message += &format!(" ({} not logged)", counted(held_back, "earlier fault"));
         }
         drop(pending);
-        self.push(Message::Syslog(Priority::Fault, message));
+        self.push(Message::Syslog(FAULT, message));
     }
 
-    /// Waits until all is written, for as long as the writing goes on.
+    /// Waits until every message is written, unless the writing stalls.
     pub fn flush(&self) {
         if let left @ 1.. = self.0.notifier.flush() {
             self.warning(format!("exiting with {} of NOTIFY not made", counted(left, "call")));
@@ -149,12 +152,9 @@ impl Log {
 
     fn push(&self, message: Message) {
         let mut pending = lock(&self.0.pending);
-        // Details leave room for what matters more.
-        let room = if matches!(message, Message::Syslog(Priority::Detail, _) | Message::File(_)) {
-            QUEUE_LIMIT / 4
-        } else {
-            QUEUE_LIMIT
-        };
+        // Details may fill only a part of the queue, which leaves room for decisions and faults.
+        let is_detail = matches!(message, Message::Syslog(DETAIL, _) | Message::File(_));
+        let room = if is_detail { QUEUE_LIMIT / 4 } else { QUEUE_LIMIT };
         if pending.messages.len() >= room {
             pending.dropped += 1;
             return;
@@ -177,32 +177,19 @@ impl Log {
                 dropped = std::mem::take(&mut pending.dropped);
             }
             drop(pending);
-            let for_syslog = match (next, &mut file) {
-                (Some(Message::Syslog(priority, text)), _) => Some((priority, text)),
-                (Some(Message::File(text)), Some(file)) => {
-                    file.write(&text).map(|warning| (Priority::Warning, warning))
-                }
-                (Some(Message::Stderr(text)), _) => {
-                    outputs.write_stderr(&text);
-                    None
-                }
-                (Some(Message::SetFile(path)), file) => {
-                    *file = path.map(LogFile::new);
-                    None
-                }
-                (Some(Message::Reopen), Some(file)) => {
-                    file.reopen().map(|warning| (Priority::Warning, warning))
-                }
-                _ => None,
-            };
-            if let Some((priority, text)) = for_syslog {
-                outputs.send(priority, &text);
+            let mut warning = None;
+            match (next, &mut file) {
+                (Some(Message::Syslog(priority, text)), _) => outputs.send(priority, &text),
+                (Some(Message::Stderr(text)), _) => outputs.write_stderr(&text),
+                (Some(Message::SetFile(path)), file) => *file = path.map(LogFile::new),
+                (Some(Message::File(text)), Some(file)) => warning = file.write(&text),
+                (Some(Message::Reopen), Some(file)) => warning = file.reopen(),
+                _ => {}
             }
+            warning.iter().for_each(|warning| outputs.send(WARNING, warning));
             if dropped > 0 {
-                outputs.send(
-                    Priority::Warning,
-                    &format!("the log fell behind: lost {}", counted(dropped, "message")),
-                );
+                let lost = counted(dropped, "message");
+                outputs.send(WARNING, &format!("the log fell behind: lost {lost}"));
             }
             lock(&self.0.pending).written += 1;
             self.0.progressed.notify_all();
@@ -213,8 +200,8 @@ impl Log {
 /// Says why the program stops, in syslog too if that takes it in time.
 pub fn report_fatal(message: &str) {
     let Ok(log) = Log::start() else {
-        return Outputs::new().send(Priority::Fatal, message);
+        return Outputs::new().send(FATAL, message);
     };
-    log.push(Message::Syslog(Priority::Fatal, message.to_owned()));
+    log.push(Message::Syslog(FATAL, message.to_owned()));
     log.flush();
 }

@@ -1,15 +1,17 @@
 //! The wording of decisions in syslog. Scripts read these, so it does not change.
 
 use crate::base::event::RuleName;
-use crate::base::network::Network;
+use crate::base::network::{Network, BLOCK_LIMIT};
 use crate::base::text::counted;
 use crate::base::time::{whole_seconds, Millis};
+use crate::input::lines::LINE_LIMIT;
 use crate::ledger::blocks::{Block, BlockState};
 use crate::ledger::change::ON_REQUEST;
 use crate::ledger::remote::is_remote;
 
 pub fn decision(network: Network, block: &Block) -> String {
     let (rule, seconds) = (block.rule, whole_seconds(block.announced_length()));
+    let prefix = if is_remote(rule) { "following the collector: " } else { "" };
     let message = match block.state {
         BlockState::Untimed => format!("blocked {network} by {rule}"),
         BlockState::Banned if block.is_for_ever() => {
@@ -19,14 +21,10 @@ pub fn decision(network: Network, block: &Block) -> String {
         BlockState::Over if rule == ON_REQUEST => format!("unblocked {network} on request"),
         BlockState::Over => format!("unblocked {network}"),
     };
-    if is_remote(rule) {
-        format!("following the collector: {message}")
-    } else {
-        message
-    }
+    format!("{prefix}{message}")
 }
 
-/// A collector's word that a block goes on, for hosts on which it would otherwise end.
+/// A collector logs this to renew a block on its hosts, where it would otherwise end.
 pub fn renewal(network: Network, block: &Block, now: Millis) -> Option<String> {
     let (rule, seconds) = (block.rule, whole_seconds(block.until - now));
     match block.state {
@@ -57,21 +55,23 @@ pub fn gateway(network: Network) -> String {
 }
 
 pub fn no_room(network: Network) -> String {
-    let limit = crate::base::network::BLOCK_LIMIT;
-    format!("cannot block {network}: {limit} bans are live, which is the limit; shorten them, or block by network")
+    format!("cannot block {network}: {BLOCK_LIMIT} bans are live, which is the limit; shorten them, or block by network")
 }
 
 pub fn long_lines(count: u64) -> String {
-    format!(
-        "dropped {} longer than the limit of {} bytes",
-        counted(count, "line"),
-        crate::input::lines::LINE_LIMIT
-    )
+    format!("dropped {} longer than the limit of {LINE_LIMIT} bytes", counted(count, "line"))
 }
 
 pub fn host_names(rule: RuleName) -> String {
     format!(
         "failures keep coming without an address, by {rule}, and count against nobody; \
          if the daemon logs host names, turn its name lookups off, as sshd's \"UseDNS no\" does"
+    )
+}
+
+pub fn leak(network: Network) -> String {
+    format!(
+        "not protecting: {network} is blocked, but goes on opening connections; likely no rule uses the table, \
+         an earlier rule lets it in, the rule is for another port or family, or it comes through a proxy or a forwarded port; run -check"
     )
 }

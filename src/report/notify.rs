@@ -30,7 +30,7 @@ pub fn arguments(network: Network, block: &Block) -> String {
 #[derive(Default)]
 struct Calls {
     command: Option<Tool>,
-    /// The first is the one under way.
+    /// The arguments of each call. The first call is the one that is running.
     queue: VecDeque<String>,
 }
 
@@ -80,7 +80,7 @@ impl Notifier {
         self.changed.notify_all();
     }
 
-    /// Waits a little for the queue. Gives how many calls will not be made.
+    /// Waits up to `EXIT_TIMEOUT` for the queue to empty. Gives how many calls will not be made.
     pub fn flush(&self) -> usize {
         let calls = wait_until(&self.changed, lock(&self.calls), Some(EXIT_TIMEOUT), |it| {
             it.queue.is_empty()

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 const INTERVAL: Duration = Duration::from_millis(250);
 
 pub struct Progress {
-    /// The input's, if it is a file.
+    /// The input's size, if it is a file.
     size: Option<u64>,
     /// None if there is no one to show it to.
     next_due: Option<Instant>,
@@ -25,18 +25,14 @@ impl Progress {
             let share =
                 self.size.map(|size| format!("{}%, ", (bytes * 100 / size.max(1)).min(100)));
             self.clear();
-            self.shown = format!(
-                "replaying: {}{}, {}",
-                share.unwrap_or_default(),
-                counted(lines, "line"),
-                counted(blocks, "block")
-            );
+            let (lines, blocks) = (counted(lines, "line"), counted(blocks, "block"));
+            self.shown = format!("replaying: {}{lines}, {blocks}", share.unwrap_or_default());
             let _ = io::stderr().write_all(self.shown.as_bytes());
             self.next_due = Some(Instant::now() + INTERVAL);
         }
     }
 
-    /// Makes way for other output.
+    /// Erases the line, to make way for other output.
     pub fn clear(&mut self) {
         if let width @ 1.. = std::mem::take(&mut self.shown).len() {
             let _ = io::stderr().write_all(format!("\r{:width$}\r", "").as_bytes());

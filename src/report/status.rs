@@ -1,4 +1,4 @@
-//! `-status` for people.
+//! What `-status` has found out, and its text for people.
 
 use super::columns::{self, wrapped};
 use super::summary::{self, minute};
@@ -9,10 +9,11 @@ use crate::base::time::{brief, Millis};
 use crate::firewall::Contents;
 use crate::ledger::blocks::{Block, BlockState};
 use crate::ledger::listing::Listing;
+use std::fmt::Display;
 use std::path::PathBuf;
 
 const COLUMNS: [&str; 4] = ["ADDRESS", "FAILURES", "RULE", "UNTIL"];
-/// The room for an address and a rule that leaves enough for a date and the time left.
+/// The width of the address and the rule together. It leaves room for a date and the time left.
 const NAMES_WIDTH: usize = 32;
 
 pub struct Status {
@@ -21,7 +22,7 @@ pub struct Status {
     pub listing: Listing,
     /// What the firewall holds, or why that is not known.
     pub firewall: Result<Contents, String>,
-    /// An entry that has no timeout stays until it is taken out.
+    /// Whether an entry without a timeout stays until cron or a person takes it out.
     pub needs_cron: bool,
     pub totals: Tally,
     pub now: Millis,
@@ -30,8 +31,12 @@ pub struct Status {
 /// The four columns, and a remark below the last.
 type Row = [String; 5];
 
+fn row(address: impl Display, failures: impl Display, rule: &str, end: &str, remark: &str) -> Row {
+    [address.to_string(), failures.to_string(), rule.into(), end.into(), remark.into()]
+}
+
 impl Status {
-    /// By the ledger, if the firewall was not asked.
+    /// If the firewall could not be asked, the answer comes from the ledger's record.
     pub fn is_in_firewall(&self, network: &Network, block: &Block) -> bool {
         match &self.firewall {
             Ok(contents) => contents.holds(network),
@@ -71,52 +76,33 @@ impl Status {
                 "These are only rlockout's records, since the firewall cannot be asked: {cause}"
             ));
         }
-        let (none, mut ranking, mut rows) = (String::new, Ranking::default(), Vec::new());
-        for (network, block) in &self.listing.blocked {
-            ranking.count(*network, block.failures.into());
-            let (end, remark) = (self.end(network, block), self.remark(network, block).into());
-            rows.push([
-                network.to_string(),
-                block.failures.to_string(),
-                block.rule.into(),
-                end,
-                remark,
-            ]);
-        }
-        text += &table("Blocked", COLUMNS, &mut rows, most_rows);
-        for network in self.unrecorded() {
-            let end = self
-                .timeout_of(&network)
-                .map_or_else(|| self.no_end().into(), |end| self.until(end));
-            rows.push([network.to_string(), none(), none(), end, none()]);
-        }
-        if !rows.is_empty() {
+        let (Listing { blocked, pending, trusted }, mut ranking) =
+            (&self.listing, Ranking::default());
+        let rows = blocked.iter().map(|(network, it)| {
+            ranking.count(*network, it.failures.into());
+            row(network, it.failures, it.rule, &self.end(network, it), self.remark(network, it))
+        });
+        text += &table("Blocked", COLUMNS, rows.collect(), most_rows);
+        let unrecorded = self.unrecorded();
+        if !unrecorded.is_empty() {
+            let rows = unrecorded.iter().map(|network| {
+                let end = self.timeout_of(network).map(|end| self.until(end));
+                row(network, "", "", end.as_deref().unwrap_or(self.no_end()), "")
+            });
             let title = "Also in the firewall, with no record here";
-            text += &table(title, ["ADDRESS", "", "", "UNTIL"], &mut rows, most_rows);
+            text += &table(title, ["ADDRESS", "", "", "UNTIL"], rows.collect(), most_rows);
         }
-        for it in &self.listing.pending {
+        let rows = pending.iter().map(|it| {
             ranking.count(it.network, it.failures as i64);
-            let until = self.until(it.until);
-            rows.push([
-                it.network.to_string(),
-                it.failures.to_string(),
-                it.rule.into(),
-                until,
-                none(),
-            ]);
-        }
-        text += &table("Pending", COLUMNS, &mut rows, most_rows);
-        for (network, it) in &self.listing.trusted {
-            rows.push([
-                network.to_string(),
-                none(),
-                minute(it.login),
-                self.until(it.until),
-                none(),
-            ]);
-        }
-        if !rows.is_empty() {
-            text += &table("Trusted", ["ADDRESS", "", "LAST LOGIN", "UNTIL"], &mut rows, most_rows);
+            row(it.network, it.failures, it.rule, &self.until(it.until), "")
+        });
+        text += &table("Pending", COLUMNS, rows.collect(), most_rows);
+        if !trusted.is_empty() {
+            let rows = trusted.iter().map(|(network, it)| {
+                row(network, "", &minute(it.login), &self.until(it.until), "")
+            });
+            let headings = ["ADDRESS", "", "LAST LOGIN", "UNTIL"];
+            text += &table("Trusted", headings, rows.collect(), most_rows);
         }
         text + &summary::tables(&self.totals, &ranking)
     }
@@ -134,18 +120,18 @@ impl Status {
     }
 
     fn end(&self, network: &Network, block: &Block) -> String {
-        let is_held = self.is_in_firewall(network, block);
+        let is_in_firewall = self.is_in_firewall(network, block);
         match block.state {
             BlockState::Untimed => match self.timeout_of(network) {
                 Some(end) => self.until(end),
-                None if is_held => {
+                None if is_in_firewall => {
                     format!("{} ({} old)", self.no_end(), brief((self.now - block.since).max(0)))
                 }
                 None => format!("no ban time; since {}", minute(block.since)),
             },
             BlockState::Banned if block.is_for_ever() => "never".to_owned(),
             BlockState::Banned if block.until > self.now => self.until(block.until),
-            _ if is_held => "over, but not yet taken out".to_owned(),
+            _ if is_in_firewall => "over, but not yet taken out".to_owned(),
             _ => "over".to_owned(),
         }
     }
@@ -161,14 +147,13 @@ impl Status {
     }
 }
 
-/// Leaves `rows` empty.
-fn table(title: &str, headings: [&str; 4], rows: &mut Vec<Row>, most_rows: usize) -> String {
+fn table(title: &str, headings: [&str; 4], mut rows: Vec<Row>, most_rows: usize) -> String {
     let mut text = format!("\n{title}: {}\n", rows.len());
     let more = rows.len().saturating_sub(most_rows);
     rows.truncate(most_rows);
     if !rows.is_empty() {
-        let [address, failures, rule, until] = headings.map(str::to_owned);
-        rows.insert(0, [address, failures, rule, until, String::new()]);
+        let [address, failures, rule, until] = headings;
+        rows.insert(0, row(address, failures, rule, until, ""));
     }
     let width = |column: usize| rows.iter().map(|row| row[column].len()).max().unwrap_or(0);
     let count_width = width(1);
@@ -176,7 +161,7 @@ fn table(title: &str, headings: [&str; 4], rows: &mut Vec<Row>, most_rows: usize
     let address_width = width(0).min(room.saturating_sub(width(2)).max(15));
     let rule_column = address_width + count_width + 6;
     let end_column = rule_column + width(2).min(room.saturating_sub(address_width)) + 2;
-    for [address, failures, rule, end, remark] in rows.drain(..) {
+    for [address, failures, rule, end, remark] in rows {
         text += &columns::row(&[
             (2, &address),
             (rule_column - 2 - failures.len(), &failures),

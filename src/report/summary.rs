@@ -1,7 +1,7 @@
 //! Totals and tables for people, in plain text that fits a terminal or a mail.
 
 use super::columns;
-use super::tally::{Ranking, Tally};
+use super::tally::{increase, Ranking, Tally};
 use crate::base::calendar::Date;
 use crate::base::sorting::sort_by;
 use crate::base::text::counted;
@@ -14,7 +14,7 @@ const BAR_WIDTH: u64 = 40;
 /// With more hours than this, they are added up by the time of day.
 const HOURS_SHOWN: usize = 48;
 
-/// `2026-03-05 01:02`, in the local zone.
+/// A local time to the minute, as in `2026-03-05 01:02`.
 pub fn minute(moment: Millis) -> String {
     let date = Date::local(moment);
     format!("{} {}", date.iso_day(), &date.time_of_day()[..5])
@@ -41,35 +41,29 @@ pub fn totals(tally: &Tally) -> String {
 }
 
 pub fn tables(tally: &Tally, ranking: &Ranking) -> String {
-    let heaviest_first = |mut rows: Vec<(String, u64)>| {
+    let largest_first = |mut rows: Vec<(String, u64)>| {
         sort_by(&mut rows, |a, b| (Reverse(a.1), &a.0).cmp(&(Reverse(b.1), &b.0)));
         rows
     };
-    let worst = ranking
-        .worst(WORST_SHOWN)
-        .iter()
-        .map(|(network, count)| (network.to_string(), *count))
-        .collect();
+    let worst = ranking.worst(WORST_SHOWN);
+    let worst = worst.iter().map(|(network, count)| (network.to_string(), *count)).collect();
     let by_rule = tally.by_rule.iter().map(|&(rule, count)| (rule.to_owned(), count)).collect();
     let worst_title =
         if ranking.has_forgotten { "Worst offenders (at least)" } else { "Worst offenders" };
-    chart(worst_title, heaviest_first(worst))
-        + &chart("Failures by rule", heaviest_first(by_rule))
+    chart(worst_title, largest_first(worst))
+        + &chart("Failures by rule", largest_first(by_rule))
         + &by_hour(tally)
 }
 
 fn by_hour(tally: &Tally) -> String {
     if tally.by_hour.len() <= HOURS_SHOWN {
-        return chart(
-            "Failures by hour",
-            tally.by_hour.iter().map(|(hour, &count)| (minute(hour * HOUR), count)).collect(),
-        );
+        let rows = tally.by_hour.iter().map(|(hour, &count)| (minute(hour * HOUR), count));
+        return chart("Failures by hour", rows.collect());
     }
     let mut by_time_of_day: BTreeMap<String, u64> = BTreeMap::new();
     for (hour, count) in &tally.by_hour {
-        *by_time_of_day
-            .entry(Date::local(hour * HOUR).time_of_day()[..5].to_owned())
-            .or_default() += count;
+        let time = Date::local(hour * HOUR).time_of_day()[..5].to_owned();
+        increase(by_time_of_day.entry(time).or_default(), *count);
     }
     chart("Failures by hour of the day", by_time_of_day.into_iter().collect())
 }

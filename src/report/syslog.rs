@@ -7,41 +7,25 @@ use std::os::unix::net::UnixDatagram;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-/// Decisions go to auth, with the logins that they answer. All that can happen at start goes to
-/// daemon: on auth it would have syslogd start us again for each complaint, without end.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Priority {
-    Decision,
-    Detail,
-    Fault,
-    Notice,
-    Warning,
-    Fatal,
-}
-
-impl Priority {
-    fn number(self) -> libc::c_int {
-        match self {
-            Self::Decision => libc::LOG_AUTH | libc::LOG_NOTICE,
-            Self::Detail => libc::LOG_AUTH | libc::LOG_INFO,
-            Self::Fault => libc::LOG_AUTH | libc::LOG_ERR,
-            Self::Notice => libc::LOG_DAEMON | libc::LOG_NOTICE,
-            Self::Warning => libc::LOG_DAEMON | libc::LOG_WARNING,
-            Self::Fatal => libc::LOG_DAEMON | libc::LOG_ERR,
-        }
-    }
-}
-
-/// At exit, how long to wait for a syslog that has stopped taking messages.
-pub const STALL_LIMIT: Duration = Duration::from_secs(2);
+/// A syslog facility and level. Decisions go to auth, with the logins that they answer. All that
+/// can happen at start goes to daemon: on auth, syslogd would start us again for each complaint.
+pub type Priority = libc::c_int;
+pub const DECISION: Priority = libc::LOG_AUTH | libc::LOG_NOTICE;
+pub const DETAIL: Priority = libc::LOG_AUTH | libc::LOG_INFO;
+pub const FAULT: Priority = libc::LOG_AUTH | libc::LOG_ERR;
+pub const NOTICE: Priority = libc::LOG_DAEMON | libc::LOG_NOTICE;
+pub const WARNING: Priority = libc::LOG_DAEMON | libc::LOG_WARNING;
+pub const FATAL: Priority = libc::LOG_DAEMON | libc::LOG_ERR;
 
 /// So many messages fit in a BSD's log socket at once.
 const BURST: u32 = 32;
 /// After this much quiet, syslogd has read them all.
 const QUIET: Duration = Duration::from_secs(1);
-const PAUSES: (Duration, Duration) = (Duration::from_millis(1), Duration::from_millis(50));
+const SHORTEST_PAUSE: Duration = Duration::from_millis(1);
+const LONGEST_PAUSE: Duration = Duration::from_millis(50);
 
-/// A BSD drops a message to a full log socket, where Linux has the sender wait.
+/// Slows down a burst of messages. BSD drops a message to a full log socket, where Linux has the
+/// sender wait.
 #[derive(Default)]
 struct Pace {
     in_burst: u32,
@@ -49,19 +33,20 @@ struct Pace {
 }
 
 impl Pace {
-    /// How long to pause after a message. Sending takes longer on a slower machine, as reading does.
+    /// How long to pause after a message. The pause grows with the time that sending took, since
+    /// on a slow machine syslogd reads slowly too.
     fn pause(&mut self, began: Instant, ended: Instant) -> Duration {
         let follows = self.latest.replace(ended).is_some_and(|latest| began - latest < QUIET);
         self.in_burst = if follows { self.in_burst.saturating_add(1) } else { 1 };
         if self.in_burst < BURST {
             return Duration::ZERO;
         }
-        (4 * (ended - began)).clamp(PAUSES.0, PAUSES.1)
+        (4 * (ended - began)).clamp(SHORTEST_PAUSE, LONGEST_PAUSE)
     }
 }
 
 pub struct Outputs {
-    /// Stands in for syslog(3), for a chroot or a test.
+    /// A socket that is used in place of syslog(3), for a chroot or a test.
     socket: Option<PathBuf>,
     stderr_is_stalled: bool,
     pace: Pace,
@@ -69,21 +54,17 @@ pub struct Outputs {
 
 impl Outputs {
     pub fn new() -> Self {
-        Self {
-            socket: std::env::var_os("RLOCKOUT_LOG_SOCKET").map(PathBuf::from),
-            stderr_is_stalled: false,
-            pace: Pace::default(),
-        }
+        let socket = std::env::var_os("RLOCKOUT_LOG_SOCKET").map(PathBuf::from);
+        Self { socket, stderr_is_stalled: false, pace: Pace::default() }
     }
 
     pub fn send(&mut self, priority: Priority, message: &str) {
         self.write_stderr(message);
         let began = Instant::now();
         match &self.socket {
-            None => sys::syslog(priority.number(), message),
+            None => sys::syslog(priority, message),
             Some(path) => {
-                let datagram =
-                    format!("<{}>rlockout[{}]: {message}", priority.number(), std::process::id());
+                let datagram = format!("<{priority}>rlockout[{}]: {message}", std::process::id());
                 let _ = UnixDatagram::unbound()
                     .and_then(|socket| socket.send_to(datagram.as_bytes(), path));
             }
@@ -93,7 +74,7 @@ impl Outputs {
         }
     }
 
-    /// A pipe that nobody reads must not hold up syslog's copy.
+    /// Drops the message if stderr is a full pipe, which must not hold up syslog's copy.
     pub fn write_stderr(&mut self, message: &str) {
         let timeout = Duration::from_millis(if self.stderr_is_stalled { 0 } else { 500 });
         let mut stderr = io::stderr();
@@ -105,7 +86,7 @@ impl Outputs {
     }
 }
 
-/// For the user alone: a dry run leaves syslog untouched.
+/// Writes to stderr alone, as a dry run must, which leaves syslog untouched.
 pub fn remark(message: &str) {
     Outputs::new().write_stderr(message);
 }

@@ -38,7 +38,8 @@ impl Tally {
             ..0 => increase(&mut self.forgiven, failures.unsigned_abs()),
             _ => {
                 let (failures, hour) = (failures.unsigned_abs(), now.div_euclid(HOUR));
-                // Nearly always, the rule's name is the very same text, and the hour is the latest.
+                // This runs for each failure. Nearly always the rule's name is the same pointer as
+                // before, and the hour is the latest, so those are tried first.
                 match self.by_rule.iter_mut().find(|(known, _)| std::ptr::eq(*known, rule)) {
                     Some((_, count)) => increase(count, failures),
                     None => increase(self.of_rule(rule), failures),
@@ -52,25 +53,21 @@ impl Tally {
     }
 
     pub fn count_decision(&mut self, block: &Block) {
-        increase(
-            if block.state == BlockState::Over { &mut self.unblocks } else { &mut self.blocks },
-            1,
-        );
+        let is_end = block.state == BlockState::Over;
+        increase(if is_end { &mut self.unblocks } else { &mut self.blocks }, 1);
     }
 
-    /// In the order of the state file.
+    /// The plain totals, in the order of the state file.
     pub fn counters(&mut self) -> [&mut u64; 7] {
-        let Self {
-            lines,
-            forgiven,
-            blocks,
-            unblocks,
-            evictions,
-            firewall_errors,
-            not_protecting,
-            ..
-        } = self;
-        [lines, forgiven, blocks, unblocks, evictions, firewall_errors, not_protecting]
+        [
+            &mut self.lines,
+            &mut self.forgiven,
+            &mut self.blocks,
+            &mut self.unblocks,
+            &mut self.evictions,
+            &mut self.firewall_errors,
+            &mut self.not_protecting,
+        ]
     }
 
     /// Drops the hours before the last 24.
@@ -95,13 +92,13 @@ impl Tally {
     }
 }
 
-/// A state file may hold any number, so no total is added to without a bound.
+/// A state file may hold any number, so every addition to a total saturates.
 pub fn increase(total: &mut u64, more: u64) {
     *total = total.saturating_add(more);
 }
 
-/// Failures by address. When it is full the lighter half is forgotten, so a count may be too low
-/// but never too high.
+/// Failures by address. When it is full the half with fewer is forgotten, so a count may be
+/// too low but never too high.
 #[derive(Default)]
 pub struct Ranking {
     counts: HashMap<Network, u64, Key>,
@@ -116,15 +113,15 @@ impl Ranking {
         if self.counts.len() > RANKING_LIMIT {
             let mut counts: Vec<u64> = self.counts.values().copied().collect();
             let median = *counts.select_nth_unstable(RANKING_LIMIT / 2).1;
-            let heavier: Vec<(Network, u64)> =
+            let kept: Vec<(Network, u64)> =
                 self.counts.drain().filter(|&(_, count)| count > median).collect();
-            self.counts.extend(heavier);
+            self.counts.extend(kept);
             self.has_forgotten = true;
         }
     }
 
-    /// In no order.
-    pub fn worst(&self, how_many: usize) -> Vec<(Network, u64)> {
+    /// The networks with the most failures, in no order.
+    pub(super) fn worst(&self, how_many: usize) -> Vec<(Network, u64)> {
         let mut all: Vec<(Network, u64)> =
             self.counts.iter().map(|(&network, &count)| (network, count)).collect();
         if all.len() > how_many {

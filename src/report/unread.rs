@@ -1,4 +1,4 @@
-//! The wording of why lines count nothing.
+//! The messages that tell why a source, a rule set or a line has given no events.
 
 use crate::rules::bits::bits;
 use crate::rules::unread::{Cause, Miss, Unread};

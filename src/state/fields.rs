@@ -1,9 +1,10 @@
-//! Reads the fields of one line of the state file, or of a message between filters.
+//! Reads the fields of one line of the state file, or of a message between the owner and a peer.
 
 use crate::base::event::{is_valid_title, RuleName};
 use crate::base::sync::lock;
 use crate::base::time::Millis;
 use std::collections::BTreeSet;
+use std::ops::RangeInclusive;
 use std::str::FromStr;
 use std::sync::Mutex;
 
@@ -38,21 +39,31 @@ impl<'a> Fields<'a> {
         table.iter().find(|(known, _)| *known == word).map(|&(_, value)| value)
     }
 
+    pub fn within<T: FromStr + PartialOrd>(&mut self, range: RangeInclusive<T>) -> Option<T> {
+        self.value().filter(|value| range.contains(value))
+    }
+
     pub fn number(&mut self, limit: Millis) -> Option<Millis> {
-        self.value().filter(|number| (0..=limit).contains(number))
+        self.within(0..=limit)
+    }
+
+    /// Reads a length of time for which 0 stands for none.
+    pub fn optional_length(&mut self, limit: Millis) -> Option<Option<Millis>> {
+        self.number(limit).map(|length| (length > 0).then_some(length))
     }
 
     pub fn rest(&mut self) -> &'a str {
         std::mem::take(&mut self.rest)
     }
 
-    /// The rest of the line.
+    /// Reads a rule's name, which may hold spaces and so is the last field of its line.
     pub fn rule(&mut self) -> Option<RuleName> {
         rule_name(self.rest())
     }
 }
 
-/// Names are kept for the life of the program, each once.
+/// Checks a rule's name, and keeps one copy of it for the life of the program. Names beyond
+/// `NAME_LIMIT` become `unknown`, which bounds that memory.
 pub fn rule_name(name: &str) -> Option<RuleName> {
     static NAMES: Mutex<BTreeSet<RuleName>> = Mutex::new(BTreeSet::new());
     let mut names = lock(&NAMES);

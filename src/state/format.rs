@@ -20,7 +20,7 @@ use std::net::IpAddr;
 const TITLE: &str = "rlockout state ";
 const VERSION: u32 = 2;
 const LINE_LIMIT: u64 = 64 * FAILURE_LIMIT as u64;
-/// The year 33,000 or so: beyond any clock, and far from overflow.
+/// The latest time that is read: about the year 33,000, beyond any clock and far from overflow.
 const TIME_LIMIT: Millis = 1_000_000_000_000_000;
 pub const FILTER_LIMIT: usize = 256;
 const NAME_LIMIT: usize = 4096;
@@ -51,9 +51,9 @@ pub struct Counted {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Summary {
     pub totals: Tally,
-    /// The boot in which the firewall's table was last seen, and what tells it from a new one.
+    /// The id of the boot in which the firewall's table was last seen, and the table's own id.
     pub table: Option<(String, String)>,
-    /// By the random number that each running filter goes by.
+    /// What has been counted for each of the other filters, by the random number that it goes by.
     pub filters: BTreeMap<u64, Counted>,
     /// The last addresses of the names under `IGNORE`.
     pub names: BTreeMap<String, Vec<IpAddr>>,
@@ -79,7 +79,7 @@ pub struct State {
     pub saved: Option<Moment>,
     /// How many lines the file has, if more can be appended to it.
     pub lines: Option<usize>,
-    /// The first line that was passed over, unless that was a torn last one.
+    /// The first line that could not be read. A last line that a crash cut short is not damage.
     pub damaged_line: Option<usize>,
 }
 
@@ -111,23 +111,21 @@ pub fn append(
 ) -> io::Result<usize> {
     let Moment { now, wall, uptime, boot } = moment;
     let mut lines = vec![format!("clock {now} {wall} {uptime} {}", boot.as_deref().unwrap_or("-"))];
-    // First, so that a torn write can lose another filter's events but never count them twice.
-    for (id, counted) in new.filters.iter().filter(|&(id, it)| old.filters.get(id) != Some(it)) {
-        lines.push(format!("filter {id} {} {}", counted.events, counted.lines));
+    // These come first, so that a write which is cut short can lose another filter's events, but
+    // never has them counted twice.
+    for (id, Counted { events, lines: count }) in changed(&old.filters, &new.filters) {
+        lines.push(format!("filter {id} {events} {count}"));
     }
     let gone = old.filters.keys().filter(|id| !new.filters.contains_key(id));
     lines.extend(gone.map(|id| format!("filter {id} -")));
-    for (name, addresses) in new.names.iter().filter(|&(name, it)| old.names.get(name) != Some(it))
-    {
+    for (name, addresses) in changed(&old.names, &new.names) {
         let addresses: Vec<String> = addresses.iter().map(IpAddr::to_string).collect();
         lines.push(format!("name {name} {}", addresses.join(",")));
     }
-    let seen =
-        new.last_lines.iter().filter(|&(service, at)| old.last_lines.get(service) != Some(at));
+    let seen = changed(&old.last_lines, &new.last_lines);
     lines.extend(seen.map(|(service, at)| format!("seen {service} {at}")));
-    lines.extend(
-        new.last_leak.filter(|_| new.last_leak != old.last_leak).map(|at| format!("leak {at}")),
-    );
+    let leak = new.last_leak.filter(|_| new.last_leak != old.last_leak);
+    lines.extend(leak.map(|at| format!("leak {at}")));
     let counters =
         |totals: &Tally| totals.clone().counters().map(|count: &mut u64| count.to_string());
     if counters(&old.totals) != counters(&new.totals) {
@@ -135,8 +133,7 @@ pub fn append(
     }
     let rules = new.totals.by_rule.iter().filter(|it| !old.totals.by_rule.contains(it));
     lines.extend(rules.map(|(rule, failures)| format!("rule {failures} {rule}")));
-    let hours =
-        new.totals.by_hour.iter().filter(|&(at, it)| old.totals.by_hour.get(at) != Some(it));
+    let hours = changed(&old.totals.by_hour, &new.totals.by_hour);
     lines.extend(hours.map(|(hour, failures)| format!("hour {} {failures}", hour * HOUR)));
     lines.iter().try_for_each(|line| writeln!(out, "{line}"))?;
     let mut count = lines.len();
@@ -144,11 +141,20 @@ pub fn append(
         write_record(out, &record)?;
         count += 1;
     }
-    // Last, so that the blocks which a new table lacks are marked before it is taken for the old one.
+    // The table's id comes last. Once it is saved the table is no longer seen to be new, so the
+    // blocks that it lacks must be marked as missing by then.
     if let Some((boot, table)) = new.table.as_ref().filter(|_| new.table != old.table) {
         writeln!(out, "table {boot} {table}")?;
     }
     Ok(count)
+}
+
+/// The entries of `new` that `old` lacks, or has with another value.
+fn changed<'a, K: Ord, V: PartialEq>(
+    old: &'a BTreeMap<K, V>,
+    new: &'a BTreeMap<K, V>,
+) -> impl Iterator<Item = (&'a K, &'a V)> {
+    new.iter().filter(|&(key, value)| old.get(key) != Some(value))
 }
 
 fn write_record(out: &mut impl Write, record: &Record) -> io::Result<()> {
@@ -156,9 +162,9 @@ fn write_record(out: &mut impl Write, record: &Record) -> io::Result<()> {
         Record::Block(network, block) => {
             let Block { since, until, changed, sent, length, rung, forget, failures, rule, .. } =
                 block;
-            let (phase, delivery) =
+            let (state, delivery) =
                 (word_for(&BLOCK_STATES, block.state), word_for(&DELIVERIES, block.delivery));
-            return writeln!(out, "block {network} {phase} {since} {until} {changed} {sent} {length} {rung} {forget} {failures} {delivery} {rule}");
+            return writeln!(out, "block {network} {state} {since} {until} {changed} {sent} {length} {rung} {forget} {failures} {delivery} {rule}");
         }
         Record::Trusted(network, Trust { login, until }) => {
             return writeln!(out, "trusted {network} {login} {until}")
@@ -183,14 +189,11 @@ fn write_record(out: &mut impl Write, record: &Record) -> io::Result<()> {
     writeln!(out, " {rule}")
 }
 
-/// The ledger has room for as many counts as `policy` asks for, so the file's size does not set ours.
+/// Reads a whole state file. The ledger keeps no more counts than `policy` allows, so a large file
+/// cannot use more memory.
 pub fn read(mut input: impl BufRead, policy: &Policy) -> Result<State, Unreadable> {
-    let mut parser = Parser {
-        state: State::new(policy, Key(0, 0)),
-        version: 0,
-        is_overfull: false,
-        forget: policy.forget,
-    };
+    let state = State::new(policy, Key(0, 0));
+    let mut parser = Parser { state, version: 0, is_overfull: false, forget: policy.forget };
     let mut buffer = Vec::new();
     for line in 1.. {
         buffer.clear();
@@ -199,10 +202,8 @@ pub fn read(mut input: impl BufRead, policy: &Policy) -> Result<State, Unreadabl
         let whole = buffer.strip_suffix(b"\n");
         let text = whole.and_then(|text| std::str::from_utf8(text).ok()).unwrap_or_default();
         if line == 1 {
-            parser.version = match text
-                .strip_prefix(TITLE)
-                .and_then(|it| Fields::new(it, ' ').value())
-            {
+            let version = text.strip_prefix(TITLE).and_then(|it| Fields::new(it, ' ').value());
+            parser.version = match version {
                 Some(version @ 1..=VERSION) => version,
                 Some(version) if version > VERSION => return Err(Unreadable::Newer { version }),
                 _ => return Err(Unreadable::Damaged { line }),
@@ -231,8 +232,9 @@ pub fn read(mut input: impl BufRead, policy: &Policy) -> Result<State, Unreadabl
 struct Parser {
     state: State,
     version: u32,
+    /// Set once the file has held more live bans than the ledger can.
     is_overfull: bool,
-    /// For format 1, which did not save how long a ban's rung is remembered.
+    /// How long a ban's rung is remembered, which format 1 did not save.
     forget: Millis,
 }
 
@@ -254,9 +256,8 @@ impl Parser {
             }
             _ if line <= 3 => return None,
             (_, _, "totals") => {
-                for total in
-                    totals.counters().into_iter().take(if self.version == 1 { 6 } else { 7 })
-                {
+                let count = if self.version == 1 { 6 } else { 7 };
+                for total in totals.counters().into_iter().take(count) {
                     *total = fields.value()?;
                 }
             }
@@ -286,17 +287,15 @@ impl Parser {
             (2, _, "filter") => match (fields.value()?, fields.word()?) {
                 (id, "-") => drop(filters.remove(&id)),
                 (id, events) if filters.len() < FILTER_LIMIT || filters.contains_key(&id) => {
-                    filters.insert(
-                        id,
-                        Counted { events: events.parse().ok()?, lines: fields.value()? },
-                    );
+                    let (events, lines) = (events.parse().ok()?, fields.value()?);
+                    filters.insert(id, Counted { events, lines });
                 }
                 _ => return None,
             },
             (_, _, keyword) => {
                 let record = self.record(keyword, fields).filter(|_| fields.is_empty())?;
                 self.is_overfull = !self.state.ledger.load(record);
-                return Some(()).filter(|()| !self.is_overfull);
+                return (!self.is_overfull).then_some(());
             }
         }
         fields.is_empty().then_some(())
@@ -327,7 +326,8 @@ impl Parser {
         })
     }
 
-    /// Brought within `ahead` of the clock, whatever the file says, so that sums and timers stay sane.
+    /// Reads a time, and limits it to `ahead` of the file's clock, so that no sum can overflow and
+    /// no timer waits for ever.
     fn time(&self, fields: &mut Fields<'_>, ahead: Millis) -> Option<Millis> {
         let now = self.state.saved.as_ref()?.now;
         Some(fields.value::<Millis>()?.clamp(now - 2 * LONGEST, now + ahead))

@@ -1,4 +1,4 @@
-//! The state file on disk: changes are appended, it is rewritten rarely, and never trusted blindly.
+//! Reads and writes the state file on disk. Changes are appended, and the file is rewritten rarely.
 
 use super::format::{self, State, Summary, Unreadable};
 use super::lock::Lock;
@@ -13,7 +13,7 @@ use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixListener;
 use std::path::{Path, PathBuf};
 
-/// None if there is no file.
+/// Reads the state file, unless another user could have written it. None if there is no file.
 pub fn read(path: &Path, policy: &Policy) -> Result<Option<State>, Unreadable> {
     let file = match private_file().read(true).open(path) {
         Err(cause) if matches!(cause.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => {
@@ -21,11 +21,11 @@ pub fn read(path: &Path, policy: &Policy) -> Result<Option<State>, Unreadable> {
         }
         opened => opened.map_err(Unreadable::Io)?,
     };
-    let facts = file.metadata().map_err(Unreadable::Io)?;
-    if !facts.is_file() {
+    let metadata = file.metadata().map_err(Unreadable::Io)?;
+    if !metadata.is_file() {
         return Err(Unreadable::Io(io::Error::other("it is not a regular file")));
     }
-    if facts.mode() & 0o002 != 0 || !trusts(path, facts.uid()) {
+    if metadata.mode() & 0o002 != 0 || !trusts(path, metadata.uid()) {
         return Err(Unreadable::Io(io::Error::other("another user can write it")));
     }
     format::read(BufReader::new(file), policy).map(Some)
@@ -40,7 +40,8 @@ pub fn explain(path: &Path, fault: &Unreadable) -> String {
     }
 }
 
-/// Gives a damaged file a second name, which outlasts the next rewrite. It replaces any earlier one.
+/// Keeps a damaged file as `STATE.damaged`, in place of any earlier one, so that it outlasts the
+/// next rewrite.
 pub fn keep_damaged(path: &Path) -> io::Result<PathBuf> {
     let aside = beside(path, ".damaged");
     let _ = fs::remove_file(&aside);
@@ -52,7 +53,7 @@ pub struct Batch {
     pub moment: Moment,
     pub summary: Summary,
     pub records: Vec<Record>,
-    /// Set if the records are the whole ledger.
+    /// The ledger's key, if the records are the whole ledger and the file is to be rewritten.
     pub key: Option<Key>,
 }
 
@@ -60,17 +61,17 @@ pub struct Journal {
     path: PathBuf,
     lock: Option<Lock>,
     file: Option<File>,
-    /// Inode and length of the file as we read or left it, or None if there was none.
+    /// The file's inode and length as we read or left it, which show a change by someone else.
     known: Option<(u64, u64)>,
     written: Summary,
     /// How many lines the file has. None if it must be rewritten before anything is appended.
     pub lines: Option<usize>,
-    /// The outcome of listening, each time that the lock is taken anew.
+    /// The socket for the owner to listen on, after the lock had to be taken anew.
     pub listener: Option<io::Result<UnixListener>>,
 }
 
-fn identity(facts: io::Result<Metadata>) -> Option<(u64, u64)> {
-    facts.ok().map(|facts| (facts.ino(), facts.len()))
+fn identity(metadata: io::Result<Metadata>) -> Option<(u64, u64)> {
+    metadata.ok().map(|metadata| (metadata.ino(), metadata.len()))
 }
 
 impl Journal {
@@ -82,7 +83,7 @@ impl Journal {
 
     pub fn save(&mut self, batch: Batch) -> io::Result<()> {
         let lines = self.lines.take();
-        self.check_ownership()?;
+        self.ensure_lock()?;
         let (summary, records) = (batch.summary, batch.records.into_iter());
         match (batch.key, lines) {
             (Some(key), _) => self.rewrite(|out| {
@@ -103,7 +104,7 @@ impl Journal {
         Ok(())
     }
 
-    /// Appended records outlive the process at once, and a power cut only after this.
+    /// Makes the appended records survive a power cut. They survive a crash without this.
     pub fn sync(&self) -> io::Result<()> {
         self.file.as_ref().map_or(Ok(()), File::sync_data)
     }
@@ -112,8 +113,8 @@ impl Journal {
         identity(self.path.symlink_metadata()) == self.known
     }
 
-    /// The lock may have been out of reach at start, or its directory may have been removed since.
-    fn check_ownership(&mut self) -> io::Result<()> {
+    /// Takes the lock if we lack it: that may have failed at start, or its file may have been removed.
+    fn ensure_lock(&mut self) -> io::Result<()> {
         if self.lock.as_ref().is_some_and(Lock::is_valid) {
             return Ok(());
         }

@@ -1,6 +1,6 @@
 //! Whoever holds `STATE.lock` owns the state file, and is reached through `STATE.sock`.
 
-use super::{beside, create, directory_owner, private_file, successor, trusts};
+use super::{beside, create, directory_owner, private_file, trusts, user_for_new_files};
 use crate::base::paths::make_directory_for;
 use crate::sys;
 use std::fs::{self, File, Permissions};
@@ -10,7 +10,7 @@ use std::os::unix::fs::{lchown, MetadataExt, PermissionsExt};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 
-/// The kernel releases it when the process ends, however that comes.
+/// The kernel releases this lock when the process ends, even if it is killed.
 pub struct Lock {
     file: File,
     state: PathBuf,
@@ -35,17 +35,17 @@ impl Lock {
 
     /// False once someone has removed its file, so that another process can make and take a new one.
     pub fn is_valid(&self) -> bool {
-        self.file.metadata().is_ok_and(|facts| facts.nlink() > 0)
+        self.file.metadata().is_ok_and(|metadata| metadata.nlink() > 0)
     }
 
-    /// Replaces the socket that a killed owner may have left.
+    /// Makes the socket, in place of any that a killed owner has left.
     pub fn listen(&self) -> io::Result<UnixListener> {
         let path = beside(&self.state, ".sock");
         let _ = fs::remove_file(&path);
         let listener = sys::with_short_path(&path, |short| UnixListener::bind(short))?;
         // In another user's directory the name could be a link by now, which chmod would follow.
-        match successor(&path) {
-            Some(successor) => lchown(&path, Some(successor), None)?,
+        match user_for_new_files(&path) {
+            Some(user) => lchown(&path, Some(user), None)?,
             None => fs::set_permissions(&path, Permissions::from_mode(0o600))?,
         }
         listener.set_nonblocking(true).map(|()| listener)
@@ -64,24 +64,24 @@ pub fn is_trusted_peer(state: &Path, stream: &UnixStream) -> bool {
     sys::peer_user_id(stream).is_ok_and(|user| trusts(state, user))
 }
 
-/// None if nobody listens who can be believed.
+/// Connects to the owner. None if nobody listens, or only a user who is not trusted.
 pub fn connect(state: &Path) -> io::Result<Option<UnixStream>> {
     let path = beside(state, ".sock");
     // Connecting to a stranger who never accepts could wait for ever.
-    if !fs::symlink_metadata(&path).is_ok_and(|facts| trusts(state, facts.uid())) {
+    if !fs::symlink_metadata(&path).is_ok_and(|metadata| trusts(state, metadata.uid())) {
         return Ok(None);
     }
     let stream = match sys::with_short_path(&path, |short| UnixStream::connect(short)) {
         Err(cause) if cause.kind() == ErrorKind::PermissionDenied => return Err(cause),
         connected => connected.ok().filter(|stream| is_trusted_peer(state, stream)),
     };
-    // The owner would hang up, which looks as if it had ended.
-    let is_welcome = |stream: &UnixStream| {
+    // An owner hangs up on a user that it does not trust, which would look as if it had ended.
+    let trusts_us = |stream: &UnixStream| {
         [Some(0), sys::peer_user_id(stream).ok(), Some(directory_owner(state))]
             .contains(&Some(sys::user_id()))
     };
     match stream {
-        Some(stream) if !is_welcome(&stream) => Err(ErrorKind::PermissionDenied.into()),
+        Some(stream) if !trusts_us(&stream) => Err(ErrorKind::PermissionDenied.into()),
         stream => Ok(stream),
     }
 }

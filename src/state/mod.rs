@@ -1,5 +1,4 @@
-//! Memory across restarts: the state file, and the lock and the socket beside it that belong to
-//! its owner.
+//! The state file, which keeps the ledger across restarts, and its owner's lock and socket.
 
 pub mod fields;
 pub mod format;
@@ -10,7 +9,7 @@ use crate::base::paths::directory_of;
 use crate::sys;
 use std::fs::{self, File, OpenOptions};
 use std::io;
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{fchown, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 /// The state file's path with something added to its name.
@@ -21,17 +20,17 @@ fn beside(state: &Path, suffix: &str) -> PathBuf {
 }
 
 fn directory_owner(state: &Path) -> u32 {
-    fs::metadata(directory_of(state)).map_or(0, |facts| facts.uid())
+    fs::metadata(directory_of(state)).map_or(0, |metadata| metadata.uid())
 }
 
-/// Whether files and processes of this user are believed. On OpenBSD the directory belongs to
+/// Whether files and processes of this user are trusted. On OpenBSD the directory belongs to
 /// syslogd's user, who runs the filter, and root only runs commands.
-pub fn trusts(state: &Path, user: u32) -> bool {
+fn trusts(state: &Path, user: u32) -> bool {
     user == 0 || user == sys::user_id() || user == directory_owner(state)
 }
 
 /// The user to whom root must give what it creates beside the state file, if that is not root.
-fn successor(state: &Path) -> Option<u32> {
+fn user_for_new_files(state: &Path) -> Option<u32> {
     Some(directory_owner(state)).filter(|&owner| owner != 0 && sys::user_id() == 0)
 }
 
@@ -43,7 +42,8 @@ fn private_file() -> OpenOptions {
 
 fn create(path: &Path) -> io::Result<File> {
     let file = private_file().append(true).create_new(true).open(path)?;
-    successor(path)
-        .map_or(Ok(()), |successor| std::os::unix::fs::fchown(&file, Some(successor), None))?;
+    if let Some(user) = user_for_new_files(path) {
+        fchown(&file, Some(user), None)?;
+    }
     Ok(file)
 }
