@@ -2,6 +2,7 @@
 //! or put off, or a lost table is filled again.
 
 use super::{batch_kind, Batch, Dispatcher, Running, REFUSAL_LIMIT};
+use crate::base::hash::Key;
 use crate::base::network::Network;
 use crate::base::text::counted;
 use crate::base::time::{Millis, SECOND};
@@ -12,6 +13,7 @@ use crate::ledger::blocks::{Block, BlockState, Delivery};
 use crate::owner::shared::Shared;
 use crate::report::tally::increase;
 use crate::sys;
+use std::collections::HashSet;
 use std::mem::replace;
 
 /// A call that runs out of time counts as so many refusals.
@@ -28,7 +30,13 @@ impl Dispatcher {
         let Some(Done { table, failure }) = self.worker.take_result() else { return Vec::new() };
         let Some(running) = self.running.take() else { return Vec::new() };
         if let Some(table) = table {
-            self.note_table(table, shared);
+            // The worker repeats a refused batch after it has made the table again.
+            let sent = match (&running, &failure) {
+                (Running::Change { batch, .. }, None) => &batch[..],
+                _ => &[],
+            };
+            let added = sent.iter().filter(|(_, block)| block.state != BlockState::Over);
+            self.note_table(table, &added.map(|&(network, _)| network).collect(), shared);
         }
         match (running, failure) {
             (Running::Change { lane, batch, started }, None) => {
@@ -67,8 +75,13 @@ impl Dispatcher {
     }
 
     /// A lost table gets every ban back. A table with an id, which tells a lost table from one that
-    /// cron has emptied, gets the blocks without a ban time too.
-    fn note_table(&mut self, table: Table, shared: &mut Shared) {
+    /// cron has emptied, gets the blocks without a ban time too. It holds `just_added` already.
+    fn note_table(
+        &mut self,
+        table: Table,
+        just_added: &HashSet<Network, Key>,
+        shared: &mut Shared,
+    ) {
         let Shared { ledger, summary, log, now, .. } = shared;
         let seen = table.id.map(|id| (sys::boot_id().unwrap_or_else(|| "-".to_owned()), id));
         let is_another = match (&summary.table, &seen) {
@@ -82,7 +95,8 @@ impl Dispatcher {
             let comes_back = |&(_, state): &(Network, BlockState)| {
                 state == BlockState::Banned || (state == BlockState::Untimed && seen.is_some())
             };
-            let blocks = ledger.blocks().map(|(network, block)| (network, block.state));
+            let missing = ledger.blocks().filter(|(network, _)| !just_added.contains(network));
+            let blocks = missing.map(|(network, block)| (network, block.state));
             for (network, state) in blocks.filter(comes_back).collect::<Vec<_>>() {
                 // This mark is saved. Without it the next owner would put back a missing ban, but
                 // would take any other missing block to have been removed on purpose.
