@@ -124,10 +124,10 @@ impl Status {
         match block.state {
             BlockState::Untimed => match self.timeout_of(network) {
                 Some(end) => self.until(end),
-                None if is_in_firewall => {
-                    format!("{} ({} old)", self.no_end(), brief((self.now - block.since).max(0)))
+                None => {
+                    let end = if is_in_firewall { self.no_end() } else { "no ban time" };
+                    format!("{end} ({} old)", brief((self.now - block.since).max(0)))
                 }
-                None => format!("no ban time; since {}", minute(block.since)),
             },
             BlockState::Banned if block.is_for_ever() => "never".to_owned(),
             BlockState::Banned if block.until > self.now => self.until(block.until),
@@ -214,6 +214,7 @@ mod tests {
         status.firewall = Ok(Contents { entries: [other].into(), ..Contents::default() });
         let text = unasked + &status.text(20);
         assert!(text.lines().all(|line| line.len() <= columns::WIDTH), "{text}");
+        assert!(text.contains("  no ban time (0s old)\n"), "{text}");
         assert_eq!((text.matches(rule).count(), text.matches(":ffff").count()), (8, 1), "{text}");
     }
 }
