@@ -170,9 +170,12 @@ impl Audit {
     }
 
     /// Notes that the firewall has taken a change.
-    pub fn note_confirmed(&mut self, block: &Block, shared: &Shared) {
+    pub fn note_confirmed(&mut self, block: &Block, is_news: bool, shared: &Shared) {
         self.schedule_for(block, shared, shared.now);
-        self.changes = self.changes.map(|changes| changes.saturating_add(1));
+        // Bans that are put back do not count, or a table that keeps none would be audited and
+        // refilled without end. While there are bans, periodic audits check its size anyway.
+        let counts = is_news || block.state != BlockState::Banned;
+        self.changes = self.changes.map(|changes| changes.saturating_add(counts.into()));
         if self.changes >= Some(CHANGES_BETWEEN_LISTINGS) {
             self.want(shared.now);
         }

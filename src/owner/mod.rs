@@ -359,7 +359,7 @@ impl Owner {
     fn collect_firewall_result(&mut self) {
         let Self { shared, peers, dispatcher, audit, .. } = self;
         for (network, block, is_news) in dispatcher.collect(shared) {
-            audit.note_confirmed(&block, shared);
+            audit.note_confirmed(&block, is_news, shared);
             if is_news {
                 reporting::decision(network, &block, peers, shared);
             } else if peers.has_collector() {
