@@ -16,7 +16,7 @@
 //! | `state` | the state file |
 //! | `report` | all that is logged or printed |
 //! | `host` | this host's addresses and gateways, and name lookups |
-//! | `firewall` | one file for each back end, and the worker that drives it |
+//! | `firewall` | the back ends, and the worker that drives one |
 //! | `ledger` | events into wanted blocks |
 //! | `rules` | a line into an event |
 //! | `input` | bytes into lines, without their wrappers and headers |
@@ -39,15 +39,18 @@
 //! - **ban**: a block with an end that rlockout keeps. Its **rung** is its place in the **ladder** of
 //!   ban times.
 //! - **table**: the firewall's list, or set, of those who are kept out. It holds **entries**.
+//! - **back end**: the code for one firewall.
+//! - **leak**: a blocked address that still opens connections.
 //! - **cut**: to end a connection on which a login has failed.
 //! - **ignored**: never blocked, by the administrator's choice. **exempt** adds this host's own
 //!   addresses and its gateways.
 //! - **trusted**: has logged in lately, and gets higher limits.
 //! - **filter**: a running rlockout that has sources.
+//! - **invocation**: a command line, in the host's own files, that starts a filter.
 //! - **reader**: a filter's child process, which has no privileges and alone sees log text.
 //! - **ledger**: every failure and block that is remembered.
-//! - **owner**: the one process that has a state file's ledger. Its **peers** are the other filters,
-//!   and the commands, that talk to it.
+//! - **owner**: the one process that has a state file's ledger. Its **peers** are the commands that
+//!   talk to it, and its **followers**: the other filters, which send it their events.
 //! - **audit**: the owner's comparison of the table with the ledger, after which it repairs the table.
 //! - **collector**: a filter that decides for other hosts. To them its block is a **remote decision**.
 
@@ -98,9 +101,9 @@ fn dispatch(arguments: &[OsString]) -> Result<(), Error> {
         Command::DryRun(mode) => commands::dry_run::run(mode, settings),
         Command::Check => commands::check::run(settings),
         Command::Status(form) => commands::status::run(form, settings),
-        Command::Block(network, length) => commands::by_hand::block(network, length, settings),
-        Command::Unblock(network) => commands::by_hand::unblock(network, &settings),
-        Command::Expire => commands::by_hand::expire(&settings),
+        Command::Block(network, length) => commands::block::block(network, length, settings),
+        Command::Unblock(network) => commands::block::unblock(network, &settings),
+        Command::Expire => commands::block::expire(&settings),
         Command::ListServices => commands::services::run(),
         Command::Help => commands::print(settings::USAGE),
         Command::Version => commands::print(concat!("rlockout ", env!("CARGO_PKG_VERSION"), "\n")),

@@ -1,9 +1,9 @@
 //! The filter itself: starts the readers, and takes their events to the ledger until the log ends.
 
 use crate::base::error::Error;
-use crate::owner::core::Setup;
 use crate::owner::protocol::Request;
 use crate::owner::role::Role;
+use crate::owner::setup::Setup;
 use crate::reader::Sources;
 use crate::settings;
 use crate::settings::values::Settings;
@@ -51,8 +51,8 @@ impl Filter<'_> {
             role.begin_turn();
             self.sources.receive(&poll, |source, input| role.take(source, input));
             if std::mem::take(&mut self.sources.have_changed) && !self.sources.is_stopping {
-                self.setup.profile.sources = self.sources.statuses();
-                role.request(Request::Profile(Box::new(self.setup.profile.clone())));
+                self.setup.info.sources = self.sources.statuses();
+                role.request(Request::FilterInfo(Box::new(self.setup.info.clone())));
             }
             role = role.end_turn(&poll, &self.setup)?;
             if role.is_ready() && !std::mem::replace(&mut has_said_ready, true) {

@@ -1,6 +1,6 @@
 //! One file for each thing that the program can be asked to do.
 
-pub mod by_hand;
+pub mod block;
 pub mod check;
 pub mod dry_run;
 pub mod filter;
@@ -9,8 +9,8 @@ pub mod status;
 
 use crate::base::error::{Error, Status};
 use crate::base::hash::Key;
-use crate::owner::core::Setup;
-use crate::owner::profile::Profile;
+use crate::owner::filter_info::FilterInfo;
+use crate::owner::setup::Setup;
 use crate::report::log::Log;
 use crate::settings::values::Settings;
 use std::io::{self, ErrorKind, Write};
@@ -38,6 +38,6 @@ fn start_log(settings: &Settings) -> Result<Log, Error> {
 /// Gathers what a command needs in order to become the owner.
 fn setup(settings: &Settings, log: Log) -> Result<Setup, Error> {
     let firewall = settings.firewall()?.clone();
-    let profile = Profile::new(settings, &firewall);
-    Ok(Setup { state: settings.state.clone(), profile, firewall, key: Key::random(), log })
+    let info = FilterInfo::new(settings, &firewall);
+    Ok(Setup { state: settings.state.clone(), info, firewall, key: Key::random(), log })
 }

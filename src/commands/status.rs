@@ -7,11 +7,11 @@ use crate::base::network::Network;
 use crate::base::time::Clock;
 use crate::firewall::target::Target;
 use crate::firewall::{self, Contents};
-use crate::ledger::blocks::BlockState;
+use crate::ledger::block::BlockState;
 use crate::ledger::exempt::Exempt;
 use crate::ledger::policy::Policy;
 use crate::owner::client;
-use crate::owner::profile::Profile;
+use crate::owner::filter_info::FilterInfo;
 use crate::report::export;
 use crate::report::status::Status;
 use crate::settings::command::Form;
@@ -84,10 +84,10 @@ fn ask_the_ledger(settings: &Settings) -> Result<Status, Error> {
 
 /// Makes one policy that keeps every failure that any filter may count, and ignores whom any
 /// ignores.
-fn joint_policy(filters: &[Profile]) -> Option<Policy> {
+fn joint_policy(filters: &[FilterInfo]) -> Option<Policy> {
     let (first, others) = filters.split_first()?;
     let mut joint = first.policy.clone();
-    for Profile { policy, .. } in others {
+    for FilterInfo { policy, .. } in others {
         joint.pending_max = Some(joint.idle_limit().max(policy.idle_limit()));
         for (group, limits) in &policy.limits {
             match joint.limits.iter_mut().find(|(known, _)| known == group) {

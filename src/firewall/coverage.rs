@@ -30,7 +30,7 @@ impl Match {
 
 /// A connection that a block must keep out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Probe {
+pub struct NewConnection {
     /// None for a service whose port is not known: a rule for any port will do.
     pub port: Option<u16>,
     pub is_ipv6: bool,
@@ -39,7 +39,7 @@ pub struct Probe {
 /// How many jumps from chain to chain are followed.
 pub const JUMP_LIMIT: u8 = 8;
 
-impl Probe {
+impl NewConnection {
     pub fn family(self) -> &'static str {
         if self.is_ipv6 {
             "IPv6"
@@ -146,10 +146,10 @@ pub fn skip(words: &mut &[&str]) -> Match {
 
 /// For port 22 and port 2222 over IPv4, and then port 22 over IPv6: `Y`, `N` or `U` for each.
 #[cfg(test)]
-pub fn answers(covers: impl Fn(Probe) -> Match) -> String {
+pub fn answers(covers: impl Fn(NewConnection) -> Match) -> String {
     [(22, false), (2222, false), (22, true)]
         .map(|(port, is_ipv6)| {
-            format!("{:?}", covers(Probe { port: Some(port), is_ipv6 })).remove(0)
+            format!("{:?}", covers(NewConnection { port: Some(port), is_ipv6 })).remove(0)
         })
         .iter()
         .collect()

@@ -1,6 +1,6 @@
 //! The findings of a read-only inspection of the firewall, for `-check` and the audit.
 
-use super::coverage::{Match, Probe};
+use super::coverage::{Match, NewConnection};
 use super::tool::Tool;
 use std::net::IpAddr;
 
@@ -71,7 +71,7 @@ pub struct Inspection {
     /// The tool has answered, so this user may drive the firewall.
     pub has_privilege: bool,
     /// The connections that the rules must cover.
-    pub(super) probes: Vec<Probe>,
+    pub(super) connections: Vec<NewConnection>,
 }
 
 impl Inspection {
@@ -93,26 +93,27 @@ impl Inspection {
         self.add(Finding::ok(format!("{} runs, with enough privilege", tool.program.display())));
     }
 
-    /// Adds findings on which probes the rules cover. `covers` gives None for a probe whose fault
+    /// Adds findings on which connections the rules cover. `covers` gives None for a connection whose fault
     /// has been reported already.
     pub fn coverage(
         &mut self,
-        covers: &dyn Fn(Probe) -> Option<Match>,
-        fix: &dyn Fn(Probe) -> String,
+        covers: &dyn Fn(NewConnection) -> Option<Match>,
+        fix: &dyn Fn(NewConnection) -> String,
     ) {
         let mut covered = Vec::new();
-        for &probe in &self.probes {
-            let what = format!("{}{}", probe.family(), probe.port_after(" to sshd's port "));
-            let (grade, fault) = match covers(probe) {
+        for &connection in &self.connections {
+            let what =
+                format!("{}{}", connection.family(), connection.port_after(" to sshd's port "));
+            let (grade, fault) = match covers(connection) {
                 None => continue,
                 Some(Match::Yes) => {
                     covered.push(what);
                     continue;
                 }
                 Some(Match::Unknown) => (Grade::Warning, "cannot tell whether a rule covers"),
-                Some(Match::No) => (grade_of_gap(probe.is_ipv6), "no rule covers"),
+                Some(Match::No) => (grade_of_gap(connection.is_ipv6), "no rule covers"),
             };
-            self.findings.push(Finding::new(grade, format!("{fault} {what}; {}", fix(probe))));
+            self.findings.push(Finding::new(grade, format!("{fault} {what}; {}", fix(connection))));
         }
         if !covered.is_empty() {
             self.add(Finding::ok(format!("rules cover {}", covered.join(", "))));

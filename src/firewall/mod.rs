@@ -5,14 +5,13 @@
 
 mod absent;
 mod backends;
-mod bsd;
+pub mod bsd;
 mod connections;
 pub mod coverage;
 pub mod helpers;
 pub mod inspection;
-mod iptables;
-mod nft;
-pub mod queue;
+pub mod iptables;
+pub mod nft;
 pub mod refusal;
 pub mod target;
 pub mod tool;
@@ -21,7 +20,7 @@ pub mod worker;
 use crate::base::hash::Key;
 use crate::base::network::{Connection, Network};
 use crate::base::time::Millis;
-use coverage::Probe;
+use coverage::NewConnection;
 use inspection::{Finding, Inspection};
 use refusal::{optional, Outcome, Refusal};
 use std::collections::{BTreeSet, HashMap};
@@ -178,12 +177,12 @@ pub trait Backend: Send {
 impl Inspection {
     /// Inspects the table and its rules, but not which ports they cover.
     pub fn of(backend: &dyn Backend) -> Self {
-        Self::with_probes(backend, Vec::new())
+        Self::with_connections(backend, Vec::new())
     }
 
     /// The inspection stops at the first question that the tool refuses to answer.
-    pub fn with_probes(backend: &dyn Backend, probes: Vec<Probe>) -> Self {
-        let mut inspection = Self { probes, ..Self::default() };
+    pub fn with_connections(backend: &dyn Backend, connections: Vec<NewConnection>) -> Self {
+        let mut inspection = Self { connections, ..Self::default() };
         if let Err(refusal) = backend.inspect(&mut inspection) {
             let cause = explain(backend, &refusal, RUN_BY_HAND);
             inspection.add(Finding::failure(format!("cannot ask the firewall: {cause}")));

@@ -13,7 +13,7 @@ pub enum Job {
     Cut(Vec<Cut>),
 }
 
-pub struct Failure {
+pub struct JobError {
     pub refusal: Refusal,
     /// The refusal's words and the likely fix.
     pub explanation: String,
@@ -23,7 +23,7 @@ pub struct Failure {
 pub struct Done {
     /// This is set if the job, or its repair, called `Backend::prepare`.
     pub table: Option<Table>,
-    pub failure: Option<Failure>,
+    pub failure: Option<JobError>,
 }
 
 fn run(backend: &mut dyn Backend, job: &Job) -> Outcome<Option<Table>> {
@@ -51,7 +51,7 @@ pub fn work(backend: &mut dyn Backend, job: &Job, may_repair: bool) -> Done {
         Err(refusal) => {
             let explanation = explain(backend, &refusal, "run the same command line with -check");
             let takes_only_hosts = backend.takes_only_hosts(&refusal);
-            Done { table, failure: Some(Failure { refusal, explanation, takes_only_hosts }) }
+            Done { table, failure: Some(JobError { refusal, explanation, takes_only_hosts }) }
         }
     }
 }

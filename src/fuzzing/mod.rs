@@ -1,7 +1,10 @@
 //! What the fuzzers in `tests/fuzz` run: each parser on arbitrary bytes, with what must then hold.
 
+mod firewalls;
+mod messages;
 #[cfg(test)]
 pub mod properties;
+mod wrappers;
 
 use crate::base::calendar;
 use crate::base::hash::Key;
@@ -11,13 +14,17 @@ use crate::input::timeline::Timeline;
 use crate::input::{header, json, stamp};
 use crate::ledger::policy::Policy;
 use crate::ledger::Ledger;
-use crate::report::tally::Tally;
+use crate::report::totals::Totals;
 use crate::rules::builtin::SETS;
 use crate::rules::scanner::{Scanner, Selection};
 use crate::rules::set::RuleSet;
 use crate::settings;
 use crate::state::format::{self, State, Summary};
 use std::sync::LazyLock;
+
+pub use firewalls::firewalls;
+pub use messages::messages;
+pub use wrappers::wrappers;
 
 const NOW: Millis = 20_000 * DAY;
 
@@ -35,7 +42,7 @@ pub(crate) fn moment() -> Moment {
     Moment { now: NOW, wall: NOW, uptime: HOUR, boot: None }
 }
 
-pub(crate) fn state_text(ledger: &Ledger, totals: &Tally) -> String {
+pub(crate) fn state_text(ledger: &Ledger, totals: &Totals) -> String {
     let (mut text, summary) =
         (Vec::new(), Summary { totals: totals.clone(), ..Summary::default() });
     format::begin(&mut text, ledger.key())
@@ -57,7 +64,7 @@ fn replay(scanner: &mut Scanner, policy: Policy, mut log: &[u8]) {
             let effect = ledger.record(found.event, &policy, now);
             assert!(
                 effect.address.is_some() || effect.failures == 0,
-                "a charge with no one to bear it"
+                "a failure without an address"
             );
         });
     }

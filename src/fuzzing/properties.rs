@@ -6,39 +6,39 @@ use crate::base::hash::Key;
 use crate::base::time::{Millis, SECOND};
 use crate::fuzzing;
 use crate::input::lines::Lines;
-use crate::ledger::blocks::{BlockState, Delivery};
+use crate::ledger::block::{BlockState, Delivery};
 use crate::ledger::change::Change;
 use crate::ledger::policy::{Limit, Policy};
 use crate::ledger::Ledger;
-use crate::report::tally::Tally;
+use crate::report::totals::Totals;
 use crate::rules::builtin;
 use crate::rules::scanner::{Scanner, Selection};
 use crate::rules::set::RuleSet;
 use crate::state::format::{self, Summary};
-use dice::Dice;
+use random::Random;
 use std::collections::HashMap;
 use std::io::Read;
 use std::net::IpAddr;
 
-#[path = "../../tests/common/dice.rs"]
-pub mod dice;
+#[path = "../../tests/common/random.rs"]
+pub mod random;
 
 const CLIENTS: [&str; 4] = ["203.0.113.1", "203.0.113.2", "2001:db8:1::1", "2001:db8:2::1"];
 
-fn random_event(dice: &mut Dice) -> Event {
-    let meaning = if dice.below(6) == 0 { Meaning::Login } else { Meaning::Failure };
-    let event = Event::bare(Kind::new("test.rule", meaning), dice.pick(&CLIENTS).parse().ok());
+fn random_event(random: &mut Random) -> Event {
+    let meaning = if random.below(6) == 0 { Meaning::Login } else { Meaning::Failure };
+    let event = Event::bare(Kind::new("test.rule", meaning), random.pick(&CLIENTS).parse().ok());
     Event {
-        account: Some(dice.below(3) as u64),
-        copies: 1 + u32::from(dice.below(8) == 0) * 2,
+        account: Some(random.below(3) as u64),
+        copies: 1 + u32::from(random.below(8) == 0) * 2,
         ..event
     }
 }
 
-fn random_policy(dice: &mut Dice) -> Policy {
+fn random_policy(random: &mut Random) -> Policy {
     let limit = |_| Limit {
-        count: 1 + dice.below(9) as u8,
-        window: (1 + dice.below(90) as Millis) * SECOND,
+        count: 1 + random.below(9) as u8,
+        window: (1 + random.below(90) as Millis) * SECOND,
         ban: None,
     };
     Policy {
@@ -82,14 +82,14 @@ impl NaiveClient {
 fn the_ledger_agrees_with_a_naive_model() {
     let mut bans = 0;
     for seed in 0..300 {
-        let dice = &mut Dice::new(seed);
-        let policy = random_policy(dice);
-        let mut ledger = Ledger::for_dry_run(&policy, Key(dice.roll(), dice.roll()));
+        let random = &mut Random::new(seed);
+        let policy = random_policy(random);
+        let mut ledger = Ledger::for_dry_run(&policy, Key(random.next_u64(), random.next_u64()));
         let mut model: HashMap<Option<IpAddr>, NaiveClient> = HashMap::new();
         let mut now = moment().now;
         for step in 0..300 {
-            now += dice.below(8) as Millis * 500;
-            let event = random_event(dice);
+            now += random.below(8) as Millis * 500;
+            let event = random_event(random);
             ledger.advance(now);
             ledger.record(&event, &policy, now);
             let decided = ledger.take_changes().into_iter().find_map(|change| match change {
@@ -126,18 +126,18 @@ fn a_snapshot_and_a_journal_each_give_back_the_ledger() {
         )
     };
     for seed in 0..100 {
-        let dice = &mut Dice::new(seed);
-        let mut policy = Policy { pending_max: Some(1000 * SECOND), ..random_policy(dice) };
-        policy.ladder.truncate(dice.below(3));
+        let random = &mut Random::new(seed);
+        let mut policy = Policy { pending_max: Some(1000 * SECOND), ..random_policy(random) };
+        policy.ladder.truncate(random.below(3));
         let (mut ledger, mut totals) =
-            (Ledger::new(&policy, Key(dice.roll(), dice.roll())), Tally::default());
+            (Ledger::new(&policy, Key(random.next_u64(), random.next_u64())), Totals::default());
         let (mut journal, mut written) =
             (state_text(&ledger, &totals).into_bytes(), Summary::default());
-        for ago in (0..dice.below(60) as Millis).rev() {
-            let (event, now) = (random_event(dice), moment().now - ago * SECOND);
+        for ago in (0..random.below(60) as Millis).rev() {
+            let (event, now) = (random_event(random), moment().now - ago * SECOND);
             ledger.advance(now);
             totals.count(event.kind.name, ledger.record(&event, &policy, now).failures, now);
-            if ago == 0 || dice.below(3) > 0 {
+            if ago == 0 || random.below(3) > 0 {
                 let summary = Summary { totals: totals.clone(), ..Summary::default() };
                 let records = ledger.take_unsaved().unwrap().into_iter();
                 format::append(&mut journal, &moment(), (&written, &summary), records).unwrap();
@@ -197,9 +197,9 @@ fn splitting_the_input_at_any_byte_changes_nothing() {
         assert_eq!(scanned(&sshd, sample, [at]), whole, "split at {at}");
     }
     for (seed, log) in (0..).zip(files("tests/dry_run/cases", "cases")) {
-        let mut dice = Dice::new(seed);
+        let mut random = Random::new(seed);
         assert_eq!(
-            scanned(&all, &log, std::iter::repeat_with(|| 1 + dice.below(200))),
+            scanned(&all, &log, std::iter::repeat_with(|| 1 + random.below(200))),
             scanned(&all, &log, [])
         );
     }
@@ -212,6 +212,9 @@ fn the_fuzzers_invariants_hold_on_mangled_samples() {
     let targets = [
         (fuzzing::headers as fn(&[u8]), files("tests/dry_run/cases", "cases")),
         (fuzzing::rules, files("tests/dry_run/cases", "cases")),
+        (fuzzing::wrappers, files("tests/dry_run/cases", "cases")),
+        (fuzzing::messages, vec![b"ppid 1\nservice sshd\n".to_vec(), vec![1; 128]]),
+        (fuzzing::firewalls, files("examples/bsd/netbsd", "conf")),
         (fuzzing::json, vec![br#"{"log":"a\u00e9\n","MESSAGE":[104,105],"n":-1.5e3}"#.to_vec()]),
         (
             fuzzing::configuration,
@@ -224,12 +227,12 @@ fn the_fuzzers_invariants_hold_on_mangled_samples() {
         (fuzzing::state, files("tests/compatibility/state-files", "state")),
     ];
     for (target, samples) in targets {
-        let mut dice = Dice::new(1);
+        let mut random = Random::new(1);
         for _ in 0..400 {
-            let mut data = dice.pick(&samples).clone();
+            let mut data = random.pick(&samples).clone();
             data.truncate(6000);
-            for _ in 0..dice.below(4) {
-                let (from, to) = (dice.below(data.len()), dice.below(data.len()));
+            for _ in 0..random.below(4) {
+                let (from, to) = (random.below(data.len()), random.below(data.len()));
                 data[to] = data[from];
             }
             target(&data);

@@ -1,6 +1,6 @@
 //! One input of a dry run: stdin or a named file, read through a decompressor if it needs one.
 
-use super::{foreign, source};
+use super::{not_text, source};
 use crate::base::error::{Error, Status};
 use crate::base::text::printable;
 use crate::base::time::{wall_clock, Millis, DAY, SECOND};
@@ -91,7 +91,7 @@ impl LogFile {
             return Ok(head);
         }
         let length = self.file.read_at(&mut magic, 0).map_err(|cause| self.unreadable(&cause))?;
-        self.decompressor = foreign::decompressor(&magic[..length]);
+        self.decompressor = not_text::decompressor(&magic[..length]);
         let mut text = self.text()?;
         let outcome = (&mut text.input).take(HEAD_SIZE).read_to_end(&mut head);
         if outcome.map_err(|cause| self.unreadable(&cause))? < HEAD_SIZE as usize {
@@ -100,7 +100,7 @@ impl LogFile {
         // The decompressor shares the file's position, so it must have ended before the rewind.
         drop(text);
         self.file.rewind().map_err(|cause| self.unreadable(&cause))?;
-        match foreign::complaint(&head) {
+        match not_text::complaint(&head) {
             Some(complaint) => Err(self.error(Status::BadInput, &complaint)),
             None => Ok(head),
         }

@@ -1,6 +1,6 @@
 //! Who is blocked and who was, what falls due next, and how far the firewall agrees.
 
-use super::blocks::{Block, BlockState, Delivery};
+use super::block::{Block, BlockState, Delivery};
 use super::change::Change;
 use super::exempt::Exempt;
 use super::overlaps::Overlaps;

@@ -1,6 +1,6 @@
 //! What the ledger tells the owner, or a dry run.
 
-use super::blocks::Block;
+use super::block::Block;
 use super::policy::FilterId;
 use crate::base::event::RuleName;
 use crate::base::network::Network;

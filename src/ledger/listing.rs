@@ -1,7 +1,7 @@
 //! Who is pending and who is blocked, for `-status` and SIGUSR1.
 
+use super::block::{Block, BlockState};
 use super::block_table::BlockTable;
-use super::blocks::{Block, BlockState};
 use super::exempt::Exempt;
 use super::offenders::Offenders;
 use super::trusted::{Trust, Trusted};

@@ -1,13 +1,13 @@
 //! Events into wanted blocks: counts failures and decides who is blocked. It touches nothing, and
 //! time is an argument.
 
+pub mod block;
 mod block_table;
-pub mod blocks;
 pub mod change;
 mod connections;
 mod echoes;
 pub mod exempt;
-mod failed;
+mod failed_connections;
 pub mod listing;
 mod new_block;
 pub mod offenders;
@@ -23,13 +23,13 @@ use crate::base::event::{Event, Link, Meaning, RemoteDecision, RuleName};
 use crate::base::hash::Key;
 use crate::base::network::{words, Connection, Network};
 use crate::base::time::{Millis, MINUTE};
+use block::{Block, BlockState, Delivery, UNTIMED_LENGTH};
 use block_table::BlockTable;
-use blocks::{Block, BlockState, Delivery, UNTIMED_LENGTH};
 use change::{Change, Effect};
 use connections::{ConnectionUpdate, Connections};
 use echoes::Echoes;
 use exempt::Exempt;
-use failed::FailedConnections;
+use failed_connections::FailedConnections;
 use listing::Listing;
 use offenders::{NewFailures, Offenders, Replacement};
 use policy::{FilterId, Policy};

@@ -1,6 +1,6 @@
 //! What block a network gets when it reaches a limit, or is blocked by hand.
 
-use super::blocks::{Block, BlockState, Delivery, READD_GAP, UNTIMED_LENGTH};
+use super::block::{Block, BlockState, Delivery, READD_GAP, UNTIMED_LENGTH};
 use super::change::BY_HAND;
 use super::policy::{FilterId, Limit, Policy};
 use crate::base::event::RuleName;

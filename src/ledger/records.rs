@@ -1,7 +1,7 @@
 //! The records in which the ledger is saved.
 
+use super::block::{Block, BlockState};
 use super::block_table::BlockTable;
-use super::blocks::{Block, BlockState};
 use super::offenders::{CountChange, Offender, Offenders};
 use super::trusted::{Trust, Trusted};
 use super::window::Failure;

@@ -1,7 +1,7 @@
 //! Decisions that a collector has made, and that a log line brings here.
 
+use super::block::{Block, BlockState, Delivery};
 use super::block_table::BlockTable;
-use super::blocks::{Block, BlockState, Delivery};
 use super::policy::{Policy, SHORTEST_PREFIX4, SHORTEST_PREFIX6};
 use crate::base::event::{Event, RuleName};
 use crate::base::lru_map::LruMap;

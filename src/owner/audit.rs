@@ -4,8 +4,8 @@
 //! is quick. It then lists the entries on a thread of its own, since that can take seconds and no
 //! new block may wait for it.
 
-use super::core::StartReason;
 use super::dispatcher::Dispatcher;
+use super::setup::StartReason;
 use super::shared::{Shared, OWN};
 use crate::base::background::Background;
 use crate::base::hash::Key;
@@ -13,13 +13,13 @@ use crate::base::network::{Network, BLOCK_LIMIT};
 use crate::base::text::counted;
 use crate::base::time::{wall_clock, Millis, HOUR, MINUTE, SECOND};
 use crate::firewall::inspection::{Grade, Inspection};
-use crate::firewall::queue::Lane;
 use crate::firewall::target::{Firewall, Target};
 use crate::firewall::{explain, Contents};
-use crate::ledger::blocks::{Block, BlockState, Delivery};
+use crate::ledger::block::{Block, BlockState, Delivery};
 use crate::ledger::FIRST_LINE_DELAY;
+use crate::owner::dispatcher::queue::Priority;
 use crate::report::messages;
-use crate::report::tally::increase;
+use crate::report::totals::increase;
 use std::collections::HashMap;
 use std::io;
 use std::mem::take;
@@ -378,7 +378,7 @@ impl Audit {
         let was_repaired = dispatcher.health().repaired_at >= self.started;
         self.leaks.retain(|&network, leak| {
             if take(&mut leak.is_held_back) {
-                dispatcher.push(Lane::Changed, network);
+                dispatcher.push(Priority::Changed, network);
             }
             if was_repaired || !shared.is_blocked(&network) {
                 return false;

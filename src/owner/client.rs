@@ -1,9 +1,9 @@
 //! A peer's side of the socket: finds the owner or takes the lock, and waits for the owner's replies.
 
 use super::channel::Channel;
-use super::core::Setup;
-use super::profile::Profile;
+use super::filter_info::FilterInfo;
 use super::protocol::{Reply, Request};
+use super::setup::Setup;
 use crate::base::error::{Error, Status};
 use crate::base::time::{Millis, SECOND};
 use crate::state::lock::{self, Lock};
@@ -43,7 +43,7 @@ pub fn claim(state: Option<&Path>) -> Claim {
 }
 
 /// The message for an owner that does not answer.
-pub fn silent(state: Option<&Path>) -> String {
+pub fn no_answer_message(state: Option<&Path>) -> String {
     let path = state.unwrap_or(Path::new("the state file")).display();
     format!("{path}: the filter that owns it does not answer")
 }
@@ -84,7 +84,7 @@ pub(super) fn await_reply<T>(
 }
 
 /// The running filters, and the text of the owner's state.
-pub type OwnerStatus = (Vec<Profile>, Vec<u8>);
+pub type OwnerStatus = (Vec<FilterInfo>, Vec<u8>);
 
 /// Asks the owner for its state. None if there is no owner, or it has just ended.
 pub fn ask_for_status(state: &Path) -> Result<Option<OwnerStatus>, Error> {
@@ -102,7 +102,7 @@ pub fn ask_for_status(state: &Path) -> Result<Option<OwnerStatus>, Error> {
         });
         match answer {
             Ok(answer) => return Ok(Some(answer)),
-            Err(Unanswered::Silence) => return Err(unavailable(silent(Some(state)))),
+            Err(Unanswered::Silence) => return Err(unavailable(no_answer_message(Some(state)))),
             Err(Unanswered::OwnerEnded) => {}
         }
     }
@@ -122,7 +122,7 @@ pub fn finish(channel: &mut Channel, setup: &Setup) -> Option<Result<(), Error>>
     Some(match finished {
         Ok(None) => Ok(()),
         Ok(Some(refusal)) => Err(unavailable(refusal)),
-        Err(Unanswered::Silence) => Err(unavailable(silent(setup.state.as_deref()))),
+        Err(Unanswered::Silence) => Err(unavailable(no_answer_message(setup.state.as_deref()))),
         Err(Unanswered::OwnerEnded) => return None,
     })
 }

@@ -3,8 +3,8 @@
 
 use super::channel::Channel;
 use super::client::{self, Unanswered, SILENCE_LIMIT};
-use super::core::Setup;
 use super::protocol::{Reply, Request};
+use super::setup::Setup;
 use crate::base::error::Error;
 use crate::base::event::Event;
 use crate::base::hash::{self, Key};
@@ -48,7 +48,7 @@ impl Follower {
     }
 
     fn introduce(&mut self, setup: &Setup) {
-        self.request(&Request::Profile(Box::new(setup.profile.clone())));
+        self.request(&Request::FilterInfo(Box::new(setup.info.clone())));
         self.request(&Request::Join { sender: self.sender, saved: self.saved });
         for (number, source, event) in self.numbered_events().collect::<Vec<_>>() {
             self.request(&Request::Event(number, source, event));
@@ -148,7 +148,7 @@ impl Follower {
         }
         if self.unsaved() > 0 && now >= self.last_heard + SILENCE_LIMIT {
             self.last_heard = now;
-            let cause = client::silent(setup.state.as_deref());
+            let cause = client::no_answer_message(setup.state.as_deref());
             let message = format!("not protecting: {cause}; end it, and this one takes over");
             setup.log.fault("silent owner", message);
         }

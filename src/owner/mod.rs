@@ -8,17 +8,17 @@ mod audit;
 mod channel;
 pub mod client;
 mod closing;
-pub mod core;
 mod dispatcher;
+pub mod filter_info;
 mod follower;
 mod lookups;
 mod peer;
 mod peers;
-pub mod profile;
 pub mod protocol;
 mod reporting;
 mod requests;
 pub mod role;
+pub mod setup;
 mod shared;
 mod writer;
 
@@ -27,21 +27,21 @@ use crate::base::event::Event;
 use crate::base::network::Network;
 use crate::base::sorting::{sort_by, tree_of};
 use crate::base::time::{Clock, Millis, MINUTE, SECOND};
-use crate::firewall::queue::Lane;
 use crate::host::own_addresses::OwnAddresses;
-use crate::ledger::blocks::{Block, BlockState, Delivery};
+use crate::ledger::block::{Block, BlockState, Delivery};
 use crate::ledger::change::Change;
 use crate::ledger::exempt::Exempt;
 use crate::ledger::policy::FilterId;
-use crate::report::tally::increase;
+use crate::owner::dispatcher::queue::Priority;
+use crate::report::totals::increase;
 use crate::state::lock::Lock;
 use crate::sys::Poll;
 use audit::Audit;
-use core::{Setup, StartReason};
 use dispatcher::Dispatcher;
 use lookups::Lookups;
 use peers::Peers;
 use protocol::{Reply, Request};
+use setup::{Setup, StartReason};
 use shared::{Shared, OWN};
 use std::collections::{BTreeSet, VecDeque};
 use writer::{SaveId, Writer};
@@ -183,7 +183,7 @@ impl Owner {
             self.shared.summary.filters.remove(&sender);
             self.writer.save_soon();
         }
-        if peer.profile.is_some() {
+        if peer.info.is_some() {
             self.update_exempt();
         }
     }
@@ -208,9 +208,9 @@ impl Owner {
                 peer.join(sender, saved);
                 peer.tell(Reply::Key(shared.ledger.key()), shared);
             }
-            (Request::Profile(profile), _) => {
-                shared.ledger.make_room_for(&profile.policy);
-                peers.set_profile(id, *profile, shared);
+            (Request::FilterInfo(info), _) => {
+                shared.ledger.make_room_for(&info.policy);
+                peers.set_info(id, *info, shared);
                 self.update_exempt();
             }
             (Request::Event(number, source, event), Some(counted)) => {
@@ -249,19 +249,19 @@ impl Owner {
     /// Counts an event. If an earlier owner has counted it, it only gives context to later ones.
     fn record(&mut self, filter: FilterId, source: u32, event: &Event, is_counted: bool) {
         self.refresh_own_addresses();
-        let Some(profile) = self.peers.profile(filter) else { return };
+        let Some(info) = self.peers.info(filter) else { return };
         if filter != OWN && self.peers.is_followed_earlier(filter, source) {
             return;
         }
         let (Shared { ledger, summary, now, .. }, rule) = (&mut self.shared, event.kind.name);
         if is_counted {
-            return ledger.recall(event, &profile.policy, *now);
+            return ledger.recall(event, &info.policy, *now);
         }
-        let effect = ledger.record(event, &profile.policy, *now);
+        let effect = ledger.record(event, &info.policy, *now);
         summary.totals.count(rule, effect.failures, *now + self.drift);
         if effect.failures > 0 {
             self.lookups.note_failure(*now);
-            if let Some(caution) = profile.cautions.give(rule, &mut self.given_cautions) {
+            if let Some(caution) = info.cautions.give(rule, &mut self.given_cautions) {
                 self.peers.copy_to_stderr(filter, &caution, &self.shared);
                 self.shared.log.warning(caution);
             }
@@ -279,7 +279,7 @@ impl Owner {
     /// Tells the ledger whom never to block: whoever any running filter ignores, and this host.
     fn update_exempt(&mut self) {
         let Shared { ledger, summary, now, .. } = &mut self.shared;
-        let policies = || self.peers.profiles().map(|it| &it.policy);
+        let policies = || self.peers.filter_infos().map(|it| &it.policy);
         let names: BTreeSet<String> =
             tree_of(policies().flat_map(|it| it.ignored_names.iter().cloned()));
         let named = names.iter().filter_map(|name| summary.names.get(name)).flatten();
@@ -326,7 +326,7 @@ impl Owner {
         let now = self.shared.now;
         if block.delivery == Delivery::Stale {
             if !self.audit.holds_back(network) {
-                self.dispatcher.push(Lane::Changed, network);
+                self.dispatcher.push(Priority::Changed, network);
             }
             return;
         }
@@ -336,7 +336,7 @@ impl Owner {
         }
         let save = self.writer.save_now(now);
         match block.state {
-            BlockState::Untimed => self.dispatcher.push(Lane::New, network),
+            BlockState::Untimed => self.dispatcher.push(Priority::New, network),
             // These are saved first. If we were killed, a ban that only the firewall has would
             // never end, and one that only the file has would come back.
             BlockState::Banned | BlockState::Over => self.unsaved.push_back((save, now, network)),
@@ -349,8 +349,9 @@ impl Owner {
                 break;
             }
             self.unsaved.pop_front();
-            let lane = if self.shared.is_blocked(&network) { Lane::New } else { Lane::Changed };
-            self.dispatcher.push(lane, network);
+            let priority =
+                if self.shared.is_blocked(&network) { Priority::New } else { Priority::Changed };
+            self.dispatcher.push(priority, network);
         }
         self.unsaved.shrink_to(self.unsaved.len().max(64) * 4);
     }
@@ -369,8 +370,7 @@ impl Owner {
                 continue;
             }
             dispatcher.cut(network, &shared.ledger);
-            let kills =
-                peers.profile(block.filter).or(peers.profile(OWN)).is_some_and(|it| it.kills);
+            let kills = peers.info(block.filter).or(peers.info(OWN)).is_some_and(|it| it.kills);
             if kills && (is_news || block.state == BlockState::Untimed) {
                 dispatcher.kill(network, &shared.log);
             }

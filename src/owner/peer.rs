@@ -2,7 +2,7 @@
 
 use super::channel::Channel;
 use super::dispatcher::Dispatcher;
-use super::profile::Profile;
+use super::filter_info::FilterInfo;
 use super::protocol::Reply;
 use super::shared::Shared;
 use super::writer::{SaveId, Writer};
@@ -29,7 +29,7 @@ pub fn refusal_message(count: usize) -> String {
 pub struct Peer {
     /// None for the owner's own process.
     pub channel: Option<Channel>,
-    pub profile: Option<Profile>,
+    pub info: Option<FilterInfo>,
     /// The number that another filter goes by in the state file.
     pub sender: Option<u64>,
     pub is_filter: bool,
@@ -47,8 +47,8 @@ pub struct Peer {
 }
 
 impl Peer {
-    pub fn new(channel: Option<Channel>, profile: Option<Profile>, is_filter: bool) -> Self {
-        Self { channel, profile, is_filter, ..Self::default() }
+    pub fn new(channel: Option<Channel>, info: Option<FilterInfo>, is_filter: bool) -> Self {
+        Self { channel, info, is_filter, ..Self::default() }
     }
 
     pub fn join(&mut self, sender: u64, saved: u64) {

@@ -2,11 +2,11 @@
 //! filter or command is listed among them, as `OWN`.
 
 use super::channel::Channel;
-use super::core::{Setup, StartReason};
 use super::dispatcher::Dispatcher;
+use super::filter_info::FilterInfo;
 use super::peer::Peer;
-use super::profile::Profile;
 use super::protocol::{Reply, Request};
+use super::setup::{Setup, StartReason};
 use super::shared::{Shared, OWN};
 use super::writer::Writer;
 use crate::base::network::Network;
@@ -33,7 +33,7 @@ pub struct Peers {
 impl Peers {
     pub fn new(setup: &Setup, reason: StartReason) -> Self {
         let is_filter = matches!(reason, StartReason::FilterStart | StartReason::Takeover);
-        let by_id = tree_of([(OWN, Peer::new(None, Some(setup.profile.clone()), is_filter))]);
+        let by_id = tree_of([(OWN, Peer::new(None, Some(setup.info.clone()), is_filter))]);
         let state = setup.state.clone().unwrap_or_default();
         Self { state, listener: None, by_id, next_id: OWN + 1 }
     }
@@ -127,9 +127,8 @@ impl Peers {
         }
     }
 
-    pub fn set_profile(&mut self, id: FilterId, mut profile: Profile, shared: &Shared) {
-        let (firewall_of, theirs) =
-            (|id| self.profile(id).map(|it| &it.firewall), &profile.firewall);
+    pub fn set_info(&mut self, id: FilterId, mut info: FilterInfo, shared: &Shared) {
+        let (firewall_of, theirs) = (|id| self.info(id).map(|it| &it.firewall), &info.firewall);
         let is_news = id != OWN && firewall_of(id) != Some(theirs);
         if let Some(ours) = firewall_of(OWN).filter(|&ours| is_news && ours != theirs) {
             let warning = format!(
@@ -138,39 +137,42 @@ impl Peers {
             );
             self.tell(id, Reply::Warning(warning), shared);
         }
-        profile.policy.filter = id;
-        self.by_id.entry(id).and_modify(|peer| peer.profile = Some(profile));
+        info.policy.filter = id;
+        self.by_id.entry(id).and_modify(|peer| peer.info = Some(info));
     }
 
-    pub fn profile(&self, id: FilterId) -> Option<&Profile> {
-        self.by_id.get(&id)?.profile.as_ref()
+    pub fn info(&self, id: FilterId) -> Option<&FilterInfo> {
+        self.by_id.get(&id)?.info.as_ref()
     }
 
-    pub fn profiles(&self) -> impl Iterator<Item = &Profile> {
-        self.by_id.values().filter_map(|peer| peer.profile.as_ref())
+    pub fn filter_infos(&self) -> impl Iterator<Item = &FilterInfo> {
+        self.by_id.values().filter_map(|peer| peer.info.as_ref())
     }
 
     /// The running filters, oldest first.
-    pub fn filters(&self) -> impl Iterator<Item = (FilterId, &Profile)> {
+    pub fn filters(&self) -> impl Iterator<Item = (FilterId, &FilterInfo)> {
         let filters = self.by_id.iter().filter(|(_, peer)| peer.is_filter);
-        filters.filter_map(|(&id, peer)| Some((id, peer.profile.as_ref()?)))
+        filters.filter_map(|(&id, peer)| Some((id, peer.info.as_ref()?)))
     }
 
     pub fn has_collector(&self) -> bool {
-        self.profiles().any(|it| it.is_collector)
+        self.filter_infos().any(|it| it.is_collector)
     }
 
     /// `preferred` if that peer has a setting, or else the first peer that has it.
-    pub fn first_with(&self, preferred: FilterId, has: fn(&Profile) -> bool) -> Option<FilterId> {
+    pub fn first_with(
+        &self,
+        preferred: FilterId,
+        has: fn(&FilterInfo) -> bool,
+    ) -> Option<FilterId> {
         let mut ids = [preferred].into_iter().chain(self.by_id.keys().copied());
-        ids.find(|&id| self.profile(id).is_some_and(has))
+        ids.find(|&id| self.info(id).is_some_and(has))
     }
 
     /// Whether an older filter has the same `FOLLOW`, and so reads the same lines. That happens
     /// when syslogd starts a second filter.
     pub fn is_followed_earlier(&self, filter: FilterId, source: u32) -> bool {
-        let mut followed =
-            self.profile(filter).into_iter().flat_map(|it| it.sources.iter().skip(1));
+        let mut followed = self.info(filter).into_iter().flat_map(|it| it.sources.iter().skip(1));
         let Some(ours) = followed.find(|it| it.id == source) else { return false };
         let earlier = self.filters().filter(|&(id, _)| id < filter);
         let mut theirs = earlier.flat_map(|(_, it)| &it.sources);

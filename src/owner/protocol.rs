@@ -1,12 +1,12 @@
 //! What the owner and its peers say to each other. Two releases may meet here during an upgrade,
 //! so a tag never changes its meaning.
 
-use super::profile::Profile;
+use super::filter_info::FilterInfo;
 use crate::base::event::{is_valid_name, Event, Kind, Meaning, RemoteDecision};
 use crate::base::hash::Key;
 use crate::base::network::Network;
 use crate::base::time::Millis;
-use crate::ledger::blocks::FOR_EVER;
+use crate::ledger::block::FOR_EVER;
 use crate::reader::message::{self, Message};
 use crate::report::log::Log;
 use crate::state::fields::{rule_name, Fields};
@@ -25,7 +25,7 @@ const MEANINGS: [Meaning; 8] = [
 
 pub enum Request {
     /// A filter's settings. They come first, and again when they change.
-    Profile(Box<Profile>),
+    FilterInfo(Box<FilterInfo>),
     /// The caller is a filter that goes by this number, and knows so many of its events to be saved.
     Join {
         sender: u64,
@@ -55,7 +55,7 @@ pub enum Reply {
     Saved(u64),
     /// The running filters, and the text of a state file.
     State {
-        filters: Vec<Profile>,
+        filters: Vec<FilterInfo>,
         state: Vec<u8>,
     },
     /// All that the caller asked for is saved and in the firewall, unless this says why not.
@@ -87,7 +87,7 @@ fn number(contents: &[u8], position: usize) -> Option<u64> {
 impl Request {
     pub fn encode(&self, out: &mut Vec<u8>) -> u8 {
         match self {
-            Self::Profile(profile) => put_text(out, b'p', &profile.to_string()),
+            Self::FilterInfo(info) => put_text(out, b'p', &info.to_string()),
             Self::Join { sender, saved } => put_numbers(out, b'j', [*sender, *saved]),
             Self::Event(number, source, event) => {
                 put_numbers(out, b'e', [*number, (*source).into()]);
@@ -112,7 +112,7 @@ impl Request {
     pub fn decode(tag: u8, contents: &[u8]) -> Option<Self> {
         let text = || std::str::from_utf8(contents).ok();
         Some(match tag {
-            b'p' => Self::Profile(Box::new(Profile::parse(text()?)?)),
+            b'p' => Self::FilterInfo(Box::new(FilterInfo::parse(text()?)?)),
             b'j' => Self::Join { sender: number(contents, 0)?, saved: number(contents, 1)? },
             b'e' => Self::Event(
                 number(contents, 0)?,
@@ -193,8 +193,8 @@ impl Reply {
             b'S' => {
                 let mut parts: Vec<&[u8]> = contents.split(|&byte| byte == 0).collect();
                 let state = parts.pop()?.to_vec();
-                let profile = |text: &[u8]| Profile::parse(std::str::from_utf8(text).ok()?);
-                let filters = parts.into_iter().map(profile).collect::<Option<_>>()?;
+                let info = |text: &[u8]| FilterInfo::parse(std::str::from_utf8(text).ok()?);
+                let filters = parts.into_iter().map(info).collect::<Option<_>>()?;
                 Self::State { filters, state }
             }
             b'F' => Self::Finished(Some(text()).filter(|refusal| !refusal.is_empty())),

@@ -4,7 +4,7 @@ use super::peers::Peers;
 use super::protocol::Reply;
 use super::shared::{Shared, OWN};
 use crate::base::network::Network;
-use crate::ledger::blocks::Block;
+use crate::ledger::block::Block;
 use crate::ledger::change::Change;
 use crate::ledger::policy::FilterId;
 use crate::report::{lockout_log, messages, notify};
@@ -14,7 +14,7 @@ pub fn change(change: &Change, peers: &mut Peers, shared: &Shared) {
     let log = &shared.log;
     match *change {
         Change::Counted { filter, network, rule, failures, pending } => {
-            let verbose = peers.profile(filter).is_some_and(|it| it.verbose);
+            let verbose = peers.info(filter).is_some_and(|it| it.verbose);
             if verbose {
                 let message = messages::counted_failures(network, rule, failures, pending);
                 peers.tell(filter, Reply::Detail(message), shared);

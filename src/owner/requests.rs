@@ -7,10 +7,10 @@ use super::shared::{Shared, OWN};
 use super::writer::Writer;
 use crate::base::network::Network;
 use crate::base::time::{brief, Millis};
-use crate::ledger::blocks::{Block, BlockState, Delivery};
+use crate::ledger::block::{Block, BlockState, Delivery};
 use crate::ledger::change::ON_REQUEST;
 use crate::ledger::policy::FilterId;
-use crate::report::tally::increase;
+use crate::report::totals::increase;
 use crate::report::{lockout_log, messages};
 use crate::state::format::{self, Summary};
 
@@ -23,7 +23,7 @@ pub fn block(
     shared: &mut Shared,
     dispatcher: &mut Dispatcher,
 ) {
-    let length = length.or_else(|| peers.profile(OWN)?.policy.first_ban());
+    let length = length.or_else(|| peers.info(OWN)?.policy.first_ban());
     let Some(peer) = peers.get_mut(id) else { return };
     if shared.ledger.exempt().protects(&network) {
         peer.refusal = Some(messages::exempt(network));
@@ -49,7 +49,7 @@ pub fn unblock(
     shared: &mut Shared,
 ) {
     let Shared { ledger, now, .. } = shared;
-    let own = peers.profile(OWN).filter(|_| network.is_host());
+    let own = peers.info(OWN).filter(|_| network.is_host());
     let counted_as =
         own.map_or(network, |it| it.policy.network_of(network.address(), ledger.exempt()));
     let request = Block::after(None, ON_REQUEST, id, *now);
@@ -90,7 +90,7 @@ pub fn status(id: FilterId, peers: &mut Peers, shared: &mut Shared, writer: &mut
     // Writing to memory cannot fail.
     let _ = format::begin(&mut state, ledger.key());
     let _ = format::append(&mut state, &clock.read(), summaries, ledger.records());
-    let filters = peers.filters().map(|(_, profile)| profile.clone()).collect();
+    let filters = peers.filters().map(|(_, info)| info.clone()).collect();
     if let Some(peer) = peers.get_mut(id) {
         peer.hold_status(Reply::State { filters, state }, writer.save_now(*now), *now);
     }

@@ -2,9 +2,9 @@
 //! over when the owner ends.
 
 use super::client::{self, Claim, Unanswered};
-use super::core::{Setup, StartReason};
 use super::follower::Follower;
 use super::protocol::Request;
+use super::setup::{Setup, StartReason};
 use super::shared::OWN;
 use super::Owner;
 use crate::base::error::Error;
@@ -128,6 +128,6 @@ impl Role {
 }
 
 fn saved_key(setup: &Setup) -> Option<Key> {
-    let state = journal::read(setup.state.as_deref()?, &setup.profile.policy).ok()??;
+    let state = journal::read(setup.state.as_deref()?, &setup.info.policy).ok()??;
     Some(state.ledger.key())
 }

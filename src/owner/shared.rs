@@ -2,7 +2,7 @@
 
 use crate::base::network::Network;
 use crate::base::time::{Clock, Millis};
-use crate::ledger::blocks::BlockState;
+use crate::ledger::block::BlockState;
 use crate::ledger::policy::FilterId;
 use crate::ledger::Ledger;
 use crate::report::log::Log;

@@ -1,12 +1,12 @@
 //! Decides when the state is saved, and has a thread write it.
 
-use super::core::Setup;
+use super::setup::Setup;
 use super::shared::Shared;
 use crate::base::background::Background;
 use crate::base::time::{Millis, SECOND};
 use crate::ledger::records::Record;
 use crate::report::log::Log;
-use crate::report::tally::increase;
+use crate::report::totals::increase;
 use crate::state::format::{State, Summary, Unreadable};
 use crate::state::journal::{self, Batch, Journal};
 use crate::state::lock::Lock;
@@ -64,7 +64,7 @@ fn warn_not_saving(log: &Log, cause: &str) {
 
 /// Gives what the file holds, and whether it is damaged and must be rewritten.
 fn load(path: &Path, setup: &Setup, has_lock: bool) -> Result<(Option<State>, bool), String> {
-    let (state, line, loss) = match journal::read(path, &setup.profile.policy) {
+    let (state, line, loss) = match journal::read(path, &setup.info.policy) {
         Ok(Some(state @ State { damaged_line: Some(line), .. })) => {
             (Some(state), line, "only the damaged records are lost")
         }
@@ -100,7 +100,7 @@ impl Writer {
         });
         let may_write = loaded.is_some();
         let (state, must_rewrite) = loaded.unwrap_or_default();
-        let state = state.unwrap_or_else(|| State::new(&setup.profile.policy, setup.key));
+        let state = state.unwrap_or_else(|| State::new(&setup.info.policy, setup.key));
         // Without the lock, a save at once tells the administrator what is wrong.
         let must_rewrite = must_rewrite || lock.is_none();
         let mut journal = Some(Journal::new(path.clone(), lock, &state));

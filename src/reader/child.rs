@@ -5,7 +5,7 @@ use crate::base::time::{self, Millis};
 use crate::input::lines::Lines;
 use crate::input::source::{is_transient, DRAIN_LIMIT};
 use crate::rules::scanner::Scanner;
-use crate::sys::{self, Interest, Refused};
+use crate::sys::{self, Interest, SandboxError};
 use std::fs::File;
 use std::io::{Read, Write};
 use std::os::fd::AsFd;
@@ -145,7 +145,7 @@ impl Reading<'_> {
 pub fn run(
     mut log: File,
     channel: UnixStream,
-    refused: &[Refused],
+    refused: &[SandboxError],
     scanner: &mut Scanner,
     lines: Lines,
 ) {

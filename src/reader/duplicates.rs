@@ -2,28 +2,29 @@
 
 use crate::base::event::{Event, Link};
 use crate::base::hash::Key;
+use crate::base::lru_map::LruMap;
 use crate::base::network::words;
 use crate::base::time::{Millis, MINUTE};
-use lru::LruCache;
 
 const LIMIT: usize = 8192;
 /// How much later than the first source the second may give the same line.
 const DELAY: Millis = MINUTE;
 
 /// How often each source has given one event.
+#[derive(Default)]
 struct Copies {
     by_source: Vec<(u32, u32)>,
     seen: Millis,
 }
 
 pub struct Duplicates {
-    table: LruCache<u64, Copies, Key>,
+    table: LruMap<u64, Copies>,
     key: Key,
 }
 
 impl Default for Duplicates {
     fn default() -> Self {
-        Self { table: LruCache::unbounded_with_hasher(Key::random()), key: Key::random() }
+        Self { table: LruMap::new(LIMIT), key: Key::random() }
     }
 }
 
@@ -37,13 +38,10 @@ impl Duplicates {
             | u64::from(event.count);
         let parts = [high, low, link, event.origin, event.account.unwrap_or(0)];
         let id = parts.into_iter().fold(small, |id, part| self.key.pair(id, part));
-        while self.table.len() >= LIMIT
-            || self.table.peek_lru().is_some_and(|(_, it)| now - it.seen > DELAY)
-        {
-            self.table.pop_lru();
+        while self.table.oldest().is_some_and(|it| now - it.seen > DELAY) {
+            self.table.pop_oldest();
         }
-        let copies =
-            self.table.get_or_insert_mut(id, || Copies { by_source: Vec::new(), seen: now });
+        let copies = self.table.entry(id);
         let most = copies.by_source.iter().map(|&(_, count)| count).max().unwrap_or(0);
         let known = copies.by_source.iter().position(|&(it, _)| it == source);
         let count =

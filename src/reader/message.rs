@@ -3,7 +3,7 @@
 
 use crate::base::event::{Event, Kind, Link, LoggedBy, COUNT_LIMIT};
 use crate::rules::unread::{Cause, Unread};
-use crate::sys::Refused;
+use crate::sys::SandboxError;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 pub const SIZE: usize = 88;
@@ -32,7 +32,7 @@ pub enum Message {
     Event(Event),
     Progress(Progress),
     /// The system refused one step of the reader's sandbox.
-    Unconfined(Refused),
+    Unconfined(SandboxError),
     /// The number of the error that ended the log, or 0, or `HANDED_OVER`.
     End(i32),
 }
@@ -104,7 +104,7 @@ impl Message {
                 dropped: cursor.number()?,
                 services: cursor.number()?,
             }),
-            3 => Self::Unconfined(Refused::from_bytes(cursor.bytes()?)?),
+            3 => Self::Unconfined(SandboxError::from_bytes(cursor.bytes()?)?),
             4 => Self::End(i32::from_le_bytes(cursor.bytes()?)),
             _ => return None,
         })

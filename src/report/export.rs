@@ -4,16 +4,16 @@
 //! form has to escape them.
 
 use super::status::Status;
-use super::tally::Tally;
+use super::totals::Totals;
 use crate::base::calendar::iso;
 use crate::base::network::Network;
 use crate::base::time::{whole_seconds, Millis, HOUR};
-use crate::ledger::blocks::{Block, BlockState, FOR_EVER};
+use crate::ledger::block::{Block, BlockState, FOR_EVER};
 use crate::ledger::listing::Pending;
 use crate::ledger::trusted::Trust;
 use std::fmt::Display;
 
-fn counters(totals: &Tally) -> [(&'static str, u64, &'static str); 7] {
+fn counters(totals: &Totals) -> [(&'static str, u64, &'static str); 7] {
     [
         ("lines", totals.lines, "Log lines read."),
         ("forgiven", totals.forgiven, "Failures forgiven by a login."),

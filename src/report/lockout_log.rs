@@ -4,7 +4,7 @@ use crate::base::calendar::Date;
 use crate::base::event::RuleName;
 use crate::base::network::Network;
 use crate::base::time::{self, Millis, DAY, SECOND};
-use crate::ledger::blocks::{Block, BlockState};
+use crate::ledger::block::{Block, BlockState};
 use crate::ledger::listing::Listing;
 use std::fs::{File, OpenOptions};
 use std::io::Write;

@@ -11,7 +11,7 @@ pub mod rows;
 pub mod status;
 pub mod summary;
 mod syslog;
-pub mod tally;
+pub mod totals;
 pub mod unread;
 
 pub use log::report_fatal;

@@ -6,7 +6,7 @@ use crate::base::network::Network;
 use crate::base::sync::{lock, wait_until};
 use crate::base::time::whole_seconds;
 use crate::firewall::tool::Tool;
-use crate::ledger::blocks::{Block, BlockState};
+use crate::ledger::block::{Block, BlockState};
 use std::collections::VecDeque;
 use std::sync::{Arc, Condvar, Mutex};
 use std::time::Duration;

@@ -4,7 +4,7 @@ use crate::base::calendar;
 use crate::base::event::RuleName;
 use crate::base::network::Network;
 use crate::base::time::{whole_seconds, Millis};
-use crate::ledger::blocks::{Block, BlockState};
+use crate::ledger::block::{Block, BlockState};
 use crate::ledger::change::Effect;
 use std::io::{self, Write};
 

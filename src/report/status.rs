@@ -2,12 +2,12 @@
 
 use super::columns::{self, wrapped};
 use super::summary::{self, minute};
-use super::tally::{Ranking, Tally};
+use super::totals::{Ranking, Totals};
 use crate::base::network::Network;
 use crate::base::text::counted;
 use crate::base::time::{brief, Millis};
 use crate::firewall::Contents;
-use crate::ledger::blocks::{Block, BlockState};
+use crate::ledger::block::{Block, BlockState};
 use crate::ledger::listing::Listing;
 use std::fmt::Display;
 use std::path::PathBuf;
@@ -24,7 +24,7 @@ pub struct Status {
     pub firewall: Result<Contents, String>,
     /// Whether an entry without a timeout stays until cron or a person takes it out.
     pub needs_cron: bool,
-    pub totals: Tally,
+    pub totals: Totals,
     pub now: Millis,
 }
 
@@ -191,7 +191,7 @@ mod tests {
         let until = LONGEST - 1000;
         let untimed =
             Block { failures: u32::MAX, ..Block::after(None, rule, Default::default(), 0) };
-        let mut totals = Tally::default();
+        let mut totals = Totals::default();
         (totals.lines, totals.blocks, totals.unblocks) = (u64::MAX, u64::MAX, u64::MAX);
         totals.by_rule.push((rule, u64::MAX));
         let mut status = Status {

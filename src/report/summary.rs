@@ -1,7 +1,7 @@
 //! Totals and tables for people, in plain text that fits a terminal or a mail.
 
 use super::columns;
-use super::tally::{increase, Ranking, Tally};
+use super::totals::{increase, Ranking, Totals};
 use crate::base::calendar::Date;
 use crate::base::sorting::sort_by;
 use crate::base::text::counted;
@@ -20,18 +20,18 @@ pub fn minute(moment: Millis) -> String {
     format!("{} {}", date.iso_day(), &date.time_of_day()[..5])
 }
 
-pub fn totals(tally: &Tally) -> String {
+pub fn totals(totals: &Totals) -> String {
     let mut text =
-        format!("{}, {}", counted(tally.lines, "line"), counted(tally.failures(), "failure"));
-    if tally.forgiven > 0 {
-        text += &format!(" ({} forgiven)", tally.forgiven);
+        format!("{}, {}", counted(totals.lines, "line"), counted(totals.failures(), "failure"));
+    if totals.forgiven > 0 {
+        text += &format!(" ({} forgiven)", totals.forgiven);
     }
-    text += &format!(", {}", counted(tally.blocks, "block"));
+    text += &format!(", {}", counted(totals.blocks, "block"));
     for (count, noun) in [
-        (tally.unblocks, "unblock"),
-        (tally.evictions, "eviction"),
-        (tally.firewall_errors, "firewall error"),
-        (tally.not_protecting, "leaked connection"),
+        (totals.unblocks, "unblock"),
+        (totals.evictions, "eviction"),
+        (totals.firewall_errors, "firewall error"),
+        (totals.not_protecting, "leaked connection"),
     ] {
         if count > 0 {
             text += &format!(", {}", counted(count, noun));
@@ -40,28 +40,28 @@ pub fn totals(tally: &Tally) -> String {
     text
 }
 
-pub fn tables(tally: &Tally, ranking: &Ranking) -> String {
+pub fn tables(totals: &Totals, ranking: &Ranking) -> String {
     let largest_first = |mut rows: Vec<(String, u64)>| {
         sort_by(&mut rows, |a, b| (Reverse(a.1), &a.0).cmp(&(Reverse(b.1), &b.0)));
         rows
     };
     let worst = ranking.worst(WORST_SHOWN);
     let worst = worst.iter().map(|(network, count)| (network.to_string(), *count)).collect();
-    let by_rule = tally.by_rule.iter().map(|&(rule, count)| (rule.to_owned(), count)).collect();
+    let by_rule = totals.by_rule.iter().map(|&(rule, count)| (rule.to_owned(), count)).collect();
     let worst_title =
         if ranking.has_forgotten { "Worst offenders (at least)" } else { "Worst offenders" };
     chart(worst_title, largest_first(worst))
         + &chart("Failures by rule", largest_first(by_rule))
-        + &by_hour(tally)
+        + &by_hour(totals)
 }
 
-fn by_hour(tally: &Tally) -> String {
-    if tally.by_hour.len() <= HOURS_SHOWN {
-        let rows = tally.by_hour.iter().map(|(hour, &count)| (minute(hour * HOUR), count));
+fn by_hour(totals: &Totals) -> String {
+    if totals.by_hour.len() <= HOURS_SHOWN {
+        let rows = totals.by_hour.iter().map(|(hour, &count)| (minute(hour * HOUR), count));
         return chart("Failures by hour", rows.collect());
     }
     let mut by_time_of_day: BTreeMap<String, u64> = BTreeMap::new();
-    for (hour, count) in &tally.by_hour {
+    for (hour, count) in &totals.by_hour {
         let time = Date::local(hour * HOUR).time_of_day()[..5].to_owned();
         increase(by_time_of_day.entry(time).or_default(), *count);
     }

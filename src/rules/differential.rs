@@ -2,7 +2,7 @@
 //! afresh, so the compiler and its shortcuts are tested too.
 
 use super::{Captures, Extent, Matcher};
-use crate::fuzzing::properties::dice::Dice;
+use crate::fuzzing::properties::random::Random;
 use crate::input::stamp;
 use crate::rules::builtin;
 use crate::rules::pattern::Pattern;
@@ -138,50 +138,50 @@ fn translate(parts: &[Part], places: &mut Vec<Place>) -> String {
 }
 
 /// A line in the pattern's shape. Its free text is plain, or else made of pieces of `decoy`.
-fn generate(parts: &[Part], decoy: &[u8], dice: &mut Dice, line: &mut Vec<u8>) {
+fn generate(parts: &[Part], decoy: &[u8], random: &mut Random, line: &mut Vec<u8>) {
     for part in parts {
         match part {
             Part::Literal(text) => line.extend(text),
             Part::Alternatives(alternatives) => {
-                generate(dice.pick(alternatives).as_slice(), decoy, dice, line)
+                generate(random.pick(alternatives).as_slice(), decoy, random, line)
             }
             Part::Place(place) => match place.name.as_str() {
-                "host" if dice.below(3) == 0 => line.extend(b"pc.example.net"),
-                "addr" | "host" => line.extend(dice.pick(&ADDRESSES).bytes()),
-                "time" => line.extend(dice.pick(&STAMPS).bytes()),
+                "host" if random.below(3) == 0 => line.extend(b"pc.example.net"),
+                "addr" | "host" => line.extend(random.pick(&ADDRESSES).bytes()),
+                "time" => line.extend(random.pick(&STAMPS).bytes()),
                 "text" | "user" | "word" | "id" | "service" => {
-                    line.extend(free_text(place, decoy, dice))
+                    line.extend(free_text(place, decoy, random))
                 }
-                _ => line.extend(dice.pick(&NUMBERS).bytes()),
+                _ => line.extend(random.pick(&NUMBERS).bytes()),
             },
         }
     }
 }
 
-fn free_text(place: &Place, decoy: &[u8], dice: &mut Dice) -> Vec<u8> {
-    let (from, to) = (dice.below(decoy.len() + 1), dice.below(decoy.len() + 1));
-    let mut text = match dice.below(8) {
+fn free_text(place: &Place, decoy: &[u8], random: &mut Random) -> Vec<u8> {
+    let (from, to) = (random.below(decoy.len() + 1), random.below(decoy.len() + 1));
+    let mut text = match random.below(8) {
         0 => decoy[from..].to_vec(),
         1 => decoy[from.min(to)..from.max(to)].to_vec(),
         2 => decoy.to_vec(),
-        3 => (0..dice.below(4)).map(|_| *dice.pick(SIGNS)).collect(),
+        3 => (0..random.below(4)).map(|_| *random.pick(SIGNS)).collect(),
         _ => b"x".to_vec(),
     };
-    if dice.below(8) > 0 {
+    if random.below(8) > 0 {
         let may_have_spaces = matches!(place.name.as_str(), "text" | "user");
         text.retain(|byte| !place.excluded.contains(byte) && (may_have_spaces || *byte != b' '));
     }
     text
 }
 
-fn mutate(line: &mut Vec<u8>, dice: &mut Dice) {
-    let at = dice.below(line.len() + 1);
+fn mutate(line: &mut Vec<u8>, random: &mut Random) {
+    let at = random.below(line.len() + 1);
     let end = line.len().min(at + 1);
-    match dice.below(5) {
+    match random.below(5) {
         0 => line.truncate(at),
-        1 => line.insert(at, *dice.pick(SIGNS)),
+        1 => line.insert(at, *random.pick(SIGNS)),
         2 => drop(line.drain(at..end)),
-        3 => line[at..end].fill(*dice.pick(SIGNS)),
+        3 => line[at..end].fill(*random.pick(SIGNS)),
         _ => line.extend_from_within(at..),
     }
 }
@@ -228,7 +228,7 @@ fn has_another_stamp(line: &[u8]) -> bool {
 
 /// Gives how many lines matched and how many did not. The matcher tries `earlier` first, as it
 /// does a set's other rules, and must keep nothing of that.
-fn compare(pattern: &Pattern, earlier: &Pattern, dice: &mut Dice) -> [usize; 2] {
+fn compare(pattern: &Pattern, earlier: &Pattern, random: &mut Random) -> [usize; 2] {
     let (parts, mut places) = (parse(&mut pattern.source.as_bytes()), Vec::new());
     let regex = Regex::builder()
         .syntax(syntax::Config::new().unicode(false).utf8(false))
@@ -239,9 +239,9 @@ fn compare(pattern: &Pattern, earlier: &Pattern, dice: &mut Dice) -> [usize; 2] 
     let (mut groups, mut verdicts) = (regex.create_captures(), [0, 0]);
     for _ in 0..LINES_FOR_EACH_PATTERN {
         let (mut decoy, mut line) = (Vec::new(), Vec::new());
-        generate(&parts, b"x", dice, &mut decoy);
-        generate(&parts, &decoy, dice, &mut line);
-        (0..dice.below(4).saturating_sub(1)).for_each(|_| mutate(&mut line, dice));
+        generate(&parts, b"x", random, &mut decoy);
+        generate(&parts, &decoy, random, &mut line);
+        (0..random.below(4).saturating_sub(1)).for_each(|_| mutate(&mut line, random));
         regex.captures(&line, &mut groups);
         let found: Vec<_> = (1..)
             .zip(&places)
@@ -264,15 +264,15 @@ fn compare(pattern: &Pattern, earlier: &Pattern, dice: &mut Dice) -> [usize; 2] 
 #[test]
 fn every_builtin_pattern_gives_the_regex_engines_answer() {
     for builtin in builtin::SETS {
-        let (patterns, mut dice) = (patterns_of(builtin), Dice::new(1));
+        let (patterns, mut random) = (patterns_of(builtin), Random::new(1));
         for pattern in &patterns {
-            let [matched, _] = compare(pattern, dice.pick(&patterns), &mut dice);
+            let [matched, _] = compare(pattern, random.pick(&patterns), &mut random);
             assert!(matched > 0, "no line matched {}", pattern.source);
         }
     }
 }
 
-fn random_pattern(depth: usize, dice: &mut Dice) -> String {
+fn random_pattern(depth: usize, random: &mut Random) -> String {
     const PARTS: [&str; 14] = [
         "x",
         "x",
@@ -289,22 +289,26 @@ fn random_pattern(depth: usize, dice: &mut Dice) -> String {
         "<id?>",
         "<service^:>",
     ];
-    let part = |dice: &mut Dice| match dice.below(5) {
+    let part = |random: &mut Random| match random.below(5) {
         0 if depth > 0 => {
-            format!("{{{}|{}}}", random_pattern(depth - 1, dice), random_pattern(depth - 1, dice))
+            format!(
+                "{{{}|{}}}",
+                random_pattern(depth - 1, random),
+                random_pattern(depth - 1, random)
+            )
         }
-        _ => dice.pick(&PARTS).to_string(),
+        _ => random.pick(&PARTS).to_string(),
     };
-    (0..dice.below(3 + 3 * depth)).map(|_| part(dice)).collect()
+    (0..random.below(3 + 3 * depth)).map(|_| part(random)).collect()
 }
 
 /// With so few letters, most lines can be read in several ways, which few built-in patterns allow.
 #[test]
 fn ambiguous_patterns_give_the_regex_engines_answer() {
-    let (mut dice, mut matched, mut refused) = (Dice::new(1), 0, 0);
+    let (mut random, mut matched, mut refused) = (Random::new(1), 0, 0);
     for _ in 0..150 {
-        let pattern = Pattern::compile(&random_pattern(1, &mut dice)).unwrap();
-        let verdicts = compare(&pattern, &pattern, &mut dice);
+        let pattern = Pattern::compile(&random_pattern(1, &mut random)).unwrap();
+        let verdicts = compare(&pattern, &pattern, &mut random);
         (matched, refused) = (matched + verdicts[0], refused + verdicts[1]);
     }
     assert!(matched > refused / 10 && refused > matched / 10, "{matched} and {refused}");

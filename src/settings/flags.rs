@@ -5,7 +5,7 @@ use super::command::{Command, DryRun, Form};
 use crate::base::text::{nearest, shown};
 use crate::base::time::parse_positive_length;
 use crate::firewall::target;
-use crate::ledger::blocks::FOR_EVER;
+use crate::ledger::block::FOR_EVER;
 use getopts::{Fail, HasArg, Occur, Options};
 use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};

@@ -62,6 +62,11 @@ impl Invocation {
         let state = std::path::absolute(state).unwrap_or_else(|_| state.to_owned());
         merge::preview(&Flags::parse(&self.arguments).ok()?).filter(|it| it.state == Some(state))
     }
+
+    /// Why a filter of this user's would refuse to start, if it would.
+    pub fn refusal(&self) -> Option<String> {
+        merge::read(&Flags::parse(&self.arguments).ok()?, true).err().map(|error| error.message)
+    }
 }
 
 pub fn find() -> Invocations {

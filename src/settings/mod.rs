@@ -12,7 +12,7 @@ mod lockout;
 mod merge;
 mod programs;
 mod services;
-mod shell;
+pub mod shell;
 pub mod sources;
 pub mod values;
 

@@ -5,14 +5,14 @@ use super::fields::{word_for, Fields};
 use crate::base::hash::Key;
 use crate::base::short_list::ShortList;
 use crate::base::time::{Millis, Moment, HOUR, LONGEST, SECOND};
-use crate::ledger::blocks::{Block, BlockState, Delivery};
+use crate::ledger::block::{Block, BlockState, Delivery};
 use crate::ledger::offenders::Offender;
 use crate::ledger::policy::Policy;
 use crate::ledger::records::Record;
 use crate::ledger::trusted::Trust;
 use crate::ledger::window::{Failure, FailureState, Window, FAILURE_LIMIT};
 use crate::ledger::Ledger;
-use crate::report::tally::Tally;
+use crate::report::totals::Totals;
 use std::collections::BTreeMap;
 use std::io::{self, BufRead, Read, Write};
 use std::net::IpAddr;
@@ -50,7 +50,7 @@ pub struct Counted {
 /// What is saved beside the ledger. It is small, so each save compares it with the last.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Summary {
-    pub totals: Tally,
+    pub totals: Totals,
     /// The id of the boot in which the firewall's table was last seen, and the table's own id.
     pub table: Option<(String, String)>,
     /// What has been counted for each of the other filters, by the random number that it goes by.
@@ -127,7 +127,7 @@ pub fn append(
     let leak = new.last_leak.filter(|_| new.last_leak != old.last_leak);
     lines.extend(leak.map(|at| format!("leak {at}")));
     let counters =
-        |totals: &Tally| totals.clone().counters().map(|count: &mut u64| count.to_string());
+        |totals: &Totals| totals.clone().counters().map(|count: &mut u64| count.to_string());
     if counters(&old.totals) != counters(&new.totals) {
         lines.push(format!("totals {}", counters(&new.totals).join(" ")));
     }

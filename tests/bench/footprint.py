@@ -8,13 +8,20 @@ import subprocess
 import time
 from pathlib import Path
 
+import peers
 import workloads
 from rig import Rig, cpu_seconds, guesses, milliseconds, with_children
 
 STARTS = 100
+PEER_START_SECONDS = 5
 LINES, ROUNDS = 4000, 5
 # Long enough for the other side to be asleep again, so that no read takes two lines.
 PAUSE = 0.0003
+
+
+def pss_megabytes(pids: list[int]) -> float:
+    maps = "".join(Path(f"/proc/{pid}/smaps_rollup").read_text() for pid in pids)
+    return sum(map(int, re.findall(r"^Pss:\s*(\d+)", maps, re.MULTILINE))) * 1024 / 1e6
 
 
 def memory(rig: Rig) -> None:
@@ -22,9 +29,21 @@ def memory(rig: Rig) -> None:
     for service in ("sshd", "all"):
         with rig.idle(["-ipset", "bench", "-service", service]) as running:
             pids = with_children(running.process.pid)
-            maps = "".join(Path(f"/proc/{pid}/smaps_rollup").read_text() for pid in pids)
-        pss = sum(map(int, re.findall(r"^Pss:\s*(\d+)", maps, re.MULTILINE))) * 1024 / 1e6
+            pss = pss_megabytes(pids)
         print(f"-service {service:4}: idle Pss {pss:.1f} MB in {len(pids)} processes")
+
+
+def memory_of_peers(rig: Rig) -> None:
+    for name, commands in peers.idle(rig.scratch).items():
+        streams = {"stdin": subprocess.PIPE, "stdout": subprocess.DEVNULL}
+        processes = [subprocess.Popen(command, **streams) for command in commands]
+        time.sleep(PEER_START_SECONDS)
+        try:
+            print(f"{name}: idle Pss {pss_megabytes([it.pid for it in processes]):.1f} MB")
+        finally:
+            for process in processes:
+                process.kill()
+                process.wait()
 
 
 def start(rig: Rig) -> None:

@@ -50,7 +50,7 @@ def beside_a_large_nft_set(rig: Rig) -> None:
 
 
 def behind_restoring_on_npf(rig: Rig) -> None:
-    kernel = shutil.copytree(TESTS / "stand-ins", rig.scratch / "npf", dirs_exist_ok=True)
+    kernel = shutil.copytree(TESTS / "common/stand-ins", rig.scratch / "npf", dirs_exist_ok=True)
     (kernel / "table.bench").write_text("")
     rig.reset(bans(NPF_BANS))
     taken = new_block_at_start(rig, ["-npf", "bench", "-tool", str(kernel / "npfctl")])

@@ -1,6 +1,7 @@
 """Fetches the peers into a cache folder. Nothing is installed, so no service is enabled."""
 
 import os
+import shutil
 import subprocess
 from pathlib import Path
 
@@ -8,6 +9,7 @@ CACHE = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "rlocko
 FAIL2BAN_RS = CACHE / "bin/fail2ban-rs"
 JAIL = CACHE / "fail2ban-rs.toml"
 SSHG_PARSER = CACHE / "usr/libexec/sshguard/sshg-parser"
+LIBRARY = f"PYTHONPATH={CACHE}/usr/lib/python3/dist-packages"
 RIPGREP = CACHE / "usr/bin/rg"
 
 
@@ -32,7 +34,21 @@ def fail2ban_rs(log: Path) -> list[str | Path]:
 
 
 def fail2ban(log: Path) -> list[str | Path]:
-    library = f"PYTHONPATH={CACHE}/usr/lib/python3/dist-packages"
     tester = ["/usr/bin/python3", CACHE / "usr/bin/fail2ban-regex", "--usedns=no"]
     quiet = ["--print-no-missed", "--print-no-ignored"]
-    return ["env", library, *tester, *quiet, "-c", CACHE / "etc/fail2ban", log, "sshd"]
+    return ["env", LIBRARY, *tester, *quiet, "-c", CACHE / "etc/fail2ban", log, "sshd"]
+
+
+def idle(scratch: Path) -> dict[str, list[list[str | Path]]]:
+    """Each peer's processes when it guards sshd. None drives a firewall."""
+    settings = shutil.copytree(CACHE / "etc/fail2ban", scratch / "fail2ban")
+    log = settings / "auth.log"
+    log.touch()
+    (settings / "jail.local").write_text(f"[sshd]\nlogpath = {log}\naction =\n")
+    (settings / "fail2ban.local").write_text("[Definition]\nlogtarget = STDOUT\ndbfile = None\n")
+    server = ["env", LIBRARY, "/usr/bin/python3", CACHE / "usr/bin/fail2ban-server", "-f"]
+    places = ["-c", settings, "-s", settings / "socket", "-p", settings / "pid"]
+    return {
+        "sshguard": [[SSHG_PARSER], [SSHG_PARSER.with_name("sshg-blocker")]],
+        "fail2ban": [[*server, *places, "start"]],
+    }

@@ -26,7 +26,7 @@ def address(number: int) -> str:
 
 
 def attack() -> Iterator[str]:
-    cases = (TESTS / "cases/openssh-9.2-info-pam.cases").read_text().split("\n\n")
+    cases = (TESTS / "dry_run/cases/openssh-9.2-info-pam.cases").read_text().split("\n\n")
     lines = "\n".join(filter(GUESSING.match, cases)).splitlines()
     sample = "\n".join(line[16:] for line in lines if not line.startswith("#"))
     for turn in itertools.count():

@@ -1,7 +1,7 @@
 //! `-check` on BSD rules. The pf cases are set-ups that ran on FreeBSD 15.1, with their rules as
 //! pfctl listed them, and each is judged by whether a client in the table then connected.
 
-use crate::common::site::Site;
+use crate::common::setup::Setup;
 use crate::common::stand_in::StandIn;
 use std::process::Stdio;
 
@@ -11,24 +11,24 @@ const PASS_OTHERS: &str =
     "pass in proto tcp from ! <lockout> to any port = ssh flags S/SA keep state\n";
 
 /// The rows of `-check`. The port that sshd listens on is the machine's, so the rules are given it.
-fn check(site: &Site, files: &[(&str, &str)]) -> String {
+fn check(setup: &Setup, files: &[(&str, &str)]) -> String {
     let run = || {
-        let output = site.command("-check -spare").stdin(Stdio::null()).output().unwrap();
+        let output = setup.command("-check -spare").stdin(Stdio::null()).output().unwrap();
         String::from_utf8(output.stdout).unwrap()
     };
-    site.empty_the_table();
+    setup.empty_the_table();
     let first = run();
     let (_, after) = first.split_once("to sshd's port ").expect(&first);
     let port = after.split(|sign: char| !sign.is_ascii_digit()).next().unwrap();
     for (name, text) in files {
         let text = text.replace("= ssh", &format!("= {port}"));
-        site.firewall.lay(name, &text.replace("me 22", &format!("me {port}")));
+        setup.firewall.write(name, &text.replace("me 22", &format!("me {port}")));
     }
     run()
 }
 
 fn check_pf(files: &[(&str, &str)]) -> String {
-    check(&Site::new(""), files)
+    check(&Setup::new(""), files)
 }
 
 #[track_caller]
@@ -116,8 +116,8 @@ fn sources_that_an_earlier_rule_lets_in_are_named() {
 #[test]
 fn ipfw_has_several_spellings_and_the_first_match_decides() {
     let check = |rules: &str| {
-        let site = Site::on(StandIn::freebsd_ipfw(), ["-ipfwtbl", "lockout"], "");
-        check(&site, &[("no-rules", ""), ("rules", rules)])
+        let setup = Setup::on(StandIn::freebsd_ipfw(), ["-ipfwtbl", "lockout"], "");
+        check(&setup, &[("no-rules", ""), ("rules", rules)])
     };
     for rule in ["from any to me 22 lookup src-ip lockout", "from table(lockout,0) to me 22"] {
         assert_row(&check(&format!("50 deny tcp {rule}\n")), "ok", "rules cover IPv4");
@@ -128,7 +128,7 @@ fn ipfw_has_several_spellings_and_the_first_match_decides() {
 
 #[test]
 fn rules_of_a_number_come_too_late_after_one_that_allows() {
-    let site = Site::on(StandIn::freebsd_ipfw(), ["-ipfw", "2200"], "");
-    let report = check(&site, &[("no-rules", ""), ("rules", "100 allow ip from any to any\n")]);
+    let setup = Setup::on(StandIn::freebsd_ipfw(), ["-ipfw", "2200"], "");
+    let report = check(&setup, &[("no-rules", ""), ("rules", "100 allow ip from any to any\n")]);
     assert_row(&report, "FAIL", "lets it in; give -ipfw 40");
 }

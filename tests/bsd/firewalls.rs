@@ -111,7 +111,7 @@ fn dragonflys_refusal_of_ipv6_does_not_hold_up_ipv4() {
 fn an_npf_table_of_hosts_takes_single_addresses_of_both_families() {
     let firewall = StandIn::npf();
     firewall.create_table("lockout", &[]);
-    firewall.lay("hosts-only", "");
+    firewall.write("hosts-only", "");
     filter_all(&firewall, "-npf lockout -prefix6 128", &attacks(&["2001:db8::5", "203.0.113.5"]));
     assert_eq!(firewall.table("lockout"), ["2001:db8::5", "203.0.113.5"]);
 }
@@ -165,7 +165,7 @@ fn kill_ends_each_offenders_states_after_it_is_in_the_table() {
 #[test]
 fn one_bad_entry_does_not_sink_its_batch() {
     let firewall = StandIn::pf();
-    firewall.lay("refuse", "203.0.113.4\n");
+    firewall.write("refuse", "203.0.113.4\n");
     // The rest pile up behind the first call, and so make one batch.
     firewall.hold();
     let mut filter = Filter::start(&firewall, "-pf lockout -v");
@@ -191,7 +191,7 @@ fn one_bad_entry_does_not_sink_its_batch() {
 #[test]
 fn a_refusal_is_reported_in_the_tools_words_and_retried() {
     let firewall = StandIn::pf();
-    firewall.lay("down", "/dev/pf: No such file or directory");
+    firewall.write("down", "/dev/pf: No such file or directory");
     let mut filter = Filter::start(&firewall, "-pf lockout");
     filter.feed(&attacks(&["203.0.113.5"]));
 
@@ -200,7 +200,7 @@ fn a_refusal_is_reported_in_the_tools_words_and_retried() {
     assert!(refusal.text.contains("/dev/pf: No such file or directory"), "{refusal:?}");
     assert_eq!(filter.log.blocked(), NOTHING);
 
-    firewall.lift("down");
+    firewall.remove("down");
     filter.log.wait_for("blocked 203.0.113.5");
     assert_eq!(firewall.table("lockout"), ["203.0.113.5"]);
     assert_eq!(filter.finish(), 0);
@@ -209,7 +209,7 @@ fn a_refusal_is_reported_in_the_tools_words_and_retried() {
 #[test]
 fn a_dead_firewall_does_not_flood_the_log() {
     let firewall = StandIn::pf();
-    firewall.lay("down", "/dev/pf: Permission denied");
+    firewall.write("down", "/dev/pf: Permission denied");
     let offenders: Vec<_> = (1..=40).map(|host| format!("198.51.100.{host}")).collect();
     let mut filter = Filter::start(&firewall, "-pf lockout");
     filter.feed(&attacks(&offenders));

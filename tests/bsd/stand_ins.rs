@@ -31,7 +31,7 @@ fn wrong_calls_are_refused_and_noted() {
         assert_ne!(status(&firewall, arguments), 0, "{arguments}");
         assert!(firewall.table("lockout").is_empty(), "{arguments}");
         assert_eq!(firewall.sorted("misuse").len(), 1, "{arguments}");
-        firewall.lift("misuse");
+        firewall.remove("misuse");
     }
 }
 

@@ -1,7 +1,7 @@
 //! The filter as a child of BSD syslogd.
 
-use crate::common::filter::{sparing, Filter, EX_USAGE};
-use crate::common::sshd_log::{attacks, chatter, wrong_passwords};
+use crate::common::filter::{spare_flag, Filter, EX_USAGE};
+use crate::common::sshd_log::{attacks, harmless_lines, wrong_passwords};
 use crate::common::stand_in::StandIn;
 use crate::common::syslogd::{Syslogd, PIPE_BYTES};
 use crate::common::{PROJECT, RLOCKOUT};
@@ -9,7 +9,7 @@ use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 
 fn command_line(firewall: &StandIn, flags: &str) -> String {
-    let spare = sparing(flags).unwrap_or_default();
+    let spare = spare_flag(flags).unwrap_or_default();
     format!("'{RLOCKOUT}' {flags} {spare} -state none -tool '{}'", firewall.path().display())
 }
 
@@ -35,7 +35,7 @@ fn sshlockouts_command_lines_work_unchanged() {
         (StandIn::dragonfly_ipfw(), "-ipfwtbl 0", "table.0", "203.0.113.5"),
         (StandIn::dragonfly_ipfw(), "-ipfw 40", "rules", "40 deny tcp from 203.0.113.5 to me 22"),
     ] {
-        firewall.lay(file, "");
+        firewall.write(file, "");
         let mut syslogd = syslogd(&firewall, flags);
         syslogd.send(&attacks(&["203.0.113.5"]));
         assert!(syslogd.rotate().wait().success(), "{flags}");
@@ -71,7 +71,7 @@ fn a_slow_tool_loses_no_line() {
     for offender in &offenders[1..] {
         // No line is spare, and -v's report of the burst's end shows that the pipe is empty again.
         let attack = attacks(&[offender]);
-        syslogd.send(&(chatter(PIPE_BYTES - 2 * attack.len()) + &attack));
+        syslogd.send(&(harmless_lines(PIPE_BYTES - 2 * attack.len()) + &attack));
         syslogd.log.wait_for(offender);
     }
     assert_eq!(firewall.add_calls(), 1, "reading waited for the tool");

@@ -82,7 +82,7 @@ fn replay(
         }
     }
     assert_eq!(firewall.sorted("misuse").len(), misuses, "{:#?}", firewall.sorted("misuse"));
-    firewall.lay("misuse", "");
+    firewall.write("misuse", "");
 }
 
 #[test]
@@ -144,7 +144,7 @@ fn tcpdrop_and_procstat() {
     let firewall = StandIn::pf();
     firewall.link("tcpdrop");
     firewall.link("procstat");
-    firewall.lay(
+    firewall.write(
         "sockets",
         "192.0.2.1 22 192.0.2.7 40001 1\n\
          2001:db8::1 2222 2001:db8:7::7 40002 2\n\

@@ -1,19 +1,19 @@
-//! A site that has a configuration file, and scripts beside it.
+//! A setup that has a configuration file, and scripts beside it.
 
 use super::process::run;
-use super::site::Site;
+use super::setup::Setup;
 use std::fs::{self, OpenOptions};
 use std::io::Write;
 use std::os::unix::fs::OpenOptionsExt;
 use std::process::Command;
 
-impl Site {
-    /// In the text, `@` stands for the site's folder.
+impl Setup {
+    /// In the text, `@` stands for the setup's folder.
     pub fn configured(text: &str) -> Self {
-        let mut site = Self::new("");
-        site.flags = format!("-c {}", site.scratch.path("conf").display());
-        site.configure(text);
-        site
+        let mut setup = Self::new("");
+        setup.flags = format!("-c {}", setup.scratch.path("conf").display());
+        setup.configure(text);
+        setup
     }
 
     pub fn configure(&self, text: &str) {
@@ -27,7 +27,7 @@ impl Site {
         file.unwrap().write_all(text.as_bytes()).unwrap();
     }
 
-    /// The script runs in the site's folder. It is copied by another process: a file that this one
+    /// The script runs in the setup's folder. It is copied by another process: a file that this one
     /// held open for writing might not run.
     pub fn write_script(&self, name: &str, body: &str) {
         let text = format!("{name}.text");

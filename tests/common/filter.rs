@@ -14,7 +14,7 @@ pub const EX_CONFIG: i32 = 78;
 
 /// `-spare` on a BSD, unless `flags` settle the matter. `-tool` replaces only the firewall's tool,
 /// so the filter would run the machine's own tcpdrop.
-pub fn sparing(flags: &str) -> Option<&'static str> {
+pub fn spare_flag(flags: &str) -> Option<&'static str> {
     let is_settled = flags.split_whitespace().any(|flag| flag == "-spare" || flag == "-kill");
     (!is_settled && Path::new("/usr/sbin/tcpdrop").exists()).then_some("-spare")
 }
@@ -38,7 +38,7 @@ impl Filter {
                 .args(["-state", "none", "-tool"])
                 .arg(firewall.path())
                 .args(flags.split_whitespace())
-                .args(sparing(flags))
+                .args(spare_flag(flags))
                 .env("RLOCKOUT_LOG_SOCKET", log.path())
                 .stdin(Stdio::piped())
                 .stdout(output())

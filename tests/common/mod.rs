@@ -3,12 +3,12 @@
 #![allow(dead_code, reason = "each test binary uses only a part")]
 
 pub mod configured;
-pub mod dice;
 pub mod filter;
 pub mod log_socket;
 pub mod process;
+pub mod random;
 pub mod scratch;
-pub mod site;
+pub mod setup;
 pub mod sshd_log;
 pub mod stand_in;
 pub mod state_file;

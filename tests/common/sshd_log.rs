@@ -42,7 +42,7 @@ pub fn many_addresses(numbers: Range<u32>) -> Vec<String> {
 }
 
 /// Whole lines that count for nothing, of at most `bytes` in all.
-pub fn chatter(bytes: usize) -> String {
+pub fn harmless_lines(bytes: usize) -> String {
     let line = "Mar  5 01:02:03 gate sshd[900]: Server listening on 0.0.0.0 port 22.\n";
     line.repeat(bytes / line.len())
 }

@@ -25,7 +25,7 @@ impl StandIn {
 
     pub fn dragonfly_ipfw() -> Self {
         let firewall = Self::new("ipfw");
-        firewall.lay("dragonfly", "");
+        firewall.write("dragonfly", "");
         firewall
     }
 
@@ -49,11 +49,11 @@ impl StandIn {
         self.kernel.path(self.tool)
     }
 
-    pub fn lay(&self, file: &str, text: &str) {
+    pub fn write(&self, file: &str, text: &str) {
         fs::write(self.kernel.path(file), text).unwrap();
     }
 
-    pub fn lift(&self, file: &str) {
+    pub fn remove(&self, file: &str) {
         fs::remove_file(self.kernel.path(file)).unwrap();
     }
 
@@ -66,7 +66,7 @@ impl StandIn {
     pub fn create_table(&self, name: &str, entries: &[&str]) {
         let text: String = entries.iter().map(|entry| format!("{entry}\n")).collect();
         // Renamed, so that a tool which is running never lists half of it.
-        self.lay("new-table", &text);
+        self.write("new-table", &text);
         fs::rename(self.kernel.path("new-table"), self.kernel.path(&format!("table.{name}")))
             .unwrap();
     }
@@ -77,7 +77,7 @@ impl StandIn {
 
     /// Makes changes hang until `release`.
     pub fn hold(&self) {
-        self.lay("hold", "");
+        self.write("hold", "");
     }
 
     #[track_caller]
@@ -86,7 +86,7 @@ impl StandIn {
     }
 
     pub fn release(&self) {
-        self.lift("hold");
+        self.remove("hold");
     }
 
     /// A zombie still takes signals, so this waits until every call has been reaped.

@@ -1,6 +1,6 @@
 //! Makes and changes state files, to stand for a history that would take too long to run.
 
-use super::site::Site;
+use super::setup::Setup;
 use std::fs;
 use std::time::{SystemTime, UNIX_EPOCH};
 
@@ -24,7 +24,7 @@ pub fn bans_of_a_day(addresses: &[String]) -> String {
     format!("rlockout state 1\nsaved {now} 0 -\nkey 1 2\ntotals 0 0 0 0 0 0\n{bans}end\n")
 }
 
-impl Site {
+impl Setup {
     /// Moves the state file's clock on. No filter may be running.
     #[track_caller]
     pub fn pass_time(&self, seconds: u64) {

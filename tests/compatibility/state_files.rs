@@ -1,7 +1,7 @@
 //! The sample of each format in `state-files` opens whole. A new format adds a sample, and none is
 //! ever changed.
 
-use crate::common::site::Site;
+use crate::common::setup::Setup;
 use crate::common::sshd_log::{attacks, login, wrong_passwords};
 use crate::common::state_file::wall_clock;
 
@@ -24,32 +24,32 @@ pub fn format_1_saved_ago(milliseconds: i64) -> String {
 
 #[test]
 fn a_file_of_format_1_opens_whole_and_becomes_format_2() {
-    let site = Site::new("-ban 30m,2h,1d");
-    site.write_state(format_1_saved_ago(60_000));
-    let status = site.operate("-status");
+    let setup = Setup::new("-ban 30m,2h,1d");
+    setup.write_state(format_1_saved_ago(60_000));
+    let status = setup.run_command("-status");
     assert!(
         status.contains("In all: 1200 lines, 28 failures (2 forgiven), 4 blocks, 1 unblock"),
         "{status}"
     );
     assert!(status.contains("Blocked: 3\n") && status.contains("Pending: 1\n"), "{status}");
     let login = login("alice", "203.0.113.4");
-    site.filter(&(attacks(&["203.0.113.3"]) + &login + &wrong_passwords("203.0.113.4", 1)));
-    site.log.wait_for("blocked 203.0.113.3 for 7200 seconds");
-    assert_eq!(site.scratch.lines("folder/state")[0], "rlockout state 2");
-    assert_eq!(site.table(), ["2001:db8::/64", "203.0.113.1", "203.0.113.3"]);
-    site.filter(&wrong_passwords("203.0.113.4", 1));
-    site.log.wait_for("blocked 203.0.113.4 for 1800 seconds");
+    setup.filter(&(attacks(&["203.0.113.3"]) + &login + &wrong_passwords("203.0.113.4", 1)));
+    setup.log.wait_for("blocked 203.0.113.3 for 7200 seconds");
+    assert_eq!(setup.scratch.lines("folder/state")[0], "rlockout state 2");
+    assert_eq!(setup.table(), ["2001:db8::/64", "203.0.113.1", "203.0.113.3"]);
+    setup.filter(&wrong_passwords("203.0.113.4", 1));
+    setup.log.wait_for("blocked 203.0.113.4 for 1800 seconds");
 }
 
 #[test]
 fn a_step_of_the_wall_clock_neither_frees_nor_holds_for_years() {
     let ten_years = 3650 * 86_400_000;
     for step in [ten_years, -ten_years] {
-        let site = Site::new("");
-        site.write_state(format_1_saved_ago(step));
-        site.filter("");
-        assert!(site.table().contains(&"203.0.113.1".to_owned()));
-        let status = site.operate("-status");
+        let setup = Setup::new("");
+        setup.write_state(format_1_saved_ago(step));
+        setup.filter("");
+        assert!(setup.table().contains(&"203.0.113.1".to_owned()));
+        let status = setup.run_command("-status");
         let row = status.lines().find(|row| row.contains("203.0.113.1 ")).unwrap();
         let days: u32 = row.split('(').nth(1).unwrap().split('d').next().unwrap().parse().unwrap();
         assert!((1..=700).contains(&days), "{row}");
@@ -60,29 +60,29 @@ fn a_step_of_the_wall_clock_neither_frees_nor_holds_for_years() {
 fn the_sample_of_format_2_opens_whole() {
     let clock = FORMAT_2.lines().rfind(|line| line.starts_with("clock ")).unwrap();
     let now = clock.split(' ').nth(1).unwrap();
-    let site = Site::new("-ban 30m,2h,1d");
+    let setup = Setup::new("-ban 30m,2h,1d");
     // As if it had been saved a minute ago, in another boot.
-    site.write_state(format!("{FORMAT_2}clock {now} {} 0 -\n", wall_clock() - 60_000));
-    let status = site.operate("-status");
+    setup.write_state(format!("{FORMAT_2}clock {now} {} 0 -\n", wall_clock() - 60_000));
+    let status = setup.run_command("-status");
     assert!(
         status.contains("In all: 32 lines, 31 failures (2 forgiven), 5 blocks, 1 unblock"),
         "{status}"
     );
     assert!(status.contains("Blocked: 3\n") && status.contains("Pending: 1\n"), "{status}");
 
-    site.lay_table(&["203.0.113.2"]);
-    site.filter(&(attacks(&["203.0.113.3"]) + &login("alice", "203.0.113.4")));
-    site.log.wait_for("blocked 203.0.113.3 for 7200 seconds");
-    site.filter(&wrong_passwords("203.0.113.4", 3));
-    assert_eq!(site.table(), ["2001:db8::/64", "203.0.113.1", "203.0.113.2", "203.0.113.3"]);
-    site.filter(&wrong_passwords("203.0.113.4", 1));
-    site.log.wait_for("blocked 203.0.113.4 for 1800 seconds");
-    assert_eq!(site.messages_with("damaged"), 0);
+    setup.write_table(&["203.0.113.2"]);
+    setup.filter(&(attacks(&["203.0.113.3"]) + &login("alice", "203.0.113.4")));
+    setup.log.wait_for("blocked 203.0.113.3 for 7200 seconds");
+    setup.filter(&wrong_passwords("203.0.113.4", 3));
+    assert_eq!(setup.table(), ["2001:db8::/64", "203.0.113.1", "203.0.113.2", "203.0.113.3"]);
+    setup.filter(&wrong_passwords("203.0.113.4", 1));
+    setup.log.wait_for("blocked 203.0.113.4 for 1800 seconds");
+    assert_eq!(setup.messages_with("damaged"), 0);
 }
 
 #[test]
 fn the_format_that_is_written_today_has_a_sample() {
-    let site = Site::new("");
-    site.filter(&wrong_passwords("203.0.113.1", 1));
-    assert_eq!(site.scratch.lines("folder/state")[0], FORMAT_2.lines().next().unwrap());
+    let setup = Setup::new("");
+    setup.filter(&wrong_passwords("203.0.113.1", 1));
+    assert_eq!(setup.scratch.lines("folder/state")[0], FORMAT_2.lines().next().unwrap());
 }

@@ -2,7 +2,7 @@
 //! format.
 
 use crate::cases::{self, faults, Case};
-use crate::dice::Dice;
+use crate::random::Random;
 
 const NAMES_FOR_EACH_TEMPLATE: usize = 400;
 const BYSTANDERS: [&str; 2] = ["203.0.113.9", "2001:db8:bad::9"];
@@ -51,19 +51,19 @@ impl Template {
     }
 
     /// Pieces of the template's own lines with a bystander in them, among signs and padding.
-    fn hostile_name(&self, client: &str, dice: &mut Dice) -> String {
+    fn hostile_name(&self, client: &str, random: &mut Random) -> String {
         let mut name = String::new();
-        for _ in 0..1 + dice.below(5) {
+        for _ in 0..1 + random.below(5) {
             let bystander = BYSTANDERS[usize::from(client.contains(':'))];
-            let line = dice.pick(&self.lines).replace(client, bystander);
+            let line = random.pick(&self.lines).replace(client, bystander);
             let characters: Vec<char> = line.replace("@NAME@", "x").chars().collect();
-            match dice.below(8) {
-                0 => name += *dice.pick(&BYSTANDERS),
+            match random.below(8) {
+                0 => name += *random.pick(&BYSTANDERS),
                 1 | 2 => name += line.rsplit("@NAME@").next().unwrap(),
-                3 => name.extend(&characters[dice.below(characters.len())..]),
-                4 => name.extend(&characters[..1 + dice.below(characters.len())]),
-                5 => name += &dice.pick(&["ü", "a", " "]).repeat(dice.below(60)),
-                _ => name += *dice.pick(&SEPARATORS),
+                3 => name.extend(&characters[random.below(characters.len())..]),
+                4 => name.extend(&characters[..1 + random.below(characters.len())]),
+                5 => name += &random.pick(&["ü", "a", " "]).repeat(random.below(60)),
+                _ => name += *random.pick(&SEPARATORS),
             }
         }
         name
@@ -119,7 +119,7 @@ fn every_template_is_read_by_a_rule_and_every_set_has_a_template() {
 fn no_name_changes_whose_failure_it_is() {
     let mut wrong = Vec::new();
     for (seed, case) in (0..).zip(templates()) {
-        let (mut dice, mut template) = (Dice::new(seed), Template::new(&case));
+        let (mut random, mut template) = (Random::new(seed), Template::new(&case));
         let no_one = (&"198.51.100.7".to_owned(), &(0..=0));
         let (client, right) = case.expected.first_key_value().unwrap_or(no_one);
         let lines = template.lines.clone();
@@ -132,7 +132,7 @@ fn no_name_changes_whose_failure_it_is() {
                 false => format!("100.64.{}.{}", 100 + number / 100, 100 + number % 100),
             };
             template.lines = lines.iter().map(|line| line.replace(client, &own)).collect();
-            let name = template.as_logged(&template.hostile_name(&own, &mut dice));
+            let name = template.as_logged(&template.hostile_name(&own, &mut random));
             logs.push((own.clone(), template.fill(&name, !case.flags.contains("-tag"))));
             all.expected.insert(own, right.clone());
         }

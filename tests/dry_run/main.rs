@@ -4,13 +4,13 @@ mod bans;
 mod cases;
 mod configuration;
 mod decisions;
-#[path = "../common/dice.rs"]
-mod dice;
 mod failregex;
 mod hostile_names;
 mod input_formats;
 mod json_rules;
 mod program;
+#[path = "../common/random.rs"]
+mod random;
 mod replay;
 mod replay_clock;
 #[allow(dead_code, reason = "shared with the other tests")]

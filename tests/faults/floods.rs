@@ -1,7 +1,7 @@
 //! Hostile input under a memory cap.
 
-use crate::common::dice::Dice;
-use crate::common::site::{Site, CLIENT, OTHER};
+use crate::common::random::Random;
+use crate::common::setup::{Setup, CLIENT, OTHER};
 use crate::common::sshd_log::{attacks, wrong_passwords};
 use crate::memory_limit::{assert_blocks_after, MEMORY_LIMIT};
 use std::io::{self, Write};
@@ -13,41 +13,41 @@ const ADDRESSES: u32 = 1 << 18;
 
 #[test]
 fn the_filter_works_in_32_mb_of_address_space() {
-    let site = Site::new("-ban 1h");
-    assert_blocks_after(&site, "-v 32768", |input| input.write_all(attacks(&[OTHER]).as_bytes()));
-    assert_eq!(site.table(), [CLIENT, OTHER]);
+    let setup = Setup::new("-ban 1h");
+    assert_blocks_after(&setup, "-v 32768", |input| input.write_all(attacks(&[OTHER]).as_bytes()));
+    assert_eq!(setup.table(), [CLIENT, OTHER]);
 }
 
 #[test]
 fn a_line_of_512_mb_is_dropped_whole() {
-    let site = Site::new("");
-    assert_blocks_after(&site, MEMORY_LIMIT, |input| {
+    let setup = Setup::new("");
+    assert_blocks_after(&setup, MEMORY_LIMIT, |input| {
         // Both ends of the line would be a fifth failure, if either were taken for a line.
         input.write_all(wrong_passwords(OTHER, 5).trim_end().as_bytes())?;
         let megabyte = vec![b' '; 1 << 20];
         (0..512).try_for_each(|_| input.write_all(&megabyte))?;
         input.write_all(wrong_passwords(OTHER, 1).as_bytes())
     });
-    assert_eq!(site.table(), [CLIENT]);
-    site.log.wait_for("longer than");
+    assert_eq!(setup.table(), [CLIENT]);
+    setup.log.wait_for("longer than");
 }
 
 #[test]
 fn random_bytes_count_for_nothing() {
-    let site = Site::new("-service all");
-    assert_blocks_after(&site, MEMORY_LIMIT, |input| {
-        let mut dice = Dice::new(1);
+    let setup = Setup::new("-service all");
+    assert_blocks_after(&setup, MEMORY_LIMIT, |input| {
+        let mut random = Random::new(1);
         for piece in 0..1 << 20 {
             // Without a header, few bytes would get as far as a rule.
             if piece % 4 == 0 {
                 write!(input, "\n{HEADER} sshd[1]: Failed password for ")?;
             }
-            (0..10).try_for_each(|_| input.write_all(&dice.roll().to_le_bytes()))?;
+            (0..10).try_for_each(|_| input.write_all(&random.next_u64().to_le_bytes()))?;
         }
         writeln!(input)
     });
-    assert_eq!(site.table(), [CLIENT]);
-    assert!(site.operate("-status").contains("Pending: 0\n"));
+    assert_eq!(setup.table(), [CLIENT]);
+    assert!(setup.run_command("-status").contains("Pending: 0\n"));
 }
 
 #[test]
@@ -58,12 +58,12 @@ fn a_repeat_count_of_four_billion_counts_as_a_thousand() {
             format!("{HEADER} sshd[1]: {failure}\n{HEADER} last message repeated {count} times\n");
         let rsyslog = format!("{HEADER} sshd[1]: message repeated {count} times: [ {failure}]\n");
         for (lines, failures) in [(bsd, 1001), (rsyslog, 1000)] {
-            let site = Site::new("-ban 1h");
-            assert_blocks_after(&site, MEMORY_LIMIT, move |input| {
+            let setup = Setup::new("-ban 1h");
+            assert_blocks_after(&setup, MEMORY_LIMIT, move |input| {
                 input.write_all(lines.as_bytes())
             });
-            assert_eq!(site.table(), [CLIENT, OTHER]);
-            let status = site.operate("-status");
+            assert_eq!(setup.table(), [CLIENT, OTHER]);
+            let status = setup.run_command("-status");
             assert!(status.contains(&format!(" {} failures", failures + 5)), "{status}");
         }
     }
@@ -71,8 +71,8 @@ fn a_repeat_count_of_four_billion_counts_as_a_thousand() {
 
 #[test]
 fn millions_of_connections_that_never_end_are_forgotten() {
-    let site = Site::new("");
-    assert_blocks_after(&site, MEMORY_LIMIT, |input| {
+    let setup = Setup::new("");
+    assert_blocks_after(&setup, MEMORY_LIMIT, |input| {
         (0..3_000_000).try_for_each(|pid| {
             let message = match pid % 3 {
                 0 => format!("Invalid user u{pid} from {OTHER} port 1"),
@@ -83,7 +83,7 @@ fn millions_of_connections_that_never_end_are_forgotten() {
             writeln!(input, "{HEADER} sshd[{}]: {message}", 100_000 + pid)
         })
     });
-    assert_eq!(site.table(), [CLIENT, OTHER]);
+    assert_eq!(setup.table(), [CLIENT, OTHER]);
 }
 
 fn one_failure_each(address: fn(u32) -> IpAddr) -> impl FnOnce(&mut dyn Write) -> io::Result<()> {
@@ -100,10 +100,10 @@ fn ipv6(low_bits: u128) -> IpAddr {
 
 /// A table that put these into one bucket would need billions of steps.
 fn are_counted_apart(flags: &str, address: fn(u32) -> IpAddr) {
-    let site = Site::new(flags);
-    assert_blocks_after(&site, MEMORY_LIMIT, one_failure_each(address));
-    assert_eq!(site.table(), [CLIENT]);
-    let status = site.operate("-status");
+    let setup = Setup::new(flags);
+    assert_blocks_after(&setup, MEMORY_LIMIT, one_failure_each(address));
+    assert_eq!(setup.table(), [CLIENT]);
+    let status = setup.run_command("-status");
     assert!(status.contains(&format!(" {} failures", ADDRESSES + 5)), "{status:.500}");
 }
 
@@ -132,7 +132,7 @@ fn addresses_at_a_stride() {
 
 #[test]
 fn the_addresses_of_one_64_are_one_offender() {
-    let site = Site::new("");
-    assert_blocks_after(&site, MEMORY_LIMIT, one_failure_each(|n| ipv6(u128::from(n) << 20)));
-    assert_eq!(site.table(), ["2001:db8::/64", CLIENT]);
+    let setup = Setup::new("");
+    assert_blocks_after(&setup, MEMORY_LIMIT, one_failure_each(|n| ipv6(u128::from(n) << 20)));
+    assert_eq!(setup.table(), ["2001:db8::/64", CLIENT]);
 }

@@ -1,7 +1,7 @@
 //! Runs the filter with little memory, so that keeping what it should drop ends it.
 
 use crate::common::process::Process;
-use crate::common::site::{Site, CLIENT};
+use crate::common::setup::{Setup, CLIENT};
 use crate::common::sshd_log::attacks;
 use std::io::{self, BufWriter, Write};
 use std::process::{Command, Stdio};
@@ -21,11 +21,11 @@ pub fn with_limit(limit: &str, command: &Command) -> Command {
 /// Sends what `flood` writes and then an attack by `CLIENT`, who must end up blocked.
 #[track_caller]
 pub fn assert_blocks_after(
-    site: &Site,
+    setup: &Setup,
     limit: &str,
     flood: impl FnOnce(&mut dyn Write) -> io::Result<()> + Send + 'static,
 ) {
-    let mut filter = Process::spawn(with_limit(limit, &site.command("")).stdin(Stdio::piped()));
+    let mut filter = Process::spawn(with_limit(limit, &setup.command("")).stdin(Stdio::piped()));
     let mut input = BufWriter::with_capacity(1 << 16, filter.0.stdin.take().unwrap());
     // On a thread, so that a filter which has slowed to a crawl fails the wait below.
     let writer = std::thread::spawn(move || {
@@ -36,6 +36,6 @@ pub fn assert_blocks_after(
     let status = filter.wait();
     assert!(status.success(), "{status}");
     writer.join().unwrap().unwrap();
-    assert!(site.table().contains(&CLIENT.to_owned()));
-    assert_eq!(site.log.blocked(), site.table());
+    assert!(setup.table().contains(&CLIENT.to_owned()));
+    assert_eq!(setup.log.blocked(), setup.table());
 }

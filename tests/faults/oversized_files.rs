@@ -3,7 +3,7 @@
 use crate::common::filter::EX_CONFIG;
 use crate::common::process::Process;
 use crate::common::scratch::Scratch;
-use crate::common::site::{Site, CLIENT};
+use crate::common::setup::{Setup, CLIENT};
 use crate::common::sshd_log::{attacks, many_addresses, wrong_passwords};
 use crate::common::{PROJECT, RLOCKOUT};
 use crate::memory_limit::{assert_blocks_after, with_limit, MEMORY_LIMIT};
@@ -62,14 +62,14 @@ fn a_regex_past_its_limit_is_refused() {
 
 /// The filter must set aside the file that `damage` makes of a good one, and go on.
 fn is_set_aside(damage: impl FnOnce(&Path)) {
-    let site = Site::new("-ban 1h");
-    site.filter(&(attacks(&["203.0.113.6"]) + &wrong_passwords("203.0.113.7", 1)));
-    damage(&site.state());
-    let length = fs::metadata(site.state()).unwrap().len();
-    assert_blocks_after(&site, MEMORY_LIMIT, |_| Ok(()));
-    assert_eq!(site.messages_with("is damaged, and is kept as"), 1);
-    assert_eq!(fs::metadata(site.scratch.path("folder/state.damaged")).unwrap().len(), length);
-    assert!(site.operate("-status").contains(CLIENT));
+    let setup = Setup::new("-ban 1h");
+    setup.filter(&(attacks(&["203.0.113.6"]) + &wrong_passwords("203.0.113.7", 1)));
+    damage(&setup.state());
+    let length = fs::metadata(setup.state()).unwrap().len();
+    assert_blocks_after(&setup, MEMORY_LIMIT, |_| Ok(()));
+    assert_eq!(setup.messages_with("is damaged, and is kept as"), 1);
+    assert_eq!(fs::metadata(setup.scratch.path("folder/state.damaged")).unwrap().len(), length);
+    assert!(setup.run_command("-status").contains(CLIENT));
 }
 
 #[test]
@@ -117,11 +117,11 @@ fn a_state_file_of_format_1_with_endless_counts_is_set_aside() {
 
 #[test]
 fn of_more_counts_than_there_is_room_for_the_latest_are_kept() {
-    let site = Site::new("");
-    site.filter(&wrong_passwords("203.0.113.7", 4));
-    multiply("count", &site.state());
+    let setup = Setup::new("");
+    setup.filter(&wrong_passwords("203.0.113.7", 4));
+    multiply("count", &setup.state());
     let latest = many_addresses(999_999..1_000_000).remove(0);
     let fifth = wrong_passwords("203.0.113.7", 1) + &wrong_passwords(&latest, 1);
-    assert_blocks_after(&site, MEMORY_LIMIT, move |input| input.write_all(fifth.as_bytes()));
-    assert_eq!(site.table(), [&latest, CLIENT]);
+    assert_blocks_after(&setup, MEMORY_LIMIT, move |input| input.write_all(fifth.as_bytes()));
+    assert_eq!(setup.table(), [&latest, CLIENT]);
 }

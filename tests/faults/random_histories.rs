@@ -1,9 +1,9 @@
 //! Real filters go through a seeded, random history. After each step the stand-in's table must
 //! come to hold exactly what the model says. A failure prints the steps that led to it.
 
-use crate::common::dice::Dice;
 use crate::common::filter::EX_UNAVAILABLE;
-use crate::common::site::{Running, Site};
+use crate::common::random::Random;
+use crate::common::setup::{Running, Setup};
 use crate::common::sshd_log::{login, wrong_passwords_for};
 use crate::common::state_file::{DAY, HOUR, MINUTE, WEEK};
 use crate::common::wait::wait_until;
@@ -20,8 +20,8 @@ const MOST_FILTERS: usize = 3;
 
 struct History {
     seed: u64,
-    dice: Dice,
-    site: Site,
+    random: Random,
+    setup: Setup,
     model: Model,
     /// In the order of the model's policies.
     filters: Vec<Running>,
@@ -38,20 +38,20 @@ impl History {
 
     fn start(&mut self) {
         let policy = Policy {
-            limit: 2 + self.dice.below(4),
-            ladder: LADDERS[self.dice.below(LADDERS.len())],
-            ignored: ADDRESSES.get(self.dice.below(3 * ADDRESSES.len())).copied(),
+            limit: 2 + self.random.below(4),
+            ladder: LADDERS[self.random.below(LADDERS.len())],
+            ignored: ADDRESSES.get(self.random.below(3 * ADDRESSES.len())).copied(),
         };
         self.note(&format!("start filter {} with {}", self.filters.len(), policy.flags()));
-        self.filters.push(self.site.start_with(&policy.flags()));
+        self.filters.push(self.setup.start_with(&policy.flags()));
         self.model.start(policy);
-        self.site.wait_for_number("running", self.filters.len());
+        self.setup.wait_for_number("running", self.filters.len());
     }
 
     fn stop(&mut self, index: usize) {
         let filter = self.filters.remove(index);
         self.model.policies.remove(index);
-        if self.dice.below(2) == 0 {
+        if self.random.below(2) == 0 {
             self.note(&format!("kill filter {index}"));
             filter.kill();
         } else {
@@ -59,17 +59,17 @@ impl History {
             let status = filter.finish();
             assert!(status == 0 || (status == EX_UNAVAILABLE && self.fault.is_some()), "{status}");
         }
-        self.site.wait_for_number("running", self.filters.len());
+        self.setup.wait_for_number("running", self.filters.len());
     }
 
     fn feed(&mut self, filter: usize, lines: &str) {
         self.filters[filter].feed(lines);
         self.lines += lines.lines().count();
-        self.site.wait_for_number("lines", self.lines);
+        self.setup.wait_for_number("lines", self.lines);
     }
 
     fn fail(&mut self, address: &'static str, count: usize) {
-        let (filter, user) = (self.dice.below(self.filters.len()), *self.dice.pick(&USERS));
+        let (filter, user) = (self.random.below(self.filters.len()), *self.random.pick(&USERS));
         self.note(&format!("filter {filter} reads {count} failures of {user} from {address}"));
         (0..count).for_each(|_| self.model.fail(filter, address, user));
         self.failures += count;
@@ -77,7 +77,7 @@ impl History {
     }
 
     fn log_in(&mut self, address: &'static str) {
-        let (filter, user) = (self.dice.below(self.filters.len()), *self.dice.pick(&USERS));
+        let (filter, user) = (self.random.below(self.filters.len()), *self.random.pick(&USERS));
         self.note(&format!("filter {filter} reads a login of {user} from {address}"));
         self.model.log_in(address, user);
         self.feed(filter, &login(user, address));
@@ -86,21 +86,21 @@ impl History {
     fn unblock(&mut self, address: &str) {
         self.note(&format!("unblock {address}"));
         self.model.unblock(address);
-        let status = self.site.start_with(&format!("-unblock {address}")).finish();
+        let status = self.setup.start_with(&format!("-unblock {address}")).finish();
         assert!(status == 0 || (status == EX_UNAVAILABLE && self.fault.is_some()), "{status}");
     }
 
     fn break_the_tool(&mut self) {
-        let fault = *self.dice.pick(&["down", "full"]);
+        let fault = *self.random.pick(&["down", "full"]);
         self.note(&format!("the firewall is {fault}"));
-        self.site.firewall.lay(fault, "/dev/pf: Device busy");
+        self.setup.firewall.write(fault, "/dev/pf: Device busy");
         self.fault = Some(fault);
     }
 
     fn repair_the_tool(&mut self) {
         if let Some(fault) = self.fault.take() {
             self.note("the firewall works again");
-            self.site.firewall.lift(fault);
+            self.setup.firewall.remove(fault);
         }
     }
 
@@ -112,33 +112,33 @@ impl History {
             return;
         }
         self.note("flush");
-        self.site.empty_the_table();
+        self.setup.empty_the_table();
         self.model.flush();
-        let address = *self.dice.pick(&blocked);
+        let address = *self.random.pick(&blocked);
         self.fail(address, 1);
     }
 
     /// With no filter running, time passes, and the machine may reboot or `-unblock` be run.
     fn restart(&mut self) {
         while !self.filters.is_empty() {
-            let index = self.dice.below(self.filters.len());
+            let index = self.random.below(self.filters.len());
             self.stop(index);
         }
-        let seconds = *self.dice.pick(&PAUSES);
+        let seconds = *self.random.pick(&PAUSES);
         self.note(&format!("{} minutes pass", seconds / MINUTE));
-        self.site.pass_time(seconds);
+        self.setup.pass_time(seconds);
         let expired = self.model.pass_time(seconds);
-        let table = self.site.table();
+        let table = self.setup.table();
         let kept = table.iter().map(String::as_str).filter(|entry| !expired.contains(entry));
-        self.site.lay_table(&kept.collect::<Vec<_>>());
-        match self.dice.below(4) {
+        self.setup.write_table(&kept.collect::<Vec<_>>());
+        match self.random.below(4) {
             0 if self.fault.is_none() => {
                 self.note("reboot");
-                self.site.destroy_the_table();
+                self.setup.destroy_the_table();
                 self.model.flush();
             }
             1 => {
-                let address = *self.dice.pick(&ADDRESSES);
+                let address = *self.random.pick(&ADDRESSES);
                 self.unblock(address);
             }
             _ => {}
@@ -147,13 +147,13 @@ impl History {
     }
 
     fn step(&mut self) {
-        let address = *self.dice.pick(&ADDRESSES);
-        match self.dice.below(24) {
+        let address = *self.random.pick(&ADDRESSES);
+        match self.random.below(24) {
             0..2 => self.log_in(address),
             2 => self.unblock(address),
             3..6 if self.filters.len() < MOST_FILTERS => self.start(),
             6..8 if self.filters.len() > 1 => {
-                let index = self.dice.below(self.filters.len());
+                let index = self.random.below(self.filters.len());
                 self.stop(index);
             }
             8..10 => self.restart(),
@@ -161,7 +161,7 @@ impl History {
             11 if self.fault.is_none() => self.flush(),
             10..15 if self.fault.is_some() => self.repair_the_tool(),
             _ => {
-                let count = 1 + self.dice.below(4);
+                let count = 1 + self.random.below(4);
                 self.fail(address, count);
             }
         }
@@ -171,10 +171,10 @@ impl History {
         let wanted = self.model.table();
         let mut last_seen = None;
         wait_until(&format!("seed {}: {wanted:?} of {:?}", self.seed, self.model), || {
-            let status = self.site.status();
+            let status = self.setup.status();
             assert_eq!(status.number("failures"), self.failures, "seed {}", self.seed);
             let listed: Vec<String> = status.blocked().into_iter().map(|block| block.0).collect();
-            let seen = (self.site.table(), listed);
+            let seen = (self.setup.table(), listed);
             let agrees = seen.0 == wanted && seen.1 == wanted && status.is_applied();
             if !agrees && last_seen.as_ref() != Some(&seen) {
                 self.note(&format!("    the table and the status, so far: {seen:?}"));
@@ -188,15 +188,15 @@ impl History {
 fn run_history(seed: u64, steps: usize) {
     let mut history = History {
         seed,
-        dice: Dice::new(seed),
-        site: Site::new(""),
+        random: Random::new(seed),
+        setup: Setup::new(""),
         model: Model::default(),
         filters: Vec::new(),
         fault: None,
         failures: 0,
         lines: 0,
     };
-    history.site.empty_the_table();
+    history.setup.empty_the_table();
     history.start();
     // A filter that has read nothing saves nothing, and time passes only in a state file.
     history.log_in(ADDRESSES[0]);
@@ -210,8 +210,8 @@ fn run_history(seed: u64, steps: usize) {
     history.check();
     // Nothing that was still on its way may change the table now.
     history.filters.drain(..).for_each(|filter| assert_eq!(filter.finish(), 0, "seed {seed}"));
-    assert_eq!(history.site.table(), history.model.table(), "seed {seed}");
-    assert_eq!(history.site.messages_with("damaged"), 0, "seed {seed}");
+    assert_eq!(history.setup.table(), history.model.table(), "seed {seed}");
+    assert_eq!(history.setup.messages_with("damaged"), 0, "seed {seed}");
 }
 
 /// A history mostly waits for retries, so they run side by side.

@@ -3,7 +3,7 @@
 #![cfg(target_os = "linux")]
 
 use crate::common::process::run;
-use crate::common::site::{Running, Site, CLIENT};
+use crate::common::setup::{Running, Setup, CLIENT};
 use crate::common::sshd_log::wrong_passwords;
 use crate::common::wait::{wait_for, wait_until};
 use std::fs;
@@ -30,19 +30,19 @@ fn reader_of(filter: &Running) -> String {
 #[test]
 fn a_killed_reader_is_started_again_by_the_owner_and_by_a_second_filter() {
     for is_second in [false, true] {
-        let site = Site::new("");
-        let _owner = is_second.then(|| site.join(""));
-        let mut filter = site.join("");
+        let setup = Setup::new("");
+        let _owner = is_second.then(|| setup.join(""));
+        let mut filter = setup.join("");
         for _ in 0..2 {
-            site.feed(&mut filter, &wrong_passwords(CLIENT, 2));
+            setup.feed(&mut filter, &wrong_passwords(CLIENT, 2));
             let reader = reader_of(&filter);
             run(Command::new("sh").args(["-c", r#"kill -s KILL "$0""#, &reader]));
             wait_until("the reader to end", || parent(&reader).is_none());
         }
         filter.feed(&wrong_passwords(CLIENT, 1));
         assert_eq!(filter.finish(), 0);
-        assert_eq!(site.table(), [CLIENT]);
-        let status = site.status();
+        assert_eq!(setup.table(), [CLIENT]);
+        let status = setup.status();
         assert_eq!((status.number("failures"), status.number("lines")), (5, 5));
     }
 }
@@ -50,9 +50,9 @@ fn a_killed_reader_is_started_again_by_the_owner_and_by_a_second_filter() {
 /// One that stayed would take lines from the next filter on a named pipe.
 #[test]
 fn the_reader_ends_with_a_killed_filter_though_the_input_is_open() {
-    let site = Site::new("");
-    let mut filter = site.join("");
-    site.feed(&mut filter, &wrong_passwords(CLIENT, 1));
+    let setup = Setup::new("");
+    let mut filter = setup.join("");
+    setup.feed(&mut filter, &wrong_passwords(CLIENT, 1));
     let reader = reader_of(&filter);
     let _input = filter.0 .0.stdin.take();
     filter.kill();

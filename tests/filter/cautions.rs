@@ -1,6 +1,6 @@
 //! A set whose lines a client can forge says so once: at start if it is named, else when it counts.
 
-use crate::common::site::Site;
+use crate::common::setup::Setup;
 use crate::common::RLOCKOUT;
 use std::fs::File;
 use std::process::Command;
@@ -14,8 +14,8 @@ const OTHERS: &str = "Mar  5 01:02:03 gate sshd[9]: Failed password for bob from
 
 #[test]
 fn a_dry_run_gives_it_once() {
-    let site = Site::new("");
-    let (input, conf) = (site.scratch.path("input"), site.scratch.path("conf"));
+    let setup = Setup::new("");
+    let (input, conf) = (setup.scratch.path("input"), setup.scratch.path("conf"));
     std::fs::write(
         &conf,
         "SERVICE all\nRULESET mine\nCAUTION \"forged\"\nFAILURE a \"a <addr>\"\n",
@@ -41,32 +41,32 @@ fn a_dry_run_gives_it_once() {
 
 #[test]
 fn the_owner_logs_it_once_for_a_filter_that_has_joined() {
-    let site = Site::new("-spare");
-    site.empty_the_table();
-    let owner = site.join("-service dovecot");
-    let mut filter = site.join("-service all");
-    site.feed(&mut filter, &(OTHERS.to_owned() + GUESS));
-    site.log.wait_for(CAUTION);
-    site.feed(&mut filter, &GUESS.repeat(4));
-    site.log.wait_for("blocked 203.0.113.9");
-    assert_eq!(site.messages_with("forge"), 1);
+    let setup = Setup::new("-spare");
+    setup.empty_the_table();
+    let owner = setup.join("-service dovecot");
+    let mut filter = setup.join("-service all");
+    setup.feed(&mut filter, &(OTHERS.to_owned() + GUESS));
+    setup.log.wait_for(CAUTION);
+    setup.feed(&mut filter, &GUESS.repeat(4));
+    setup.log.wait_for("blocked 203.0.113.9");
+    assert_eq!(setup.messages_with("forge"), 1);
     assert_eq!((filter.finish(), owner.finish()), (0, 0));
 }
 
 #[test]
 fn the_check_names_every_such_set_and_quotes_those_in_use() {
-    let site = Site::new("-spare -service all");
-    site.empty_the_table();
+    let setup = Setup::new("-spare -service all");
+    setup.empty_the_table();
     let warnings = || {
-        let output = String::from_utf8(site.command("-check").output().unwrap().stdout).unwrap();
+        let output = String::from_utf8(setup.command("-check").output().unwrap().stdout).unwrap();
         let is_caution = |line: &&str| line.starts_with("warn") && line.contains("forge");
         output.lines().filter(is_caution).map(String::from).collect::<Vec<_>>()
     };
     let before = warnings();
     assert!(before.len() == 1 && before[0].contains(" gitea,"), "{before:?}");
     assert!(!before[0].contains("sshd"));
-    site.filter(GUESS);
-    site.log.wait_for(CAUTION);
+    setup.filter(GUESS);
+    setup.log.wait_for(CAUTION);
     let after = warnings();
     assert!(after.len() == 2 && after[0].contains(CAUTION), "{after:?}");
     assert!(after[1].contains(" nginx,") && !after[1].contains("gitea"), "{after:?}");

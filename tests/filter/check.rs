@@ -1,7 +1,7 @@
 //! `-check`, and the same checks when the filter starts.
 
 use crate::common::filter::Filter;
-use crate::common::site::{Running, Site};
+use crate::common::setup::{Running, Setup};
 use crate::common::stand_in::StandIn;
 use crate::common::wait::wait_until;
 use std::fs::Permissions;
@@ -15,8 +15,8 @@ const FLAGS: &str = "-spare -service dovecot";
 const LINE: &str = "Mar  5 01:02:03 gate dovecot: imap-login: Login: user=<ann>, method=PLAIN, rip=203.0.113.9, lip=198.51.100.1, mpid=7, TLS, session=<a>\n";
 
 /// The exit status, and the lines that are not `ok`.
-fn check_with(site: &Site, flags: &str, ssh_connection: &str) -> (i32, Vec<String>) {
-    let mut command = site.command(&format!("-check {FLAGS} {flags}"));
+fn check_with(setup: &Setup, flags: &str, ssh_connection: &str) -> (i32, Vec<String>) {
+    let mut command = setup.command(&format!("-check {FLAGS} {flags}"));
     let output = command.env("SSH_CONNECTION", ssh_connection).output().unwrap();
     let text = String::from_utf8(output.stdout).unwrap();
     assert!(text.starts_with("ok    the configuration parses"), "{text}");
@@ -26,20 +26,20 @@ fn check_with(site: &Site, flags: &str, ssh_connection: &str) -> (i32, Vec<Strin
     )
 }
 
-fn check(site: &Site, ssh_connection: &str) -> (i32, Vec<String>) {
-    check_with(site, "", ssh_connection)
+fn check(setup: &Setup, ssh_connection: &str) -> (i32, Vec<String>) {
+    check_with(setup, "", ssh_connection)
 }
 
 /// A filter that has had a line.
-fn busy_filter(site: &Site, flags: &str) -> Running {
-    let mut filter = site.join(&format!("{FLAGS} {flags}"));
+fn busy_filter(setup: &Setup, flags: &str) -> Running {
+    let mut filter = setup.join(&format!("{FLAGS} {flags}"));
     filter.feed(LINE);
-    wait_until("the line", || !check_with(site, flags, "").1.concat().contains("has come yet"));
+    wait_until("the line", || !check_with(setup, flags, "").1.concat().contains("has come yet"));
     filter
 }
 
-fn configure(site: &Site, text: &str) -> String {
-    let path = site.scratch.path("conf");
+fn configure(setup: &Setup, text: &str) -> String {
+    let path = setup.scratch.path("conf");
     std::fs::write(&path, text).unwrap();
     std::fs::set_permissions(&path, Permissions::from_mode(0o644)).unwrap();
     format!("-c {}", path.display())
@@ -54,49 +54,49 @@ fn assert_one((status, faults): (i32, Vec<String>), grade: &str, words: &str) {
     assert_eq!(status, if grade == "FAIL" { 69 } else { 0 });
 }
 
-fn working_site(flags: &str) -> Site {
-    let site = Site::new(flags);
-    site.empty_the_table();
-    site
+fn working_site(flags: &str) -> Setup {
+    let setup = Setup::new(flags);
+    setup.empty_the_table();
+    setup
 }
 
 #[test]
 fn a_working_installation_passes() {
-    let site = working_site("-ban 1d -ignore 203.0.113.0/24");
-    let _filter = busy_filter(&site, "-trust 30d");
-    assert_eq!(check(&site, "203.0.113.4 40001 198.51.100.1 22"), (0, Vec::new()));
+    let setup = working_site("-ban 1d -ignore 203.0.113.0/24");
+    let _filter = busy_filter(&setup, "-trust 30d");
+    assert_eq!(check(&setup, "203.0.113.4 40001 198.51.100.1 22"), (0, Vec::new()));
 }
 
 #[test]
 fn no_filter_is_not_ok_and_nothing_is_changed() {
-    let site = working_site("-ban 1d");
-    assert!(check(&site, "").1[0].contains("no filter is running"));
-    assert!(site.firewall.add_calls() == 0 && site.log.messages().is_empty());
-    assert!(!site.scratch.path("folder").exists());
+    let setup = working_site("-ban 1d");
+    assert!(check(&setup, "").1[0].contains("no filter is running"));
+    assert!(setup.firewall.add_calls() == 0 && setup.log.messages().is_empty());
+    assert!(!setup.scratch.path("folder").exists());
 }
 
 #[test]
 fn a_service_without_a_line_yet_is_a_warning() {
-    let site = working_site("-ban 1d");
-    let _filter = site.join(FLAGS);
-    assert_one(check(&site, ""), "warn", "no line of dovecot has come yet");
+    let setup = working_site("-ban 1d");
+    let _filter = setup.join(FLAGS);
+    assert_one(check(&setup, ""), "warn", "no line of dovecot has come yet");
 }
 
 #[test]
 fn all_services_share_one_line_while_they_are_silent() {
-    let site = working_site("-ban 1d -service all");
-    let _filter = site.join(FLAGS);
-    assert_eq!(check(&site, "").1.iter().filter(|it| it.contains("no line of")).count(), 1);
+    let setup = working_site("-ban 1d -service all");
+    let _filter = setup.join(FLAGS);
+    assert_eq!(check(&setup, "").1.iter().filter(|it| it.contains("no line of")).count(), 1);
 }
 
 #[test]
 fn a_changed_file_fails_until_the_advised_reload() {
-    let site = working_site("-ban 1d");
-    let flags = configure(&site, "LIMIT 5/1h\n");
-    let filter = busy_filter(&site, &flags);
-    configure(&site, "LIMIT 5/1h\nIGNORE 203.0.113.4\n");
-    assert_one(check(&site, ""), "FAIL", &format!("run kill -HUP {}", filter.0.pid()));
-    let (status, faults) = check_with(&site, &flags, "203.0.113.4 1 ::1 22");
+    let setup = working_site("-ban 1d");
+    let flags = configure(&setup, "LIMIT 5/1h\n");
+    let filter = busy_filter(&setup, &flags);
+    configure(&setup, "LIMIT 5/1h\nIGNORE 203.0.113.4\n");
+    assert_one(check(&setup, ""), "FAIL", &format!("run kill -HUP {}", filter.0.pid()));
+    let (status, faults) = check_with(&setup, &flags, "203.0.113.4 1 ::1 22");
     assert!(status == 69 && faults[1].contains("your own address can be blocked"), "{faults:?}");
 
     assert!(Command::new("sh")
@@ -105,51 +105,51 @@ fn a_changed_file_fails_until_the_advised_reload() {
         .unwrap()
         .success());
     wait_until("the reload", || {
-        check_with(&site, &flags, "203.0.113.4 1 ::1 22") == (0, Vec::new())
+        check_with(&setup, &flags, "203.0.113.4 1 ::1 22") == (0, Vec::new())
     });
 }
 
 #[test]
 fn a_flag_that_the_running_filter_lacks_fails() {
-    let site = working_site("-ban 1d");
-    let _filter = busy_filter(&site, "");
-    assert_one(check_with(&site, "-ignore 203.0.113.4", ""), "FAIL", "than these: ignore;");
-    assert_one(check_with(&site, "-service postfix", ""), "FAIL", "than these: service;");
+    let setup = working_site("-ban 1d");
+    let _filter = busy_filter(&setup, "");
+    assert_one(check_with(&setup, "-ignore 203.0.113.4", ""), "FAIL", "than these: ignore;");
+    assert_one(check_with(&setup, "-service postfix", ""), "FAIL", "than these: service;");
 }
 
 #[test]
 fn a_followed_file_must_exist() {
-    let site = working_site("-ban 1d");
-    let log = site.scratch.path("mail.log");
-    let flags = configure(&site, &format!("FOLLOW dovecot FILE {}\n", log.display()));
-    let mut filter = site.join(&format!("{FLAGS} {flags}"));
+    let setup = working_site("-ban 1d");
+    let log = setup.scratch.path("mail.log");
+    let flags = configure(&setup, &format!("FOLLOW dovecot FILE {}\n", log.display()));
+    let mut filter = setup.join(&format!("{FLAGS} {flags}"));
     drop(filter.0 .0.stdin.take());
-    let (status, faults) = check_with(&site, &flags, "");
+    let (status, faults) = check_with(&setup, &flags, "");
     assert!(status == 69 && faults[0].contains("mail.log gives no lines"), "{faults:?}");
     std::fs::write(log, "").unwrap();
-    assert_one(check_with(&site, &flags, ""), "warn", "has come yet");
+    assert_one(check_with(&setup, &flags, ""), "warn", "has come yet");
 }
 
 #[test]
 fn an_ended_stdin_fails_for_a_service_that_has_no_other_source() {
-    let site = working_site("-ban 1d");
-    let log = site.scratch.path("mail.log");
+    let setup = working_site("-ban 1d");
+    let log = setup.scratch.path("mail.log");
     std::fs::write(&log, "").unwrap();
-    let flags = configure(&site, &format!("FOLLOW postfix FILE {}\n", log.display()));
-    let mut filter = site.join(&format!("{FLAGS} {flags}"));
+    let flags = configure(&setup, &format!("FOLLOW postfix FILE {}\n", log.display()));
+    let mut filter = setup.join(&format!("{FLAGS} {flags}"));
     drop(filter.0 .0.stdin.take());
     let fault = "FAIL  no line of dovecot can come: the filter's stdin has ended";
-    wait_until(fault, || check_with(&site, &flags, "").1.concat().contains(fault));
+    wait_until(fault, || check_with(&setup, &flags, "").1.concat().contains(fault));
 }
 
 #[test]
 fn a_leak_counts_for_less_as_it_grows_old() {
     let now = UNIX_EPOCH.elapsed().unwrap().as_millis();
     for (minutes, grade) in [(0, Some("FAIL")), (60, Some("warn")), (2000, None)] {
-        let site = working_site("-ban 1d");
+        let setup = working_site("-ban 1d");
         let at = now - minutes * 60_000;
-        site.write_state(format!("rlockout state 2\nkey 1 2\nclock {now} {now} 0 -\nleak {at}\n"));
-        let (_, faults) = check(&site, "");
+        setup.write_state(format!("rlockout state 2\nkey 1 2\nclock {now} {now} 0 -\nleak {at}\n"));
+        let (_, faults) = check(&setup, "");
         let leak = faults.iter().find(|it| it.contains("went on connecting"));
         assert_eq!(leak.map(|it| &it[..4]), grade);
     }
@@ -157,33 +157,33 @@ fn a_leak_counts_for_less_as_it_grows_old() {
 
 #[test]
 fn each_fault_fails_with_its_fix() {
-    let fails_with = |site: &Site, fix: &str| {
-        let (status, mut faults) = check(site, "");
+    let fails_with = |setup: &Setup, fix: &str| {
+        let (status, mut faults) = check(setup, "");
         faults.retain(|it| !it.contains("no filter is running") && !it.contains("has come yet"));
         assert_one((status, faults), "FAIL", fix);
     };
-    fails_with(&Site::new("-ban 1d"), "table <lockout> persist");
+    fails_with(&Setup::new("-ban 1d"), "table <lockout> persist");
     for (file, text, fix) in
         [("disabled", "", "pfctl -e"), ("down", "/dev/pf: Permission denied", "needs root")]
     {
-        let site = working_site("-ban 1d");
-        site.firewall.lay(file, text);
-        fails_with(&site, fix);
+        let setup = working_site("-ban 1d");
+        setup.firewall.write(file, text);
+        fails_with(&setup, fix);
     }
-    let site = working_site("-ban 1d");
-    site.write_state("rlockout state 9\n");
-    fails_with(&site, "newer rlockout");
-    let site = working_site("-ban 1d");
-    std::fs::write(site.scratch.path("folder"), "").unwrap();
-    fails_with(&site, "is not writable");
+    let setup = working_site("-ban 1d");
+    setup.write_state("rlockout state 9\n");
+    fails_with(&setup, "newer rlockout");
+    let setup = working_site("-ban 1d");
+    std::fs::write(setup.scratch.path("folder"), "").unwrap();
+    fails_with(&setup, "is not writable");
 }
 
 #[test]
 fn an_own_address_that_can_be_blocked_is_a_warning() {
     let warning = "warn  your own address can be blocked; add -ignore 2001:db8::4".to_owned();
-    let site = working_site("-ban 1d");
-    let _filter = busy_filter(&site, "");
-    assert_eq!(check(&site, "2001:db8::4 40001 2001:db8:1::1 22"), (0, vec![warning]));
+    let setup = working_site("-ban 1d");
+    let _filter = busy_filter(&setup, "");
+    assert_eq!(check(&setup, "2001:db8::4 40001 2001:db8:1::1 22"), (0, vec![warning]));
 }
 
 #[test]
@@ -208,7 +208,7 @@ fn the_filter_warns_at_start_of_a_table_that_no_rule_uses() {
 
 #[test]
 fn the_filter_warns_once_of_lines_without_headers() {
-    let site = working_site("");
-    site.filter(&"Failed password for root from 203.0.113.5 port 1 ssh2\n".repeat(20_000));
-    assert_eq!(site.messages_with("no line has a syslog header"), 1);
+    let setup = working_site("");
+    setup.filter(&"Failed password for root from 203.0.113.5 port 1 ssh2\n".repeat(20_000));
+    assert_eq!(setup.messages_with("no line has a syslog header"), 1);
 }

@@ -1,22 +1,22 @@
 //! `-status`, `-unblock` and `-expire`, with a filter running and without.
 
-use crate::common::site::{Site, CLIENT, OTHER};
+use crate::common::setup::{Setup, CLIENT, OTHER};
 use crate::common::sshd_log::{attacks, wrong_passwords};
 use crate::common::state_file::MINUTE;
 use crate::common::wait::wait_until;
 
 #[test]
 fn status_is_what_the_running_filter_knows_now() {
-    let site = Site::new("-ban 2h");
-    assert!(site.operate("-status").starts_with("No filter is running"));
-    let mut filter = site.start();
+    let setup = Setup::new("-ban 2h");
+    assert!(setup.run_command("-status").starts_with("No filter is running"));
+    let mut filter = setup.start();
     filter.feed(&(attacks(&[CLIENT]) + &wrong_passwords("203.0.113.6", 2)));
-    site.log.wait_for("blocked");
-    site.wait_for_status("Pending: 1");
-    let live = site.operate("-status");
+    setup.log.wait_for("blocked");
+    setup.wait_for_status("Pending: 1");
+    let live = setup.run_command("-status");
     assert_eq!(filter.finish(), 0);
     for (status, first) in
-        [(live, "1 filter running"), (site.operate("-status"), "No filter is running")]
+        [(live, "1 filter running"), (setup.run_command("-status"), "No filter is running")]
     {
         let words = status.split_whitespace().collect::<Vec<_>>().join(" ");
         assert!(words.starts_with(first) && words.contains("7 failures, 1 block"), "{status}");
@@ -33,90 +33,90 @@ fn status_is_what_the_running_filter_knows_now() {
 
 #[test]
 fn unblock_frees_an_address_in_the_firewall_the_file_and_the_filter() {
-    let site = Site::new("-ban 1h,1d");
-    let mut filter = site.start();
+    let setup = Setup::new("-ban 1h,1d");
+    let mut filter = setup.start();
     filter.feed(&attacks(&["2001:db8::1"]));
-    site.log.wait_for("blocked");
-    site.operate("-unblock 2001:db8::1");
-    assert!(site.table().is_empty());
-    assert_eq!(site.messages_with("unblocked 2001:db8::/64"), 1);
+    setup.log.wait_for("blocked");
+    setup.run_command("-unblock 2001:db8::1");
+    assert!(setup.table().is_empty());
+    assert_eq!(setup.messages_with("unblocked 2001:db8::/64"), 1);
     filter.feed(&wrong_passwords("2001:db8::1", 4));
-    site.wait_for_status("Pending: 1");
+    setup.wait_for_status("Pending: 1");
     assert_eq!(filter.finish(), 0);
-    site.filter("");
-    assert!(site.table().is_empty());
-    site.filter(&wrong_passwords("2001:db8::1", 1));
-    assert_eq!(site.messages_with("for 3600 seconds"), 2, "the rung is forgotten too");
+    setup.filter("");
+    assert!(setup.table().is_empty());
+    setup.filter(&wrong_passwords("2001:db8::1", 1));
+    assert_eq!(setup.messages_with("for 3600 seconds"), 2, "the rung is forgotten too");
 }
 
 #[test]
 fn unblock_works_with_no_filter_and_with_no_record() {
-    let site = Site::new("");
-    site.filter(&attacks(&[CLIENT]));
-    site.firewall.create_table("lockout", &[CLIENT, "203.0.113.6", "203.0.113.7"]);
-    site.operate("-unblock 203.0.113.5");
-    site.operate("-unblock 203.0.113.6");
-    assert_eq!(site.table(), ["203.0.113.7"]);
-    assert!(site.operate("-status").contains("Blocked: 0"));
-    site.filter(&attacks(&[CLIENT]));
-    assert_eq!(site.table(), [CLIENT, "203.0.113.7"]);
+    let setup = Setup::new("");
+    setup.filter(&attacks(&[CLIENT]));
+    setup.firewall.create_table("lockout", &[CLIENT, "203.0.113.6", "203.0.113.7"]);
+    setup.run_command("-unblock 203.0.113.5");
+    setup.run_command("-unblock 203.0.113.6");
+    assert_eq!(setup.table(), ["203.0.113.7"]);
+    assert!(setup.run_command("-status").contains("Blocked: 0"));
+    setup.filter(&attacks(&[CLIENT]));
+    assert_eq!(setup.table(), [CLIENT, "203.0.113.7"]);
 }
 
 #[test]
 fn expire_ends_only_the_bans_that_are_over() {
-    let mut site = Site::new("-ban 1h");
-    site.filter(&attacks(&["203.0.113.6"]));
-    site.flags = "-ban 10m".to_owned();
-    site.filter(&attacks(&[CLIENT]));
-    site.pass_time(20 * MINUTE);
-    site.wait_for_status("over, but not yet taken out");
-    site.operate("-expire");
-    site.operate("-expire");
-    assert_eq!(site.table(), ["203.0.113.6"]);
-    assert_eq!(site.messages_with("unblocked"), 1);
+    let mut setup = Setup::new("-ban 1h");
+    setup.filter(&attacks(&["203.0.113.6"]));
+    setup.flags = "-ban 10m".to_owned();
+    setup.filter(&attacks(&[CLIENT]));
+    setup.pass_time(20 * MINUTE);
+    setup.wait_for_status("over, but not yet taken out");
+    setup.run_command("-expire");
+    setup.run_command("-expire");
+    assert_eq!(setup.table(), ["203.0.113.6"]);
+    assert_eq!(setup.messages_with("unblocked"), 1);
 }
 
 #[test]
 fn a_command_beside_a_filter_blocks_nobody_whom_the_filter_spares() {
     for command in ["-expire", "-unblock 203.0.113.6", "-expire -limit 1/1h"] {
-        let site = Site::new("-ban 1h");
-        let mut filters = [(); 2].map(|()| site.join("-ignore 203.0.113.5"));
-        filters.iter_mut().for_each(|filter| site.feed(filter, &wrong_passwords(CLIENT, 3)));
-        site.operate(command);
+        let setup = Setup::new("-ban 1h");
+        let mut filters = [(); 2].map(|()| setup.join("-ignore 203.0.113.5"));
+        filters.iter_mut().for_each(|filter| setup.feed(filter, &wrong_passwords(CLIENT, 3)));
+        setup.run_command(command);
         assert_eq!(filters.map(|filter| filter.finish()), [0, 0]);
-        site.operate(command);
-        assert_eq!(site.firewall.add_calls(), 0, "{command}");
+        setup.run_command(command);
+        assert_eq!(setup.firewall.add_calls(), 0, "{command}");
     }
 }
 
 #[test]
 fn unblock_during_a_slow_addition_leaves_no_entry() {
-    let site = Site::new("-ban 1h");
-    site.filter(&attacks(&[CLIENT]));
-    site.empty_the_table();
-    site.firewall.lay("hold", "add");
-    let filter = site.start();
-    site.firewall.wait_until_held();
-    let unblock = site.start_with("-unblock 203.0.113.5");
-    wait_until("the ban to be over", || !site.operate("-status").contains(" left)"));
-    site.firewall.release();
+    let setup = Setup::new("-ban 1h");
+    setup.filter(&attacks(&[CLIENT]));
+    setup.empty_the_table();
+    setup.firewall.write("hold", "add");
+    let filter = setup.start();
+    setup.firewall.wait_until_held();
+    let unblock = setup.start_with("-unblock 203.0.113.5");
+    wait_until("the ban to be over", || !setup.run_command("-status").contains(" left)"));
+    setup.firewall.release();
     assert_eq!((unblock.finish(), filter.finish()), (0, 0));
-    assert!(site.table().is_empty());
-    assert_eq!(site.status().blocked(), []);
+    assert!(setup.table().is_empty());
+    assert_eq!(setup.status().blocked(), []);
 }
 
 #[test]
 fn unblock_during_a_refused_addition_leaves_no_entry() {
-    let site = Site::new("-ban 1h");
-    site.filter(&attacks(&[CLIENT]));
-    site.empty_the_table();
-    site.firewall.lay("full", "");
-    let mut filter = site.start();
-    site.log.wait_for("cannot block 203.0.113.5");
-    site.operate("-unblock 203.0.113.5");
-    site.firewall.lift("full");
+    let setup = Setup::new("-ban 1h");
+    setup.filter(&attacks(&[CLIENT]));
+    setup.empty_the_table();
+    setup.firewall.write("full", "");
+    let mut filter = setup.start();
+    setup.log.wait_for("cannot block 203.0.113.5");
+    setup.run_command("-unblock 203.0.113.5");
+    setup.firewall.remove("full");
     filter.feed(&attacks(&[OTHER]));
     assert_eq!(filter.finish(), 0);
-    assert_eq!(site.table(), [OTHER]);
-    assert_eq!(site.status().blocked(), [(OTHER.into(), Some(3600))]);
+    assert_eq!(setup.table(), [OTHER]);
+    assert_eq!(setup.status().blocked(), [(OTHER.into(), Some(3600))]);
 }

@@ -1,6 +1,6 @@
 //! A configuration in the lockout daemon's style: helper programs, named pipe, log file, signals.
 
-use crate::common::filter::sparing;
+use crate::common::filter::spare_flag;
 use crate::common::process::Process;
 use crate::common::scratch::Scratch;
 use crate::common::wait::wait_until;
@@ -43,7 +43,7 @@ impl Lockout {
         let flushes = self.calls("flush").len();
         let mut command = Command::new(RLOCKOUT);
         command
-            .args(sparing(""))
+            .args(spare_flag(""))
             .args(["-v", "-c"])
             .arg(self.0.path("conf"))
             .current_dir("/")

@@ -1,23 +1,23 @@
 //! `NOTIFY`.
 
-use crate::common::site::{Site, CLIENT};
+use crate::common::setup::{Setup, CLIENT};
 use crate::common::sshd_log::{attacks, many_addresses};
 use crate::common::wait::wait_until;
 
 #[test]
 fn each_announced_change_is_told_once_with_four_arguments() {
-    let site = Site::configured(
+    let setup = Setup::configured(
         "NOTIFY \"@tell first\"\nSERVICE sshd\nRULE \"two words:1:^bad \"\nBAN 1h\n",
     );
-    site.write_script("tell", "echo \"$#|$1|$2|$3|$4|$5\" >>told");
-    let (owner, mut second) = (site.join(""), site.join(""));
+    setup.write_script("tell", "echo \"$#|$1|$2|$3|$4|$5\" >>told");
+    let (owner, mut second) = (setup.join(""), setup.join(""));
     second.feed("bad 203.0.113.5\nbad 203.0.113.5\n");
     assert_eq!(second.finish(), 0);
-    site.operate("-unblock 203.0.113.5");
+    setup.run_command("-unblock 203.0.113.5");
     assert_eq!(owner.finish(), 0);
-    site.operate("-block 2001:db8::/48 -for ever");
+    setup.run_command("-block 2001:db8::/48 -for ever");
     assert_eq!(
-        site.scratch.lines("told"),
+        setup.scratch.lines("told"),
         [
             "5|first|block|203.0.113.5|3600|two words",
             "5|first|unblock|203.0.113.5|-|-unblock",
@@ -28,15 +28,15 @@ fn each_announced_change_is_told_once_with_four_arguments() {
 
 #[test]
 fn a_command_that_hangs_holds_up_no_block_and_its_queue_is_bounded() {
-    let site = Site::configured("NOTIFY @tell\n");
-    site.write_script("tell", "while [ -e conf ]; do sleep 0.1; done");
-    let mut filter = site.start();
+    let setup = Setup::configured("NOTIFY @tell\n");
+    setup.write_script("tell", "while [ -e conf ]; do sleep 0.1; done");
+    let mut filter = setup.start();
     filter.feed(&attacks(&many_addresses(0..1010)));
-    site.log.wait_for("NOTIFY is 1000 calls behind");
+    setup.log.wait_for("NOTIFY is 1000 calls behind");
     filter.feed(&attacks(&[CLIENT]));
-    wait_until("one more block", || site.table().contains(&CLIENT.to_owned()));
+    wait_until("one more block", || setup.table().contains(&CLIENT.to_owned()));
     assert_eq!(filter.finish(), 0);
-    site.log.wait_for("calls of NOTIFY not made");
+    setup.log.wait_for("calls of NOTIFY not made");
 }
 
 #[test]
@@ -45,11 +45,11 @@ fn a_command_that_fails_or_runs_out_of_time_is_reported() {
         ("echo no route >&2; exit 1", "tell: no route"),
         ("exec sleep 600", "no answer in 10 seconds"),
     ] {
-        let site = Site::configured("NOTIFY @tell\n");
-        site.write_script("tell", script);
-        let mut filter = site.start();
+        let setup = Setup::configured("NOTIFY @tell\n");
+        setup.write_script("tell", script);
+        let mut filter = setup.start();
         filter.feed(&attacks(&[CLIENT]));
-        assert!(site.log.wait_for("NOTIFY failed").text.contains(words));
-        assert_eq!((filter.finish(), site.table()), (0, vec![CLIENT.to_owned()]));
+        assert!(setup.log.wait_for("NOTIFY failed").text.contains(words));
+        assert_eq!((filter.finish(), setup.table()), (0, vec![CLIENT.to_owned()]));
     }
 }

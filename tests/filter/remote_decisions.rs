@@ -2,7 +2,7 @@
 
 use crate::common::log_socket::LogSocket;
 use crate::common::process::Process;
-use crate::common::site::{Running, Site, CLIENT};
+use crate::common::setup::{Running, Setup, CLIENT};
 use crate::common::sshd_log::{attacks, wrong_passwords};
 use crate::common::RLOCKOUT;
 use std::process::{Command, Stdio};
@@ -29,7 +29,7 @@ fn what_a_collector_logs_a_host_carries_out_and_does_not_pass_on() {
     collector.feed(&wrong_passwords("2001:db8::1", 1));
     log.wait_for("still blocking 2001:db8::/64 for ");
 
-    let [host, next] = [(); 2].map(|()| Site::new("-service sshd,rlockout -ignore 203.0.113.5"));
+    let [host, next] = [(); 2].map(|()| Setup::new("-service sshd,rlockout -ignore 203.0.113.5"));
     host.filter(&all_relayed(&log));
     assert_eq!(host.table(), ["2001:db8::/64"]);
     assert_eq!(
@@ -42,7 +42,7 @@ fn what_a_collector_logs_a_host_carries_out_and_does_not_pass_on() {
 
 #[test]
 fn the_end_of_a_collectors_ban_leaves_a_hosts_own_but_a_request_does_not() {
-    let host = Site::new("-service sshd,rlockout -ban 1d");
+    let host = Setup::new("-service sshd,rlockout -ban 1d");
     let bans = relayed("blocked 203.0.113.5 for 60 seconds by x")
         + &relayed("blocked 203.0.113.6 for 60 seconds by x");
     host.filter(&(attacks(&[CLIENT]) + &bans));
@@ -55,7 +55,7 @@ fn the_end_of_a_collectors_ban_leaves_a_hosts_own_but_a_request_does_not() {
 
 #[test]
 fn a_relayed_ban_ends_by_itself() {
-    let host = Site::new("-service rlockout");
+    let host = Setup::new("-service rlockout");
     let mut filter = host.start();
     filter.feed(&relayed("blocked 203.0.113.5 for 1 seconds by x"));
     host.log.wait_for("following the collector: unblocked 203.0.113.5");
@@ -65,7 +65,7 @@ fn a_relayed_ban_ends_by_itself() {
 #[test]
 fn neither_all_nor_a_network_that_is_too_wide_is_followed() {
     for (flags, network) in [("-service all", CLIENT), ("-service rlockout", "128.0.0.0/1")] {
-        let host = Site::new(flags);
+        let host = Setup::new(flags);
         host.filter(&relayed(&format!("blocked {network} for 60 seconds by x")));
         assert!(host.table().is_empty());
     }
@@ -73,7 +73,7 @@ fn neither_all_nor_a_network_that_is_too_wide_is_followed() {
 
 #[test]
 fn a_collectors_ban_does_not_shorten_a_hosts_own_block_without_a_ban_time() {
-    let host = Site::new("-service sshd,rlockout");
+    let host = Setup::new("-service sshd,rlockout");
     host.filter(&(attacks(&[CLIENT]) + &relayed("blocked 203.0.113.5 for 60 seconds by x")));
     host.filter(&relayed("unblocked 203.0.113.5"));
     assert_eq!(host.table(), [CLIENT]);
@@ -84,7 +84,7 @@ fn a_collectors_ban_does_not_shorten_a_hosts_own_block_without_a_ban_time() {
 
 #[test]
 fn a_decision_that_a_later_one_has_overtaken_is_dropped() {
-    let host = Site::new("-service rlockout");
+    let host = Setup::new("-service rlockout");
     let issued =
         |time: &str, message: &str| format!("2026-03-05T{time} collector rlockout[7]: {message}\n");
     host.filter(

@@ -1,6 +1,6 @@
 //! `FOLLOW`: files and commands as further sources of lines. Units need systemd; see `packaging`.
 
-use crate::common::site::{Running, Site, CLIENT, OTHER};
+use crate::common::setup::{Running, Setup, CLIENT, OTHER};
 use crate::common::sshd_log::{attacks, wrong_passwords};
 use crate::common::wait::wait_until;
 use std::fs;
@@ -22,106 +22,106 @@ fn stop(mut filter: Running) {
 
 #[test]
 fn a_source_is_read_only_by_its_own_services_and_stdin_by_the_others() {
-    let site = Site::configured("FOLLOW nginx FILE @web.log\n");
-    site.append("web.log", &web_guesses("203.0.113.1", 5));
-    let mut filter = site.join("");
-    site.append("web.log", &(attacks(&["203.0.113.2"]) + &web_guesses(CLIENT, 5)));
+    let setup = Setup::configured("FOLLOW nginx FILE @web.log\n");
+    setup.append("web.log", &web_guesses("203.0.113.1", 5));
+    let mut filter = setup.join("");
+    setup.append("web.log", &(attacks(&["203.0.113.2"]) + &web_guesses(CLIENT, 5)));
     let forged = web_guesses("203.0.113.3", 1)
         .replace("2026/03/05 01:02:03", "Mar  5 01:02:03 gate nginx: 2026/03/05 01:02:03");
     filter.feed(&(forged.repeat(5) + &attacks(&[OTHER])));
-    site.wait_for_number("lines", 20);
+    setup.wait_for_number("lines", 20);
     stop(filter);
-    assert_eq!(site.table(), [CLIENT, OTHER]);
+    assert_eq!(setup.table(), [CLIENT, OTHER]);
 }
 
 #[test]
 fn a_file_may_come_later_be_rotated_and_be_truncated_after_stdin_has_ended() {
-    let site = Site::configured("FOLLOW nginx FILE @web.log\n");
-    let mut filter = site.join("");
+    let setup = Setup::configured("FOLLOW nginx FILE @web.log\n");
+    let mut filter = setup.join("");
     drop(filter.0 .0.stdin.take());
-    site.log.wait_for("web.log: No such file or directory");
-    site.log.wait_for("stdin has ended, and no FOLLOW gives the lines of sshd");
-    site.append("web.log", &web_guesses(CLIENT, 1));
-    site.wait_for_number("failures", 1);
-    fs::rename(site.scratch.path("web.log"), site.scratch.path("web.log.1")).unwrap();
-    site.append("web.log", &web_guesses(CLIENT, 3));
-    site.wait_for_number("failures", 4);
-    fs::write(site.scratch.path("web.log"), "").unwrap();
-    site.append("web.log", &web_guesses(CLIENT, 1));
-    site.wait_for_table(&[CLIENT]);
+    setup.log.wait_for("web.log: No such file or directory");
+    setup.log.wait_for("stdin has ended, and no FOLLOW gives the lines of sshd");
+    setup.append("web.log", &web_guesses(CLIENT, 1));
+    setup.wait_for_number("failures", 1);
+    fs::rename(setup.scratch.path("web.log"), setup.scratch.path("web.log.1")).unwrap();
+    setup.append("web.log", &web_guesses(CLIENT, 3));
+    setup.wait_for_number("failures", 4);
+    fs::write(setup.scratch.path("web.log"), "").unwrap();
+    setup.append("web.log", &web_guesses(CLIENT, 1));
+    setup.wait_for_table(&[CLIENT]);
     stop(filter);
-    assert_eq!(site.status().number("failures"), 5);
+    assert_eq!(setup.status().number("failures"), 5);
 }
 
 #[test]
 fn a_command_is_started_again_and_ends_with_the_filter() {
-    let site = Site::configured("FOLLOW sshd COMMAND \"@logs now\"\n");
+    let setup = Setup::configured("FOLLOW sshd COMMAND \"@logs now\"\n");
     let line = format!("Failed password for root from {CLIENT} port 1 ssh2");
-    site.write_script(
+    setup.write_script(
         "logs",
         &format!("echo \"$1\" >>starts; echo '{0}'; echo '{0}' >&2\n[ \"$(wc -l <starts)\" -lt 3 ] || {{ echo $$ >pid; exec sleep 600; }}", line),
     );
-    let filter = site.start();
-    site.wait_for_table(&[CLIENT]);
-    wait_until("the third run", || !site.scratch.lines("pid").is_empty());
-    site.log.wait_for("its program has ended");
+    let filter = setup.start();
+    setup.wait_for_table(&[CLIENT]);
+    wait_until("the third run", || !setup.scratch.lines("pid").is_empty());
+    setup.log.wait_for("its program has ended");
     stop(filter);
-    assert_eq!(site.scratch.lines("starts"), ["now"; 3]);
+    assert_eq!(setup.scratch.lines("starts"), ["now"; 3]);
     let probe = std::process::Command::new("sh")
-        .args(["-c", "kill -0 \"$0\"", &site.scratch.lines("pid")[0]])
+        .args(["-c", "kill -0 \"$0\"", &setup.scratch.lines("pid")[0]])
         .output();
     assert!(!probe.unwrap().status.success(), "the command lives on");
 }
 
 #[test]
 fn a_line_that_two_sources_or_two_filters_carry_counts_once() {
-    let site = Site::configured("FOLLOW sshd FILE @auth.log\n");
-    site.append("auth.log", "");
-    let (mut first, second) = (site.join(""), site.join(""));
+    let setup = Setup::configured("FOLLOW sshd FILE @auth.log\n");
+    setup.append("auth.log", "");
+    let (mut first, second) = (setup.join(""), setup.join(""));
     let lines = wrong_passwords(CLIENT, 1).repeat(2) + &wrong_passwords(CLIENT, 2);
-    site.append("auth.log", &lines);
+    setup.append("auth.log", &lines);
     first.feed(&lines);
-    site.wait_for_number("lines", 12);
-    assert_eq!(site.status().number("failures"), 4);
+    setup.wait_for_number("lines", 12);
+    assert_eq!(setup.status().number("failures"), 4);
 
     stop(first);
-    site.wait_for_number("running", 1);
-    site.append("auth.log", &wrong_passwords(CLIENT, 1));
-    site.wait_for_table(&[CLIENT]);
+    setup.wait_for_number("running", 1);
+    setup.append("auth.log", &wrong_passwords(CLIENT, 1));
+    setup.wait_for_table(&[CLIENT]);
     stop(second);
 }
 
 #[test]
 fn a_source_belongs_to_its_service_whatever_the_tag() {
-    let site = Site::configured("FOLLOW sshd,rlockout FILE @box.log\n");
-    site.append("box.log", "");
-    let mut filter = site.join("");
+    let setup = Setup::configured("FOLLOW sshd,rlockout FILE @box.log\n");
+    setup.append("box.log", "");
+    let mut filter = setup.join("");
     let tagged =
         |tag: &str, address: &str| attacks(&[address]).replace(" sshd[", &format!(" {tag}["));
     let header = "Mar  5 01:02:03 gate app_1[7]:";
     // Docker's log drivers give each 16 KiB of a line a header of its own.
     let split = |piece: &str| format!("{header} {}\n{piece}\n", "x".repeat(16 * 1024));
-    site.append("box.log", &tagged("app_1", "203.0.113.1").lines().map(split).collect::<String>());
-    site.append("box.log", &format!("{header} blocked 203.0.113.2 for 60 seconds by x\n"));
-    site.append("box.log", &tagged("app_1", CLIENT));
-    site.append("box.log", &tagged("compose", OTHER).replace("]: ", "]: ssh-1  | "));
+    setup.append("box.log", &tagged("app_1", "203.0.113.1").lines().map(split).collect::<String>());
+    setup.append("box.log", &format!("{header} blocked 203.0.113.2 for 60 seconds by x\n"));
+    setup.append("box.log", &tagged("app_1", CLIENT));
+    setup.append("box.log", &tagged("compose", OTHER).replace("]: ", "]: ssh-1  | "));
     filter.feed(&tagged("app_1", "203.0.113.3"));
-    site.wait_for_number("lines", 26);
+    setup.wait_for_number("lines", 26);
     stop(filter);
-    assert_eq!(site.table(), [CLIENT, OTHER]);
+    assert_eq!(setup.table(), [CLIENT, OTHER]);
 }
 
 #[test]
 fn a_filter_that_knows_no_line_says_so_once() {
-    let site = Site::new("");
+    let setup = Setup::new("");
     let unknown = "Mar  5 01:02:03 gate sshd[7]: Echec du mot de passe\n".repeat(5000);
-    site.filter(&(attacks(&[CLIENT]).replace("sshd[", "app_1[") + &unknown));
+    setup.filter(&(attacks(&[CLIENT]).replace("sshd[", "app_1[") + &unknown));
     assert_eq!(
-        site.messages_with("not protecting: stdin: failed logins are coming under a tag"),
+        setup.messages_with("not protecting: stdin: failed logins are coming under a tag"),
         1
     );
-    assert_eq!(site.messages_with("sshd: many of its lines have come"), 1);
+    assert_eq!(setup.messages_with("sshd: many of its lines have come"), 1);
     let named = "error: PAM: Authentication error for root from a.example";
-    site.filter(&unknown.replace("Echec du mot de passe", named));
-    assert_eq!(site.messages_with("failures keep coming without an address"), 1);
+    setup.filter(&unknown.replace("Echec du mot de passe", named));
+    assert_eq!(setup.messages_with("failures keep coming without an address"), 1);
 }

@@ -1,6 +1,6 @@
 //! The state file across restarts, kills, overlaps and damage.
 
-use crate::common::site::{Site, CLIENT};
+use crate::common::setup::{Setup, CLIENT};
 use crate::common::sshd_log::{attacks, wrong_passwords};
 use crate::common::PROJECT;
 use std::fs;
@@ -9,94 +9,94 @@ use std::time::Duration;
 
 #[test]
 fn four_failures_a_restart_and_one_more_make_a_block() {
-    let site = Site::new("");
-    site.filter(&wrong_passwords(CLIENT, 4));
-    assert!(site.table().is_empty());
-    assert_eq!(fs::metadata(site.state()).unwrap().mode() & 0o777, 0o600);
-    site.filter(&wrong_passwords(CLIENT, 1));
-    assert_eq!(site.table(), [CLIENT]);
+    let setup = Setup::new("");
+    setup.filter(&wrong_passwords(CLIENT, 4));
+    assert!(setup.table().is_empty());
+    assert_eq!(fs::metadata(setup.state()).unwrap().mode() & 0o777, 0o600);
+    setup.filter(&wrong_passwords(CLIENT, 1));
+    assert_eq!(setup.table(), [CLIENT]);
 }
 
 #[test]
 fn a_login_forgives_across_a_restart_and_the_file_holds_no_name() {
-    let site = Site::new("");
+    let setup = Setup::new("");
     let line = |verb| {
         format!(
             "Mar  5 01:02:03 gate sshd[1]: {verb} password for alice from {CLIENT} port 1 ssh2\n"
         )
     };
-    site.filter(&line("Failed").repeat(4));
-    assert!(!fs::read_to_string(site.state()).unwrap().contains("alice"));
-    site.filter(&line("Accepted"));
-    site.filter(&wrong_passwords(CLIENT, 4));
-    assert!(site.table().is_empty());
+    setup.filter(&line("Failed").repeat(4));
+    assert!(!fs::read_to_string(setup.state()).unwrap().contains("alice"));
+    setup.filter(&line("Accepted"));
+    setup.filter(&wrong_passwords(CLIENT, 4));
+    assert!(setup.table().is_empty());
 }
 
 #[test]
 fn a_ban_is_on_disk_before_the_firewall_has_it() {
-    let site = Site::new("-ban 1h");
-    site.firewall.hold();
-    let mut filter = site.start();
+    let setup = Setup::new("-ban 1h");
+    setup.firewall.hold();
+    let mut filter = setup.start();
     filter.feed(&attacks(&[CLIENT]));
-    site.firewall.wait_until_held();
+    setup.firewall.wait_until_held();
     filter.kill();
-    site.firewall.release();
-    assert!(site.operate("-status").contains("Blocked: 1"));
+    setup.firewall.release();
+    assert!(setup.run_command("-status").contains("Blocked: 1"));
 }
 
 #[test]
 fn two_copies_add_up_what_each_saw_and_no_more() {
     for (second_sees, blocks) in [(1, false), (2, true)] {
-        let site = Site::new("");
-        let mut first = site.start();
+        let setup = Setup::new("");
+        let mut first = setup.start();
         first.feed(&wrong_passwords(CLIENT, 3));
-        site.wait_for_status("3 failures");
-        let mut second = site.start();
-        site.wait_for_status("2 filters running");
+        setup.wait_for_status("3 failures");
+        let mut second = setup.start();
+        setup.wait_for_status("2 filters running");
         second.feed(&wrong_passwords(CLIENT, second_sees));
         assert_eq!((second.finish(), first.finish()), (0, 0));
-        assert_eq!(site.table() == [CLIENT], blocks);
-        assert_eq!(site.log.blocked().len(), usize::from(blocks));
+        assert_eq!(setup.table() == [CLIENT], blocks);
+        assert_eq!(setup.log.blocked().len(), usize::from(blocks));
     }
 }
 
 #[test]
 fn a_copy_that_exits_hands_its_counts_to_the_one_that_stays() {
-    let site = Site::new("");
-    let (mut old, mut new) = (site.start(), site.start());
-    site.wait_for_status("2 filters running");
+    let setup = Setup::new("");
+    let (mut old, mut new) = (setup.start(), setup.start());
+    setup.wait_for_status("2 filters running");
     new.feed(&wrong_passwords(CLIENT, 1));
     old.feed(&wrong_passwords(CLIENT, 4));
     assert_eq!(old.finish(), 0);
-    site.log.wait_for("blocked 203.0.113.5");
+    setup.log.wait_for("blocked 203.0.113.5");
     assert_eq!(new.finish(), 0);
 }
 
 #[test]
 fn an_idle_filter_writes_nothing() {
-    let site = Site::new("-ban 1h");
-    site.filter(&attacks(&[CLIENT]));
-    let before = fs::read(site.state()).unwrap();
-    let filter = site.join("");
+    let setup = Setup::new("-ban 1h");
+    setup.filter(&attacks(&[CLIENT]));
+    let before = fs::read(setup.state()).unwrap();
+    let filter = setup.join("");
     assert_eq!(filter.finish(), 0);
-    assert_eq!(fs::read(site.state()).unwrap(), before);
+    assert_eq!(fs::read(setup.state()).unwrap(), before);
 
     // Lines that count for nothing are saved only at exit.
-    let mut filter = site.join("");
+    let mut filter = setup.join("");
     filter.feed("Mar  5 01:02:03 gate cron[1]: nothing of note\n");
     std::thread::sleep(Duration::from_secs(1));
-    assert_eq!(fs::read(site.state()).unwrap(), before);
+    assert_eq!(fs::read(setup.state()).unwrap(), before);
 }
 
 #[test]
 fn a_flood_evicts_no_ban_and_the_file_stays_small() {
-    let site = Site::new("-ban 1h -max 10");
+    let setup = Setup::new("-ban 1h -max 10");
     let flood: String =
         (0..2000).map(|n| wrong_passwords(&format!("100.64.{}.{}", n / 256, n % 256), 1)).collect();
-    site.filter(&(attacks(&[CLIENT]) + &flood));
-    let status = site.operate("-status");
+    setup.filter(&(attacks(&[CLIENT]) + &flood));
+    let status = setup.run_command("-status");
     assert!(status.contains("Blocked: 1\n") && status.contains("Pending: 10\n"), "{status}");
-    assert!(fs::metadata(site.state()).unwrap().len() < 2000);
+    assert!(fs::metadata(setup.state()).unwrap().len() < 2000);
 }
 
 #[test]
@@ -106,31 +106,31 @@ fn a_damaged_file_is_kept_aside_and_reported() {
     for damaged in
         [&b""[..], b"\x00\xff junk", &whole[..whole.len() - 4], &whole[..whole.len() / 2]]
     {
-        let site = Site::new("");
-        site.write_state(damaged);
-        site.filter(&attacks(&[CLIENT]));
-        assert_eq!(site.table(), [CLIENT]);
-        assert_eq!(site.messages_with("is damaged, and is kept as"), 1);
-        assert_eq!(fs::read(site.scratch.path("folder/state.damaged")).unwrap(), damaged);
-        assert!(site.operate("-status").contains("Blocked: 1"));
+        let setup = Setup::new("");
+        setup.write_state(damaged);
+        setup.filter(&attacks(&[CLIENT]));
+        assert_eq!(setup.table(), [CLIENT]);
+        assert_eq!(setup.messages_with("is damaged, and is kept as"), 1);
+        assert_eq!(fs::read(setup.scratch.path("folder/state.damaged")).unwrap(), damaged);
+        assert!(setup.run_command("-status").contains("Blocked: 1"));
     }
 }
 
 #[test]
 fn a_file_from_a_newer_version_is_left_untouched() {
-    let site = Site::new("-ban 1h");
-    site.write_state("rlockout state 3\nwho knows\n");
-    site.filter(&attacks(&[CLIENT]));
-    assert_eq!(site.table(), [CLIENT]);
-    assert_eq!(site.messages_with("from a newer rlockout"), 1);
-    assert_eq!(fs::read_to_string(site.state()).unwrap(), "rlockout state 3\nwho knows\n");
+    let setup = Setup::new("-ban 1h");
+    setup.write_state("rlockout state 3\nwho knows\n");
+    setup.filter(&attacks(&[CLIENT]));
+    assert_eq!(setup.table(), [CLIENT]);
+    assert_eq!(setup.messages_with("from a newer rlockout"), 1);
+    assert_eq!(fs::read_to_string(setup.state()).unwrap(), "rlockout state 3\nwho knows\n");
 }
 
 #[test]
 fn with_nowhere_to_write_it_warns_once_and_protects() {
-    let site = Site::new("-ban 1h");
-    fs::write(site.scratch.path("folder"), "a file, where a directory should be").unwrap();
-    site.filter(&attacks(&[CLIENT, "203.0.113.6"]));
-    assert_eq!(site.table(), [CLIENT, "203.0.113.6"]);
-    assert_eq!(site.messages_with("folder/state"), 1);
+    let setup = Setup::new("-ban 1h");
+    fs::write(setup.scratch.path("folder"), "a file, where a directory should be").unwrap();
+    setup.filter(&attacks(&[CLIENT, "203.0.113.6"]));
+    assert_eq!(setup.table(), [CLIENT, "203.0.113.6"]);
+    assert_eq!(setup.messages_with("folder/state"), 1);
 }

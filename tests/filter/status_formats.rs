@@ -1,17 +1,17 @@
 //! `-status` for programs.
 
-use crate::common::site::{Site, CLIENT};
-use crate::common::sshd_log::{attacks, chatter, wrong_passwords};
+use crate::common::setup::{Setup, CLIENT};
+use crate::common::sshd_log::{attacks, harmless_lines, wrong_passwords};
 
-fn busy_site() -> Site {
-    let site = Site::new("-ban 1h");
-    site.filter(&(attacks(&[CLIENT]) + &wrong_passwords("2001:db8::1", 2)));
-    site
+fn busy_site() -> Setup {
+    let setup = Setup::new("-ban 1h");
+    setup.filter(&(attacks(&[CLIENT]) + &wrong_passwords("2001:db8::1", 2)));
+    setup
 }
 
 #[test]
 fn json_has_every_member() {
-    let text = busy_site().operate("-status -json");
+    let text = busy_site().run_command("-status -json");
     let timeless: Vec<&str> =
         text.split('"').map(|it| if it.ends_with('Z') { "T" } else { it }).collect();
     let compact: String = timeless.join("'").split_whitespace().collect();
@@ -32,9 +32,9 @@ fn json_has_every_member() {
 
 #[test]
 fn prometheus_counters_go_on_across_a_restart() {
-    let site = busy_site();
-    site.filter(&wrong_passwords("203.0.113.6", 1));
-    let text = site.operate("-status -prometheus");
+    let setup = busy_site();
+    setup.filter(&wrong_passwords("203.0.113.6", 1));
+    let text = setup.run_command("-status -prometheus");
     let samples: Vec<&str> =
         text.lines().filter_map(|line| line.strip_prefix("rlockout_")).collect();
     assert_eq!(
@@ -49,14 +49,14 @@ fn prometheus_counters_go_on_across_a_restart() {
 #[test]
 fn the_line_total_does_not_fall_at_a_clean_exit() {
     for is_second in [false, true] {
-        let site = busy_site();
-        let owner = is_second.then(|| site.join(""));
-        let mut filter = site.join("");
-        site.feed(&mut filter, &chatter(1000));
-        let lines = site.status().number("lines");
+        let setup = busy_site();
+        let owner = is_second.then(|| setup.join(""));
+        let mut filter = setup.join("");
+        setup.feed(&mut filter, &harmless_lines(1000));
+        let lines = setup.status().number("lines");
         for filter in [filter].into_iter().chain(owner) {
             assert_eq!(filter.finish(), 0);
-            assert_eq!(site.status().number("lines"), lines);
+            assert_eq!(setup.status().number("lines"), lines);
         }
     }
 }

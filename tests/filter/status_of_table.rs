@@ -1,55 +1,55 @@
 //! `-status` against what the firewall really holds.
 
-use crate::common::site::{Site, CLIENT, OTHER};
+use crate::common::setup::{Setup, CLIENT, OTHER};
 use crate::common::sshd_log::{attacks, wrong_passwords};
 use crate::common::state_file::MINUTE;
 use std::os::unix::fs::PermissionsExt;
 
-fn words(site: &Site) -> String {
-    let text = site.operate("-status");
+fn words(setup: &Setup) -> String {
+    let text = setup.run_command("-status");
     assert!(text.lines().all(|line| line.len() <= 80), "{text}");
     text.split_whitespace().collect::<Vec<_>>().join(" ")
 }
 
 #[test]
 fn missing_blocks_are_marked_and_unrecorded_entries_are_listed() {
-    for site in Site::on_each_firewall("-ban 1h") {
-        site.filter(&attacks(&[CLIENT]));
-        assert!(site.status().is_applied() && !words(&site).contains("FIREWALL"));
-        site.lay_table(&[OTHER]);
-        let text = words(&site);
+    for setup in Setup::on_each_firewall("-ban 1h") {
+        setup.filter(&attacks(&[CLIENT]));
+        assert!(setup.status().is_applied() && !words(&setup).contains("FIREWALL"));
+        setup.write_table(&[OTHER]);
+        let text = words(&setup);
         let wanted = "left) NOT IN THE FIREWALL Also in the firewall, with no record here: 1 \
             ADDRESS UNTIL 203.0.113.6 only cron ends it";
         assert!(text.contains(wanted), "{text}");
-        let status = site.status();
+        let status = setup.status();
         assert!(!status.is_applied());
         assert!(status.0.contains(r#"{"address": "203.0.113.6", "until": null}"#));
-        let metrics = site.operate("-status -prometheus");
+        let metrics = setup.run_command("-status -prometheus");
         assert!(metrics.contains("\nrlockout_missing 1\n") && metrics.ends_with("unrecorded 1\n"));
     }
 }
 
 #[test]
 fn a_block_without_an_end_says_why() {
-    let site = Site::new("");
-    site.filter(&attacks(&[CLIENT]));
-    site.operate("-block 203.0.113.6 -for ever");
-    let text = words(&site);
+    let setup = Setup::new("");
+    setup.filter(&attacks(&[CLIENT]));
+    setup.run_command("-block 203.0.113.6 -for ever");
+    let text = words(&setup);
     assert!(text.contains("-block never") && text.contains("password only cron ends it"), "{text}");
-    let json = site.status().0;
+    let json = setup.status().0;
     assert_eq!(json.matches(r#""until": null, "ban_seconds": null"#).count(), 2, "{json}");
     assert_eq!(json.matches(r#""for_ever": true"#).count(), 1);
 }
 
 #[test]
 fn the_ledger_is_shown_when_the_firewall_cannot_be_asked() {
-    let site = Site::new("-ban 1h");
-    site.filter(&attacks(&[CLIENT]));
+    let setup = Setup::new("-ban 1h");
+    setup.filter(&attacks(&[CLIENT]));
     let mut command = std::process::Command::new(crate::common::RLOCKOUT);
-    let tool = site.scratch.path("no-program");
+    let tool = setup.scratch.path("no-program");
     std::fs::write(&tool, "").unwrap();
     std::fs::set_permissions(&tool, PermissionsExt::from_mode(0o600)).unwrap();
-    command.args(["-status", "-pf", "lockout", "-tool"]).arg(tool).arg("-state").arg(site.state());
+    command.args(["-status", "-pf", "lockout", "-tool"]).arg(tool).arg("-state").arg(setup.state());
     let text = String::from_utf8(command.output().unwrap().stdout).unwrap();
     assert!(text.contains("the firewall cannot be asked") && text.contains(CLIENT), "{text}");
     assert!(!text.contains("FIREWALL"), "{text}");
@@ -57,12 +57,12 @@ fn the_ledger_is_shown_when_the_firewall_cannot_be_asked() {
 
 #[test]
 fn pending_addresses_are_judged_as_the_running_filter_judges_them() {
-    let mut site = Site::new("-limit 9/1d");
-    site.filter(&(wrong_passwords(CLIENT, 7) + &wrong_passwords(OTHER, 2)));
-    site.pass_time(120 * MINUTE);
-    site.flags.clear();
-    let filter = site.join("-limit 9/1d -ignore 203.0.113.6");
-    let text = words(&site);
+    let mut setup = Setup::new("-limit 9/1d");
+    setup.filter(&(wrong_passwords(CLIENT, 7) + &wrong_passwords(OTHER, 2)));
+    setup.pass_time(120 * MINUTE);
+    setup.flags.clear();
+    let filter = setup.join("-limit 9/1d -ignore 203.0.113.6");
+    let text = words(&setup);
     assert!(text.contains("Pending: 1 ADDRESS FAILURES RULE UNTIL 203.0.113.5 7 "), "{text}");
     assert_eq!(filter.finish(), 0);
 }

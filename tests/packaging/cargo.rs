@@ -3,7 +3,7 @@
 use crate::common::process::run;
 use crate::common::scratch::Scratch;
 use crate::common::PROJECT;
-use crate::trial::assert_finds_a_guesser;
+use crate::installed::assert_finds_a_guesser;
 use std::fs;
 use std::process::Command;
 

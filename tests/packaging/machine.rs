@@ -4,7 +4,7 @@ use crate::common::process::{run, Process};
 use crate::common::scratch::Scratch;
 use crate::common::wait::wait_until;
 use crate::common::PROJECT;
-use crate::trial::find;
+use crate::installed::find;
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader};
 use std::path::Path;

@@ -7,8 +7,8 @@
 
 #[path = "../common/mod.rs"]
 mod common;
+mod installed;
 mod machine;
-mod trial;
 
 mod cargo;
 mod completions;

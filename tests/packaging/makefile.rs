@@ -3,7 +3,7 @@
 use crate::common::process::run;
 use crate::common::scratch::Scratch;
 use crate::common::{PROJECT, RLOCKOUT};
-use crate::trial::{assert_finds_a_guesser, find};
+use crate::installed::{assert_finds_a_guesser, find};
 use std::fs;
 use std::path::Path;
 use std::process::Command;

@@ -3,7 +3,7 @@
 use crate::common::process::run;
 use crate::common::scratch::Scratch;
 use crate::common::{PROJECT, RLOCKOUT};
-use crate::trial::find;
+use crate::installed::find;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;

@@ -235,3 +235,15 @@ fn a_replay_shows_progress_on_a_terminal_and_only_there() {
     assert!(host.sh(&format!("script -qec '{slow_replay}' /dev/null")).contains("replaying: "));
     assert!(!host.sh(&format!("{slow_replay} 2>&1")).contains("replaying: "));
 }
+
+#[test]
+#[ignore = "needs root"]
+fn syslog_must_name_a_configuration_that_the_filter_would_accept() {
+    let lab = Lab::new();
+    let host = lab.host("server");
+    host.write("/etc/syslog.conf", "auth.info\t|exec /usr/sbin/rlockout -c /etc/own.conf\n");
+    host.write("/etc/own.conf", "NFT lockout\n");
+    expect(&check(&host, "-nft lockout"), "ok", "starts one when a line comes");
+    host.sh("chmod 666 /etc/own.conf");
+    expect(&check(&host, "-nft lockout"), "FAIL", "would not start: /etc/own.conf");
+}

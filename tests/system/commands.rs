@@ -127,7 +127,7 @@ fn no_command_blocks_the_hosts_own_address() {
         let own = [server.address(Family::V4), server.address(Family::V6)];
         filter.feed(&attacks(&own));
         filter.block(OTHER);
-        let operate = || {
+        let run_command = || {
             for command in ["-expire", "-unblock 203.0.113.9", "-status"] {
                 server.sh(&format!("rlockout {flags} {command}"));
                 let members = Firewall::Nft.members(&server);
@@ -137,14 +137,14 @@ fn no_command_blocks_the_hosts_own_address() {
 
         // Failures go on arriving, so that the filter knows of some that its state file lacks.
         std::thread::scope(|scope| {
-            let commands = scope.spawn(|| (0..3).for_each(|_| operate()));
+            let commands = scope.spawn(|| (0..3).for_each(|_| run_command()));
             while !commands.is_finished() {
                 filter.feed(&attacks(&own));
                 std::thread::sleep(Duration::from_millis(1));
             }
         });
         filter.finish();
-        operate();
+        run_command();
         assert_eq!(server.read(rsyslog::AUTH_LOG).matches("]: blocked ").count(), 1);
     }
 }

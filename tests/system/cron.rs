@@ -50,13 +50,11 @@ fn the_metrics_file_is_the_running_filters_and_nothing_is_mailed() {
 }
 
 fn check_with_crontab(host: &Host, flags: &str, job: &str) -> String {
-    host.sh(&format!(
-        "cd '{PROJECT}/tests/common/stand-ins'; install pfctl ipfw common.sh address.awk /usr/sbin
-         touch /usr/sbin/table.lockout; mkdir -p /var/spool/cron/crontabs"
-    ));
+    host.install_stand_ins("pfctl ipfw", "/usr/sbin");
+    host.sh("touch /usr/sbin/table.lockout; mkdir -p /var/spool/cron/crontabs");
     host.write("/etc/syslog.conf", &format!("auth.info |exec /usr/sbin/rlockout {flags}\n"));
     host.write("/var/spool/cron/crontabs/root", job);
-    host.sh("rlockout -check || true")
+    host.check("rlockout -check")
 }
 
 #[test]

@@ -151,10 +151,10 @@ fn with_the_collector_down_each_host_logs_and_protects_itself() {
     lab.on_switch("ip link set port4 nomaster");
     for host in &fleet.hosts {
         // Far more than a queue keeps in memory.
-        host.sh("seq 5000 | logger -p auth.info -t chatter");
+        host.sh("seq 5000 | logger -p auth.info -t harmless_lines");
         Sender::Root.logs_guesses(host, &address, 5);
         rsyslog::wait_for_block(host, &address);
-        assert_eq!(host.read(AUTH_LOG).matches(" chatter: ").count(), 5000);
+        assert_eq!(host.read(AUTH_LOG).matches(" harmless_lines: ").count(), 5000);
         assert_eq!(connect(&client, host), Connection::Dropped);
     }
     assert!(!fleet.collector.read(FLEET_LOG).contains(&address));

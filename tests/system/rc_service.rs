@@ -1,6 +1,6 @@
 //! The FreeBSD port's rc.d script, with stand-ins for rc.subr, daemon(8) and pfctl.
 
-use crate::common::sshd_log::{chatter, wrong_passwords};
+use crate::common::sshd_log::{harmless_lines, wrong_passwords};
 use crate::common::status::Status;
 use crate::common::wait::wait_until;
 use crate::common::PROJECT;
@@ -36,7 +36,7 @@ fn start(host: &Host, command: &str) {
     host.sh(&format!("{SERVICE} {command}; {SERVICE} status"));
     let before = total(host, "lines");
     wait_until("a line to come", || {
-        log(host, &chatter(100));
+        log(host, &harmless_lines(100));
         total(host, "lines") > before
     });
 }

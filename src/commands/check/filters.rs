@@ -6,7 +6,7 @@ use crate::firewall::inspection::{Finding, Grade};
 use crate::firewall::tool::Tool;
 use crate::ledger::policy::Policy;
 use crate::owner::client;
-use crate::owner::profile::Profile;
+use crate::owner::filter_info::FilterInfo;
 use crate::reader::sources::SourceStatus;
 use crate::settings;
 use crate::settings::invocations::{self, Invocation, Invocations, Kind};
@@ -23,7 +23,7 @@ const NONE_RUNNING: &str = "no filter is running";
 /// All that is known of the filters that share one state file.
 #[derive(Default)]
 pub struct Filters {
-    pub running: Vec<Profile>,
+    pub running: Vec<FilterInfo>,
     /// The command lines that start such a filter, and the settings that each would give it.
     pub invocations: Vec<Invocation>,
     pub invoked_settings: Vec<Settings>,
@@ -94,7 +94,7 @@ impl Filters {
     }
 
     /// Whether the filter's configuration file still says what the filter read.
-    fn check_file(&self, filter: &Profile, settings: &Settings) -> Finding {
+    fn check_file(&self, filter: &FilterInfo, settings: &Settings) -> Finding {
         let running = format!("a filter is running (pid {})", filter.pid);
         let Some(read) = &filter.configuration else {
             return Finding::ok(running);
@@ -121,7 +121,7 @@ impl Filters {
         )
     }
 
-    fn reload_command(&self, filter: &Profile) -> String {
+    fn reload_command(&self, filter: &FilterInfo) -> String {
         match (&self.invocations[..], self.running.len()) {
             ([Invocation { kind: Kind::Unit { name, .. }, .. }], 1) => {
                 format!("systemctl reload {}", name.trim_end_matches(".service"))
@@ -136,7 +136,7 @@ impl Filters {
     /// Reports the given settings that no running filter has. A flag that is left out is not
     /// compared.
     fn check_flags(&self, settings: &Settings) -> Option<Finding> {
-        let is_outdated = |filter: &Profile| {
+        let is_outdated = |filter: &FilterInfo| {
             let files = filter.configuration.as_ref().zip(settings.configuration.as_ref());
             files
                 .is_some_and(|(read, given)| read.path == given.path && read.digest != given.digest)
@@ -145,7 +145,7 @@ impl Filters {
         if self.running.iter().any(is_outdated) {
             return None;
         }
-        let mut given = Profile::new(settings, settings.firewall.as_ref()?);
+        let mut given = FilterInfo::new(settings, settings.firewall.as_ref()?);
         given.sources = sources_of(settings);
         let given = given.to_string();
         let nearest = self.running.iter().min_by_key(|it| lacked_by(it, &given).len())?;
@@ -181,11 +181,11 @@ impl Filters {
     }
 }
 
-/// The names of the settings in `given`, the text of a profile, that are not the default and that
+/// The names of the settings in `given`, the text of a `FilterInfo`, that are not the default and that
 /// the running filter does not have.
-fn lacked_by<'a>(filter: &Profile, given: &'a str) -> Vec<&'a str> {
+fn lacked_by<'a>(filter: &FilterInfo, given: &'a str) -> Vec<&'a str> {
     let default =
-        Profile { policy: Policy { cuts: true, ..Policy::default() }, ..Profile::default() };
+        FilterInfo { policy: Policy { cuts: true, ..Policy::default() }, ..FilterInfo::default() };
     let (known, mut names) = (format!("{default}service sshd\n{filter}"), Vec::new());
     for line in given.lines().filter(|line| known.lines().all(|it| it != *line)) {
         let name = match line.split(' ').next().unwrap_or(line) {
@@ -207,8 +207,14 @@ fn is_missing(program: &Path) -> bool {
 }
 
 /// Only a syslog daemon starts a filter by itself. For the others, the finding says what to run.
-fn would_start(Invocation { path, program, kind, .. }: &Invocation) -> Finding {
+fn would_start(invocation: &Invocation) -> Finding {
+    let Invocation { path, program, kind, .. } = invocation;
     let file = path.display();
+    if let Some(cause) = invocation.refusal() {
+        return Finding::failure(format!(
+            "{NONE_RUNNING}, and that of {file} would not start: {cause}"
+        ));
+    }
     let fault = match kind {
         _ if is_missing(program) => {
             format!(", and there is no {}; correct that path in {file}", program.display())

@@ -10,7 +10,7 @@ mod state;
 
 use crate::base::error::{Error, Status};
 use crate::base::text::counted;
-use crate::firewall::coverage::Probe;
+use crate::firewall::coverage::NewConnection;
 use crate::firewall::inspection::{Finding, Grade, Inspection};
 use crate::settings::values::Settings;
 use crate::sys;
@@ -29,14 +29,14 @@ pub fn run(mut settings: Settings) -> Result<(), Error> {
     let filters = Filters::ask(&settings, &mut findings);
     let sources = filters.sources(&settings);
     let services = services::names(&sources);
-    let mut probes = Vec::new();
+    let mut connections = Vec::new();
     if services.contains(&"sshd") {
-        probes = sshd_ports::probes(&mut findings);
+        connections = sshd_ports::connections(&mut findings);
     }
-    if probes.is_empty() || services.iter().any(|service| !service.starts_with("sshd")) {
-        probes.extend([false, true].map(|is_ipv6| Probe { port: None, is_ipv6 }));
+    if connections.is_empty() || services.iter().any(|service| !service.starts_with("sshd")) {
+        connections.extend([false, true].map(|is_ipv6| NewConnection { port: None, is_ipv6 }));
     }
-    let inspection = Inspection::with_probes(&*backend, probes);
+    let inspection = Inspection::with_connections(&*backend, connections);
     let unwritable = settings.state.as_deref().and_then(state::unwritable_directory);
     if sys::user_id() != 0 && !inspection.has_privilege && unwritable.is_some_and(|it| it.is_dir())
     {

@@ -18,7 +18,7 @@ const NOT_IN_ROOTS_JOURNAL: [&str; 15] = [
     "cyrus",
     "exim",
     "gitea",
-    "http-probes",
+    "http-connections",
     "mssql",
     "mysql",
     "named",
@@ -26,7 +26,7 @@ const NOT_IN_ROOTS_JOURNAL: [&str; 15] = [
     "nginx",
     "opensmtpd",
     "postfix",
-    "postfix-probes",
+    "postfix-connections",
     "postgresql",
 ];
 

@@ -1,6 +1,6 @@
 //! The ports and address families in which sshd takes connections.
 
-use crate::firewall::coverage::Probe;
+use crate::firewall::coverage::NewConnection;
 use crate::firewall::inspection::Finding;
 use crate::firewall::tool::Tool;
 use crate::sys;
@@ -12,7 +12,7 @@ const DIRECTORY: &str = "/etc/ssh";
 const INCLUDE_LIMIT: u8 = 4;
 
 /// Finds sshd's ports from its listening sockets, or from its configuration if none is seen.
-pub fn probes(findings: &mut Vec<Finding>) -> Vec<Probe> {
+pub fn connections(findings: &mut Vec<Finding>) -> Vec<NewConnection> {
     let listing = match sys::IS_LINUX {
         true => Tool::named("ss").run(&["-H", "-l", "-t", "-n", "-p", "-e"], ""),
         false => Tool::named("sockstat").run(&["-l"], ""),
@@ -33,19 +33,19 @@ pub fn probes(findings: &mut Vec<Finding>) -> Vec<Probe> {
     }
 }
 
-fn add(probes: &mut Vec<Probe>, host: &str, port: &str, families: &[bool]) {
+fn add(connections: &mut Vec<NewConnection>, host: &str, port: &str, families: &[bool]) {
     let is_local = host.starts_with("127.") || ["::1", "[::1]", "localhost"].contains(&host);
     for &is_ipv6 in families {
-        let probe = Probe { port: port.parse().ok(), is_ipv6 };
-        if !is_local && probe.port.is_some() && !probes.contains(&probe) {
-            probes.push(probe);
+        let connection = NewConnection { port: port.parse().ok(), is_ipv6 };
+        if !is_local && connection.port.is_some() && !connections.contains(&connection) {
+            connections.push(connection);
         }
     }
 }
 
 /// Reads the output of ss or sockstat. A socket that is not root's is a user's forwarded port.
-fn from_sockets(listing: &str) -> Vec<Probe> {
-    let mut probes = Vec::new();
+fn from_sockets(listing: &str) -> Vec<NewConnection> {
+    let mut connections = Vec::new();
     for line in listing.lines() {
         let words: Vec<&str> = line.split_whitespace().collect();
         let (local, families): (&str, &[bool]) = match words[..] {
@@ -64,10 +64,10 @@ fn from_sockets(listing: &str) -> Vec<Probe> {
             _ => continue,
         };
         if let Some((host, port)) = local.rsplit_once(':') {
-            add(&mut probes, host, port, families);
+            add(&mut connections, host, port, families);
         }
     }
-    probes
+    connections
 }
 
 fn values<'a>(text: &'a str, keyword: &str) -> Vec<&'a str> {
@@ -107,11 +107,11 @@ fn read(path: &Path, depth: u8) -> io::Result<String> {
     Ok(format!("{included}{own}\n"))
 }
 
-fn from_configuration(text: &str) -> Vec<Probe> {
+fn from_configuration(text: &str) -> Vec<NewConnection> {
     let or_default = |keyword: &str, default: &'static str| {
         Some(values(text, keyword)).filter(|it| !it.is_empty()).unwrap_or(vec![default])
     };
-    let (ports, mut probes) = (or_default("Port", "22"), Vec::new());
+    let (ports, mut connections) = (or_default("Port", "22"), Vec::new());
     for address in or_default("ListenAddress", "*") {
         let with_port =
             address.rsplit_once(':').filter(|(host, _)| host.ends_with(']') || !host.contains(':'));
@@ -124,17 +124,17 @@ fn from_configuration(text: &str) -> Vec<Probe> {
             Some(&"inet6") => &[true],
             _ => &[false, true],
         };
-        ports.iter().for_each(|port| add(&mut probes, host, port, families));
+        ports.iter().for_each(|port| add(&mut connections, host, port, families));
     }
-    probes
+    connections
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    fn shown(probes: Vec<Probe>) -> String {
-        probes.iter().map(|it| it.family().to_owned() + &it.port_after(":") + " ").collect()
+    fn shown(connections: Vec<NewConnection>) -> String {
+        connections.iter().map(|it| it.family().to_owned() + &it.port_after(":") + " ").collect()
     }
 
     #[test]

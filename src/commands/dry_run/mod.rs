@@ -9,7 +9,7 @@ use crate::host::own_addresses::OwnAddresses;
 use crate::input::lines::Lines;
 use crate::input::log_file::{self, LogFile};
 use crate::input::source::{self, DRAIN_LIMIT};
-use crate::input::{foreign, rotation};
+use crate::input::{not_text, rotation};
 use crate::report::progress::Progress;
 use crate::report::{messages, remark, unread};
 use crate::rules::scanner::Scanner;
@@ -167,7 +167,7 @@ impl Run {
         if self.compressed_error.is_some() {
             return;
         }
-        if let Some(at) = foreign::find_compressed(chunk) {
+        if let Some(at) = not_text::find_compressed(chunk) {
             let line = lines_before + 1 + memchr_iter(b'\n', &chunk[..at]).count() as u64;
             let message = format!(
                 "compressed data at line {line} was not read: name the files instead of joining them"
@@ -193,9 +193,9 @@ impl Run {
     /// log.
     fn check_format(&self, log: &LogFile, head: &[u8], lines: u64) -> Result<(), Error> {
         let is_suspect = !self.scanner.has_understood() || log.name.is_some();
-        match foreign::complaint(head).filter(|_| is_suspect) {
+        match not_text::complaint(head).filter(|_| is_suspect) {
             Some(complaint) => Err(log.error(Status::BadInput, &complaint)),
-            None if lines <= 1 && foreign::ends_lines_in_cr(head) => Err(log.error(
+            None if lines <= 1 && not_text::ends_lines_in_cr(head) => Err(log.error(
                 Status::BadInput,
                 "the input's lines end in CR alone: pipe it through tr '\\r' '\\n'",
             )),

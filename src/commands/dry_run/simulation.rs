@@ -4,15 +4,15 @@ use crate::base::event::Event;
 use crate::base::hash::Key;
 use crate::base::network::Network;
 use crate::base::time::{brief, Clock, Millis, HOUR};
-use crate::input::jumps::ReplayClock;
 use crate::input::log_file::LogFile;
+use crate::input::replay_clock::ReplayClock;
 use crate::input::wrapper::stamp_of;
-use crate::ledger::blocks::{Block, Delivery};
+use crate::ledger::block::{Block, Delivery};
 use crate::ledger::change::Change;
 use crate::ledger::exempt::Exempt;
 use crate::ledger::policy::Policy;
 use crate::ledger::Ledger;
-use crate::report::tally::{Ranking, Tally};
+use crate::report::totals::{Ranking, Totals};
 use crate::report::{messages, remark, rows, summary, unread};
 use crate::rules::scanner::{Found, Scanner};
 use crate::settings::command::DryRun;
@@ -42,7 +42,7 @@ pub struct Simulation {
     stamps: ReplayClock<Option<(u64, Event)>>,
     /// The time that the ledger was last given.
     now: Millis,
-    tally: Tally,
+    totals: Totals,
     ranking: Ranking,
     file_name: Option<String>,
     /// The number of lines in the files before this one.
@@ -73,7 +73,7 @@ impl Simulation {
             clock,
             stamps: ReplayClock::new(clock.now()),
             now: clock.now(),
-            tally: Tally::default(),
+            totals: Totals::default(),
             ranking: Ranking::default(),
             file_name: None,
             lines_before: 0,
@@ -95,7 +95,7 @@ impl Simulation {
     }
 
     pub fn blocks(&self) -> u64 {
-        self.tally.blocks
+        self.totals.blocks
     }
 
     pub fn time_is_real(&self) -> bool {
@@ -216,7 +216,7 @@ impl Simulation {
         if let Some(address) =
             effect.address.filter(|_| effect.failures != 0 && self.mode.on_own_stamps)
         {
-            self.tally.count(rule, effect.failures, self.now);
+            self.totals.count(rule, effect.failures, self.now);
             // Among very many addresses, one that has failed once is not worth a look-up.
             if !(effect.is_first && self.ranking.has_forgotten) {
                 self.ranking
@@ -241,7 +241,7 @@ impl Simulation {
         for change in self.ledger.take_changes() {
             match change {
                 Change::Block { network, block, .. } if block.delivery == Delivery::New => {
-                    self.tally.count_decision(&block);
+                    self.totals.count_decision(&block);
                     if !self.mode.explains {
                         self.undated.push((network, block));
                     }
@@ -275,21 +275,21 @@ impl Simulation {
 
     pub fn summarise(&mut self, lines: u64) {
         let correction = self.stamps.timeline.correction;
-        if self.stamps.span.is_none() && self.tally.failures() > 0 {
+        if self.stamps.span.is_none() && self.totals.failures() > 0 {
             remark("no line has a time stamp, so all were taken to come at once");
         }
         if self.has_printed_guessed_year && correction != 0 {
             remark("the log has a 29 February, so the first rows show too late a year");
         }
-        (self.tally.lines, self.tally.evictions) = (lines, self.ledger.take_evictions());
-        for (hour, failures) in std::mem::take(&mut self.tally.by_hour) {
-            *self.tally.of_hour(hour + correction / HOUR) = failures;
+        (self.totals.lines, self.totals.evictions) = (lines, self.ledger.take_evictions());
+        for (hour, failures) in std::mem::take(&mut self.totals.by_hour) {
+            *self.totals.of_hour(hour + correction / HOUR) = failures;
         }
         let minute = |moment: Millis| summary::minute(moment + correction);
         let span = |(first, last)| format!("{} to {}\n", minute(first), minute(last));
         let span = self.stamps.span.map(span).unwrap_or_default();
-        let tables = summary::tables(&self.tally, &self.ranking);
-        let text = format!("{span}{}\n{tables}", summary::totals(&self.tally));
+        let tables = summary::tables(&self.totals, &self.ranking);
+        let text = format!("{span}{}\n{tables}", summary::totals(&self.totals));
         let _ = io::stderr().write_all(text.as_bytes());
     }
 }

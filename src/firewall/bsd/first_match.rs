@@ -3,10 +3,10 @@
 //! ipfw's rules are such a list, and those of pf and NPF can be put in that order.
 
 use crate::base::network::Network;
-use crate::firewall::coverage::{Match, Probe};
+use crate::firewall::coverage::{Match, NewConnection};
 use crate::firewall::inspection::{Finding, Grade, Inspection};
 
-/// A rule, as it bears on one probe.
+/// A rule, as it bears on one connection.
 #[derive(Clone, Copy, Debug)]
 pub struct Rule<'a> {
     /// As the tool lists it.
@@ -34,36 +34,36 @@ impl<'a> Rule<'a> {
     }
 
     /// For a source that is not the table.
-    pub fn source(&mut self, word: &'a str, is_negated: bool, probe: Probe) -> Match {
+    pub fn source(&mut self, word: &'a str, is_negated: bool, connection: NewConnection) -> Match {
         let is_local = word.starts_with(['(', ':'])
             || ["127.", "fe80:", "0.0.0.0", "ifaddrs("].iter().any(|it| word.starts_with(it))
             || ["me", "me6"].contains(&word);
         match word {
-            "any" | "0.0.0.0/0" | "::/0" => family(word, probe).negated_if(is_negated),
+            "any" | "0.0.0.0/0" | "::/0" => family(word, connection).negated_if(is_negated),
             _ if is_local || is_negated => Match::from(is_negated),
             _ => {
                 self.only_from = Some(word);
-                family(word, probe)
+                family(word, connection)
             }
         }
     }
 
-    pub fn destination(&self, word: &str, is_negated: bool, probe: Probe) -> Match {
+    pub fn destination(&self, word: &str, is_negated: bool, connection: NewConnection) -> Match {
         let is_elsewhere = ["127.", "::1", "fe80:", "ff0"].iter().any(|it| word.starts_with(it));
         match word {
             _ if is_elsewhere => Match::from(is_negated),
             _ if is_negated => Match::Unknown,
-            "any" | "me" | "(self)" | "0.0.0.0/0" | "::/0" => family(word, probe),
-            "me6" => Match::from(probe.is_ipv6),
+            "any" | "me" | "(self)" | "0.0.0.0/0" | "::/0" => family(word, connection),
+            "me6" => Match::from(connection.is_ipv6),
             _ if word.starts_with(['<', '{']) || word.starts_with("table(") => Match::Unknown,
-            _ => family(word, probe).min(self.if_meant()),
+            _ => family(word, connection).min(self.if_meant()),
         }
     }
 
-    /// For a condition on the port, or on a protocol other than TCP. A probe without a port meets
+    /// For a condition on the port, or on a protocol other than TCP. A connection without a port meets
     /// every such condition, but only in the table's own rules is it sure to.
-    pub fn service(&self, holds: Match, probe: Probe) -> Match {
-        if probe.port.is_none() && !self.names_table {
+    pub fn service(&self, holds: Match, connection: NewConnection) -> Match {
+        if connection.port.is_none() && !self.names_table {
             Match::Unknown
         } else {
             holds
@@ -71,10 +71,10 @@ impl<'a> Rule<'a> {
     }
 }
 
-fn family(word: &str, probe: Probe) -> Match {
+fn family(word: &str, connection: NewConnection) -> Match {
     let address = word.split(['/', ',', '{']).next().unwrap_or(word);
     let is_ipv6 = address.parse::<Network>().map(|_| address.contains(':'));
-    Match::from(is_ipv6.map_or(true, |it| it == probe.is_ipv6))
+    Match::from(is_ipv6.map_or(true, |it| it == connection.is_ipv6))
 }
 
 /// Whether the connection comes in on this interface. It is taken to come in on those that the
@@ -127,33 +127,36 @@ pub fn decide<'a>(rules: &[Rule<'a>]) -> Decision<'a> {
 /// Notes whether `rules` keep the table out. `claim` is "blocks <name>" or the like, and `fix`
 /// gives the rule that would.
 pub fn inspect<'a>(
-    rules: &dyn Fn(Probe) -> Vec<Rule<'a>>,
+    rules: &dyn Fn(NewConnection) -> Vec<Rule<'a>>,
     claim: &str,
-    fix: &dyn Fn(Probe) -> String,
+    fix: &dyn Fn(NewConnection) -> String,
     found: &mut Inspection,
 ) {
-    let advice = |probe: Probe| {
-        let decision = decide(&rules(probe));
+    let advice = |connection: NewConnection| {
+        let decision = decide(&rules(connection));
         let verb = if decision.is_blocked == Match::No { "lets" } else { "may let" };
         let cause = decision.passing.map(|rule| format!("`{}` {verb} it in; ", rule.trim()));
-        cause.unwrap_or_default() + &fix(probe)
+        cause.unwrap_or_default() + &fix(connection)
     };
-    let to_any_port = [false, true].map(|is_ipv6| Probe { port: None, is_ipv6 });
-    let may_keep_out = |probe: &Probe| {
-        let rules = rules(*probe);
+    let to_any_port = [false, true].map(|is_ipv6| NewConnection { port: None, is_ipv6 });
+    let may_keep_out = |connection: &NewConnection| {
+        let rules = rules(*connection);
         rules.iter().any(|rule| rule.names_table) && decide(&rules).is_blocked != Match::No
     };
     if !to_any_port.iter().any(may_keep_out) {
-        let text = format!("no rule {claim}; {}", advice(Probe { port: Some(22), is_ipv6: false }));
+        let text = format!(
+            "no rule {claim}; {}",
+            advice(NewConnection { port: Some(22), is_ipv6: false })
+        );
         return found.findings.push(Finding::new(Grade::Failure, text));
     }
 
-    let decisions = found.probes.iter().map(|&probe| decide(&rules(probe)));
+    let decisions = found.connections.iter().map(|&connection| decide(&rules(connection)));
     let blocked: Vec<Decision> = decisions.filter(|it| it.is_blocked == Match::Yes).collect();
     if !blocked.is_empty() {
         found.findings.push(Finding::new(Grade::Ok, format!("a rule {claim}")));
     }
-    found.coverage(&|probe| Some(decide(&rules(probe)).is_blocked), &advice);
+    found.coverage(&|connection| Some(decide(&rules(connection)).is_blocked), &advice);
 
     let mut let_in = Vec::new();
     for &source in blocked.iter().flat_map(|it| &it.let_in) {

@@ -4,7 +4,7 @@
 use super::first_match;
 use super::ipfw_rules::rules_for;
 use crate::base::network::Network;
-use crate::firewall::coverage::Probe;
+use crate::firewall::coverage::NewConnection;
 use crate::firewall::inspection::{Expiry, Finding, Inspection};
 use crate::firewall::refusal::{tolerate, Outcome, Refusal};
 use crate::firewall::target::TableName;
@@ -37,7 +37,7 @@ fn inspect_rules(
     listing: &str,
     table: &str,
     claim: &str,
-    fix: &dyn Fn(Probe) -> String,
+    fix: &dyn Fn(NewConnection) -> String,
     inspection: &mut Inspection,
 ) {
     let ipv6_fault = if IS_DRAGONFLY {
@@ -46,11 +46,13 @@ fn inspect_rules(
         (is_switched_on("net.inet6.ip6.fw.enable") == Some(false))
             .then_some("ipfw is off for IPv6: run sysctl net.inet6.ip6.fw.enable=1")
     };
-    let fault = |probe: Probe| ipv6_fault.filter(|_| probe.is_ipv6);
-    let rules = |probe: Probe| {
-        fault(probe).map_or_else(|| rules_for(listing, table, probe), |_| Vec::new())
+    let fault = |connection: NewConnection| ipv6_fault.filter(|_| connection.is_ipv6);
+    let rules = |connection: NewConnection| {
+        fault(connection).map_or_else(|| rules_for(listing, table, connection), |_| Vec::new())
     };
-    let fix = |probe: Probe| fault(probe).map_or_else(|| fix(probe), str::to_owned);
+    let fix = |connection: NewConnection| {
+        fault(connection).map_or_else(|| fix(connection), str::to_owned)
+    };
     first_match::inspect(&rules, claim, &fix, inspection);
 }
 
@@ -119,8 +121,8 @@ impl Backend for IpfwTable {
             format!("there is no table {table}; run ipfw table {table} create"),
         );
         let source = if IS_DRAGONFLY { format!("<{table}>") } else { format!("table({table})") };
-        let fix = |probe: Probe| {
-            let (number, port) = (first_number(&rules), probe.port_after(" "));
+        let fix = |connection: NewConnection| {
+            let (number, port) = (first_number(&rules), connection.port_after(" "));
             format!("run ipfw add {number} deny tcp from '{source}' to me{port} setup")
         };
         inspect_rules(&rules, table, &format!("denies the table {table}"), &fix, inspection);
@@ -190,7 +192,7 @@ impl Backend for IpfwRule {
         let ours = format!("{number} deny tcp from <blocked> to me 22");
         let mut listing: Vec<&str> = rules.lines().collect();
         listing.insert(listing.partition_point(|it| number_of(it) <= Some(number)), &ours);
-        let fix = |probe: Probe| match probe.port {
+        let fix = |connection: NewConnection| match connection.port {
             None | Some(22) => format!("give -ipfw {}", first_number(&rules)),
             Some(_) => "-ipfw shuts only port 22: use -ipfwtbl".to_owned(),
         };

@@ -1,10 +1,10 @@
 //! The rules of ipfw, as it lists them. The first that matches decides.
 
 use super::first_match::{interface, Rule};
-use crate::firewall::coverage::{all_conditions, skip, take, take_if, words, Match, Probe};
+use crate::firewall::coverage::{all_conditions, skip, take, take_if, words, Match, NewConnection};
 
 /// `table` is the name of the table that we fill.
-pub fn rules_for<'a>(listing: &'a str, table: &str, probe: Probe) -> Vec<Rule<'a>> {
+pub fn rules_for<'a>(listing: &'a str, table: &str, connection: NewConnection) -> Vec<Rule<'a>> {
     let lines: Vec<(&str, Vec<&str>)> = listing.lines().map(|text| (text, words(text))).collect();
     let for_table = lines.iter().filter(|(_, words)| names_table(words, table));
     let pairs = for_table.flat_map(|(_, words)| words.windows(2));
@@ -24,8 +24,8 @@ pub fn rules_for<'a>(listing: &'a str, table: &str, probe: Probe) -> Vec<Rule<'a
             .contains(&action.trim_end_matches('6'));
         let mut rule = Rule::new(text, blocks, Match::Yes);
         rule.names_table = names_table(words, table);
-        let mut conditions = Conditions { rule, table, outside: &outside, probe };
-        let applies = all_conditions(rest, &mut |word, rest| conditions.judge(word, rest));
+        let mut conditions = Conditions { rule, table, outside: &outside, connection };
+        let applies = all_conditions(rest, &mut |word, rest| conditions.evaluate(word, rest));
         rule = conditions.rule;
         rule.applies = match number {
             _ if number < skipped_to => Match::No,
@@ -73,28 +73,28 @@ struct Conditions<'a, 'b> {
     rule: Rule<'a>,
     table: &'b str,
     outside: &'b [&'a str],
-    probe: Probe,
+    connection: NewConnection,
 }
 
 impl<'a> Conditions<'a, '_> {
-    fn judge(&mut self, word: &'a str, rest: &mut &[&'a str]) -> Match {
-        let probe = self.probe;
+    fn evaluate(&mut self, word: &'a str, rest: &mut &[&'a str]) -> Match {
+        let connection = self.connection;
         match word {
             "not" if take_if(rest, "src-ip") => self.source(take(rest), true),
-            "not" => self.judge(take(rest), rest).negated_if(true),
+            "not" => self.evaluate(take(rest), rest).negated_if(true),
             "log" | "ip" | "all" | "tcp" | "proto" | "in" | "setup" | "keep-state" => Match::Yes,
             // The name of a flow.
             _ if word.starts_with(':') => Match::Yes,
             "logamount" | "tag" | "untag" => skip(rest),
             "limit" => skip(rest).min(skip(rest)),
             "udp" | "icmp" | "ipv6-icmp" | "icmp6" | "esp" | "gre" | "sctp" | "igmp" | "carp" => {
-                self.rule.service(probe.has_protocol(word), probe)
+                self.rule.service(connection.has_protocol(word), connection)
             }
-            "ip4" | "ipv4" => Match::from(!probe.is_ipv6),
-            "ip6" | "ipv6" => Match::from(probe.is_ipv6),
+            "ip4" | "ipv4" => Match::from(!connection.is_ipv6),
+            "ip6" | "ipv6" => Match::from(connection.is_ipv6),
             "out" | "xmit" | "established" | "frag" | "layer2" => Match::No,
             "via" | "recv" => interface(take(rest), self.outside),
-            "dst-port" => self.rule.service(probe.has_port(take(rest), false), probe),
+            "dst-port" => self.rule.service(connection.has_port(take(rest), false), connection),
             "lookup" => match (take(rest), take(rest)) {
                 ("src-ip", name) if name == self.table => Match::Yes,
                 _ => Match::Unknown,
@@ -105,23 +105,24 @@ impl<'a> Conditions<'a, '_> {
             }
             "to" | "dst-ip" => {
                 let is_negated = take_if(rest, "not");
-                let address = self.rule.destination(take(rest), is_negated, probe);
+                let address = self.rule.destination(take(rest), is_negated, connection);
                 // Without its keyword, a port follows its address.
                 let is_port = |it: &&str| it.starts_with(|sign: char| sign.is_ascii_digit());
                 let is_negated = rest.get(1).is_some_and(is_port) && take_if(rest, "not");
                 if !rest.first().is_some_and(is_port) {
                     return address;
                 }
-                address.min(self.rule.service(probe.has_port(take(rest), is_negated), probe))
+                address
+                    .min(self.rule.service(connection.has_port(take(rest), is_negated), connection))
             }
             _ if word.starts_with('{') => {
-                let judge = |it: Vec<&'a str>| {
+                let evaluate = |it: Vec<&'a str>| {
                     let mut alternative = Self { ..*self };
                     let holds =
-                        all_conditions(&it, &mut |word, rest| alternative.judge(word, rest));
+                        all_conditions(&it, &mut |word, rest| alternative.evaluate(word, rest));
                     alternative.rule.only_from.map_or(holds, |_| Match::Unknown)
                 };
-                alternatives(word).map(judge).max().unwrap_or(Match::Unknown)
+                alternatives(word).map(evaluate).max().unwrap_or(Match::Unknown)
             }
             _ => Match::Unknown,
         }
@@ -131,7 +132,7 @@ impl<'a> Conditions<'a, '_> {
         if !word.starts_with('{') {
             return match is_table(word, self.table) {
                 Some(holds) => holds.negated_if(is_negated),
-                None => self.rule.source(word, is_negated, self.probe),
+                None => self.rule.source(word, is_negated, self.connection),
             };
         }
         let of_table = |it: Vec<&str>| match it[..] {
@@ -140,7 +141,7 @@ impl<'a> Conditions<'a, '_> {
         };
         match alternatives(word).filter_map(of_table).max() {
             Some(holds) => holds.negated_if(is_negated),
-            None => self.rule.source(word, is_negated, self.probe),
+            None => self.rule.source(word, is_negated, self.connection),
         }
     }
 }
@@ -161,7 +162,8 @@ mod tests {
         for (rules, expected) in cases {
             let listing = rules.replace("; ", "\n");
             let listing = listing.replace("DENY", "deny tcp from table(t) to me 22 setup");
-            let found = answers(|probe| decide(&rules_for(&listing, "t", probe)).is_blocked);
+            let found =
+                answers(|connection| decide(&rules_for(&listing, "t", connection)).is_blocked);
             assert_eq!(found, *expected, "{rules}");
         }
     }

@@ -4,7 +4,7 @@
 use super::first_match;
 use super::pf_rules::Ruleset;
 use crate::base::network::Network;
-use crate::firewall::coverage::{Match, Probe};
+use crate::firewall::coverage::{Match, NewConnection};
 use crate::firewall::inspection::{Expiry, Inspection};
 use crate::firewall::refusal::{tolerate, Outcome, Refusal};
 use crate::firewall::target::TableName;
@@ -72,15 +72,15 @@ impl Backend for Npf {
             format!("{fault} table <{table}>; write in npf.conf: table <{table}> type lpm"),
         );
         let ruleset = Ruleset::parse(&rules, table, &|_| Match::No);
-        let fix = |probe: Probe| {
+        let fix = |connection: NewConnection| {
             format!(
                 "add to npf.conf, first in its group: \
                  block in final proto tcp flags S/SA from <{table}> to any{}",
-                probe.port_after(" port ")
+                connection.port_after(" port ")
             )
         };
         let claim = format!("blocks <{table}>");
-        first_match::inspect(&|probe| ruleset.rules_for(probe), &claim, &fix, inspection);
+        first_match::inspect(&|connection| ruleset.rules_for(connection), &claim, &fix, inspection);
         Ok(())
     }
 

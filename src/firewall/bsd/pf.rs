@@ -3,7 +3,7 @@
 use super::first_match::{self, interface, Rule};
 use super::pf_rules::Ruleset;
 use crate::base::network::Network;
-use crate::firewall::coverage::{Match, Probe};
+use crate::firewall::coverage::{Match, NewConnection};
 use crate::firewall::inspection::{Expiry, Finding, Inspection};
 use crate::firewall::refusal::{tolerate, Outcome};
 use crate::firewall::target::TableName;
@@ -74,7 +74,7 @@ impl Pf {
 
         let (interfaces, translations) = (self.show("Interfaces"), self.show("nat"));
         let outside = ruleset.outside();
-        let rules = |probe: Probe| {
+        let rules = |connection: NewConnection| {
             // Neither a skipped interface's packets nor those of `rdr pass` meet any rule.
             let skipped = interfaces.lines().filter_map(|row| {
                 Some(Rule::new(row, false, interface(row.strip_suffix(" (skip)")?, &outside)))
@@ -83,16 +83,16 @@ impl Pf {
                 translations.lines().filter(|it| it.starts_with("rdr pass")).map(|row| {
                     let port = row.rsplit_once(" port ").map(|it| it.1.trim_start_matches("= "));
                     let port = port.and_then(|it| it.split(' ').next()).unwrap_or_default();
-                    Rule::new(row, false, probe.has_port(port, false).min(Match::Unknown))
+                    Rule::new(row, false, connection.has_port(port, false).min(Match::Unknown))
                 });
-            skipped.chain(redirected).chain(ruleset.rules_for(probe)).collect()
+            skipped.chain(redirected).chain(ruleset.rules_for(connection)).collect()
         };
-        let fix = |probe: Probe| match &hiding_anchor {
+        let fix = |connection: NewConnection| match &hiding_anchor {
             Some(anchor) => format!("the anchor {anchor} has its own <{table}>: take that out"),
             None => format!(
                 "add to pf.conf, as the first rule: \
                  block in quick proto tcp from <{table}> to any{} flags S/SA",
-                probe.port_after(" port ")
+                connection.port_after(" port ")
             ),
         };
         first_match::inspect(&rules, &format!("blocks <{table}>"), &fix, inspection);

@@ -3,7 +3,7 @@
 //! The last rule that matches decides, unless an earlier one is `quick`, or in NPF `final`.
 
 use super::first_match::{interface, Rule};
-use crate::firewall::coverage::{all_conditions, skip, take, take_if, words, Match, Probe};
+use crate::firewall::coverage::{all_conditions, skip, take, take_if, words, Match, NewConnection};
 
 /// A rule that blocks or passes.
 struct Listed<'a> {
@@ -126,18 +126,19 @@ impl<'a> Ruleset<'a> {
         pairs.filter(|pair| pair[0] == "on" && pair[1] != "!").map(|pair| pair[1]).collect()
     }
 
-    pub fn rules_for(&self, probe: Probe) -> Vec<Rule<'a>> {
+    pub fn rules_for(&self, connection: NewConnection) -> Vec<Rule<'a>> {
         let outside = self.outside();
-        let judge = |listed: &Listed<'a>| {
+        let evaluate = |listed: &Listed<'a>| {
             let mut rule = Rule::new(listed.text, listed.blocks, Match::Yes);
             rule.names_table = self.names_table(listed);
             for words in &listed.conditions {
-                let applies = self.applies(words, listed.sees_table, &mut rule, &outside, probe);
+                let applies =
+                    self.applies(words, listed.sees_table, &mut rule, &outside, connection);
                 rule.applies = rule.applies.min(applies);
             }
             rule
         };
-        self.rules.iter().map(judge).collect()
+        self.rules.iter().map(evaluate).collect()
     }
 
     fn applies(
@@ -146,7 +147,7 @@ impl<'a> Ruleset<'a> {
         sees_table: Match,
         rule: &mut Rule<'a>,
         outside: &[&str],
-        probe: Probe,
+        connection: NewConnection,
     ) -> Match {
         let mut is_destination = false;
         all_conditions(words, &mut |word, rest| match word {
@@ -155,31 +156,31 @@ impl<'a> Ruleset<'a> {
             _ if ["return", "stateful", "("].iter().any(|it| word.starts_with(it)) => Match::Yes,
             "label" | "ridentifier" | "apply" | "tag" | "queue" | "set" | "prio" => skip(rest),
             "out" => Match::No,
-            "inet" | "inet4" | "inet6" => Match::from((word == "inet6") == probe.is_ipv6),
+            "inet" | "inet4" | "inet6" => Match::from((word == "inet6") == connection.is_ipv6),
             "on" => {
                 let is_negated = take_if(rest, "!");
                 interface(take(rest), outside).negated_if(is_negated)
             }
             "proto" => match take(rest) {
                 "tcp" | "6" => Match::Yes,
-                others => rule.service(probe.has_protocol(others), probe),
+                others => rule.service(connection.has_protocol(others), connection),
             },
             "flags" => matches_syn(take(rest)),
             "from" | "to" => {
                 is_destination = word == "to";
                 let (address, is_negated) = take_address(rest);
                 if is_destination {
-                    rule.destination(address, is_negated, probe)
+                    rule.destination(address, is_negated, connection)
                 } else if address.contains(&self.table) {
                     sees_table.negated_if(is_negated)
                 } else {
-                    rule.source(address, is_negated, probe)
+                    rule.source(address, is_negated, connection)
                 }
             }
             "port" => {
-                let holds = has_port(rest, probe);
+                let holds = has_port(rest, connection);
                 if is_destination {
-                    rule.service(holds, probe)
+                    rule.service(holds, connection)
                 } else {
                     Match::Unknown
                 }
@@ -203,21 +204,21 @@ fn matches_syn(flags: &str) -> Match {
 }
 
 /// Takes what follows the word `port`.
-fn has_port(words: &mut &[&str], probe: Probe) -> Match {
-    let within = |low: &str, high: &str| probe.has_port(&format!("{low}:{high}"), false);
+fn has_port(words: &mut &[&str], connection: NewConnection) -> Match {
+    let within = |low: &str, high: &str| connection.has_port(&format!("{low}:{high}"), false);
     match take(words) {
-        "=" => probe.has_port(take(words), false),
-        "!=" => probe.has_port(take(words), true),
+        "=" => connection.has_port(take(words), false),
+        "!=" => connection.has_port(take(words), true),
         "<=" => within("0", take(words)),
         ">=" => within(take(words), "65535"),
-        "<" => probe.has_port(&format!("{}:65535", take(words)), true),
-        ">" => probe.has_port(&format!("0:{}", take(words)), true),
-        low if take_if(words, "<>") => probe.has_port(&format!("{low}:{}", take(words)), true),
+        "<" => connection.has_port(&format!("{}:65535", take(words)), true),
+        ">" => connection.has_port(&format!("0:{}", take(words)), true),
+        low if take_if(words, "<>") => connection.has_port(&format!("{low}:{}", take(words)), true),
         low if take_if(words, "><") => {
             let high = take(words);
-            within(low, high).min(probe.has_port(&format!("{low},{high}"), true))
+            within(low, high).min(connection.has_port(&format!("{low},{high}"), true))
         }
-        list => probe.has_port(list, false),
+        list => connection.has_port(list, false),
     }
 }
 
@@ -234,7 +235,7 @@ mod tests {
         for (rules, expected) in cases {
             let listing = rules.replace("; ", "\n").replace("BLOCK", BLOCK);
             let ruleset = Ruleset::parse(&listing, "t", &|path| Match::from(path == "a/own"));
-            let found = answers(|probe| decide(&ruleset.rules_for(probe)).is_blocked);
+            let found = answers(|connection| decide(&ruleset.rules_for(connection)).is_blocked);
             assert_eq!(found, *expected, "{rules}");
         }
     }

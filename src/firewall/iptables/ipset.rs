@@ -3,7 +3,7 @@
 use super::rules;
 use crate::base::network::{Network, BLOCK_LIMIT};
 use crate::base::time::SECOND;
-use crate::firewall::coverage::Probe;
+use crate::firewall::coverage::NewConnection;
 use crate::firewall::inspection::{grade_of_gap, Expiry, Finding, Inspection};
 use crate::firewall::refusal::{optional, tolerate, Outcome, Refusal};
 use crate::firewall::target::TableName;
@@ -179,12 +179,14 @@ impl Backend for Ipset {
         let is_used = [false, true].map(|is_ipv6| {
             inspect_set(set(is_ipv6), headers[usize::from(is_ipv6)].as_deref(), is_ipv6, inspection)
         });
-        let text = |probe: Probe| format!("--match-set {} src", set(probe.is_ipv6));
+        let text =
+            |connection: NewConnection| format!("--match-set {} src", set(connection.is_ipv6));
         inspection.coverage(
-            &|probe| {
-                is_used[usize::from(probe.is_ipv6)].then(|| rules::covers(&text(probe), probe))
+            &|connection| {
+                is_used[usize::from(connection.is_ipv6)]
+                    .then(|| rules::covers(&text(connection), connection))
             },
-            &|probe| rules::insertion(&format!("set {}", text(probe)), probe),
+            &|connection| rules::insertion(&format!("set {}", text(connection)), connection),
         );
         Ok(())
     }

@@ -2,4 +2,4 @@
 
 pub mod ipset;
 pub mod recent;
-mod rules;
+pub mod rules;

@@ -3,7 +3,7 @@
 
 use super::rules;
 use crate::base::network::Network;
-use crate::firewall::coverage::{Match, Probe};
+use crate::firewall::coverage::{Match, NewConnection};
 use crate::firewall::inspection::{Expiry, Inspection};
 use crate::firewall::refusal::{Outcome, Refusal};
 use crate::firewall::target::TableName;
@@ -57,18 +57,21 @@ impl Backend for Recent {
         let exists = !opened.as_ref().is_err_and(|cause| cause.kind() == ErrorKind::NotFound);
         let is_used = exists && rules::may_drop("iptables", &named);
         let rule = format!("recent {named} --rcheck --seconds 86400");
-        let fix = |probe: Probe| rules::insertion(&rule, probe);
+        let fix = |connection: NewConnection| rules::insertion(&rule, connection);
         inspection.require(
             is_used,
             format!("the list {list} exists, and a rule uses it"),
-            format!("no rule drops the list {list}; {}", fix(Probe { port: None, is_ipv6: false })),
+            format!(
+                "no rule drops the list {list}; {}",
+                fix(NewConnection { port: None, is_ipv6: false })
+            ),
         );
         // The one list serves both families. If the rule for IPv4 is seen, one for IPv6 would be.
         let is_seen = |iptables: &str| !rules::containing(iptables, &named).is_empty();
-        let covers = |probe: Probe| match probe.is_ipv6 {
+        let covers = |connection: NewConnection| match connection.is_ipv6 {
             false if !is_used => None,
             true if !exists || (is_seen("iptables") && !is_seen("ip6tables")) => Some(Match::No),
-            _ => Some(rules::covers(&named, probe)),
+            _ => Some(rules::covers(&named, connection)),
         };
         inspection.coverage(&covers, &fix);
         if exists {

@@ -1,7 +1,7 @@
 //! Reads the rules that `iptables-save` prints, to tell whether they drop from a set or list.
 
 use crate::firewall::coverage::{
-    all_conditions, has_interface, has_item, skip, take, words, Match, Probe, JUMP_LIMIT,
+    all_conditions, has_interface, has_item, skip, take, words, Match, NewConnection, JUMP_LIMIT,
 };
 use crate::firewall::tool::Tool;
 
@@ -29,13 +29,13 @@ pub fn may_drop(iptables: &str, text: &str) -> bool {
 }
 
 /// Whether the rules drop a connection to this host from what `text` matches.
-pub fn covers(text: &str, probe: Probe) -> Match {
-    covers_in(&saved_rules(iptables_for(probe.is_ipv6)), &format!(" {text} "), probe)
+pub fn covers(text: &str, connection: NewConnection) -> Match {
+    covers_in(&saved_rules(iptables_for(connection.is_ipv6)), &format!(" {text} "), connection)
 }
 
 /// The advice to add a rule with this match.
-pub fn insertion(matcher: &str, probe: Probe) -> String {
-    let (iptables, port) = (iptables_for(probe.is_ipv6), probe.port_after(" --dport "));
+pub fn insertion(matcher: &str, connection: NewConnection) -> String {
+    let (iptables, port) = (iptables_for(connection.is_ipv6), connection.port_after(" --dport "));
     format!("run {iptables} -I INPUT -p tcp{port} --syn -m {matcher} -j DROP")
 }
 
@@ -47,19 +47,25 @@ pub fn iptables_for(is_ipv6: bool) -> &'static str {
     }
 }
 
-fn covers_in(saved: &str, text: &str, probe: Probe) -> Match {
+pub fn covers_in(saved: &str, text: &str, connection: NewConnection) -> Match {
     if !saved.contains(text) {
         return Match::Unknown;
     }
     let by_table = |table: &str| {
-        let from = |chain: &str| drops(table, chain, Some(text), probe, JUMP_LIMIT);
+        let from = |chain: &str| drops(table, chain, Some(text), connection, JUMP_LIMIT);
         from("INPUT").max(from("PREROUTING"))
     };
     saved.split("\nCOMMIT").map(by_table).max().unwrap_or(Match::No)
 }
 
-/// Whether a chain drops the probe. `text` is None once a rule that led here has matched it.
-fn drops(table: &str, chain: &str, text: Option<&str>, probe: Probe, jumps: u8) -> Match {
+/// Whether a chain drops the connection. `text` is None once a rule that led here has matched it.
+fn drops(
+    table: &str,
+    chain: &str,
+    text: Option<&str>,
+    connection: NewConnection,
+    jumps: u8,
+) -> Match {
     let start = format!("-A {chain}");
     let by_rule = |rule: &str| {
         let (words, sought) = (words(rule), text.unwrap_or_default());
@@ -68,28 +74,28 @@ fn drops(table: &str, chain: &str, text: Option<&str>, probe: Probe, jumps: u8) 
         let (conditions, target) = (parts.next()?, *parts.next()?.first()?);
         let outcome = match (target, jumps.checked_sub(1)) {
             ("DROP" | "REJECT", _) => Match::from(text.is_none()),
-            (_, Some(jumps)) => drops(table, target, text, probe, jumps),
+            (_, Some(jumps)) => drops(table, target, text, connection, jumps),
             (_, None) => Match::Unknown,
         };
-        Some(outcome.min(applies(conditions, sought, probe)))
+        Some(outcome.min(applies(conditions, sought, connection)))
     };
     let rules = table.lines().filter_map(|line| line.strip_prefix(&start));
     rules.filter(|rule| rule.starts_with(' ')).filter_map(by_rule).max().unwrap_or(Match::No)
 }
 
 /// Whether a rule's conditions hold. A set or list that `sought` does not name could hold anything.
-fn applies(conditions: &[&str], sought: &str, probe: Probe) -> Match {
+fn applies(conditions: &[&str], sought: &str, connection: NewConnection) -> Match {
     all_conditions(conditions, &mut |word, rest| {
         let is_negated = word == "!";
         match (if is_negated { take(rest) } else { word }, is_negated) {
-            ("--dport" | "--dports", _) => probe.has_port(take(rest), is_negated),
+            ("--dport" | "--dports", _) => connection.has_port(take(rest), is_negated),
             ("--state" | "--ctstate", _) => {
                 Match::from(has_item(take(rest), &["NEW"])).negated_if(is_negated)
             }
             ("-i", true) => skip(rest),
             (_, true) => Match::Unknown,
             ("-i", _) => has_interface(take(rest)),
-            ("-p", _) => probe.has_protocol(take(rest)),
+            ("-p", _) => connection.has_protocol(take(rest)),
             ("--match-set" | "--name", _) if has_item(sought, &[take(rest)]) => Match::Yes,
             ("-m" | "-d" | "--comment" | "--seconds" | "--mask", _) => skip(rest),
             ("--tcp-flags", _) if rest.get(1) == Some(&"SYN") => skip(rest).min(skip(rest)),
@@ -118,7 +124,7 @@ mod tests {
         ] {
             let saved =
                 format!("*filter\n{rule}\n-A out -m set --match-set t src -j DROP\nCOMMIT\n");
-            let covers = |probe| covers_in(&saved, " --match-set t src ", probe);
+            let covers = |connection| covers_in(&saved, " --match-set t src ", connection);
             assert_eq!(answers(covers), expected, "{rule}");
         }
     }

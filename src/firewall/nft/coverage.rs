@@ -2,25 +2,32 @@
 
 use super::listing::chain;
 use crate::firewall::coverage::{
-    all_conditions, has_interface, has_item, skip, take, take_if, words, Match, Probe, JUMP_LIMIT,
+    all_conditions, has_interface, has_item, skip, take, take_if, words, Match, NewConnection,
+    JUMP_LIMIT,
 };
 
-pub fn covers(listing: &str, set: &str, probe: Probe) -> Match {
+pub fn covers(listing: &str, set: &str, connection: NewConnection) -> Match {
     let hooks = [" hook input ", " hook prerouting ", " hook ingress "];
     let names = listing.split("\tchain ").skip(1).filter_map(|rest| rest.split(' ').next());
     let chains = names.map(|name| chain(listing, name));
     chains
         .filter(|body| hooks.iter().any(|hook| body.contains(hook)))
-        .map(|body| drops(listing, body, Some(&format!("@{set}")), probe, JUMP_LIMIT))
+        .map(|body| drops(listing, body, Some(&format!("@{set}")), connection, JUMP_LIMIT))
         .max()
         .unwrap_or(Match::No)
 }
 
-/// Whether a chain drops the probe. `set` is None once a rule that led here has matched it.
-fn drops(listing: &str, body: &str, set: Option<&str>, probe: Probe, jumps: u8) -> Match {
+/// Whether a chain drops the connection. `set` is None once a rule that led here has matched it.
+fn drops(
+    listing: &str,
+    body: &str,
+    set: Option<&str>,
+    connection: NewConnection,
+    jumps: u8,
+) -> Match {
     let by_rule = |rule: &str| {
         let words = words(rule);
-        let conditions = applies(&words, set, probe);
+        let conditions = applies(&words, set, connection);
         let set = set.filter(|set| !words.contains(set));
         let is_final = set.is_none() && (words.contains(&"drop") || words.contains(&"reject"));
         // A rule with a verdict map can jump to several chains.
@@ -29,7 +36,7 @@ fn drops(listing: &str, body: &str, set: Option<&str>, probe: Probe, jumps: u8) 
             .flat_map(|verb| rule.split(verb).skip(1))
             .filter_map(|rest| rest.split([' ', ',']).next());
         let further = targets.map(|name| match jumps.checked_sub(1) {
-            Some(jumps) => drops(listing, chain(listing, name), set, probe, jumps),
+            Some(jumps) => drops(listing, chain(listing, name), set, connection, jumps),
             None => Match::Unknown,
         });
         further.fold(Match::from(is_final), Match::max).min(conditions)
@@ -37,10 +44,10 @@ fn drops(listing: &str, body: &str, set: Option<&str>, probe: Probe, jumps: u8) 
     body.lines().map(by_rule).max().unwrap_or(Match::No)
 }
 
-fn applies(words: &[&str], set: Option<&str>, probe: Probe) -> Match {
+fn applies(words: &[&str], set: Option<&str>, connection: NewConnection) -> Match {
     all_conditions(words, &mut |word, rest| match word {
-        "ip" | "ip6" => Match::from((word == "ip6") == probe.is_ipv6),
-        "tcp" | "udp" | "sctp" => probe.has_protocol(word),
+        "ip" | "ip6" => Match::from((word == "ip6") == connection.is_ipv6),
+        "tcp" | "udp" | "sctp" => connection.has_protocol(word),
         "meta" | "th" | "ct" | "counter" | "log" | "drop" => Match::Yes,
         "packets" | "bytes" | "prefix" | "level" | "group" | "comment" | "jump" | "goto" => {
             skip(rest)
@@ -76,12 +83,14 @@ fn applies(words: &[&str], set: Option<&str>, probe: Probe) -> Match {
             let (is_negated, value) = (take_if(rest, "!="), take(rest));
             match word {
                 _ if value == "vmap" || value == "." => Match::Unknown,
-                "dport" => probe.has_port(value, is_negated),
+                "dport" => connection.has_port(value, is_negated),
                 "daddr" => Match::Yes,
                 "iif" | "iifname" if is_negated => Match::Yes,
                 "iif" | "iifname" => has_interface(value),
-                "l4proto" | "protocol" | "nexthdr" if !is_negated => probe.has_protocol(value),
-                "nfproto" => Match::from((value == "ipv6") == probe.is_ipv6).negated_if(is_negated),
+                "l4proto" | "protocol" | "nexthdr" if !is_negated => connection.has_protocol(value),
+                "nfproto" => {
+                    Match::from((value == "ipv6") == connection.is_ipv6).negated_if(is_negated)
+                }
                 "state" => Match::from(has_item(value, &["new"])).negated_if(is_negated),
                 _ => Match::Unknown,
             }
@@ -117,8 +126,13 @@ mod tests {
                 "\tchain first {{\n\t\ttype filter hook {hook} priority 0;\n\t\t{rule}\n\t}}\n\
                  \tchain out {{\n\t\tip saddr @host4 drop\n\t\tip6 saddr @host6 reject with icmpv6 no-route\n\t}}"
             );
-            let set = |probe: Probe| if probe.is_ipv6 { "host6" } else { "host4" };
-            assert_eq!(answers(|probe| covers(&listing, set(probe), probe)), expected, "{rule}");
+            let set =
+                |connection: NewConnection| if connection.is_ipv6 { "host6" } else { "host4" };
+            assert_eq!(
+                answers(|connection| covers(&listing, set(connection), connection)),
+                expected,
+                "{rule}"
+            );
         }
     }
 }

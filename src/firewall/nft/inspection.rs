@@ -3,7 +3,7 @@
 use super::listing::{default_timeout, definition, drops, set_name};
 use super::{coverage, rules};
 use crate::base::network::Network;
-use crate::firewall::coverage::Probe;
+use crate::firewall::coverage::NewConnection;
 use crate::firewall::inspection::{Expiry, Inspection};
 use std::collections::BTreeSet;
 
@@ -36,12 +36,12 @@ pub fn inspect(table: &str, outline: &str, masks: &BTreeSet<Network>, inspection
         );
     }
     if missing.is_empty() && unused.is_empty() {
-        let covers = |probe: Probe| {
-            let masks = masks.iter().filter(|mask| mask.is_ipv6() == probe.is_ipv6);
-            masks.map(|&mask| coverage::covers(outline, &set_name(mask), probe)).min()
+        let covers = |connection: NewConnection| {
+            let masks = masks.iter().filter(|mask| mask.is_ipv6() == connection.is_ipv6);
+            masks.map(|&mask| coverage::covers(outline, &set_name(mask), connection)).min()
         };
-        inspection.coverage(&covers, &|probe| {
-            let port = probe.port_after(" tcp dport ");
+        inspection.coverage(&covers, &|connection| {
+            let port = connection.port_after(" tcp dport ");
             format!("in the table inet {table}, have an input chain drop{port} from each set")
         });
     }

@@ -4,10 +4,10 @@
 //! One set with `flags interval` could hold them all, but nft reads all of such a set for every
 //! change, takes quadratic time to refresh its elements, and refuses those that overlap.
 
-mod coverage;
+pub mod coverage;
 mod cuts;
 mod inspection;
-mod listing;
+pub mod listing;
 mod rules;
 
 use super::connections::{self, ss};

@@ -4,6 +4,7 @@
 //! The queue holds only which networks have changed. What to do about one is read from the ledger
 //! when its job starts, so no job is out of date.
 
+pub mod queue;
 mod results;
 
 use super::shared::Shared;
@@ -11,13 +12,13 @@ use crate::base::background::Background;
 use crate::base::hash::Key;
 use crate::base::network::{Network, BLOCK_LIMIT};
 use crate::base::time::{whole_seconds, Millis, SECOND};
-use crate::firewall::queue::{Lane, Queue, READY_LANES};
 use crate::firewall::target::Firewall;
 use crate::firewall::worker::{self, Done, Job};
 use crate::firewall::{Abilities, Cut, Entry, Timeout};
-use crate::ledger::blocks::{Block, BlockState, Delivery};
+use crate::ledger::block::{Block, BlockState, Delivery};
 use crate::ledger::change::ON_REQUEST;
 use crate::ledger::Ledger;
+use crate::owner::dispatcher::queue::{Priority, Queue, READY};
 use crate::report::log::Log;
 use std::collections::{BTreeSet, HashMap, HashSet, VecDeque};
 use std::io;
@@ -50,7 +51,7 @@ fn batch_kind(network: Network, block: &Block) -> usize {
 /// What must be remembered of the worker's job until its result comes.
 enum Running {
     Prepare,
-    Change { lane: Lane, batch: Batch, started: Millis },
+    Change { priority: Priority, batch: Batch, started: Millis },
     Kill(Network),
     Cut,
 }
@@ -133,14 +134,14 @@ impl Dispatcher {
         }
     }
 
-    pub fn push(&mut self, lane: Lane, network: Network) {
-        self.queue.push(lane, network);
+    pub fn push(&mut self, priority: Priority, network: Network) {
+        self.queue.push(priority, network);
     }
 
     /// Queues a network behind all others, unless it is queued already.
     pub fn restore(&mut self, network: Network) {
         if !self.queue.contains(&network) {
-            self.queue.push(Lane::Restore, network);
+            self.queue.push(Priority::Restore, network);
         }
     }
 
@@ -208,11 +209,11 @@ impl Dispatcher {
     }
 
     pub fn is_refused(&self, network: &Network) -> bool {
-        self.queue.is_in(Lane::Refused, network)
+        self.queue.is_in(Priority::Refused, network)
     }
 
     pub fn refused(&self) -> usize {
-        self.queue.len(Lane::Refused)
+        self.queue.len(Priority::Refused)
     }
 
     pub fn is_busy(&self) -> bool {
@@ -225,7 +226,7 @@ impl Dispatcher {
 
     /// Whether nothing is left but what has been refused.
     pub fn is_idle(&self) -> bool {
-        let is_empty = READY_LANES.iter().all(|&lane| self.queue.len(lane) == 0);
+        let is_empty = READY.iter().all(|&priority| self.queue.len(priority) == 0);
         is_empty && !self.is_busy() && !self.has_kills_or_cuts() && !self.wants_prepare
     }
 
@@ -240,20 +241,20 @@ impl Dispatcher {
         }
         if self.retry_at.take_if(|at| *at <= shared.now).is_some() {
             (self.refusals_in_a_row, self.retries) = ([0; 4], self.retries.saturating_add(1));
-            while let Some(network) = self.queue.pop(Lane::Refused) {
-                self.queue.push(Lane::Restore, network);
+            while let Some(network) = self.queue.pop(Priority::Refused) {
+                self.queue.push(Priority::Restore, network);
             }
         }
         if std::mem::take(&mut self.wants_prepare) {
             return self.submit(Running::Prepare, Job::Prepare, false);
         }
         // Cuts come straight after new blocks, since an open connection can go on guessing.
-        let has_started = self.start_batch(Lane::New, shared)
+        let has_started = self.start_batch(Priority::New, shared)
             || self.start_cuts(shared)
-            || self.start_batch(Lane::Split, shared)
-            || self.start_batch(Lane::Changed, shared)
+            || self.start_batch(Priority::Split, shared)
+            || self.start_batch(Priority::Changed, shared)
             || self.start_kill()
-            || self.start_batch(Lane::Restore, shared);
+            || self.start_batch(Priority::Restore, shared);
         match self.refused() {
             _ if has_started => {}
             0 => (self.retry_at, self.retries) = (None, self.retries.min(FIRST_ORDINARY_RETRY)),
@@ -289,8 +290,8 @@ impl Dispatcher {
         self.is_busy()
     }
 
-    fn start_batch(&mut self, lane: Lane, shared: &mut Shared) -> bool {
-        let (batch, now) = (self.take_batch(lane, shared), shared.now);
+    fn start_batch(&mut self, priority: Priority, shared: &mut Shared) -> bool {
+        let (batch, now) = (self.take_batch(priority, shared), shared.now);
         let Some(&(first, block)) = batch.first() else { return false };
         let networks = || batch.iter().map(|&(network, _)| network);
         let job = match block.state {
@@ -299,37 +300,37 @@ impl Dispatcher {
         };
         self.sent_during_listing.iter_mut().for_each(|sent| sent.extend(networks()));
         let refusals = self.refusals_in_a_row[batch_kind(first, &block)];
-        let may_repair = lane != Lane::Split && refusals < REFUSAL_LIMIT;
-        self.submit(Running::Change { lane, batch, started: now }, job, may_repair);
+        let may_repair = priority != Priority::Split && refusals < REFUSAL_LIMIT;
+        self.submit(Running::Change { priority, batch, started: now }, job, may_repair);
         true
     }
 
-    /// The first networks of a lane that can go in one call.
-    fn take_batch(&mut self, lane: Lane, shared: &mut Shared) -> Batch {
-        let size = match lane {
-            Lane::Split => self.split_size.min(self.batch_size),
+    /// The first networks of one priority that can go in one call.
+    fn take_batch(&mut self, priority: Priority, shared: &mut Shared) -> Batch {
+        let size = match priority {
+            Priority::Split => self.split_size.min(self.batch_size),
             _ => self.batch_size,
         };
         let (mut batch, mut others) = (Batch::new(), Vec::new());
         while batch.len() + others.len() < size {
-            let Some(network) = self.queue.pop(lane) else { break };
-            let Some(block) = self.record_to_send(network, lane, shared) else {
+            let Some(network) = self.queue.pop(priority) else { break };
+            let Some(block) = self.record_to_send(network, priority, shared) else {
                 self.clients.remove(&network);
                 continue;
             };
             let kind = batch_kind(network, &block);
             // The latest new blocks are tried even when the firewall keeps refusing others.
-            let is_latest = lane == Lane::New && self.queue.len(lane) < size;
+            let is_latest = priority == Priority::New && self.queue.len(priority) < size;
             if self.refusals_in_a_row[kind] >= REFUSAL_LIMIT && !is_latest {
                 // It goes ahead of those that were tried, so that they cannot use up every retry.
-                self.queue.push_front(Lane::Refused, network);
+                self.queue.push_front(Priority::Refused, network);
             } else if batch.first().is_none_or(|(first, block)| batch_kind(*first, block) == kind) {
                 batch.push((network, block));
             } else {
                 others.push(network);
             }
         }
-        others.into_iter().rev().for_each(|network| self.queue.push_front(lane, network));
+        others.into_iter().rev().for_each(|network| self.queue.push_front(priority, network));
         batch
     }
 
@@ -337,7 +338,7 @@ impl Dispatcher {
     fn record_to_send(
         &mut self,
         network: Network,
-        lane: Lane,
+        priority: Priority,
         shared: &mut Shared,
     ) -> Option<Block> {
         let was_never_sent = self.never_sent.remove(&network);
@@ -347,7 +348,7 @@ impl Dispatcher {
                 shared.ledger.confirm(network, &block);
             }
             // An earlier batch has already carried this change.
-            (_, Delivery::Done) if matches!(lane, Lane::New | Lane::Changed) => {}
+            (_, Delivery::Done) if matches!(priority, Priority::New | Priority::Changed) => {}
             (BlockState::Over, _) if !self.abilities.removes => {
                 let cause = "this firewall set-up cannot; take it out by hand";
                 shared.log.fault("no removal", format!("cannot unblock {network}: {cause}"));

@@ -6,12 +6,12 @@ use crate::base::hash::Key;
 use crate::base::network::Network;
 use crate::base::text::counted;
 use crate::base::time::{Millis, SECOND};
-use crate::firewall::queue::Lane;
-use crate::firewall::worker::{Done, Failure};
+use crate::firewall::worker::{Done, JobError};
 use crate::firewall::Table;
-use crate::ledger::blocks::{Block, BlockState, Delivery};
+use crate::ledger::block::{Block, BlockState, Delivery};
+use crate::owner::dispatcher::queue::Priority;
 use crate::owner::shared::Shared;
-use crate::report::tally::increase;
+use crate::report::totals::increase;
 use crate::sys;
 use std::collections::HashSet;
 use std::mem::replace;
@@ -39,8 +39,8 @@ impl Dispatcher {
             self.note_table(table, &added.map(|&(network, _)| network).collect(), shared);
         }
         match (running, failure) {
-            (Running::Change { lane, batch, started }, None) => {
-                return self.accept(lane, batch, shared.now - started, shared)
+            (Running::Change { priority, batch, started }, None) => {
+                return self.accept(priority, batch, shared.now - started, shared)
             }
             (Running::Change { batch, .. }, Some(failure)) => self.reject(&batch, &failure, shared),
             (Running::Prepare, failure) => self.note_prepare(failure, shared),
@@ -61,7 +61,7 @@ impl Dispatcher {
         Vec::new()
     }
 
-    fn note_prepare(&mut self, failure: Option<Failure>, shared: &mut Shared) {
+    fn note_prepare(&mut self, failure: Option<JobError>, shared: &mut Shared) {
         self.health.is_prepared = Some(failure.is_none()).filter(|_| !self.wants_prepare);
         match (failure, replace(&mut self.health.has_tried_prepare, true)) {
             (None, _) => {}
@@ -115,7 +115,7 @@ impl Dispatcher {
 
     fn accept(
         &mut self,
-        lane: Lane,
+        priority: Priority,
         batch: Batch,
         took: Millis,
         shared: &mut Shared,
@@ -129,7 +129,9 @@ impl Dispatcher {
         let confirm = |(network, block): (Network, Block)| {
             self.refusals_in_a_row[batch_kind(network, &block)] = 0;
             self.clients.remove(&network);
-            if matches!(lane, Lane::Split | Lane::Restore) && block.state != BlockState::Over {
+            if matches!(priority, Priority::Split | Priority::Restore)
+                && block.state != BlockState::Over
+            {
                 self.health.repaired_at = shared.now;
             }
             (network, block, shared.ledger.confirm(network, &block))
@@ -138,7 +140,7 @@ impl Dispatcher {
     }
 
     /// Halves a refused batch to find the bad entry, or else leaves it for the next retry.
-    fn reject(&mut self, batch: &Batch, failure: &Failure, shared: &mut Shared) {
+    fn reject(&mut self, batch: &Batch, failure: &JobError, shared: &mut Shared) {
         let Some(&(first, block)) = batch.first() else { return };
         if batch.len() == 1 && failure.takes_only_hosts && !first.is_host() {
             // A table that takes no networks cannot have held this one.
@@ -182,13 +184,13 @@ impl Dispatcher {
             // A network that has changed meanwhile keeps its new place in the queue.
             match self.queue.contains(network) {
                 true => {}
-                false if is_split => self.queue.push_front(Lane::Split, *network),
-                false => self.queue.push(Lane::Refused, *network),
+                false if is_split => self.queue.push_front(Priority::Split, *network),
+                false => self.queue.push(Priority::Refused, *network),
             }
         }
     }
 
-    fn report(&mut self, what: &str, failure: &Failure, shared: &mut Shared) {
+    fn report(&mut self, what: &str, failure: &JobError, shared: &mut Shared) {
         increase(&mut shared.summary.totals.firewall_errors, 1);
         // Words with digits are left out, so that refusals of different addresses are one kind.
         let words = failure.refusal.words.split(' ');

@@ -2,7 +2,7 @@
 //!
 //! A process that has changed its user cannot be traced by that user, and dumps no core.
 
-use super::refused::{Refused, Step};
+use super::refused::{SandboxError, Step};
 use crate::sys::host::user_id;
 use crate::sys::io::checked;
 use crate::sys::users::{become_user, User};
@@ -11,8 +11,8 @@ use std::os::fd::RawFd;
 
 /// Confines this process, which must have one thread. A refused step does not stop the later ones.
 #[cfg(target_os = "freebsd")]
-pub fn enter(user: User, input: RawFd, channel: RawFd) -> Vec<Refused> {
-    Refused::among([
+pub fn enter(user: User, input: RawFd, channel: RawFd) -> Vec<SandboxError> {
+    SandboxError::among([
         (Step::ChangeUser, as_root(|| become_user(user))),
         // Capability mode alone still allows new sockets and processes.
         (Step::LimitResources, forbid_new_resources()),
@@ -24,10 +24,10 @@ pub fn enter(user: User, input: RawFd, channel: RawFd) -> Vec<Refused> {
 
 /// Confines this process, which must have one thread. A refused step does not stop the later ones.
 #[cfg(target_os = "openbsd")]
-pub fn enter(user: User, _input: RawFd, _channel: RawFd) -> Vec<Refused> {
+pub fn enter(user: User, _input: RawFd, _channel: RawFd) -> Vec<SandboxError> {
     // SAFETY: the promises end in a NUL, and the second argument may be null.
     let pledge = || checked(unsafe { libc::pledge(c"stdio".as_ptr(), std::ptr::null()) });
-    Refused::among([
+    SandboxError::among([
         (Step::ChangeUser, as_root(|| become_user(user))),
         (Step::LimitSystemCalls, pledge()),
     ])
@@ -35,12 +35,12 @@ pub fn enter(user: User, _input: RawFd, _channel: RawFd) -> Vec<Refused> {
 
 /// Confines this process, which must have one thread. A refused step does not stop the later ones.
 #[cfg(not(any(target_os = "freebsd", target_os = "openbsd")))]
-pub fn enter(user: User, _input: RawFd, _channel: RawFd) -> Vec<Refused> {
+pub fn enter(user: User, _input: RawFd, _channel: RawFd) -> Vec<SandboxError> {
     // SAFETY: the path ends in a NUL.
     let change_root = || checked(unsafe { libc::chroot(c".".as_ptr()) });
     // The system keeps this directory empty for sshd.
     let empty = if cfg!(target_os = "netbsd") { "/var/chroot/sshd" } else { "/var/empty" };
-    Refused::among([
+    SandboxError::among([
         (
             Step::ChangeRoot,
             as_root(|| std::env::set_current_dir(empty).and_then(|()| change_root())),

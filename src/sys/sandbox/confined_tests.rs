@@ -20,7 +20,7 @@ impl Child {
     fn start(work: impl FnOnce(File, UnixStream)) -> Self {
         let (input, far_input) = UnixStream::pair().unwrap();
         let (mut channel, far_channel) = UnixStream::pair().unwrap();
-        let report_then_work = |input, mut channel: UnixStream, refused: Vec<Refused>| {
+        let report_then_work = |input, mut channel: UnixStream, refused: Vec<SandboxError>| {
             channel.write_all(&refused.first().map_or([0xff; 4], |it| it.to_bytes())).unwrap();
             work(input, channel);
         };
@@ -28,7 +28,7 @@ impl Child {
             spawn_confined(far_input.as_fd(), far_channel, NOBODY, report_then_work).unwrap();
         let mut report = [0; 4];
         channel.read_exact(&mut report).unwrap();
-        assert_eq!(Refused::from_bytes(report), None);
+        assert_eq!(SandboxError::from_bytes(report), None);
         Self { process, input, channel }
     }
 

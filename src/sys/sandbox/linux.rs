@@ -1,6 +1,6 @@
 //! Confinement on Linux: another user, no capabilities, and seccomp.
 
-use super::refused::{Refused, Step};
+use super::refused::{SandboxError, Step};
 use super::seccomp;
 use crate::sys::host::user_id;
 use crate::sys::io::checked;
@@ -11,8 +11,8 @@ use std::os::fd::RawFd;
 const CAPABILITY_VERSION_3: u32 = 0x2008_0522;
 
 /// Confines this process, which must have one thread. A refused step does not stop the later ones.
-pub fn enter(user: User, _input: RawFd, channel: RawFd) -> Vec<Refused> {
-    Refused::among([
+pub fn enter(user: User, _input: RawFd, channel: RawFd) -> Vec<SandboxError> {
+    SandboxError::among([
         (Step::ChangeUser, if user_id() == 0 { become_user(user) } else { Ok(()) }),
         (Step::DropCapabilities, drop_capabilities()),
         (Step::ForbidPrivileges, set_option(libc::PR_SET_NO_NEW_PRIVS, 1)),

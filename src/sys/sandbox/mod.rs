@@ -9,7 +9,7 @@ mod seccomp;
 #[cfg_attr(not(target_os = "linux"), path = "bsd.rs")]
 mod system;
 
-pub use refused::Refused;
+pub use refused::SandboxError;
 
 use super::signals::set_action;
 use super::users::User;
@@ -60,7 +60,7 @@ pub fn spawn_confined(
     input: BorrowedFd<'_>,
     channel: UnixStream,
     user: User,
-    work: impl FnOnce(File, UnixStream, Vec<Refused>),
+    work: impl FnOnce(File, UnixStream, Vec<SandboxError>),
 ) -> io::Result<Confined> {
     // Copies are numbered from 3, so a panic's message to stderr cannot land in either.
     let (input, channel) = (File::from(input.try_clone_to_owned()?), channel.try_clone()?);
@@ -84,7 +84,7 @@ fn run_child(
     input: File,
     channel: UnixStream,
     user: User,
-    work: impl FnOnce(File, UnixStream, Vec<Refused>),
+    work: impl FnOnce(File, UnixStream, Vec<SandboxError>),
 ) -> ! {
     let outcome = catch_unwind(AssertUnwindSafe(|| {
         let kept = [input.as_raw_fd(), channel.as_raw_fd()];

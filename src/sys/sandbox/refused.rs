@@ -27,12 +27,12 @@ const STEPS: [(Step, &str); 8] = [
 ];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Refused {
+pub struct SandboxError {
     step: Step,
     errno: u16,
 }
 
-impl Refused {
+impl SandboxError {
     /// Keeps the steps that failed.
     pub(super) fn among(steps: impl IntoIterator<Item = (Step, io::Result<()>)>) -> Vec<Self> {
         let refused = |(step, outcome): (Step, io::Result<()>)| {
@@ -54,7 +54,7 @@ impl Refused {
     }
 }
 
-impl fmt::Display for Refused {
+impl fmt::Display for SandboxError {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let action = STEPS.iter().find(|(step, _)| *step == self.step).map_or("", |(_, it)| it);
         let cause = io::Error::from_raw_os_error(self.errno.into()).to_string();
@@ -69,13 +69,14 @@ mod tests {
     #[test]
     fn refusals_survive_as_bytes_and_name_their_cause() {
         let denied = || Err(io::Error::from_raw_os_error(libc::EPERM));
-        for refused in Refused::among(STEPS.map(|(step, _)| (step, denied()))) {
-            assert_eq!(Refused::from_bytes(refused.to_bytes()), Some(refused));
+        for refused in SandboxError::among(STEPS.map(|(step, _)| (step, denied()))) {
+            assert_eq!(SandboxError::from_bytes(refused.to_bytes()), Some(refused));
         }
-        let refused = Refused::among([(Step::ChangeRoot, Ok(())), (Step::ChangeUser, denied())]);
-        let words: Vec<String> = refused.iter().map(Refused::to_string).collect();
+        let refused =
+            SandboxError::among([(Step::ChangeRoot, Ok(())), (Step::ChangeUser, denied())]);
+        let words: Vec<String> = refused.iter().map(SandboxError::to_string).collect();
         assert_eq!(words, ["cannot change user: Operation not permitted"]);
-        assert_eq!(Refused::from_bytes([STEPS.len() as u8, 0, 1, 0]), None);
-        assert_eq!(Refused::from_bytes([0, 1, 1, 0]), None);
+        assert_eq!(SandboxError::from_bytes([STEPS.len() as u8, 0, 1, 0]), None);
+        assert_eq!(SandboxError::from_bytes([0, 1, 1, 0]), None);
     }
 }

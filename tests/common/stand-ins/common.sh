@@ -10,7 +10,7 @@
 #   pids        the process ID of every call
 #   stdin       all that it was given on standard input
 #   misuse      calls that no correct caller makes, whatever state the firewall is in
-# Laid by the test:
+# Written by the test:
 #   hold        while it exists, changes hang; if it holds a word, only calls with that word
 #   lifeline    a FIFO: a call that hangs starts a child, which holds it open and ignores SIGTERM
 #   down        while it exists, every call fails with the file's text

@@ -10,7 +10,7 @@ use crate::state::fields::Fields;
 use std::fmt;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Profile {
+pub struct FilterInfo {
     pub policy: Policy,
     /// The table's name and back end, such as `lockout.nft`.
     pub firewall: String,
@@ -25,7 +25,7 @@ pub struct Profile {
     pub cautions: Cautions,
 }
 
-impl Profile {
+impl FilterInfo {
     pub fn new(settings: &Settings, firewall: &Firewall) -> Self {
         Self {
             policy: settings.policy.clone(),
@@ -44,10 +44,10 @@ impl Profile {
 
     /// An unknown line is skipped, since it may come from a later release.
     pub fn parse(text: &str) -> Option<Self> {
-        let mut profile = Self::default();
-        profile.policy.limits.clear();
-        text.lines().try_for_each(|line| profile.read_line(&mut Fields::new(line, ' ')))?;
-        Some(profile)
+        let mut info = Self::default();
+        info.policy.limits.clear();
+        text.lines().try_for_each(|line| info.read_line(&mut Fields::new(line, ' ')))?;
+        Some(info)
     }
 
     fn read_line(&mut self, fields: &mut Fields<'_>) -> Option<()> {
@@ -102,7 +102,7 @@ impl Profile {
     }
 }
 
-impl fmt::Display for Profile {
+impl fmt::Display for FilterInfo {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         // The patterns have no `..`, so that a new setting cannot be left out here.
         let Self {
@@ -173,7 +173,7 @@ mod tests {
             RULE \"a b:4:x\"\nBAN 1h 1d\nLOCKOUT_JITTER 9\nFORGET 5d\nPENDING_MAX 8m\nEXPIRE_INTERVAL 6\n\
             PREFIX4 24\nPREFIX6 48\nMAX 77\nIGNORE 203.0.113.0/24 2001:db8::1 home.example\nTRUST 3d\n";
         let settings = crate::settings::from_bytes(file.as_bytes()).unwrap();
-        let profile = Profile::new(&settings, settings.firewall().unwrap());
-        assert_eq!(Profile::parse(&format!("{profile}novelty 1\n")), Some(profile));
+        let info = FilterInfo::new(&settings, settings.firewall().unwrap());
+        assert_eq!(FilterInfo::parse(&format!("{info}novelty 1\n")), Some(info));
     }
 }

@@ -4,14 +4,14 @@ use crate::base::event::RuleName;
 use crate::base::hash::Key;
 use crate::base::network::Network;
 use crate::base::time::{Millis, HOUR};
-use crate::ledger::blocks::{Block, BlockState};
+use crate::ledger::block::{Block, BlockState};
 use std::collections::{BTreeMap, HashMap};
 
 const HOUR_LIMIT: usize = 24 * 400;
 const RANKING_LIMIT: usize = 3500;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Tally {
+pub struct Totals {
     pub lines: u64,
     pub forgiven: u64,
     pub blocks: u64,
@@ -25,7 +25,7 @@ pub struct Tally {
     pub by_hour: BTreeMap<i64, u64>,
 }
 
-impl Tally {
+impl Totals {
     pub fn failures(&self) -> u64 {
         self.by_rule.iter().fold(0, |sum, (_, count)| sum.saturating_add(*count))
     }

@@ -1,6 +1,6 @@
 //! What a process needs in order to become the owner.
 
-use super::profile::Profile;
+use super::filter_info::FilterInfo;
 use crate::base::hash::Key;
 use crate::firewall::target::Firewall;
 use crate::report::log::Log;
@@ -21,7 +21,7 @@ pub enum StartReason {
 pub struct Setup {
     pub state: Option<PathBuf>,
     pub firewall: Firewall,
-    pub profile: Profile,
+    pub info: FilterInfo,
     /// The key that user names are hashed with. An existing state file's key replaces it.
     pub key: Key,
     pub log: Log,

@@ -8,8 +8,8 @@ use crate::firewall::explain;
 use crate::firewall::target::Target;
 use crate::ledger::policy::{SHORTEST_PREFIX4, SHORTEST_PREFIX6};
 use crate::owner::client::{self, Claim};
-use crate::owner::core::StartReason;
 use crate::owner::protocol::Request;
+use crate::owner::setup::StartReason;
 use crate::owner::Owner;
 use crate::report::log::Log;
 use crate::report::messages;
@@ -92,7 +92,7 @@ fn ask_the_owner(settings: &Settings, log: Log, request: Option<Request>) -> Res
                 break owner.close(&mut signals);
             }
             Claim::Peer(mut channel) => {
-                // A command sends no profile, since its -ignore and limits must not affect running
+                // A command sends no `FilterInfo`, since its -ignore and limits must not affect running
                 // filters.
                 request.iter().for_each(|request| channel.send(|out| request.encode(out)));
                 if let Some(outcome) = client::finish(&mut channel, &setup) {
@@ -100,7 +100,10 @@ fn ask_the_owner(settings: &Settings, log: Log, request: Option<Request>) -> Res
                 }
             }
             Claim::Unreachable => {
-                break Err(Error::new(Status::Unavailable, client::silent(setup.state.as_deref())))
+                break Err(Error::new(
+                    Status::Unavailable,
+                    client::no_answer_message(setup.state.as_deref()),
+                ))
             }
         }
     };

@@ -1,6 +1,6 @@
 //! One installation: a stand-in for a firewall, a state file and a syslog that many runs share.
 
-use super::filter::sparing;
+use super::filter::spare_flag;
 use super::log_socket::LogSocket;
 use super::process::Process;
 use super::scratch::Scratch;
@@ -15,7 +15,7 @@ use std::process::{Command, Stdio};
 pub const CLIENT: &str = "203.0.113.5";
 pub const OTHER: &str = "203.0.113.6";
 
-pub struct Site {
+pub struct Setup {
     pub firewall: StandIn,
     /// The flag that names the firewall, and its table.
     target: [&'static str; 2],
@@ -45,20 +45,20 @@ impl Running {
     }
 }
 
-impl Site {
+impl Setup {
     pub fn new(flags: &str) -> Self {
         Self::on(StandIn::pf(), ["-pf", "lockout"], flags)
     }
 
-    /// A site for each BSD firewall that has tables, with an empty one.
+    /// A setup for each BSD firewall that has tables, with an empty one.
     pub fn on_each_firewall(flags: &str) -> [Self; 3] {
-        let sites = [
+        let setups = [
             Self::new(flags),
             Self::on(StandIn::npf(), ["-npf", "lockout"], flags),
             Self::on(StandIn::freebsd_ipfw(), ["-ipfwtbl", "0"], flags),
         ];
-        sites.iter().for_each(Self::empty_the_table);
-        sites
+        setups.iter().for_each(Self::empty_the_table);
+        setups
     }
 
     pub fn on(firewall: StandIn, target: [&'static str; 2], flags: &str) -> Self {
@@ -90,7 +90,7 @@ impl Site {
             .arg("-state")
             .arg(self.state());
         command.args(self.flags.split_whitespace()).args(more.split_whitespace());
-        command.args(sparing(&format!("{} {more}", self.flags)).filter(|_| self.may_spare));
+        command.args(spare_flag(&format!("{} {more}", self.flags)).filter(|_| self.may_spare));
         command.env("RLOCKOUT_LOG_SOCKET", self.log.path()).env("TZ", "UTC");
         command
     }
@@ -129,7 +129,7 @@ impl Site {
 
     /// Runs a command that has to succeed; gives what it printed.
     #[track_caller]
-    pub fn operate(&self, flags: &str) -> String {
+    pub fn run_command(&self, flags: &str) -> String {
         let output = self.command(flags).stdin(Stdio::null()).output().unwrap();
         assert!(output.status.success(), "{flags}: {}", String::from_utf8_lossy(&output.stderr));
         String::from_utf8(output.stdout).unwrap()
@@ -137,12 +137,12 @@ impl Site {
 
     #[track_caller]
     pub fn wait_for_status(&self, words: &str) {
-        wait_until(words, || self.operate("-status").contains(words));
+        wait_until(words, || self.run_command("-status").contains(words));
     }
 
     #[track_caller]
     pub fn status(&self) -> Status {
-        Status(self.operate("-status -json"))
+        Status(self.run_command("-status -json"))
     }
 
     #[track_caller]
@@ -159,17 +159,17 @@ impl Site {
         wait_until(&format!("{:?} to hold {entries:?}", self.target), || self.table() == entries);
     }
 
-    pub fn lay_table(&self, entries: &[&str]) {
+    pub fn write_table(&self, entries: &[&str]) {
         self.firewall.create_table(self.target[1], entries);
     }
 
     pub fn destroy_the_table(&self) {
         self.empty_the_table();
-        self.firewall.lift(&format!("table.{}", self.target[1]));
+        self.firewall.remove(&format!("table.{}", self.target[1]));
     }
 
     pub fn empty_the_table(&self) {
-        self.lay_table(&[]);
+        self.write_table(&[]);
     }
 
     pub fn messages_with(&self, words: &str) -> usize {

@@ -1,0 +1,24 @@
+//! Rules and tables as the firewalls list them, and the command lines in which `-check` looks for a filter.
+
+use crate::firewall::bsd::{first_match, ipfw_rules, pf_rules};
+use crate::firewall::coverage::{Match, NewConnection};
+use crate::firewall::{iptables, nft};
+use crate::settings::shell;
+
+/// No rules keep the table out unless one of them blocks.
+pub fn firewalls(data: &[u8]) {
+    let text = String::from_utf8_lossy(data);
+    let pf = pf_rules::Ruleset::parse(&text, "lockout", &|_| Match::No);
+    for (port, is_ipv6) in [(Some(22), false), (None, true)] {
+        let connection = NewConnection { port, is_ipv6 };
+        let is_blocked = |rules: Vec<_>| first_match::decide(&rules).is_blocked != Match::No;
+        let has_any = |words: &[&str]| words.iter().any(|word| text.contains(word));
+        assert!(!is_blocked(pf.rules_for(connection)) || has_any(&["block"]));
+        let denies = is_blocked(ipfw_rules::rules_for(&text, "lockout", connection));
+        assert!(!denies || has_any(&["deny", "drop", "reject", "reset", "unreach", "abort"]));
+        nft::coverage::covers(&text, "host4", connection);
+        iptables::rules::covers_in(&text, " lockout ", connection);
+    }
+    nft::listing::contents(nft::listing::table(&text, "lockout"));
+    shell::commands(&text);
+}
