@@ -4,12 +4,12 @@ mod firewalls;
 mod messages;
 #[cfg(test)]
 pub mod properties;
-mod wrappers;
 
 use crate::base::calendar;
 use crate::base::hash::Key;
 use crate::base::time::{Millis, Moment, DAY, HOUR};
 use crate::input::lines::Lines;
+use crate::input::replay_clock::ReplayClock;
 use crate::input::timeline::Timeline;
 use crate::input::{header, json, stamp};
 use crate::ledger::policy::Policy;
@@ -20,11 +20,11 @@ use crate::rules::scanner::{Scanner, Selection};
 use crate::rules::set::RuleSet;
 use crate::settings;
 use crate::state::format::{self, State, Summary};
+use std::cell::RefCell;
 use std::sync::LazyLock;
 
 pub use firewalls::firewalls;
 pub use messages::messages;
-pub use wrappers::wrappers;
 
 const NOW: Millis = 20_000 * DAY;
 
@@ -117,7 +117,7 @@ pub fn rules(data: &[u8]) {
         .and_then(|tag| SETS.iter().find(|set| set.name.as_bytes() == tag))
         .map(|set| set.name);
     thread_local! {
-        static SCANNERS: std::cell::RefCell<std::collections::BTreeMap<Option<&'static str>, Scanner>> = Default::default();
+        static SCANNERS: RefCell<std::collections::BTreeMap<Option<&'static str>, Scanner>> = Default::default();
     }
     SCANNERS.with_borrow_mut(|scanners| {
         let selection =
@@ -128,6 +128,33 @@ pub fn rules(data: &[u8]) {
             Policy { ladder: vec![HOUR, DAY], max_tracked: 4, ..Policy::default() },
             data,
         );
+    });
+}
+
+/// A log in any wrapper, read as a `FOLLOW` source's is, on a replay's clock.
+/// Each event comes from a later line than the last, and the clock gives back every line that it holds.
+pub fn wrappers(mut data: &[u8]) {
+    thread_local! {
+        static SCANNER: RefCell<Scanner> = {
+            let (sets, usual) = (every_set(), Selection::default());
+            let selection = Selection { sets, reads_bare_lines: true, reads_any_tag: true, ..usual };
+            RefCell::new(Scanner::new(selection, Key(1, 2)))
+        };
+    }
+    SCANNER.with_borrow_mut(|scanner| {
+        let (mut lines, mut clock) = (Lines::default().for_json(true), ReplayClock::new(NOW));
+        let (mut latest, mut held) = (scanner.lines, 0);
+        while let Ok(Some(block)) = lines.read(&mut data) {
+            scanner.scan(block, false, |found| {
+                assert!(std::mem::replace(&mut latest, found.line_number) < found.line_number);
+                if clock.advance(found.stamp).is_none() {
+                    clock.hold(found.stamp, ());
+                    held += 1;
+                    held -= std::iter::from_fn(|| clock.release(true)).count();
+                }
+            });
+        }
+        assert_eq!(std::iter::from_fn(|| clock.release(false)).count(), held);
     });
 }
 

@@ -7,7 +7,7 @@ use super::wrapper::{self, Wrappers};
 use super::{decoration, lines, prefix};
 
 /// How far beyond a line colour codes are looked for, so that one search serves many lines.
-const LOOK_AHEAD: usize = 2048;
+const LOOK_AHEAD: usize = 1024;
 
 /// The ways to read a line, the likeliest first. A piece of a longer message has none.
 pub type Readings<'a> = [layers::Readings<'a>; 2];

@@ -29,7 +29,7 @@ pub struct BlockTable {
 }
 
 impl BlockTable {
-    pub fn new(is_dry_run: bool) -> Self {
+    pub(super) fn new(is_dry_run: bool) -> Self {
         Self {
             records: HashMap::default(),
             kept: BTreeSet::new(),
@@ -42,23 +42,23 @@ impl BlockTable {
     }
 
     #[inline(always)]
-    pub fn get(&self, network: &Network) -> Option<&Block> {
+    pub(super) fn get(&self, network: &Network) -> Option<&Block> {
         self.records.get(network)
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (Network, &Block)> {
+    pub(super) fn iter(&self) -> impl Iterator<Item = (Network, &Block)> {
         self.records.iter().map(|(&network, block)| (network, block))
     }
 
-    pub fn len(&self) -> usize {
+    pub(super) fn len(&self) -> usize {
         self.records.len()
     }
 
-    pub fn has_changes(&self) -> bool {
+    pub(super) fn has_changes(&self) -> bool {
         !self.changes.is_empty()
     }
 
-    pub fn take_changes(&mut self) -> Vec<Change> {
+    pub(super) fn take_changes(&mut self) -> Vec<Change> {
         std::mem::take(&mut self.changes)
     }
 
@@ -72,7 +72,7 @@ impl BlockTable {
 
     /// Sets a record that is saved already. It fails only when the table is full of live bans, none
     /// of which ever makes room.
-    pub fn load(&mut self, network: Network, block: Block) -> bool {
+    pub(super) fn load(&mut self, network: Network, block: Block) -> bool {
         if self.records.len() >= BLOCK_LIMIT && !self.records.contains_key(&network) {
             let Some(&(_, oldest)) = self.others.first() else {
                 return false;
@@ -89,7 +89,7 @@ impl BlockTable {
         true
     }
 
-    pub fn unload(&mut self, network: Network) {
+    pub(super) fn unload(&mut self, network: Network) {
         if let Some(old) = self.records.remove(&network) {
             self.schedule_of(&old).remove(&(old.due(), network));
         }
@@ -108,7 +108,12 @@ impl BlockTable {
     }
 
     /// Sets a record of which the firewall must be told. False if there is no room.
-    pub fn change(&mut self, network: Network, client: Option<IpAddr>, block: Block) -> bool {
+    pub(super) fn change(
+        &mut self,
+        network: Network,
+        client: Option<IpAddr>,
+        block: Block,
+    ) -> bool {
         let delivery = if self.is_dry_run { Delivery::Done } else { block.delivery };
         let is_first = self.get(&network).is_none_or(Block::is_out_of_the_table);
         let has_room = self.store(network, Block { delivery, ..block }, true);
@@ -120,12 +125,12 @@ impl BlockTable {
     }
 
     /// Moves a ban's end to `until`, if that is later. `advance` tells the firewall in its turn.
-    pub fn extend(&mut self, network: Network, ban: Block, until: Millis, now: Millis) {
+    pub(super) fn extend(&mut self, network: Network, ban: Block, until: Millis, now: Millis) {
         let (until, changed) = (ban.until.max(until), now.max(ban.sent + 1));
         self.store(network, Block { until, changed, ..ban }, true);
     }
 
-    pub fn end(&mut self, network: Network, block: Block, at: Millis) {
+    pub(super) fn end(&mut self, network: Network, block: Block, at: Millis) {
         // The end of a block that was never announced is no news, but the firewall may have it.
         let is_unannounced = block.state != BlockState::Over && block.delivery == Delivery::New;
         let over = Block {
@@ -139,7 +144,7 @@ impl BlockTable {
         self.change(network, None, over);
     }
 
-    pub fn end_exempt(&mut self, exempt: &Exempt, now: Millis) {
+    pub(super) fn end_exempt(&mut self, exempt: &Exempt, now: Millis) {
         let live = self.iter().filter(|(_, block)| block.state != BlockState::Over);
         let wrong = live.filter(|(network, _)| exempt.protects(network));
         for (network, block) in Vec::from_iter(wrong.map(|(network, &block)| (network, block))) {
@@ -151,7 +156,7 @@ impl BlockTable {
     }
 
     /// Ends the blocks that overlap `wanted`, forgets their rungs, and gives their networks.
-    pub fn release(
+    pub(super) fn release(
         &mut self,
         wanted: Network,
         rule: RuleName,
@@ -174,6 +179,8 @@ impl BlockTable {
         freed
     }
 
+    /// Takes out an entry that the firewall may hold, though there is no live block for it.
+    /// `template` says who asks, and whether to announce it.
     pub fn release_unrecorded(&mut self, network: Network, template: Block) {
         let known = self.get(&network);
         if known.is_none_or(Block::is_out_of_the_table) {
@@ -183,6 +190,7 @@ impl BlockTable {
         }
     }
 
+    /// Notes that the firewall has taken the record `sent`. True if that is news to announce.
     pub fn confirm(&mut self, network: Network, sent: &Block) -> bool {
         let is_same = |block: &Block| (block.state, block.since) == (sent.state, sent.since);
         let Some(block) = self.get(&network).copied().filter(is_same) else {
@@ -195,12 +203,14 @@ impl BlockTable {
         block.delivery == Delivery::New
     }
 
+    /// Notes that the firewall does not hold what it once took.
     pub fn mark_missing(&mut self, network: Network) {
         if let Some(&block) = self.get(&network).filter(|block| block.is_delivered()) {
             self.store(network, Block { delivery: Delivery::Missing, ..block }, true);
         }
     }
 
+    /// Drops a block that the firewall need not or cannot be told about, and keeps its rung.
     pub fn forget(&mut self, network: Network) {
         match self.get(&network).copied() {
             Some(block) if block.rung > 0 => {
@@ -211,12 +221,12 @@ impl BlockTable {
         }
     }
 
-    pub fn first_due(&self) -> Option<(Millis, Network)> {
+    pub(super) fn first_due(&self) -> Option<(Millis, Network)> {
         self.kept.first().into_iter().chain(self.others.first()).min().copied()
     }
 
     /// Ends or renews the bans that are due by `now`, and drops the other records that are.
-    pub fn advance(&mut self, now: Millis) {
+    pub(super) fn advance(&mut self, now: Millis) {
         while let Some((due, network)) = self.first_due().filter(|&(due, _)| due <= now) {
             let Some(&block) = self.get(&network) else { break };
             match block.state {
@@ -238,12 +248,14 @@ impl BlockTable {
         }
     }
 
-    pub fn needs_saving(&self) -> bool {
+    pub(super) fn needs_saving(&self) -> bool {
         self.unsaved.is_urgent()
     }
 
     /// None if too many have changed.
-    pub fn take_unsaved(&mut self) -> Option<impl Iterator<Item = (Network, Option<Block>)> + '_> {
+    pub(super) fn take_unsaved(
+        &mut self,
+    ) -> Option<impl Iterator<Item = (Network, Option<Block>)> + '_> {
         let networks = self.unsaved.take()?.into_keys();
         Some(networks.map(|network| (network, self.records.get(&network).copied())))
     }

@@ -21,7 +21,7 @@ pub mod window;
 
 use crate::base::event::{Event, Link, Meaning, RemoteDecision, RuleName};
 use crate::base::hash::Key;
-use crate::base::network::{words, Connection, Network};
+use crate::base::network::{Connection, Network};
 use crate::base::time::{Millis, MINUTE};
 use block::{Block, BlockState, Delivery, UNTIMED_LENGTH};
 use block_table::BlockTable;
@@ -129,6 +129,11 @@ impl Ledger {
         self.blocks.iter()
     }
 
+    /// For noting what the firewall holds. No block can be added this way.
+    pub fn blocks_mut(&mut self) -> &mut BlockTable {
+        &mut self.blocks
+    }
+
     /// `drift` is added to every moment in it.
     pub fn listing(&self, now: Millis, drift: Millis) -> Listing {
         Listing {
@@ -234,13 +239,6 @@ impl Ledger {
         }
     }
 
-    fn fingerprint(&self, address: IpAddr, account: Option<u64>) -> u32 {
-        let (high, low) = words(address);
-        // The lowest bit keeps a failure with no user from ever being taken for one that has a user.
-        let hash = self.key.pair(self.key.pair(account.unwrap_or(0), high), low);
-        (hash >> 32) as u32 & !1 | u32::from(account.is_some())
-    }
-
     /// Gives how many failures it forgives. Any filter's login serves those that have `-trust`.
     fn note_login(
         &mut self,
@@ -253,7 +251,7 @@ impl Ledger {
         if let length @ 1.. = self.offenders.retention().trust {
             self.trusted.add(network, Trust { login: now, until: now + length });
         }
-        let fingerprint = self.fingerprint(client, account);
+        let fingerprint = window::fingerprint(self.key, client, account);
         account.map_or(0, |_| self.offenders.forgive(network, fingerprint, now))
     }
 
@@ -274,15 +272,19 @@ impl Ledger {
             Some(_) => FailureState::Spent,
             None => FailureState::Counted,
         };
-        let fingerprint = self.fingerprint(client, update.account);
+        let fingerprint = window::fingerprint(self.key, client, update.account);
         let new = NewFailures {
             count: update.failures,
             last: Failure { at: now, fingerprint, group: event.kind.group, state },
             // A line that sums up several tries names only the last one's user.
-            earlier: if event.count > 1 { self.fingerprint(client, None) } else { fingerprint },
+            earlier: if event.count > 1 {
+                window::fingerprint(self.key, client, None)
+            } else {
+                fingerprint
+            },
             replaces: update.amends.map(|it| Replacement {
-                old_fingerprint: self.fingerprint(client, it.old_account),
-                new_fingerprint: self.fingerprint(client, it.new_account),
+                old_fingerprint: window::fingerprint(self.key, client, it.old_account),
+                new_fingerprint: window::fingerprint(self.key, client, it.new_account),
                 was_tentative: it.was_tentative,
             }),
             rule,
@@ -414,27 +416,6 @@ impl Ledger {
     ) -> Vec<Network> {
         self.offenders.forget_overlapping(wanted);
         self.blocks.release(wanted, rule, filter, now)
-    }
-
-    /// Takes out an entry that the firewall may hold, though the ledger has no live block for it.
-    /// `template` says who asks, and whether to announce it.
-    pub fn release_unrecorded(&mut self, network: Network, template: Block) {
-        self.blocks.release_unrecorded(network, template);
-    }
-
-    /// Notes that the firewall has taken the record `sent`. True if that is news to announce.
-    pub fn confirm(&mut self, network: Network, sent: &Block) -> bool {
-        self.blocks.confirm(network, sent)
-    }
-
-    /// Notes that the firewall does not hold what it once took.
-    pub fn mark_missing(&mut self, network: Network) {
-        self.blocks.mark_missing(network);
-    }
-
-    /// Drops a block that the firewall need not or cannot be told about, and keeps its rung.
-    pub fn forget(&mut self, network: Network) {
-        self.blocks.forget(network);
     }
 }
 

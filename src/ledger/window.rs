@@ -3,8 +3,11 @@
 use super::connections::LOGIN_TIME;
 use super::policy::{Limit, Policy};
 use crate::base::event::{Group, Kind};
+use crate::base::hash::Key;
+use crate::base::network::words;
 use crate::base::short_list::ShortList;
 use crate::base::time::{Millis, LONGEST};
+use std::net::IpAddr;
 
 /// The most failures that one address can have, over all groups.
 pub const FAILURE_LIMIT: usize = 2048;
@@ -28,6 +31,13 @@ pub struct Failure {
     pub fingerprint: u32,
     pub group: Group,
     pub state: FailureState,
+}
+
+pub fn fingerprint(key: Key, address: IpAddr, account: Option<u64>) -> u32 {
+    let (high, low) = words(address);
+    // The lowest bit keeps a failure with no user from ever being taken for one that has a user.
+    let hash = key.pair(key.pair(account.unwrap_or(0), high), low);
+    (hash >> 32) as u32 & !1 | u32::from(account.is_some())
 }
 
 impl Failure {

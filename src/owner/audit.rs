@@ -343,7 +343,7 @@ impl Audit {
                     ledger.block_again(network, *now)
                 }
                 // A block without a ban time stays out once cron or a person has removed it.
-                _ => ledger.forget(network),
+                _ => ledger.blocks_mut().forget(network),
             }
         }
         if lost_bans > 0 && self.started > self.owner_started {
@@ -363,7 +363,9 @@ impl Audit {
             let is_ours = entry.is_host() || entry.length() == prefix;
             let is_recent = ledger.block(&entry).is_some_and(|it| it.changed >= self.started);
             if is_ours && !is_recent && ledger.exempt().ignores(&entry) {
-                ledger.release_unrecorded(entry, Block::after(None, "-ignore", OWN, *now));
+                ledger
+                    .blocks_mut()
+                    .release_unrecorded(entry, Block::after(None, "-ignore", OWN, *now));
             }
         }
     }

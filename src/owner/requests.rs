@@ -62,10 +62,12 @@ pub fn unblock(
     if peers.has_collector() && released.is_empty() {
         ours.push(counted_as);
     }
-    ours.iter().for_each(|&entry| ledger.release_unrecorded(entry, request));
+    ours.iter().for_each(|&entry| ledger.blocks_mut().release_unrecorded(entry, request));
     let (was_unknown, mut remarks) = (released.is_empty() && ours.is_empty(), Vec::new());
     if was_unknown && entries.is_none() {
-        ledger.release_unrecorded(counted_as, Block { delivery: Delivery::Missing, ..request });
+        ledger
+            .blocks_mut()
+            .release_unrecorded(counted_as, Block { delivery: Delivery::Missing, ..request });
         remarks.push(format!(
             "{network} is not blocked, as far as rlockout knows; \
              the firewall cannot be listed, so it is told all the same"

@@ -2,7 +2,7 @@
 
 use crate::base::bytes::rarity;
 use crate::base::sorting::sort_by_key;
-use aho_corasick::{packed, AhoCorasick, MatchKind};
+use aho_corasick::{packed, AhoCorasick, Match, MatchKind};
 use memchr::{memmem, memrchr2};
 
 /// Shorter literals are in so many lines that searching for them saves nothing.
@@ -15,7 +15,9 @@ const PASS_LIMIT: usize = 4;
 const LOOK_BACK: usize = 128;
 
 enum Searcher {
-    /// Asked for by name: left to itself, the library would stop at every `s` for the default set.
+    /// For a single literal, as the default set has.
+    Single(Box<memmem::Finder<'static>>),
+    /// Asked for by name: left to itself, the library would stop at every one of a few first bytes.
     Vectorised(packed::Searcher),
     /// For other processors.
     Automaton(AhoCorasick),
@@ -61,9 +63,10 @@ impl Pass {
         let mut literals = literals.to_vec();
         sort_by_key(&mut literals, |literal| literal.is_of_a_tag);
         let texts = literals.iter().map(|literal| &literal.text);
-        let searcher = match vectorised {
-            true => Searcher::Vectorised(packed::Searcher::new(texts)?),
-            false => Searcher::Automaton(
+        let searcher = match &literals[..] {
+            [only] => Searcher::Single(Box::new(memmem::Finder::new(&only.text).into_owned())),
+            _ if vectorised => Searcher::Vectorised(packed::Searcher::new(texts)?),
+            _ => Searcher::Automaton(
                 AhoCorasick::builder().match_kind(MatchKind::LeftmostFirst).build(texts).ok()?,
             ),
         };
@@ -73,17 +76,19 @@ impl Pass {
     fn find(&self, text: &[u8]) -> Option<usize> {
         let mut from = 0;
         loop {
-            let found = match &self.searcher {
-                Searcher::Vectorised(searcher) => searcher.find(&text[from..]),
-                Searcher::Automaton(automaton) => automaton.find(&text[from..]),
-            }?;
-            let at = from + found.start();
+            let place = |found: Match| (found.pattern().as_usize(), found.start());
+            let (literal, ahead) = match &self.searcher {
+                Searcher::Single(finder) => (0, finder.find(&text[from..])?),
+                Searcher::Vectorised(searcher) => place(searcher.find(&text[from..])?),
+                Searcher::Automaton(automaton) => place(automaton.find(&text[from..])?),
+            };
+            let at = from + ahead;
             let is_past_the_tag = || {
                 memrchr2(b'\n', b']', &text[at.saturating_sub(LOOK_BACK)..at]).is_some_and(|back| {
                     text[at.saturating_sub(LOOK_BACK) + back..].starts_with(b"]: ")
                 })
             };
-            if !(self.literals[found.pattern().as_usize()].is_of_a_tag && is_past_the_tag()) {
+            if !(self.literals[literal].is_of_a_tag && is_past_the_tag()) {
                 return Some(at);
             }
             from = at + 1;

@@ -11,7 +11,7 @@ use crate::input::line::Line;
 use crate::input::lines::{JSON_LINE_LIMIT, LINE_LIMIT};
 use crate::input::parser::Parser;
 use crate::input::{layers, without_stray_bytes};
-use memchr::{memchr, memchr_iter, memrchr};
+use memchr::{memchr, memrchr};
 
 /// So many of a file's lines are all read, since they tell whether it has a wrapper.
 const FIRST_LINES: u64 = 3;
@@ -115,7 +115,7 @@ impl Scanner {
                 let found = prefilter.find(block);
                 let (skipped, rest) =
                     block.split_at(memrchr(b'\n', &block[..found]).map_or(0, |at| at + 1));
-                self.lines += memchr_iter(b'\n', skipped).count() as u64;
+                self.lines += bytecount::count(skipped, b'\n') as u64;
                 block = rest;
                 if block.is_empty() {
                     return;

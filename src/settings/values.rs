@@ -14,7 +14,7 @@ use crate::rules::scanner::Selection;
 use crate::sys;
 use std::path::PathBuf;
 
-/// Who reads the log if no user is named: the first of these that exists.
+/// Who reads the log if no user is named: the first of these that /etc/passwd has.
 const DEFAULT_USERS: [&str; 2] = ["_rlockout", "nobody"];
 
 /// The usual ids of `nobody`, for a system without that account.
@@ -89,7 +89,14 @@ impl Settings {
 
     /// Who reads the log when we are root. Each call looks the default up anew.
     pub fn reader_user(&self) -> sys::User {
-        let default = || DEFAULT_USERS.iter().find_map(|name| unprivileged_user(name).ok());
+        // Asking for a user who is not there would load every name service's library for good.
+        let accounts = std::fs::read("/etc/passwd").unwrap_or_default();
+        let is_local = |name: &&str| {
+            let mut lines = accounts.split(|&byte| byte == b'\n');
+            lines.any(|line| line.split(|&byte| byte == b':').next() == Some(name.as_bytes()))
+        };
+        let mut local = DEFAULT_USERS.into_iter().filter(is_local);
+        let default = || local.find_map(|name| unprivileged_user(name).ok());
         self.user.or_else(default).unwrap_or(NOBODY)
     }
 }

@@ -42,7 +42,7 @@ def beside_a_large_nft_set(rig: Rig) -> None:
         rig.reset()
         with rig.start(["-nft", "bench"]) as running:
             running.finish()
-        rig.lay_state(records)
+        rig.write_state(records)
         script = f"add element inet bench host4 {{ {elements} }}"
         subprocess.run(["nft", "-f", "-"], input=script, text=True, check=True)
         taken = new_block_at_start(rig, ["-nft", "bench"])

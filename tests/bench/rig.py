@@ -142,9 +142,9 @@ class Rig:
 
     def reset(self, records: Sequence[str] = ()) -> None:
         wipe_firewalls()
-        self.lay_state(records)
+        self.write_state(records)
 
-    def lay_state(self, records: Sequence[str]) -> None:
+    def write_state(self, records: Sequence[str]) -> None:
         """Leaves a state file in format 1, which every release reads, or none if it would be empty."""
         self.state.parent.mkdir(exist_ok=True)
         self.state.unlink(missing_ok=True)

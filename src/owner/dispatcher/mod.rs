@@ -345,17 +345,17 @@ impl Dispatcher {
         let block = *shared.ledger.block(&network)?;
         match (block.state, block.delivery) {
             (BlockState::Over, _) if was_never_sent && block.rule != ON_REQUEST => {
-                shared.ledger.confirm(network, &block);
+                shared.ledger.blocks_mut().confirm(network, &block);
             }
             // An earlier batch has already carried this change.
             (_, Delivery::Done) if matches!(priority, Priority::New | Priority::Changed) => {}
             (BlockState::Over, _) if !self.abilities.removes => {
                 let cause = "this firewall set-up cannot; take it out by hand";
                 shared.log.fault("no removal", format!("cannot unblock {network}: {cause}"));
-                shared.ledger.forget(network);
+                shared.ledger.blocks_mut().forget(network);
             }
             (BlockState::Banned, Delivery::Stale) if !self.abilities.repeats => {
-                shared.ledger.confirm(network, &block);
+                shared.ledger.blocks_mut().confirm(network, &block);
             }
             _ => return Some(block),
         }

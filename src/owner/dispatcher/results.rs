@@ -101,7 +101,7 @@ impl Dispatcher {
                 // This mark is saved. Without it the next owner would put back a missing ban, but
                 // would take any other missing block to have been removed on purpose.
                 if state == BlockState::Untimed || !self.abilities.repeats {
-                    ledger.mark_missing(network);
+                    ledger.blocks_mut().mark_missing(network);
                 }
                 self.restore(network);
             }
@@ -134,7 +134,7 @@ impl Dispatcher {
             {
                 self.health.repaired_at = shared.now;
             }
-            (network, block, shared.ledger.confirm(network, &block))
+            (network, block, shared.ledger.blocks_mut().confirm(network, &block))
         };
         batch.into_iter().map(confirm).collect()
     }
@@ -145,7 +145,7 @@ impl Dispatcher {
         if batch.len() == 1 && failure.takes_only_hosts && !first.is_host() {
             // A table that takes no networks cannot have held this one.
             if block.state == BlockState::Over {
-                shared.ledger.confirm(first, &block);
+                shared.ledger.blocks_mut().confirm(first, &block);
                 return;
             }
             if let Some(client) = self.clients.remove(&first) {
@@ -179,7 +179,7 @@ impl Dispatcher {
         }
         for (network, block) in batch.iter().rev() {
             if block.delivery == Delivery::Done && !is_split {
-                shared.ledger.mark_missing(*network);
+                shared.ledger.blocks_mut().mark_missing(*network);
             }
             // A network that has changed meanwhile keeps its new place in the queue.
             match self.queue.contains(network) {
