@@ -17,20 +17,12 @@ fn equal_to(word: u64, byte: u8) -> u64 {
     !(((difference & !TOPS) + !TOPS) | difference) & TOPS
 }
 
-/// Cheaper than `equal_to`, but right only in its lowest top bit, and not masked.
-fn first_equal_to(word: u64, byte: u8) -> u64 {
-    let difference = word ^ (ONES * u64::from(byte));
-    difference.wrapping_sub(ONES) & !difference
-}
-
 /// Where the first of any of these bytes is, or the text's length.
 pub fn length_before<const N: usize>(text: &[u8], ends: [u8; N]) -> usize {
     let mut rest = text;
     while let Some((word, after)) = rest.split_first_chunk() {
         let word = u64::from_le_bytes(*word);
-        if let found @ 1.. =
-            ends.iter().fold(0, |found, &end| found | first_equal_to(word, end)) & TOPS
-        {
+        if let found @ 1.. = ends.iter().fold(0, |found, &end| found | equal_to(word, end)) {
             return text.len() - rest.len() + found.trailing_zeros() as usize / 8;
         }
         rest = after;

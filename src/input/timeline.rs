@@ -32,14 +32,12 @@ pub struct Timeline {
     pub correction: Millis,
     /// A quarter of an hour of local time, and the zone's offset during it.
     zone: (i64, i64),
-    /// A day counted from 1970, and its year, which is slow to work out.
-    day: (i64, i64),
 }
 
 impl Timeline {
     pub fn new(written: Millis) -> Self {
-        let (year, zone, day) = (Year::Unseen, (i64::MIN, 0), (0, 1970));
-        Self { written, is_at_start: true, latest: None, year, correction: 0, zone, day }
+        let (year, zone) = (Year::Unseen, (i64::MIN, 0));
+        Self { written, is_at_start: true, latest: None, year, correction: 0, zone }
     }
 
     pub fn start_file(&mut self, written: Millis) {
@@ -107,10 +105,7 @@ impl Timeline {
             let latest = self.now() + self.correction;
             (latest, latest - LONGEST_STEP_BACK)
         };
-        if self.day.0 != reference / DAY {
-            self.day = (reference / DAY, Date::from_seconds(reference / SECOND).year);
-        }
-        let year = self.day.1;
+        let year = Date::from_seconds(reference / SECOND).year;
         let years =
             if self.is_at_start { [year + 1, year, year - 1] } else { [year, year + 1, year - 1] };
         let found = years.into_iter().find_map(|year| {

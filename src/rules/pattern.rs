@@ -62,7 +62,6 @@ impl Pattern {
     pub fn compile(source: &str) -> Result<Self, String> {
         let Compiler { mut steps, literal, has_lone_alternative, .. } = compiler::compile(source)?;
         let starts = starts_of(&steps);
-        shorten_jumps(&mut steps);
         look_ahead(&mut steps, &starts);
         let mut openings = Vec::new();
         if !collect_openings(&steps, 0, &mut openings) {
@@ -145,23 +144,12 @@ fn collect_openings(steps: &[Step], from: usize, openings: &mut Vec<(u128, u128)
     }
 }
 
-/// Makes a step that leads to a jump lead to where that goes.
-fn shorten_jumps(steps: &mut [Step]) {
-    for index in (0..steps.len()).rev() {
-        match steps[index] {
-            Step::Choice(target) => steps[index] = Step::Choice(destination(steps, target)),
-            Step::Jump(target) => steps[index] = Step::Jump(destination(steps, target)),
-            _ => {}
-        }
+/// The first step from this one on that is no jump.
+fn destination(steps: &[Step], mut index: usize) -> usize {
+    while let Step::Jump(target) = steps[index] {
+        index = target;
     }
-}
-
-fn destination(steps: &[Step], index: usize) -> usize {
-    if let Step::Jump(target) = steps[index] {
-        target
-    } else {
-        index
-    }
+    index
 }
 
 /// Tells each span what follows it, so that the matcher need not try every end.
