@@ -7,7 +7,7 @@ const QUOTES: [char; 6] = ['"', '“', '”', '„', '«', '»'];
 /// `KEYWORD word word "a quoted value"  # comment`
 #[derive(Debug, PartialEq, Eq)]
 pub struct Directive<'a> {
-    /// In upper case, with `_` for `-`.
+    /// The keyword is put in upper case, with `_` for `-`.
     pub keyword: String,
     pub values: Vec<&'a str>,
 }

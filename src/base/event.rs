@@ -33,12 +33,12 @@ pub enum Meaning {
     Login,
     /// Counts nothing, but tells the connection's address.
     Note,
-    /// Keeps a line from the rules below.
+    /// Counts nothing, and no later rule is tried on the line.
     Skip,
     Remote(RemoteDecision),
 }
 
-/// A decision that was made elsewhere.
+/// A collector's decision.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RemoteDecision {
     Block,
@@ -62,7 +62,7 @@ pub struct Kind {
     pub tentative: bool,
     /// One try of the connection failed by the server's fault, and comes off its total.
     pub excuses: bool,
-    /// Its set has a rule for logins, so a connection that has had none is known to be no session.
+    /// Its set has a rule for logins, so a connection without one is safe to cut.
     pub shows_logins: bool,
     pub group: Group,
     /// The count that blocks, in place of the group's limits.
@@ -99,13 +99,13 @@ pub enum Link {
     Endpoint,
 }
 
-/// Whether another program may tell of the same failure. The numbers are rule sets, one to a bit.
+/// Whether both a daemon and PAM may log the same failure. The numbers are rule sets, one to a bit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum LoggedBy {
     OneProgram,
     /// A daemon that may check passwords through PAM.
     Daemon(u64),
-    /// PAM, for one of these daemons.
+    /// PAM's own line about a login to one of these daemons.
     Echo(u64),
 }
 
@@ -115,7 +115,7 @@ pub struct Event {
     pub kind: Kind,
     pub address: Option<IpAddr>,
     pub port: Option<u16>,
-    /// Only from a program that has a process for each connection.
+    /// The pid is given only for a program that has a process for each connection.
     pub pid: Option<u32>,
     /// A remote decision's prefix length and ban time, and when it was issued. For a tentative failure,
     /// `issued` is the time of day in its stamp.

@@ -4,7 +4,7 @@ use memchr::memchr3;
 
 /// ESC and `[`: as they are, from rsyslog, and from BSD's syslogd.
 const INTRODUCERS: [&[u8]; 3] = [b"\x1b[", b"#033[", b"^[["];
-/// The same for CR and newline.
+/// CR and newline, in the same three forms.
 const LINE_ENDS: [&[u8]; 6] = [b"\r", b"\n", b"#015", b"#012", b"^M", b"^J"];
 
 /// How much of the text comes before the first byte that may begin a colour code or a line end.

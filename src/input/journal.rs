@@ -4,7 +4,7 @@ use super::json::{self, Value};
 use super::line::Line;
 use super::stamp;
 
-/// In the order of the constants below.
+/// The journal's fields that are read, in the order of the constants below.
 pub const FIELDS: [&str; 9] = [
     "MESSAGE",
     "__REALTIME_TIMESTAMP",
@@ -53,7 +53,7 @@ enum Place {
 pub enum Outcome {
     NotAnEntry,
     Unfinished,
-    /// `Journal::line` has it.
+    /// `Journal::line` gives the entry.
     Complete,
 }
 
@@ -61,13 +61,13 @@ pub enum Outcome {
 pub struct Journal {
     place: Place,
     fields: [Vec<u8>; FIELDS.len()],
-    /// Those of the latest complete entry.
+    /// The fields of the latest complete entry.
     complete: [Vec<u8>; FIELDS.len()],
     /// The text so far of a json-pretty entry or a binary field.
     pending: Vec<u8>,
     cursor_start: Vec<u8>,
     unfinished_senders: Vec<Vec<u8>>,
-    /// Messages that were split.
+    /// How many messages have been dropped for being split.
     pub dropped: u64,
 }
 

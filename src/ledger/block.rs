@@ -29,11 +29,11 @@ pub enum BlockState {
 /// How far the firewall agrees with a record.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Delivery {
-    /// It has yet to take the block, or its end. That will be announced.
+    /// The firewall has yet to take the block, or its end. That will be announced.
     New,
-    /// The same, with nothing to announce.
+    /// The firewall has yet to take it, and there is nothing to announce.
     Missing,
-    /// It has taken the block, but is to be given it again, as for a later timeout.
+    /// The firewall has taken the block, but is to be given it again, as for a later timeout.
     Stale,
     Done,
 }
@@ -43,7 +43,7 @@ pub struct Block {
     pub state: BlockState,
     pub delivery: Delivery,
     pub rule: RuleName,
-    /// Whose line or request led to it. This is not saved.
+    /// The filter or command whose line or request led to the block. This is not saved.
     pub filter: FilterId,
     pub since: Millis,
     /// When a ban ends. In the other states, when the record is forgotten.
@@ -115,7 +115,7 @@ impl Block {
         }
     }
 
-    /// Without such a record, an entry might stay in the firewall for ever.
+    /// Whether the record may never make room, since without it an entry might stay for ever.
     pub(super) fn must_be_kept(&self) -> bool {
         self.state == BlockState::Banned || (self.state == BlockState::Over && !self.is_delivered())
     }

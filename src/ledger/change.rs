@@ -10,7 +10,7 @@ use std::net::IpAddr;
 /// In place of a rule's name, for a block that `-unblock` ended.
 pub const ON_REQUEST: RuleName = "-unblock";
 
-/// The same for a block that `-block` made.
+/// In place of a rule's name, for a block that `-block` made.
 pub const BY_HAND: RuleName = "-block";
 
 /// Something to act on, or to log.
@@ -25,7 +25,7 @@ pub enum Change {
     Lapsed { network: Network, after: Millis },
     /// The firewall should have kept this failure out, if its connection is newer than the block.
     FailedWhileBlocked { network: Network, is_new_connection: bool },
-    /// It has reached a limit too soon after its block to be added again, unless its entry is gone.
+    /// A network has reached a limit again just after its block. It is added only if its entry is gone.
     ReachedAgain(Network),
     /// The firewall never took this block, and its time is over.
     Abandoned(Network),
@@ -42,6 +42,6 @@ pub enum Change {
 pub struct Effect {
     pub address: Option<IpAddr>,
     pub failures: i64,
-    /// Nothing else is known against the address.
+    /// The address has no other failure.
     pub is_first: bool,
 }

@@ -5,10 +5,10 @@ use std::net::IpAddr;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Exempt {
-    /// By any running filter.
+    /// The networks that any running filter ignores.
     pub ignored: Vec<Network>,
     pub own_addresses: Vec<IpAddr>,
-    /// Where a router or a container runtime hides the clients, they all have this address.
+    /// Where a router or a container runtime hides the clients, they all have a gateway's address.
     pub gateways: Vec<IpAddr>,
 }
 

@@ -10,7 +10,7 @@ use std::net::IpAddr;
 
 const LIMIT: usize = 8192;
 
-/// With the time of each one's latest failure.
+/// Each connection has the time of its latest failure.
 #[derive(Default)]
 pub struct FailedConnections(BTreeMap<Connection, Millis>);
 
@@ -28,7 +28,7 @@ impl FailedConnections {
             }
         }
         if is_login && update.port.is_none() {
-            // It may have been any of them.
+            // Without a port, the login may have been on any of the address's connections.
             self.take(Network::host(address), now);
         }
         let has_failed = update.is_failing && kind.shows_logins && !kind.closes;

@@ -17,7 +17,7 @@ use regex_syntax::hir::{Class, Hir, HirKind, Look};
 use std::net::IpAddr;
 use std::ops::Range;
 
-/// No subject holds a newline. The digits keep `\b` true beside it.
+/// Stands for the address. No line holds its newline, and its digits keep `\b` true beside it.
 const MARKER: &str = "0\n0";
 /// Each address in a line costs a search, so a line with more gives none.
 const ADDRESS_LIMIT: usize = 64;
@@ -27,7 +27,7 @@ const STAMP_SEARCH_LIMIT: usize = 256;
 #[derive(Debug)]
 pub struct Failregex {
     regex: Regex,
-    /// The same with `MARKER` for the address.
+    /// The regex with `MARKER` in place of its tags for an address.
     marked: Regex,
     groups: Vec<Group>,
     /// Every line that matches holds one of these.
@@ -38,9 +38,9 @@ pub struct Failregex {
 
 /// The forms of a line that regexes are written for.
 pub struct Subjects<'a> {
-    /// Each with the length of its header.
+    /// Each form of the line, with the length of its header.
     texts: Vec<(Vec<u8>, usize)>,
-    /// The first in the message, or empty.
+    /// The message's first time stamp, or empty.
     pub stamp: &'a [u8],
 }
 
@@ -61,7 +61,7 @@ impl<'a> Subjects<'a> {
             let header = text.len() - message.len();
             texts.push((text, header));
         }
-        // A container's or the journal's message may hold some, which must not pass for the marker.
+        // A container's or the journal's message may hold newlines, which must not pass for the marker.
         for byte in texts.iter_mut().flat_map(|(text, _)| text).filter(|byte| **byte == b'\n') {
             *byte = b' ';
         }
@@ -80,7 +80,7 @@ fn find_stamp(message: &[u8]) -> Option<Range<usize>> {
 }
 
 impl Failregex {
-    /// `source` has been interpolated.
+    /// Each `%(name)s` in `source` must have been replaced already.
     pub fn compile(source: &str) -> Result<Self, String> {
         let translation = translate(source, None)?;
         let tree = parse(&translation.regex)?;
@@ -133,7 +133,7 @@ impl Failregex {
             numbers.find_map(|(number, _)| captures.get_group(number)).map(|span| span.range())
         };
         let address = match group(Group::Host) {
-            // That is the name of the host which logged the line.
+            // An address in the header is that of the host which logged the line.
             Some(host) if host.start < header => return None,
             host => host.and_then(|host| self.only_address(text, header, host)),
         };

@@ -38,7 +38,7 @@ impl Extent {
     }
 }
 
-/// Small, since it is saved wherever the matcher may have to come back to.
+/// What a match has read. It is kept small, since it is saved wherever the matcher may have to come back to.
 #[derive(Clone, Copy, Debug)]
 pub struct Captures {
     /// Of several addresses in one pattern, the last.
@@ -85,9 +85,9 @@ impl Captures {
 }
 
 pub struct Matcher<'a> {
-    /// No longer than a line may be, so a position fits 16 bits.
+    /// A message is no longer than a line may be, so a position fits 16 bits.
     message: &'a [u8],
-    /// Those of the latest match.
+    /// What the latest match captured.
     pub captures: Captures,
     /// For each span, a range of positions at which it is known that it cannot end.
     dead_ends: [(u16, u16); SPAN_LIMIT],
@@ -188,7 +188,7 @@ impl<'a> Matcher<'a> {
         matched
     }
 
-    /// Gives its length, which is 0 if it is not there.
+    /// Captures a token at `at`, and gives its length, which is 0 if it is not there.
     fn token(&mut self, token: Token, at: usize) -> usize {
         let rest = &self.message[at..];
         let length = match token {

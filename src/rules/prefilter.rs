@@ -7,9 +7,9 @@ use memchr::{memmem, memrchr2};
 
 /// Shorter literals are in so many lines that searching for them saves nothing.
 const SHORTEST_USEFUL: usize = 3;
-/// With more, the vectorised search stops at so many look-alikes that a second pass is faster.
+/// With more literals, the vectorised search stops at so many look-alikes that a second pass is faster.
 const LITERALS_IN_A_PASS: usize = 30;
-/// More would take longer than reading each line's header.
+/// More passes would take longer than reading each line's header.
 const PASS_LIMIT: usize = 4;
 /// How far before a literal the end of a tag is looked for.
 const LOOK_BACK: usize = 128;
@@ -17,16 +17,16 @@ const LOOK_BACK: usize = 128;
 enum Searcher {
     /// For a single literal, as the default set has.
     Single(Box<memmem::Finder<'static>>),
-    /// Asked for by name: left to itself, the library would stop at every one of a few first bytes.
+    /// It is chosen explicitly, since aho-corasick's own choice would stop at each first byte.
     Vectorised(packed::Searcher),
-    /// For other processors.
+    /// For processors that lack the vector instructions.
     Automaton(AhoCorasick),
 }
 
 #[derive(Clone)]
 pub struct Literal {
     pub text: Vec<u8>,
-    /// It means nothing in a message, as when a user has a daemon's name.
+    /// The literal is part of a tag, and means nothing in a message, as when a user has a daemon's name.
     pub is_of_a_tag: bool,
 }
 

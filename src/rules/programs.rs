@@ -11,9 +11,9 @@ const CACHE_SLOTS: usize = 256;
 /// Rule sets, one to a bit.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Readers {
-    /// Those that know this program.
+    /// The sets that name this program.
     pub by_name: u64,
-    /// Those that read every program's lines.
+    /// The sets that read every program's lines.
     pub by_wildcard: u64,
 }
 

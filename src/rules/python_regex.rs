@@ -6,7 +6,7 @@ use crate::base::text::shown;
 /// A header is taken off, or put back, before a regex sees the line. This is for what the cutting
 /// of a time stamp leaves at the start of a message.
 const PREFIX_LINE: &str = r"(?:\[\])?\s*";
-/// These only find where an address or a name is. Whether it is whole and valid is judged apart.
+/// The regexes for the tags only find where an address or a name is. Whether it is whole and valid is checked afterwards.
 const IP4: &str = r"\d{1,3}(?:\.\d{1,3}){3}";
 const IP6: &str =
     r"(?:(?:[[:xdigit:]]{1,4}:){6}|[[:xdigit:]:]*::)[[:xdigit:]:.]*(?:%[[:alnum:]._-]+)?";
@@ -24,7 +24,7 @@ pub enum Group {
 #[derive(Default)]
 pub struct Translation {
     pub regex: String,
-    /// In the order of their numbers, which start at 1.
+    /// The capturing groups, in the order of their numbers, which start at 1.
     pub groups: Vec<Group>,
 }
 

@@ -17,7 +17,7 @@ const LITERAL_LIMIT: usize = 16;
 #[derive(Clone, Debug)]
 pub struct RegexRule {
     pub kind: Kind,
-    /// Every match holds one of these. An empty one is in every line.
+    /// Every match holds one of these texts. An empty one is in every line.
     pub literals: Vec<Vec<u8>>,
     /// POSIX wants the leftmost match, and of those the longest; it takes one search for each.
     leftmost: Regex,

@@ -6,7 +6,7 @@ use crate::base::event::RuleName;
 
 /// So many lines without one header are no accident.
 const MANY_BARE_LINES: u64 = 50;
-/// The same for lines that no rule knows.
+/// Nor are so many lines that no rule knows.
 const MANY_LINES: u64 = 100;
 /// Until a line makes an event, the first lines are tried against the rules whatever their tag.
 const SAMPLE_SIZE: u64 = 1000;

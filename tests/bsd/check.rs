@@ -93,6 +93,14 @@ fn an_anchors_own_table_is_not_the_one_that_is_filled() {
 }
 
 #[test]
+fn a_rule_that_would_freeze_open_sessions_is_warned_of() {
+    assert_row(&check_pf(&[("rules", BLOCK)]), "warn", "a block freezes open sessions");
+    for rules in [BLOCK.replace('\n', " flags S/SA\n"), format!("{BLOCK}pass in {PASS}")] {
+        assert!(!check_pf(&[("rules", &rules)]).contains("freezes"), "{rules}");
+    }
+}
+
+#[test]
 fn a_const_table_fails() {
     assert_row(&check_pf(&[("const.lockout", "")]), "FAIL", "the table <lockout> is const");
 }

@@ -92,7 +92,7 @@ fn a_flag_overrides_the_file_but_ignored_addresses_add_up() {
 
 const RULES: &str = "RULE \"slow:4:app: slow \"\nRULE \"quick:2:app: quick \"\n";
 
-fn hits(kinds: &[(&str, u64)]) -> String {
+fn matching_lines(kinds: &[(&str, u64)]) -> String {
     kinds
         .iter()
         .map(|(kind, minute)| {
@@ -103,7 +103,8 @@ fn hits(kinds: &[(&str, u64)]) -> String {
 
 #[test]
 fn hits_of_all_rules_add_up_and_the_rule_that_hits_gives_the_threshold() {
-    let blocks = |kinds: &[(&str, u64)]| run_with(RULES, "-replay", &hits(kinds)).columns(&[4]);
+    let blocks =
+        |kinds: &[(&str, u64)]| run_with(RULES, "-replay", &matching_lines(kinds)).columns(&[4]);
     assert_eq!(blocks(&[("slow", 0), ("quick", 1)]), ["quick"]);
     assert!(blocks(&[("quick", 0), ("slow", 1), ("slow", 2)]).is_empty());
     assert_eq!(blocks(&[("slow", 0), ("slow", 50), ("slow", 100), ("slow", 150)]), ["slow"]);
@@ -114,7 +115,7 @@ fn hits_of_all_rules_add_up_and_the_rule_that_hits_gives_the_threshold() {
 fn rules_count_folded_lines_but_never_our_own() {
     let folded = format!("Mar  5 01:02:03 gate app: message repeated 2 times: [ quick {CLIENT}]\n");
     assert_eq!(
-        run_with(RULES, "-explain", &(hits(&[("other", 0)]) + &folded)).columns(&[2]),
+        run_with(RULES, "-explain", &(matching_lines(&[("other", 0)]) + &folded)).columns(&[2]),
         ["2"]
     );
     let own = format!("Mar  5 01:02:03 gate rlockout[7]: blocked {CLIENT} by any\n");
@@ -144,10 +145,10 @@ fn jitter_spreads_bans_over_its_range() {
 #[test]
 fn a_set_of_ones_own_with_a_limit_of_its_own() {
     let text = "SERVICE sshd\nLIMIT app 2/1h:1d\nRULESET app\nFAILURE denied \"quick <addr>\"\n";
-    let one_of_each = hits(&[("quick", 0)]) + &failures(CLIENT, 0..4);
+    let one_of_each = matching_lines(&[("quick", 0)]) + &failures(CLIENT, 0..4);
     assert!(run_with(text, "-n", &one_of_each).stdout.is_empty());
     assert_eq!(
-        run_with(text, "-n", &hits(&[("quick", 0), ("quick", 1)])).columns(&[3, 4]),
+        run_with(text, "-n", &matching_lines(&[("quick", 0), ("quick", 1)])).columns(&[3, 4]),
         ["86400 app.denied"]
     );
 }

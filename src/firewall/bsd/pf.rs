@@ -96,6 +96,12 @@ impl Pf {
             ),
         };
         first_match::inspect(&rules, &format!("blocks <{table}>"), &fix, inspection);
+        if ruleset.stops_open_connections() {
+            inspection.add(Finding::warning(format!(
+                "a block freezes open sessions too, yours among them; \
+                 end the rule for <{table}> with flags S/SA"
+            )));
+        }
         Ok(())
     }
 }

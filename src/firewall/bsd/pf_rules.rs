@@ -119,6 +119,13 @@ impl<'a> Ruleset<'a> {
         rule.sees_table != Match::No && rule.conditions.iter().any(names_it)
     }
 
+    /// Without a rule that passes, pf keeps no states, and so every packet meets the table's rule.
+    pub fn stops_open_connections(&self) -> bool {
+        let has_flags = |rule: &Listed| rule.conditions.iter().any(|it| it.contains(&"flags"));
+        self.rules.iter().all(|rule| rule.blocks)
+            && self.rules.iter().any(|rule| self.names_table(rule) && !has_flags(rule))
+    }
+
     /// The interfaces that the table's rules name.
     pub fn outside(&self) -> Vec<&'a str> {
         let for_table = self.rules.iter().filter(|rule| self.names_table(rule));
