@@ -2,6 +2,8 @@
 //!
 //! A rule that names an interface or one of this host's addresses is taken to name the right one.
 
+use std::collections::HashMap;
+
 /// Whether a rule applies. The values are ordered so that `min` joins the conditions of one rule,
 /// and `max` joins several rules.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -37,7 +39,38 @@ pub struct NewConnection {
 }
 
 /// How many jumps from chain to chain are followed.
-pub const JUMP_LIMIT: u8 = 8;
+const JUMP_LIMIT: u8 = 8;
+
+/// What is known of a table's chains, so that each is read once however many rules jump to it.
+#[derive(Default)]
+pub struct Jumps {
+    /// By a chain's name, and whether a rule on the way to it has matched the set.
+    known: HashMap<(String, bool), Match>,
+    depth: u8,
+}
+
+impl Jumps {
+    /// Whether the chain drops the connection. `drops` is asked only the first time.
+    pub fn follow(
+        &mut self,
+        chain: &str,
+        has_matched: bool,
+        drops: impl FnOnce(&mut Self) -> Match,
+    ) -> Match {
+        let key = (chain.to_owned(), has_matched);
+        match self.known.get(&key) {
+            Some(&known) => return known,
+            None if self.depth == JUMP_LIMIT => return Match::Unknown,
+            None => self.depth += 1,
+        }
+        // A jump back into this chain finds this.
+        self.known.insert(key.clone(), Match::Unknown);
+        let found = drops(self);
+        self.depth -= 1;
+        self.known.insert(key, found);
+        found
+    }
+}
 
 impl NewConnection {
     pub fn family(self) -> &'static str {

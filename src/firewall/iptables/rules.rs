@@ -1,7 +1,7 @@
 //! Reads the rules that `iptables-save` prints, to tell whether they drop from a set or list.
 
 use crate::firewall::coverage::{
-    all_conditions, has_interface, has_item, skip, take, words, Match, NewConnection, JUMP_LIMIT,
+    all_conditions, has_interface, has_item, skip, take, words, Jumps, Match, NewConnection,
 };
 use crate::firewall::tool::Tool;
 
@@ -52,7 +52,7 @@ pub fn covers_in(saved: &str, text: &str, connection: NewConnection) -> Match {
         return Match::Unknown;
     }
     let by_table = |table: &str| {
-        let from = |chain: &str| drops(table, chain, Some(text), connection, JUMP_LIMIT);
+        let from = |chain: &str| drops(table, chain, Some(text), connection, &mut Jumps::default());
         from("INPUT").max(from("PREROUTING"))
     };
     saved.split("\nCOMMIT").map(by_table).max().unwrap_or(Match::No)
@@ -64,7 +64,7 @@ fn drops(
     chain: &str,
     text: Option<&str>,
     connection: NewConnection,
-    jumps: u8,
+    jumps: &mut Jumps,
 ) -> Match {
     let start = format!("-A {chain}");
     let by_rule = |rule: &str| {
@@ -72,10 +72,10 @@ fn drops(
         let text = text.filter(|text| !rule.contains(text));
         let mut parts = words.split(|word| matches!(*word, "-j" | "-g"));
         let (conditions, target) = (parts.next()?, *parts.next()?.first()?);
-        let outcome = match (target, jumps.checked_sub(1)) {
-            ("DROP" | "REJECT", _) => Match::from(text.is_none()),
-            (_, Some(jumps)) => drops(table, target, text, connection, jumps),
-            (_, None) => Match::Unknown,
+        let outcome = match target {
+            "DROP" | "REJECT" => Match::from(text.is_none()),
+            _ => jumps
+                .follow(target, text.is_none(), |it| drops(table, target, text, connection, it)),
         };
         Some(outcome.min(applies(conditions, sought, connection)))
     };

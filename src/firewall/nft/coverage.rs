@@ -2,17 +2,18 @@
 
 use super::listing::chain;
 use crate::firewall::coverage::{
-    all_conditions, has_interface, has_item, skip, take, take_if, words, Match, NewConnection,
-    JUMP_LIMIT,
+    all_conditions, has_interface, has_item, skip, take, take_if, words, Jumps, Match,
+    NewConnection,
 };
 
 pub fn covers(listing: &str, set: &str, connection: NewConnection) -> Match {
     let hooks = [" hook input ", " hook prerouting ", " hook ingress "];
     let names = listing.split("\tchain ").skip(1).filter_map(|rest| rest.split(' ').next());
     let chains = names.map(|name| chain(listing, name));
+    let jumps = &mut Jumps::default();
     chains
         .filter(|body| hooks.iter().any(|hook| body.contains(hook)))
-        .map(|body| drops(listing, body, Some(&format!("@{set}")), connection, JUMP_LIMIT))
+        .map(|body| drops(listing, body, Some(&format!("@{set}")), connection, jumps))
         .max()
         .unwrap_or(Match::No)
 }
@@ -23,7 +24,7 @@ fn drops(
     body: &str,
     set: Option<&str>,
     connection: NewConnection,
-    jumps: u8,
+    jumps: &mut Jumps,
 ) -> Match {
     let by_rule = |rule: &str| {
         let words = words(rule);
@@ -35,9 +36,10 @@ fn drops(
             .iter()
             .flat_map(|verb| rule.split(verb).skip(1))
             .filter_map(|rest| rest.split([' ', ',']).next());
-        let further = targets.map(|name| match jumps.checked_sub(1) {
-            Some(jumps) => drops(listing, chain(listing, name), set, connection, jumps),
-            None => Match::Unknown,
+        let further = targets.map(|name| {
+            let drops =
+                |jumps: &mut _| drops(listing, chain(listing, name), set, connection, jumps);
+            jumps.follow(name, set.is_none(), drops)
         });
         further.fold(Match::from(is_final), Match::max).min(conditions)
     };
@@ -102,6 +104,18 @@ fn applies(words: &[&str], set: Option<&str>, connection: NewConnection) -> Matc
 mod tests {
     use super::*;
     use crate::firewall::coverage::answers;
+
+    #[test]
+    fn a_chain_is_read_once_however_many_ways_lead_to_it() {
+        let jumps_to = |number: u8| format!("\t\tjump c{number}\n").repeat(100);
+        let mut listing =
+            format!("\tchain in {{\n\t\ttype filter hook input priority 0;\n{}\t}}\n", jumps_to(1));
+        for number in 1..7 {
+            listing += &format!("\tchain c{number} {{\n{}\t}}\n", jumps_to(number + 1));
+        }
+        listing += "\tchain c7 {\n\t\tip saddr @host4 drop\n\t}\n";
+        assert_eq!(answers(|connection| covers(&listing, "host4", connection)), "YYN");
+    }
 
     #[test]
     fn conditions_add_up_along_jumps() {
