@@ -85,7 +85,9 @@ impl Machine {
 impl Drop for Machine {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            if let Ok(output) = self.shell("journalctl -a -n 60").output() {
+            if let Ok(output) =
+                self.shell("journalctl -a -n 60; rlockout -status; rlockout -check").output()
+            {
                 println!("--- journal\n{}", String::from_utf8_lossy(&output.stdout));
             }
         }

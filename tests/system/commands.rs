@@ -91,7 +91,8 @@ fn unblocking_a_network_adds_no_nft_set_or_rule() {
         let server = lab.host("server");
         firewall.load_rules(&server);
         rsyslog::start(&server, "");
-        let flags = firewall.flags("-ban 1h");
+        // The first cut would add its sets at some moment after the block.
+        let flags = firewall.flags("-ban 1h -spare");
         let mut filter = Filter::start(&server, &flags);
         filter.block(OTHER);
         let sets_and_rules = || server.sh("nft --terse list ruleset");
