@@ -1,5 +1,6 @@
 //! Starts the program that gives a `FOLLOW` source's lines: tail, journalctl or the administrator's own.
 
+use crate::base::time::{wall_clock, SECOND};
 use crate::firewall::tool::Tool;
 use crate::input::journal;
 use crate::settings::sources::Origin;
@@ -51,7 +52,11 @@ fn tail_arguments(path: &Path) -> Vec<String> {
 fn journal_arguments(unit: &str) -> Vec<String> {
     // In JSON a message with newlines stays one line.
     let mut arguments: Vec<String> =
-        ["-f", "-n", "0", "-q", "-a", "-o", "json"].map(str::to_owned).into();
+        ["-f", "-b", "-q", "-a", "-o", "json"].map(str::to_owned).into();
+    // With `-n 0`, systemd 252 gives only the last line of a unit's first burst. A time also keeps
+    // the lines that come while journalctl starts.
+    let now = wall_clock();
+    arguments.push(format!("--since=@{}.{:03}", now / SECOND, now % SECOND));
     arguments.push(format!("--output-fields={}", journal::FIELDS.join(",")));
     arguments.push(format!("_SYSTEMD_UNIT={unit}"));
     let name = unit.strip_suffix(".service").map(|it| it.trim_end_matches('@'));

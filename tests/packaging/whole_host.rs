@@ -146,6 +146,16 @@ fn reload_a_good_file_and_a_bad_one(machine: &Machine, ignored: &str) {
 
 #[test]
 #[ignore = "needs root, debhelper, systemd, locales, curl and the four daemons"]
+fn a_units_first_lines_all_count_and_none_counts_again_at_a_restart() {
+    let machine = start();
+    WEB.assert_blocks(&machine, "203.0.113.10");
+    machine.sh("systemctl restart rlockout");
+    WEB.assert_blocks(&machine, "203.0.113.11");
+    machine.sh("rlockout -status -json | grep -E '\"failures\": 10\\b'");
+}
+
+#[test]
+#[ignore = "needs root, debhelper, systemd, locales, curl and the four daemons"]
 fn one_unit_and_one_file_guard_four_daemons() {
     let machine = start();
 
