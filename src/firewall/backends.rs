@@ -24,8 +24,8 @@ impl Firewall {
 
     pub fn backend(&self) -> Box<dyn Backend> {
         let firewall = self.bare_backend();
-        match self.target.cutter().filter(|_| self.cuts) {
-            Some(cutter) => Box::new(WithCutter { firewall, cutter }),
+        match self.target.cutter() {
+            Some(cutter) => Box::new(WithCutter { firewall, cutter, is_inspected: self.cuts }),
             None => firewall,
         }
     }

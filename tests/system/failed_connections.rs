@@ -153,6 +153,25 @@ fn a_mapped_socket_is_ended_but_not_its_neighbour() {
 
 #[test]
 #[ignore = "needs root"]
+fn each_filter_spares_or_cuts_by_its_own_flags_whichever_owns_the_state() {
+    for (owner, peer) in [("-spare", ""), ("", "-spare")] {
+        let lab = Lab::new();
+        let host = lab.host("server");
+        let _sockets = open_mapped_sockets(&host);
+        let mut filter = Filter::start(&host, &format!("-ipset lockout {owner}"));
+        filter.feed(&failures("203.0.113.1", "40001"));
+        wait_until("the block", || host.succeeds("ipset test lockout 203.0.113.1"));
+        host.write("/run/log", &failures("203.0.113.2", "40001").replace("[7]", "[8]"));
+        host.sh(&format!("rlockout -ipset lockout {peer} </run/log"));
+        filter.finish();
+        let left = peers(&host);
+        let is_open = ["203.0.113.1]", "203.0.113.2]"].map(|address| left.contains(address));
+        assert_eq!(is_open, [owner == "-spare", peer == "-spare"], "{left}");
+    }
+}
+
+#[test]
+#[ignore = "needs root"]
 fn kill_without_conntrack_goes_on_with_ss() {
     let lab = Lab::new();
     let host = lab.host("server");

@@ -32,6 +32,8 @@ pub enum Cutter {
 pub struct WithCutter {
     pub firewall: Box<dyn Backend>,
     pub cutter: Cutter,
+    /// False for a filter with `-spare`, which makes cuts only as the owner, for the other filters.
+    pub is_inspected: bool,
 }
 
 impl Backend for WithCutter {
@@ -44,11 +46,13 @@ impl Backend for WithCutter {
 
     fn inspect(&self, inspection: &mut Inspection) -> Outcome {
         self.firewall.inspect(inspection)?;
-        let method = match self.cutter {
-            Cutter::Ss => ss::test(),
-            Cutter::Tcpdrop => tcpdrop::test(),
-        };
-        inspection.add(finding(self, method));
+        if self.is_inspected {
+            let method = match self.cutter {
+                Cutter::Ss => ss::test(),
+                Cutter::Tcpdrop => tcpdrop::test(),
+            };
+            inspection.add(finding(self, method));
+        }
         Ok(())
     }
 
