@@ -1,8 +1,7 @@
 //! Whether a firewall's rules apply to a new TCP connection to one port, in one address family.
 //!
-//! A rule that names an interface or one of this host's addresses is taken to name the right one.
-
-use std::collections::HashMap;
+//! A blocking rule that names an interface or one of this host's addresses is taken to name the right
+//! one.
 
 /// Whether a rule applies. The values are ordered so that `min` joins the conditions of one rule,
 /// and `max` joins several rules.
@@ -36,40 +35,6 @@ pub struct NewConnection {
     /// None for a service whose port is not known: a rule for any port will do.
     pub port: Option<u16>,
     pub is_ipv6: bool,
-}
-
-/// How many jumps from chain to chain are followed.
-const JUMP_LIMIT: u8 = 8;
-
-/// What is known of a table's chains, so that each is read once however many rules jump to it.
-#[derive(Default)]
-pub struct Jumps {
-    /// By a chain's name, and whether a rule on the way to it has matched the set.
-    known: HashMap<(String, bool), Match>,
-    depth: u8,
-}
-
-impl Jumps {
-    /// Whether the chain drops the connection. `drops` is asked only the first time.
-    pub fn follow(
-        &mut self,
-        chain: &str,
-        has_matched: bool,
-        drops: impl FnOnce(&mut Self) -> Match,
-    ) -> Match {
-        let key = (chain.to_owned(), has_matched);
-        match self.known.get(&key) {
-            Some(&known) => return known,
-            None if self.depth == JUMP_LIMIT => return Match::Unknown,
-            None => self.depth += 1,
-        }
-        // A jump back into this chain finds this.
-        self.known.insert(key.clone(), Match::Unknown);
-        let found = drops(self);
-        self.depth -= 1;
-        self.known.insert(key, found);
-        found
-    }
 }
 
 impl NewConnection {
@@ -124,10 +89,6 @@ fn items(list: &str) -> impl Iterator<Item = &str> {
 
 pub fn has_item(list: &str, wanted: &[&str]) -> bool {
     items(list).any(|item| wanted.contains(&item))
-}
-
-pub fn has_interface(name: &str) -> Match {
-    Match::from(!["lo", "lo0"].contains(&name.trim_matches('"')))
 }
 
 /// A rule's words up to its comment. What is in quotes, braces or brackets is one word.

@@ -6,6 +6,7 @@
 mod absent;
 mod backends;
 pub mod bsd;
+pub mod chains;
 mod connections;
 pub mod coverage;
 pub mod helpers;

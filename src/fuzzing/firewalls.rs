@@ -16,8 +16,8 @@ pub fn firewalls(data: &[u8]) {
         assert!(!is_blocked(pf.rules_for(connection)) || has_any(&["block"]));
         let denies = is_blocked(ipfw_rules::rules_for(&text, "lockout", connection));
         assert!(!denies || has_any(&["deny", "drop", "reject", "reset", "unreach", "abort"]));
-        nft::coverage::covers(&text, "host4", connection);
-        iptables::rules::covers_in(&text, " lockout ", connection);
+        nft::coverage::verdict(&text, "host4", connection);
+        iptables::rules::verdict_in(&text, " lockout ", connection);
     }
     nft::listing::contents(nft::listing::table(&text, "lockout"));
     shell::commands(&text);

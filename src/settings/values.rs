@@ -52,18 +52,25 @@ pub struct Settings {
 }
 
 impl Settings {
-    /// Looks up who is never blocked. This is for a short command, since an owner refreshes its own
-    /// list.
+    /// Like `exempt`, and keeps the warnings.
     pub fn look_up_exempt(&mut self) -> Exempt {
-        let mut ignored = self.policy.ignored.clone();
+        let (exempt, warnings) = self.exempt();
+        self.warnings.extend(warnings);
+        exempt
+    }
+
+    /// Looks up who is never blocked, with a warning for each name that has no address. This is for a
+    /// short command, since an owner refreshes its own list.
+    pub fn exempt(&self) -> (Exempt, Vec<String>) {
+        let (mut ignored, mut warnings) = (self.policy.ignored.clone(), Vec::new());
         for name in &self.policy.ignored_names {
             match lookup::addresses_of(name) {
                 Ok(addresses) => ignored.extend(addresses.into_iter().map(Network::host)),
-                Err(warning) => self.warnings.push(warning),
+                Err(warning) => warnings.push(warning),
             }
         }
         let own_addresses = sys::own_addresses().unwrap_or_default();
-        Exempt { ignored, own_addresses, gateways: lookup::default_gateways() }
+        (Exempt { ignored, own_addresses, gateways: lookup::default_gateways() }, warnings)
     }
 
     /// The selection for one source's reader. A dry run uses `selection` itself, which excludes no

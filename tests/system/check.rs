@@ -183,6 +183,56 @@ fn the_rules_must_cover_sshds_ports_in_both_families() {
 
 #[test]
 #[ignore = "needs root"]
+fn a_rule_that_accepts_first_fails_the_check() {
+    let lab = Lab::new();
+    let host = lab.host("server");
+    Firewall::OwnNftTable.load_rules(&host);
+    host.sh("rlockout -ipset lockout </dev/null
+             iptables -A INPUT -i lo -j ACCEPT
+             iptables -A INPUT -p icmp -j ACCEPT
+             iptables -A INPUT -m conntrack --ctstate ESTABLISHED,RELATED -j ACCEPT
+             iptables -A INPUT -m set --match-set lockout src -j DROP
+             iptables -A INPUT -m recent --name lockout --rcheck --seconds 9 -j DROP
+             nft insert rule inet lockout input iif lo accept
+             nft insert rule inet lockout input icmp type echo-request accept
+             nft insert rule inet lockout input ct state vmap { established : accept }");
+    let all = ["-nft lockout", "-ipset lockout", "-recent lockout"];
+    let covered = "rules cover IPv4 to sshd's port 22";
+    all.iter().for_each(|flags| expect(&check(&host, flags), "ok", covered));
+
+    host.sh("iptables -I INPUT -p tcp --dport 22 -j ACCEPT
+             nft insert rule inet lockout input tcp dport 22 accept");
+    for flags in all {
+        let report = check(&host, flags);
+        expect(&report, "FAIL", "no rule covers IPv4 to sshd's port 22; a rule accepts it first;");
+        if let Some((_, advice)) = report.split_once("accepts it first; run ") {
+            host.sh(advice.lines().next().unwrap());
+            expect(&check(&host, flags), "ok", covered);
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn with_no_filter_running_the_syslog_lines_say_who_is_ignored() {
+    let lab = Lab::new();
+    let host = lab.host("server");
+    let (ignoring, plain) = ("-nft lockout -ignore 203.0.113.4", "-nft lockout");
+    for (lines, given, grade, words) in [
+        (&[ignoring][..], plain, "ok", "your own address, 203.0.113.4, is ignored"),
+        (&[plain], ignoring, "warn", "since the filter of /etc/syslog.conf does not ignore"),
+        (&[ignoring, plain], ignoring, "warn", "does not ignore 203.0.113.4; add -ignore"),
+        (&[], ignoring, "ok", "is ignored"),
+    ] {
+        let line = |flags: &&str| format!("auth.info\t|exec /usr/sbin/rlockout {flags}\n");
+        host.write("/etc/syslog.conf", &lines.iter().map(line).collect::<String>());
+        let command = format!("env SSH_CONNECTION=203.0.113.4 rlockout {given} -check");
+        expect(&host.check(&command), grade, words);
+    }
+}
+
+#[test]
+#[ignore = "needs root"]
 fn the_own_address_is_found_after_sudo_has_dropped_it() {
     let lab = Lab::new();
     let host = lab.host("server");

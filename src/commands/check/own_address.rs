@@ -10,12 +10,25 @@ use std::fs;
 
 const ANCESTOR_LIMIT: usize = 32;
 
-/// If filters are running, what they ignore decides, even if their files have changed since.
+/// If filters are running, what they ignore decides, even if their files have changed since. If none
+/// is, any of those that could be started may be the only one, so each must ignore the address.
 pub fn finding(mut exempt: Exempt, filters: &Filters) -> Option<Finding> {
     let connection = std::env::var("SSH_CONNECTION").ok().or_else(connection_of_an_ancestor)?;
     let address = parse_address(connection.split([' ', '%']).next()?.as_bytes())?;
     let own = Network::host(address);
     let settings_ignore_it = exempt.protects(&own);
+    let is_ignored = Finding::ok(format!("your own address, {address}, is ignored"));
+    if filters.running.is_empty() && !filters.invocations.is_empty() {
+        let mut invoked = filters.invocations.iter().zip(&filters.invoked_settings);
+        let blocking = invoked.find(|(_, it)| !it.exempt().0.protects(&own));
+        return Some(blocking.map_or(is_ignored, |(invocation, _)| {
+            Finding::warning(format!(
+                "your own address can be blocked, since the filter of {} \
+                 does not ignore {address}; add -ignore {address} to its flags",
+                invocation.path.display()
+            ))
+        }));
+    }
     if let (Some(summary), [_, ..]) = (&filters.summary, &filters.running[..]) {
         exempt.ignored.clear();
         for policy in filters.running.iter().map(|filter| &filter.policy) {
@@ -25,7 +38,7 @@ pub fn finding(mut exempt: Exempt, filters: &Filters) -> Option<Finding> {
         }
     }
     Some(match (exempt.protects(&own), settings_ignore_it) {
-        (true, _) => Finding::ok(format!("your own address, {address}, is ignored")),
+        (true, _) => is_ignored,
         (false, true) => Finding::warning(format!(
             "your own address can be blocked, since the running filter \
              does not ignore {address} yet; reload or restart it"

@@ -184,9 +184,13 @@ impl Backend for Ipset {
         inspection.coverage(
             &|connection| {
                 is_used[usize::from(connection.is_ipv6)]
-                    .then(|| rules::covers(&text(connection), connection))
+                    .then(|| rules::verdict(&text(connection), connection).drops)
             },
-            &|connection| rules::insertion(&format!("set {}", text(connection)), connection),
+            &|connection| {
+                let cause = rules::verdict(&text(connection), connection).cause();
+                cause.to_owned()
+                    + &rules::insertion(&format!("set {}", text(connection)), connection)
+            },
         );
         Ok(())
     }

@@ -71,9 +71,11 @@ impl Backend for Recent {
         let covers = |connection: NewConnection| match connection.is_ipv6 {
             false if !is_used => None,
             true if !exists || (is_seen("iptables") && !is_seen("ip6tables")) => Some(Match::No),
-            _ => Some(rules::covers(&named, connection)),
+            _ => Some(rules::verdict(&named, connection).drops),
         };
-        inspection.coverage(&covers, &fix);
+        inspection.coverage(&covers, &|connection| {
+            rules::verdict(&named, connection).cause().to_owned() + &fix(connection)
+        });
         if exists {
             let fault = format!("{} cannot be written; run as root", self.path);
             inspection.require(opened.is_ok(), "it can be written", fault);

@@ -1,56 +1,65 @@
 //! Which connections to this host the rules of an nft table drop from a set.
 
 use super::listing::chain;
+use crate::firewall::chains::{Jumps, Test, Verdict};
 use crate::firewall::coverage::{
-    all_conditions, has_interface, has_item, skip, take, take_if, words, Jumps, Match,
-    NewConnection,
+    all_conditions, has_item, skip, take, take_if, words, Match, NewConnection,
 };
 
-pub fn covers(listing: &str, set: &str, connection: NewConnection) -> Match {
+pub fn verdict(listing: &str, set: &str, connection: NewConnection) -> Verdict {
     let hooks = [" hook input ", " hook prerouting ", " hook ingress "];
     let names = listing.split("\tchain ").skip(1).filter_map(|rest| rest.split(' ').next());
     let chains = names.map(|name| chain(listing, name));
     let jumps = &mut Jumps::default();
-    chains
-        .filter(|body| hooks.iter().any(|hook| body.contains(hook)))
-        .map(|body| drops(listing, body, Some(&format!("@{set}")), connection, jumps))
-        .max()
-        .unwrap_or(Match::No)
+    Verdict::of_hooks(
+        chains
+            .filter(|body| hooks.iter().any(|hook| body.contains(hook)))
+            .map(|body| read(listing, body, Some(&format!("@{set}")), connection, jumps)),
+    )
 }
 
-/// Whether a chain drops the connection. `set` is None once a rule that led here has matched it.
-fn drops(
+/// A chain's verdict. `set` is None once a rule that led here has matched it.
+fn read(
     listing: &str,
     body: &str,
     set: Option<&str>,
     connection: NewConnection,
     jumps: &mut Jumps,
-) -> Match {
+) -> Verdict {
     let by_rule = |rule: &str| {
         let words = words(rule);
-        let conditions = applies(&words, set, connection);
+        let applies = |test| applies(&words, set, test);
         let set = set.filter(|set| !words.contains(set));
-        let is_final = set.is_none() && (words.contains(&"drop") || words.contains(&"reject"));
-        // A rule with a verdict map can jump to several chains.
+        // A verdict map is one word, and a named one may hold any verdict.
+        let says = |verb: &str| {
+            let is_map_of_it = |word: &&str| word.starts_with('{') && has_item(word, &[verb]);
+            Match::from(words.contains(&verb) || words.iter().any(is_map_of_it))
+        };
+        let may_accept = says("queue").max(Match::from(rule.contains("vmap @")));
+        let own = Verdict {
+            drops: says("drop").max(says("reject")).min(Match::from(set.is_none())),
+            accepts: says("accept").max(may_accept.min(Match::Unknown)),
+            returns: says("return").max(says("goto")),
+        };
         let targets = [" jump ", "\tjump ", " goto ", "\tgoto "]
             .iter()
             .flat_map(|verb| rule.split(verb).skip(1))
             .filter_map(|rest| rest.split([' ', ',']).next());
         let further = targets.map(|name| {
-            let drops =
-                |jumps: &mut _| drops(listing, chain(listing, name), set, connection, jumps);
-            jumps.follow(name, set.is_none(), drops)
+            let read = |jumps: &mut _| read(listing, chain(listing, name), set, connection, jumps);
+            jumps.follow(name, set.is_none(), read)
         });
-        further.fold(Match::from(is_final), Match::max).min(conditions)
+        further.fold(own, Verdict::or).provided(connection, applies)
     };
-    body.lines().map(by_rule).max().unwrap_or(Match::No)
+    Verdict::of_chain(body.lines().map(by_rule))
 }
 
-fn applies(words: &[&str], set: Option<&str>, connection: NewConnection) -> Match {
+fn applies(words: &[&str], set: Option<&str>, test: Test) -> Match {
+    let connection = test.connection;
     all_conditions(words, &mut |word, rest| match word {
         "ip" | "ip6" => Match::from((word == "ip6") == connection.is_ipv6),
-        "tcp" | "udp" | "sctp" => connection.has_protocol(word),
-        "meta" | "th" | "ct" | "counter" | "log" | "drop" => Match::Yes,
+        "tcp" | "udp" | "sctp" | "icmp" | "icmpv6" => test.has_protocol(word),
+        "meta" | "th" | "ct" | "counter" | "log" | "drop" | "accept" | "return" => Match::Yes,
         "packets" | "bytes" | "prefix" | "level" | "group" | "comment" | "jump" | "goto" => {
             skip(rest)
         }
@@ -84,12 +93,16 @@ fn applies(words: &[&str], set: Option<&str>, connection: NewConnection) -> Matc
         _ => {
             let (is_negated, value) = (take_if(rest, "!="), take(rest));
             match word {
+                "state"
+                    if value == "vmap" && rest.first().is_some_and(|it| it.starts_with('{')) =>
+                {
+                    Match::from(has_item(take(rest), &["new"])).min(Match::Unknown)
+                }
                 _ if value == "vmap" || value == "." => Match::Unknown,
-                "dport" => connection.has_port(value, is_negated),
-                "daddr" => Match::Yes,
-                "iif" | "iifname" if is_negated => Match::Yes,
-                "iif" | "iifname" => has_interface(value),
-                "l4proto" | "protocol" | "nexthdr" if !is_negated => connection.has_protocol(value),
+                "dport" => test.has_port(value, is_negated),
+                "daddr" => test.assumed,
+                "iif" | "iifname" => test.has_interface(value, is_negated),
+                "l4proto" | "protocol" | "nexthdr" if !is_negated => test.has_protocol(value),
                 "nfproto" => {
                     Match::from((value == "ipv6") == connection.is_ipv6).negated_if(is_negated)
                 }
@@ -114,7 +127,7 @@ mod tests {
             listing += &format!("\tchain c{number} {{\n{}\t}}\n", jumps_to(number + 1));
         }
         listing += "\tchain c7 {\n\t\tip saddr @host4 drop\n\t}\n";
-        assert_eq!(answers(|connection| covers(&listing, "host4", connection)), "YYN");
+        assert_eq!(answers(|connection| verdict(&listing, "host4", connection).drops), "YYN");
     }
 
     #[test]
@@ -143,10 +156,45 @@ mod tests {
             let set =
                 |connection: NewConnection| if connection.is_ipv6 { "host6" } else { "host4" };
             assert_eq!(
-                answers(|connection| covers(&listing, set(connection), connection)),
+                answers(|connection| verdict(&listing, set(connection), connection).drops),
                 expected,
                 "{rule}"
             );
+        }
+    }
+
+    #[test]
+    fn an_earlier_rule_can_let_the_connection_in() {
+        for (rule, expected) in [
+            ("tcp dport 22 counter packets 0 bytes 0 accept # handle 4", "NYN"),
+            ("meta nfproto ipv6 return", "YYN"),
+            ("jump ssh", "NYN"),
+            ("goto leave", "NNN"),
+            ("jump leave", "YYY"),
+            ("iif \"lo\" accept", "YYY"),
+            ("ct state established,related accept", "YYY"),
+            ("ct state vmap { invalid : drop, established : accept, related : accept }", "YYY"),
+            ("icmpv6 type { nd-neighbor-solicit, nd-router-advert } accept", "YYY"),
+            ("meta l4proto { icmp, ipv6-icmp } accept", "YYY"),
+            ("counter packets 0 bytes 0 comment \"never accept\"", "YYY"),
+            ("ct state vmap { established : drop, new : accept }", "UUU"),
+            ("tcp dport vmap { 22 : accept }", "UUU"),
+            ("tcp dport vmap @ports", "UUU"),
+            ("meta l4proto @protocols accept", "UUU"),
+            ("iifname \"docker0\" accept", "UUU"),
+            ("ip daddr 198.51.100.1 accept", "UUY"),
+            ("ip saddr @friends accept", "UUY"),
+            ("queue to 1", "UUU"),
+        ] {
+            let listing = format!(
+                "\tchain first {{\n\t\ttype filter hook input priority 0; policy accept;\n\t\t{rule}\n\
+                 \t\tip saddr @t drop\n\t\tip6 saddr @t drop\n\t\taccept\n\t}}\n\
+                 \tchain other {{\n\t\ttype filter hook input priority -5;\n\t\taccept\n\t}}\n\
+                 \tchain ssh {{\n\t\ttcp dport 22 accept\n\t}}\n\
+                 \tchain leave {{\n\t\treturn\n\t\taccept\n\t}}"
+            );
+            let covers = |connection| verdict(&listing, "t", connection).drops;
+            assert_eq!(answers(covers), expected, "{rule}");
         }
     }
 }

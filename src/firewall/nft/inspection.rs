@@ -3,6 +3,7 @@
 use super::listing::{default_timeout, definition, drops, set_name};
 use super::{coverage, rules};
 use crate::base::network::Network;
+use crate::firewall::chains::Verdict;
 use crate::firewall::coverage::NewConnection;
 use crate::firewall::inspection::{Expiry, Inspection};
 use std::collections::BTreeSet;
@@ -36,13 +37,18 @@ pub fn inspect(table: &str, outline: &str, masks: &BTreeSet<Network>, inspection
         );
     }
     if missing.is_empty() && unused.is_empty() {
-        let covers = |connection: NewConnection| {
+        let weakest = |connection: NewConnection| {
             let masks = masks.iter().filter(|mask| mask.is_ipv6() == connection.is_ipv6);
-            masks.map(|&mask| coverage::covers(outline, &set_name(mask), connection)).min()
+            let verdicts =
+                masks.map(|&mask| coverage::verdict(outline, &set_name(mask), connection));
+            verdicts.min_by_key(|it| it.drops)
         };
-        inspection.coverage(&covers, &|connection| {
+        inspection.coverage(&|connection| Some(weakest(connection)?.drops), &|connection| {
+            let cause = weakest(connection).map_or("", Verdict::cause);
             let port = connection.port_after(" tcp dport ");
-            format!("in the table inet {table}, have an input chain drop{port} from each set")
+            format!(
+                "{cause}in the table inet {table}, have an input chain drop{port} from each set"
+            )
         });
     }
     if rules::our_masks(outline).next().is_some() {
