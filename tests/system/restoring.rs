@@ -47,3 +47,26 @@ fn ipset_gets_ten_thousand_bans_back_at_start() {
 fn nft_gets_ten_thousand_bans_back_at_start() {
     gets_ten_thousand_bans_back_at_start(Firewall::Nft);
 }
+
+#[test]
+#[ignore = "needs root"]
+fn the_ban_that_finds_the_sets_gone_is_not_restored_with_the_others() {
+    let lab = Lab::new();
+    let host = lab.host("server");
+    let keeps_what_was_taken = "#!/bin/sh
+        input=$(cat)
+        echo \"$input\" | ipset \"$@\" && echo \"$input\" >>/run/taken";
+    host.write("/usr/sbin/traced", keeps_what_was_taken);
+    host.sh("chmod 755 /usr/sbin/traced");
+    let mut filter = Filter::start(&host, "-ipset lockout -tool /usr/sbin/traced -ban 1h -spare");
+    let holds = |address: &str| host.succeeds(&format!("ipset test lockout {address}"));
+    filter.feed(&wrong_passwords("203.0.113.1", 5));
+    wait_until("the first ban", || holds("203.0.113.1"));
+    host.sh("ipset destroy");
+    filter.feed(&wrong_passwords("203.0.113.2", 5));
+    wait_until("both bans", || holds("203.0.113.1") && holds("203.0.113.2"));
+    filter.finish();
+    let taken = host.read("/run/taken");
+    let additions = ["203.0.113.1", "203.0.113.2"].map(|address| taken.matches(address).count());
+    assert_eq!(additions, [2, 1], "{taken}");
+}
