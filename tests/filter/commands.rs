@@ -39,10 +39,11 @@ fn unblock_frees_an_address_in_the_firewall_the_file_and_the_filter() {
     setup.log.wait_for("blocked");
     setup.run_command("-unblock 2001:db8::1");
     assert!(setup.table().is_empty());
-    assert_eq!(setup.messages_with("unblocked 2001:db8::/64"), 1);
     filter.feed(&wrong_passwords("2001:db8::1", 4));
     setup.wait_for_status("Pending: 1");
     assert_eq!(filter.finish(), 0);
+    // The filter answers the command without waiting for syslog. Only its exit does that.
+    assert_eq!(setup.messages_with("unblocked 2001:db8::/64"), 1);
     setup.filter("");
     assert!(setup.table().is_empty());
     setup.filter(&wrong_passwords("2001:db8::1", 1));
