@@ -127,6 +127,10 @@ fn queued_lines_and_decisions_outlive_restarts() {
     Sender::Root.logs(&fleet.collector, "auth.notice", "rlockout[7]", &decision(MARKERS[0]));
     wait_until_held(first, MARKERS[0]);
     fleet.spread_guesses(OFFENDER);
+    // A line that is on its way when the collector stops is sent again only with its host's next.
+    wait_until("the other hosts' four guesses", || {
+        fleet.collector.read(FLEET_LOG).matches(OFFENDER).count() == 4
+    });
     for machine in [&fleet.collector, cut_off] {
         rsyslog::stop(machine);
         rsyslog::resume(machine);
