@@ -11,7 +11,6 @@ pub mod lru_map;
 pub mod network;
 pub mod paths;
 pub mod short_list;
-pub mod sorting;
 pub mod sync;
 pub mod text;
 pub mod time;

@@ -2,7 +2,6 @@
 //! default gateways.
 
 use crate::base::network::parse_address;
-use crate::base::sorting::sort_by;
 use crate::firewall::tool::Tool;
 use crate::sys;
 use std::fs::File;
@@ -21,7 +20,7 @@ pub fn addresses_of(name: &str) -> Result<Vec<IpAddr>, String> {
 
 fn sorted(addresses: impl Iterator<Item = IpAddr>) -> Vec<IpAddr> {
     let mut addresses: Vec<IpAddr> = addresses.filter(|it| !it.is_unspecified()).collect();
-    sort_by(&mut addresses, Ord::cmp);
+    addresses.sort();
     addresses.dedup();
     addresses.truncate(ADDRESS_LIMIT);
     addresses

@@ -3,7 +3,6 @@
 use super::connections::{ConnectionUpdate, LOGIN_TIME};
 use crate::base::event::{Event, Meaning};
 use crate::base::network::{Connection, Network, Socket};
-use crate::base::sorting::sort_by;
 use crate::base::time::Millis;
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -42,7 +41,7 @@ impl FailedConnections {
     fn make_room(&mut self) {
         if self.0.len() >= LIMIT {
             let mut times: Vec<Millis> = self.0.values().copied().collect();
-            sort_by(&mut times, Ord::cmp);
+            times.sort();
             let median = times[LIMIT / 2];
             self.0.retain(|_, failed| *failed > median);
         }

@@ -7,7 +7,6 @@ use super::offenders::Offenders;
 use super::trusted::{Trust, Trusted};
 use crate::base::event::RuleName;
 use crate::base::network::Network;
-use crate::base::sorting::sort_by_key;
 use crate::base::time::Millis;
 use std::cmp::Reverse;
 
@@ -47,7 +46,7 @@ pub(super) fn pending(
             pending.push(Pending { network, rule: offender.rule, failures, last_seen, until });
         }
     }
-    sort_by_key(&mut pending, |it| (Reverse(it.failures), it.network));
+    pending.sort_by_key(|it| (Reverse(it.failures), it.network));
     pending
 }
 
@@ -63,7 +62,7 @@ pub(super) fn blocked(all: &BlockTable, now: Millis, drift: Millis) -> Vec<(Netw
             [block.since, block.until, block.changed].map(|at| at + drift);
         blocked.push((network, Block { since, until, changed, ..block }));
     }
-    sort_by_key(&mut blocked, |(network, block)| (Reverse(block.since), *network));
+    blocked.sort_by_key(|(network, block)| (Reverse(block.since), *network));
     blocked
 }
 

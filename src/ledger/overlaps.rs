@@ -1,7 +1,6 @@
 //! Finds the networks of a hash table that overlap a given one, without reading all of them.
 
 use crate::base::network::Network;
-use crate::base::sorting::tree_of;
 use std::collections::BTreeSet;
 
 /// The table's networks in order, and some that have left it. It is built by the first search inside
@@ -28,7 +27,7 @@ impl Overlaps {
         let around = (0..=wanted.length()).map(|length| Network::new(wanted.address(), length));
         let mut found: Vec<Network> = around.collect();
         if !wanted.is_host() {
-            let sorted = self.0.get_or_insert_with(|| tree_of(table));
+            let sorted = self.0.get_or_insert_with(|| table.collect());
             let inside = sorted.range(wanted..).take_while(|it| wanted.contains(it.address()));
             found.extend(inside.filter(|&&it| it != wanted));
         }

@@ -7,7 +7,6 @@ use super::trusted::{Trust, Trusted};
 use super::window::Failure;
 use crate::base::event::RuleName;
 use crate::base::network::Network;
-use crate::base::sorting::sort_by_key;
 
 /// A later record about a network replaces an earlier one, except that a `Failure` adds to a `Count`.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -65,7 +64,7 @@ pub(super) fn take_unsaved(
     records.extend(trusted?.map(|(network, trust)| Record::Trusted(network, trust)));
     // Blocks that left make room before others come, and no count is marked as spent before its
     // ban is written. Counts keep their order, by which the least recently seen is evicted.
-    sort_by_key(&mut records, |record| match record {
+    records.sort_by_key(|record| match record {
         Record::Forget(_) => (0, None),
         Record::Trusted(_, trust) => (0, Some(trust.login)),
         Record::Block(_, block) => {

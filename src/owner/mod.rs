@@ -25,7 +25,6 @@ mod writer;
 use crate::base::error::Error;
 use crate::base::event::Event;
 use crate::base::network::Network;
-use crate::base::sorting::{sort_by, tree_of};
 use crate::base::time::{Clock, Millis, MINUTE, SECOND};
 use crate::host::own_addresses::OwnAddresses;
 use crate::ledger::block::{Block, BlockState, Delivery};
@@ -281,12 +280,12 @@ impl Owner {
         let Shared { ledger, summary, now, .. } = &mut self.shared;
         let policies = || self.peers.filter_infos().map(|it| &it.policy);
         let names: BTreeSet<String> =
-            tree_of(policies().flat_map(|it| it.ignored_names.iter().cloned()));
+            policies().flat_map(|it| it.ignored_names.iter().cloned()).collect();
         let named = names.iter().filter_map(|name| summary.names.get(name)).flatten();
         let listed = policies().flat_map(|it| it.ignored.iter().copied());
         let mut ignored: Vec<Network> = listed.chain(named.copied().map(Network::host)).collect();
         self.lookups.set_names(names, *now);
-        sort_by(&mut ignored, Ord::cmp);
+        ignored.sort();
         ignored.dedup();
         if ignored.iter().any(|it| ledger.exempt().ignored.binary_search(it).is_err()) {
             self.audit.look_for_ignored(*now);

@@ -10,7 +10,6 @@ use super::setup::{Setup, StartReason};
 use super::shared::{Shared, OWN};
 use super::writer::Writer;
 use crate::base::network::Network;
-use crate::base::sorting::tree_of;
 use crate::ledger::policy::FilterId;
 use crate::report::log::Log;
 use crate::state::format::FILTER_LIMIT;
@@ -33,7 +32,7 @@ pub struct Peers {
 impl Peers {
     pub fn new(setup: &Setup, reason: StartReason) -> Self {
         let is_filter = matches!(reason, StartReason::FilterStart | StartReason::Takeover);
-        let by_id = tree_of([(OWN, Peer::new(None, Some(setup.info.clone()), is_filter))]);
+        let by_id = BTreeMap::from([(OWN, Peer::new(None, Some(setup.info.clone()), is_filter))]);
         let state = setup.state.clone().unwrap_or_default();
         Self { state, listener: None, by_id, next_id: OWN + 1 }
     }

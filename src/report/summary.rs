@@ -3,7 +3,6 @@
 use super::columns;
 use super::totals::{increase, Ranking, Totals};
 use crate::base::calendar::Date;
-use crate::base::sorting::sort_by;
 use crate::base::text::counted;
 use crate::base::time::{Millis, HOUR};
 use std::cmp::Reverse;
@@ -42,7 +41,7 @@ pub fn totals(totals: &Totals) -> String {
 
 pub fn tables(totals: &Totals, ranking: &Ranking) -> String {
     let largest_first = |mut rows: Vec<(String, u64)>| {
-        sort_by(&mut rows, |a, b| (Reverse(a.1), &a.0).cmp(&(Reverse(b.1), &b.0)));
+        rows.sort_by(|a, b| (Reverse(a.1), &a.0).cmp(&(Reverse(b.1), &b.0)));
         rows
     };
     let worst = ranking.worst(WORST_SHOWN);

@@ -1,7 +1,6 @@
 //! Finds the next line that any rule could match, by searching a whole block for literals.
 
 use crate::base::bytes::rarity;
-use crate::base::sorting::sort_by_key;
 use aho_corasick::{packed, AhoCorasick, Match, MatchKind};
 use memchr::{memmem, memrchr2};
 
@@ -61,7 +60,7 @@ impl Pass {
     /// Of two literals in one place the first listed is found, so those that count anywhere come first.
     fn new(literals: &[Literal], vectorised: bool) -> Option<Self> {
         let mut literals = literals.to_vec();
-        sort_by_key(&mut literals, |literal| literal.is_of_a_tag);
+        literals.sort_by_key(|literal| literal.is_of_a_tag);
         let texts = literals.iter().map(|literal| &literal.text);
         let searcher = match &literals[..] {
             [only] => Searcher::Single(Box::new(memmem::Finder::new(&only.text).into_owned())),
@@ -102,7 +101,7 @@ impl Prefilter {
     /// None if every line is better tried.
     pub fn new(mut literals: Vec<Literal>) -> Option<Self> {
         literals.first()?;
-        sort_by_key(&mut literals, |literal| literal.text.len());
+        literals.sort_by_key(|literal| literal.text.len());
         let mut needed: Vec<Literal> = Vec::new();
         for literal in literals {
             if literal.text.len() < SHORTEST_USEFUL

@@ -4,7 +4,6 @@ use super::conflict::Conflict;
 use super::sources::{Origin, Source, SOURCE_LIMIT};
 use crate::base::directive::{Directive, Fault};
 use crate::base::event::RuleName;
-use crate::base::sorting::sort_by_key;
 use crate::base::text::{shown, unknown};
 use crate::ledger::policy::{add_limit, group_of, Limit, Policy};
 use crate::rules::bits::bits_where;
@@ -199,7 +198,7 @@ impl Services {
         if sets.len() > SET_LIMIT {
             return Err(format!("more than the limit of {SET_LIMIT} rule sets are in force"));
         }
-        sort_by_key(&mut sets, RuleSet::precedence);
+        sets.sort_by_key(RuleSet::precedence);
         Ok(sets)
     }
 

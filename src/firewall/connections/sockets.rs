@@ -1,7 +1,6 @@
 //! Open TCP sockets as the system's tools list them, and which of them a cut means.
 
 use crate::base::network::{parse_address, Socket};
-use crate::base::sorting::tree_of;
 use crate::firewall::refusal::Outcome;
 use crate::firewall::Cut;
 use std::collections::BTreeSet;
@@ -42,7 +41,7 @@ pub fn choose(
             Socket::Process(pid) => match held_by(pid) {
                 Ok(held) => {
                     let matching: BTreeSet<Endpoints> =
-                        tree_of(held.into_iter().filter(|it| it.peer.ip() == connection.address));
+                        held.into_iter().filter(|it| it.peer.ip() == connection.address).collect();
                     chosen.extend(matching.first().filter(|_| matching.len() == 1));
                 }
                 Err(refusal) => outcome = outcome.and(Err(refusal)),

@@ -1,7 +1,6 @@
 //! Ends single connections on Linux, with `ss -K`. It reaches only this network namespace.
 
 use super::sockets::{choose, Endpoints};
-use crate::base::sorting::tree_of;
 use crate::firewall::refusal::{Outcome, Refusal};
 use crate::firewall::tool::Tool;
 use crate::firewall::Cut;
@@ -56,14 +55,14 @@ fn close_sockets(chosen: &BTreeSet<Endpoints>) -> Outcome {
 }
 
 pub fn cut(cuts: &[Cut]) -> Outcome {
-    let addresses: BTreeSet<IpAddr> = tree_of(cuts.iter().map(|cut| cut.connection.address));
+    let addresses: BTreeSet<IpAddr> = cuts.iter().map(|cut| cut.connection.address).collect();
     let condition = |address: &IpAddr| match address {
         IpAddr::V4(_) => format!("dst {address}"),
         IpAddr::V6(_) => format!("dst [{address}]"),
     };
     let open = run("-ent", &Vec::from_iter(addresses.iter().map(condition)))?;
     let by_inode: BTreeMap<u64, Endpoints> =
-        tree_of(open.iter().filter_map(|(&endpoints, &inode)| Some((inode?, endpoints))));
+        open.iter().filter_map(|(&endpoints, &inode)| Some((inode?, endpoints))).collect();
     let held_by = |pid: u32| match socket_inodes(pid) {
         Ok(inodes) => Ok(inodes.iter().filter_map(|it| by_inode.get(it).copied()).collect()),
         Err(cause) if cause.kind() == ErrorKind::PermissionDenied => {

@@ -17,7 +17,6 @@ use super::target::{Firewall, TableName};
 use super::tool::Tool;
 use super::{Backend, Contents, Cut, Entry, Table};
 use crate::base::network::{Network, Socket};
-use crate::base::sorting::{sort_by_key, tree_of};
 use listing::{definition, mask, set_name};
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
@@ -142,7 +141,7 @@ impl Nft {
     /// The script that adds or deletes these elements, with one statement for each set.
     fn statements(&self, verb: &str, elements: impl Iterator<Item = Element>) -> String {
         let mut elements: Vec<Element> = elements.collect();
-        sort_by_key(&mut elements, |(network, _)| network.length());
+        elements.sort_by_key(|(network, _)| network.length());
         let element = |(network, seconds): &Element| match seconds {
             Some(seconds) => {
                 format!("{} timeout {}s", network.address(), LONGEST_TIMEOUT.min(*seconds))
@@ -212,7 +211,7 @@ impl Backend for Nft {
         self.masks.extend(entries.iter().map(|entry| mask_of(entry.network)));
         let default =
             |&mask: &Network| (mask, listing::default_timeout(&self.outline, &set_name(mask)));
-        let defaults: BTreeMap<Network, Option<i64>> = tree_of(self.masks.iter().map(default));
+        let defaults: BTreeMap<Network, Option<i64>> = self.masks.iter().map(default).collect();
         let with_seconds = |entry: &Entry| {
             let default = defaults.get(&mask_of(entry.network)).copied().flatten();
             (entry.network, entry.timeout.seconds(default))
