@@ -1,101 +1,90 @@
-//! A map of bounded size that evicts what was least recently used.
-//!
-//! In a flood every line adds an item and evicts another. The items lie side by side in the order of
-//! their eviction, and the hash table holds only their numbers, so it fits in the processor's cache.
+//! The `lru` crate's cache as every bounded table uses it: with the keyed hash, and taking memory
+//! only as items come.
 
 use super::hash::Key;
-use hashbrown::HashTable;
-use lru_slab::LruSlab;
-use std::hash::{BuildHasher, Hash};
+use lru::LruCache;
+use std::borrow::Borrow;
+use std::hash::Hash;
+use std::num::NonZeroUsize;
 
 pub struct LruMap<K, V> {
-    items: LruSlab<(K, V)>,
-    slots: HashTable<u32>,
-    hasher: Key,
-    capacity: usize,
+    cache: LruCache<K, V, Key>,
     evictions: u64,
 }
 
 impl<K: Hash + Eq, V> LruMap<K, V> {
-    /// Memory is taken only as items come.
     pub fn new(capacity: usize) -> Self {
-        let (items, slots) = (LruSlab::new(), HashTable::new());
-        Self { items, slots, hasher: Key::random(), capacity, evictions: 0 }
+        // `with_hasher` would allocate the whole table at once.
+        let mut cache = LruCache::unbounded_with_hasher(Key::random());
+        cache.resize(NonZeroUsize::new(capacity).unwrap_or(NonZeroUsize::MIN));
+        Self { cache, evictions: 0 }
     }
 
     pub fn widen(&mut self, capacity: usize) {
-        self.capacity = self.capacity.max(capacity);
+        if let Some(capacity) = NonZeroUsize::new(capacity) {
+            self.cache.resize(capacity.max(self.cache.cap()));
+        }
     }
 
     pub fn len(&self) -> usize {
-        self.slots.len()
+        self.cache.len()
     }
 
-    /// How many items have had to make room since the last call.
+    /// How many items have had to make room for an `entry` since the last call.
     pub fn take_evictions(&mut self) -> u64 {
         std::mem::take(&mut self.evictions)
     }
 
-    #[inline(always)]
-    fn find(&self, hash: u64, key: &K) -> Option<u32> {
-        self.slots.find(hash, |&slot| self.items.peek(slot).0 == *key).copied()
-    }
-
-    /// Only this counts as a use.
+    /// Gets or adds the item, and marks it as recently used. `get` and `get_mut` do not.
     pub fn entry(&mut self, key: K) -> &mut V
     where
         V: Default,
     {
-        let hash = self.hasher.hash_one(&key);
-        if let Some(slot) = self.find(hash, &key) {
-            return &mut self.items.get_mut(slot).1;
-        }
-        if self.len() >= self.capacity {
-            self.evictions += u64::from(self.pop_oldest().is_some());
-        }
-        let slot = self.items.insert((key, V::default()));
-        let rehash = |&slot: &u32| self.hasher.hash_one(&self.items.peek(slot).0);
-        self.slots.insert_unique(hash, slot, rehash);
-        &mut self.items.peek_mut(slot).1
+        let (value, evicted) = self.cache.get_or_push_mut(key, V::default);
+        self.evictions += u64::from(evicted.is_some());
+        value
+    }
+
+    /// Like `entry`, but copies the key and makes the value only if the item is new.
+    pub fn get_or_insert<Q>(&mut self, key: &Q, make: impl FnOnce() -> V) -> &V
+    where
+        K: Borrow<Q>,
+        Q: Hash + Eq + ToOwned<Owned = K> + ?Sized,
+    {
+        self.cache.get_or_insert_ref(key, make)
     }
 
     pub fn get(&self, key: &K) -> Option<&V> {
-        let slot = self.find(self.hasher.hash_one(key), key)?;
-        Some(&self.items.peek(slot).1)
+        self.cache.peek(key)
     }
 
     pub fn get_mut(&mut self, key: &K) -> Option<&mut V> {
-        let slot = self.find(self.hasher.hash_one(key), key)?;
-        Some(&mut self.items.peek_mut(slot).1)
+        self.cache.peek_mut(key)
     }
 
-    /// False if it was not there.
+    /// False if the item was not there.
     pub fn remove(&mut self, key: &K) -> bool {
-        let is_it = |&slot: &u32| self.items.peek(slot).0 == *key;
-        let found = self.slots.find_entry(self.hasher.hash_one(key), is_it);
-        found.map(|entry| drop(self.items.remove(entry.remove().0))).is_ok()
+        self.cache.pop(key).is_some()
     }
 
     pub fn oldest(&self) -> Option<&V> {
-        self.items.lru().map(|slot| &self.items.peek(slot).1)
+        self.cache.peek_lru().map(|(_, value)| value)
     }
 
     pub fn pop_oldest(&mut self) -> Option<(K, V)> {
-        let slot = self.items.lru()?;
-        let hash = self.hasher.hash_one(&self.items.peek(slot).0);
-        self.slots.find_entry(hash, |&it| it == slot).ok()?.remove();
-        Some(self.items.remove(slot))
+        self.cache.pop_lru()
     }
 
     /// The oldest first.
     pub fn iter(&self) -> impl Iterator<Item = (&K, &V)> {
-        self.items.iter().rev().map(|(_, (key, value))| (key, value))
+        self.cache.iter().rev()
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use std::hash::BuildHasher;
 
     #[test]
     fn it_acts_as_a_list_in_the_order_of_use() {

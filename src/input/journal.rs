@@ -3,6 +3,7 @@
 use super::json::{self, Value};
 use super::line::Line;
 use super::stamp;
+use crate::base::lru_map::LruMap;
 
 /// The journal's fields that are read, in the order of the constants below.
 pub const FIELDS: [&str; 9] = [
@@ -57,6 +58,15 @@ pub enum Outcome {
     Complete,
 }
 
+/// Each sender is a tag and a pid.
+struct Senders(LruMap<Vec<u8>, ()>);
+
+impl Default for Senders {
+    fn default() -> Self {
+        Self(LruMap::new(SENDER_LIMIT))
+    }
+}
+
 #[derive(Default)]
 pub struct Journal {
     place: Place,
@@ -66,7 +76,7 @@ pub struct Journal {
     /// The text so far of a json-pretty entry or a binary field.
     pending: Vec<u8>,
     cursor_start: Vec<u8>,
-    unfinished_senders: Vec<Vec<u8>>,
+    unfinished_senders: Senders,
     /// How many messages have been dropped for being split.
     pub dropped: u64,
 }
@@ -196,13 +206,11 @@ impl Journal {
         self.fields.iter_mut().for_each(Vec::clear);
         let line = self.line();
         let (sender, is_empty) = ([line.tag, line.pid].concat(), line.message.is_empty());
-        let earlier = self.unfinished_senders.iter().position(|known| *known == sender);
-        let is_later_piece = earlier.map(|at| self.unfinished_senders.remove(at)).is_some();
+        let is_later_piece = self.unfinished_senders.0.remove(&sender);
         let goes_on = self.complete[LINE_BREAK] == b"line-max" || self.complete[PARTIAL] == b"true";
         if goes_on {
             self.dropped += u64::from(!is_later_piece);
-            self.unfinished_senders.truncate(SENDER_LIMIT - 1);
-            self.unfinished_senders.insert(0, sender);
+            self.unfinished_senders.0.entry(sender);
         }
         if is_empty || is_later_piece || goes_on {
             Outcome::Unfinished

@@ -2,16 +2,37 @@
 
 use super::connections::{ConnectionUpdate, LOGIN_TIME};
 use crate::base::event::{Event, Meaning};
+use crate::base::lru_map::LruMap;
 use crate::base::network::{Connection, Network, Socket};
 use crate::base::time::Millis;
-use std::collections::BTreeMap;
+use std::collections::BTreeSet;
+use std::hash::{Hash, Hasher};
 use std::net::IpAddr;
 
 const LIMIT: usize = 8192;
 
-/// Each connection has the time of its latest failure.
-#[derive(Default)]
-pub struct FailedConnections(BTreeMap<Connection, Millis>);
+pub struct FailedConnections {
+    /// Each connection has the time of its latest failure.
+    table: LruMap<Connection, Millis>,
+    /// The same connections by address, for finding those of a network.
+    sorted: BTreeSet<Connection>,
+}
+
+impl Hash for Connection {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        Network::host(self.address).hash(state);
+        state.write_u64(match self.socket {
+            Socket::Port(port) => port.into(),
+            Socket::Process(pid) => pid.into(),
+        });
+    }
+}
+
+impl Default for FailedConnections {
+    fn default() -> Self {
+        Self { table: LruMap::new(LIMIT), sorted: BTreeSet::new() }
+    }
+}
 
 impl FailedConnections {
     pub fn observe(&mut self, event: &Event, update: &ConnectionUpdate, now: Millis) {
@@ -23,7 +44,7 @@ impl FailedConnections {
         let is_login = kind.meaning == Meaning::Login;
         if is_login || kind.opens || kind.closes {
             for socket in sockets.into_iter().flatten() {
-                self.0.remove(&Connection { address, socket });
+                self.remove(&Connection { address, socket });
             }
         }
         if is_login && update.port.is_none() {
@@ -33,27 +54,34 @@ impl FailedConnections {
         let has_failed = update.is_failing && kind.shows_logins && !kind.closes;
         if let Some(socket) = sockets.into_iter().flatten().next().filter(|_| has_failed) {
             self.make_room();
-            self.0.insert(Connection { address, socket }, now);
+            *self.table.entry(Connection { address, socket }) = now;
+            self.sorted.insert(Connection { address, socket });
         }
+    }
+
+    fn remove(&mut self, connection: &Connection) -> bool {
+        self.table.remove(connection) && self.sorted.remove(connection)
     }
 
     /// Forgets the older half. Each of those comes back with its next failure.
     fn make_room(&mut self) {
-        if self.0.len() >= LIMIT {
-            let mut times: Vec<Millis> = self.0.values().copied().collect();
-            times.sort();
-            let median = times[LIMIT / 2];
-            self.0.retain(|_, failed| *failed > median);
+        if self.table.len() >= LIMIT {
+            let median = self.table.iter().nth(LIMIT / 2).map(|(_, &failed)| failed);
+            while self.table.oldest().is_some_and(|&failed| Some(failed) <= median) {
+                if let Some((connection, _)) = self.table.pop_oldest() {
+                    self.sorted.remove(&connection);
+                }
+            }
         }
     }
 
     fn of(&self, network: Network) -> impl Iterator<Item = (Connection, Millis)> + '_ {
         let first = Connection { address: network.address(), socket: Socket::Port(0) };
         let is_inside = move |address: IpAddr| network.contains(address);
-        self.0
+        self.sorted
             .range(first..)
-            .take_while(move |(it, _)| is_inside(it.address))
-            .map(|(&it, &at)| (it, at))
+            .take_while(move |it| is_inside(it.address))
+            .filter_map(|it| Some((*it, *self.table.get(it)?)))
     }
 
     pub fn has_any(&self, network: Network) -> bool {
@@ -63,9 +91,33 @@ impl FailedConnections {
     /// Leaves out those that have long been silent: their port or pid may be another's by now.
     pub fn take(&mut self, network: Network, now: Millis) -> Vec<Connection> {
         let mut found: Vec<(Connection, Millis)> = self.of(network).collect();
-        found.retain(|(connection, failed)| {
-            self.0.remove(connection).is_some() && now - failed <= LOGIN_TIME
-        });
+        found.retain(|(connection, failed)| self.remove(connection) && now - failed <= LOGIN_TIME);
         found.into_iter().map(|(connection, _)| connection).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::base::event::Kind;
+
+    #[test]
+    fn a_full_table_forgets_its_older_half() {
+        let address = IpAddr::from([192, 0, 2, 1]);
+        let kind = Kind { shows_logins: true, ..Kind::new("test", Meaning::Failure) };
+        let (event, mut failed) = (Event::bare(kind, Some(address)), FailedConnections::default());
+        let last = LIMIT as u16;
+        for port in 0..=last {
+            let update = ConnectionUpdate {
+                address: Some(address),
+                port: Some(port),
+                is_failing: true,
+                ..ConnectionUpdate::default()
+            };
+            failed.observe(&event, &update, port.into());
+        }
+        let kept = failed.take(Network::host(address), last.into());
+        assert!(kept.iter().map(|it| it.socket).eq((last / 2 + 1..=last).map(Socket::Port)));
+        assert_eq!((failed.table.len(), failed.sorted.len()), (0, 0));
     }
 }

@@ -1,4 +1,4 @@
-//! Holds the matcher to the regex engine's verdict and captures. A pattern's text is read here
+//! Holds the matcher to the `regex` crate's verdict and captures. A pattern's text is read here
 //! afresh, so the compiler and its shortcuts are tested too.
 
 use super::{Captures, Extent, Matcher};
@@ -6,8 +6,7 @@ use crate::fuzzing::properties::random::Random;
 use crate::input::stamp;
 use crate::rules::builtin;
 use crate::rules::pattern::Pattern;
-use regex_automata::meta::Regex;
-use regex_automata::util::syntax;
+use regex::bytes::RegexBuilder;
 use std::net::IpAddr;
 use std::ops::Range;
 
@@ -230,24 +229,21 @@ fn has_another_stamp(line: &[u8]) -> bool {
 /// does a set's other rules, and must keep nothing of that.
 fn compare(pattern: &Pattern, earlier: &Pattern, random: &mut Random) -> [usize; 2] {
     let (parts, mut places) = (parse(&mut pattern.source.as_bytes()), Vec::new());
-    let regex = Regex::builder()
-        .syntax(syntax::Config::new().unicode(false).utf8(false))
-        .configure(Regex::config().utf8_empty(false).hybrid(false).auto_prefilter(false))
-        .build(&format!("^{}$", translate(&parts, &mut places)))
-        .unwrap();
+    let source = format!("^{}$", translate(&parts, &mut places));
+    let regex = RegexBuilder::new(&source).unicode(false).build().unwrap();
     let has_time = places.iter().any(|place| place.name == "time");
-    let (mut groups, mut verdicts) = (regex.create_captures(), [0, 0]);
+    let (mut groups, mut verdicts) = (regex.capture_locations(), [0, 0]);
     for _ in 0..LINES_FOR_EACH_PATTERN {
         let (mut decoy, mut line) = (Vec::new(), Vec::new());
         generate(&parts, b"x", random, &mut decoy);
         generate(&parts, &decoy, random, &mut line);
         (0..random.below(4).saturating_sub(1)).for_each(|_| mutate(&mut line, random));
-        regex.captures(&line, &mut groups);
+        let is_match = regex.captures_read(&mut groups, &line).is_some();
         let found: Vec<_> = (1..)
             .zip(&places)
-            .filter_map(|(number, place)| Some((place, groups.get_group(number)?.range())))
+            .filter_map(|(number, place)| groups.get(number).map(|(from, to)| (place, from..to)))
             .collect();
-        let right = groups.is_match().then(|| expected_captures(&found, &line));
+        let right = is_match.then(|| expected_captures(&found, &line));
         let mut matcher = Matcher::new(&line);
         matcher.matches(earlier);
         let ours = matcher.matches(pattern).then_some(matcher.captures);

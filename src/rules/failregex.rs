@@ -6,13 +6,14 @@
 
 use super::addresses::{self, is_in_a_word};
 use super::details::Details;
+use super::prefilter::automaton;
 use super::python_regex::{translate, Group};
-use super::regex_rule::{compile, literals, parse};
+use super::regex_rule::{compile, literals, parse, too_large};
 use crate::input::line::Line;
 use crate::input::stamp;
+use aho_corasick::AhoCorasick;
 use memchr::memmem;
-use regex_automata::meta::Regex;
-use regex_automata::MatchKind;
+use regex::bytes::Regex;
 use regex_syntax::hir::{Class, Hir, HirKind, Look};
 use std::net::IpAddr;
 use std::ops::Range;
@@ -32,6 +33,9 @@ pub struct Failregex {
     groups: Vec<Group>,
     /// Every line that matches holds one of these.
     pub literals: Vec<Vec<u8>>,
+    /// These search for the literals in a message, and for their first words in a header's fields.
+    message_prefilter: AhoCorasick,
+    header_prefilter: AhoCorasick,
     /// Text of any content may stand both before and after the address.
     pub is_forgeable: bool,
 }
@@ -84,18 +88,23 @@ impl Failregex {
     pub fn compile(source: &str) -> Result<Self, String> {
         let translation = translate(source, None)?;
         let tree = parse(&translation.regex)?;
-        let marked = parse(&translate(source, Some(r"0\n0"))?.regex)?;
+        let marked_source = translate(source, Some(r"0\n0"))?.regex;
+        let marked = parse(&marked_source)?;
         if tree.properties().minimum_len() == Some(0) && tree.properties().look_set().is_empty() {
             return Err("the regex matches every line".to_owned());
         }
         if most_markers(&marked) > 1 {
             return Err("the regex has two places for the address, one after the other".to_owned());
         }
+        let literals = literals(&marked, longest_words);
+        let first_words = literals.iter().filter_map(|it| it.split(|&byte| byte == b' ').next());
         Ok(Self {
-            regex: compile(&tree, MatchKind::LeftmostFirst)?,
-            marked: compile(&marked, MatchKind::LeftmostFirst)?,
+            regex: compile(&translation.regex)?,
+            marked: compile(&marked_source)?,
             groups: translation.groups,
-            literals: literals(&marked, longest_words),
+            message_prefilter: automaton(&literals).map_err(too_large)?,
+            header_prefilter: automaton(first_words).map_err(too_large)?,
+            literals,
             is_forgeable: is_forgeable(&marked),
         })
     }
@@ -106,12 +115,9 @@ impl Failregex {
 
     /// False for most lines that do not match, which spares making their `Subjects`.
     pub fn may_match(&self, line: &Line<'_>) -> bool {
-        self.literals.iter().any(|literal| {
-            let first_word = literal.split(|&byte| byte == b' ').next().unwrap_or_default();
-            [(line.message, &literal[..]), (line.tag, first_word), (line.host, first_word)]
-                .iter()
-                .any(|(text, wanted)| memmem::find(text, wanted).is_some())
-        })
+        self.message_prefilter.is_match(line.message)
+            || self.header_prefilter.is_match(line.tag)
+            || self.header_prefilter.is_match(line.host)
     }
 
     /// None if no form of the line matches. Forms that differ about the address give none.
@@ -125,12 +131,10 @@ impl Failregex {
     }
 
     fn find_in<'a>(&self, text: &'a [u8], header: usize) -> Option<Details<'a>> {
-        let mut captures = self.regex.create_captures();
-        self.regex.captures(text, &mut captures);
-        captures.is_match().then_some(())?;
+        let captures = self.regex.captures(text)?;
         let group = |wanted: Group| {
             let mut numbers = (1..).zip(&self.groups).filter(|(_, group)| **group == wanted);
-            numbers.find_map(|(number, _)| captures.get_group(number)).map(|span| span.range())
+            numbers.find_map(|(number, _)| captures.get(number)).map(|found| found.range())
         };
         let address = match group(Group::Host) {
             // An address in the header is that of the host which logged the line.

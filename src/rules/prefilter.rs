@@ -1,7 +1,7 @@
 //! Finds the next line that any rule could match, by searching a whole block for literals.
 
 use crate::base::bytes::rarity;
-use aho_corasick::{packed, AhoCorasick, Match, MatchKind};
+use aho_corasick::{packed, AhoCorasick, AhoCorasickKind, BuildError, Match, MatchKind};
 use memchr::{memmem, memrchr2};
 
 /// Shorter literals are in so many lines that searching for them saves nothing.
@@ -14,12 +14,18 @@ const PASS_LIMIT: usize = 4;
 const LOOK_BACK: usize = 128;
 
 enum Searcher {
-    /// For a single literal, as the default set has.
-    Single(Box<memmem::Finder<'static>>),
     /// It is chosen explicitly, since aho-corasick's own choice would stop at each first byte.
     Vectorised(packed::Searcher),
-    /// For processors that lack the vector instructions.
+    /// For a single literal, as the default set has, and for processors without vector instructions.
     Automaton(AhoCorasick),
+}
+
+/// Builds a search for any of these texts. It is an NFA, whose size is in proportion to theirs.
+pub fn automaton(texts: impl IntoIterator<Item: AsRef<[u8]>>) -> Result<AhoCorasick, BuildError> {
+    AhoCorasick::builder()
+        .match_kind(MatchKind::LeftmostFirst)
+        .kind(Some(AhoCorasickKind::ContiguousNFA))
+        .build(texts)
 }
 
 #[derive(Clone)]
@@ -62,12 +68,10 @@ impl Pass {
         let mut literals = literals.to_vec();
         literals.sort_by_key(|literal| literal.is_of_a_tag);
         let texts = literals.iter().map(|literal| &literal.text);
-        let searcher = match &literals[..] {
-            [only] => Searcher::Single(Box::new(memmem::Finder::new(&only.text).into_owned())),
-            _ if vectorised => Searcher::Vectorised(packed::Searcher::new(texts)?),
-            _ => Searcher::Automaton(
-                AhoCorasick::builder().match_kind(MatchKind::LeftmostFirst).build(texts).ok()?,
-            ),
+        let searcher = if vectorised && literals.len() > 1 {
+            Searcher::Vectorised(packed::Searcher::new(texts)?)
+        } else {
+            Searcher::Automaton(automaton(texts).ok()?)
         };
         Some(Self { searcher, literals, next_from_end: usize::MAX })
     }
@@ -77,7 +81,6 @@ impl Pass {
         loop {
             let place = |found: Match| (found.pattern().as_usize(), found.start());
             let (literal, ahead) = match &self.searcher {
-                Searcher::Single(finder) => (0, finder.find(&text[from..])?),
                 Searcher::Vectorised(searcher) => place(searcher.find(&text[from..])?),
                 Searcher::Automaton(automaton) => place(automaton.find(&text[from..])?),
             };

@@ -1,12 +1,12 @@
 //! Which rule sets read which program's lines.
 
 use super::set::RuleSet;
-use crate::base::bytes::{are_equal, as_number};
+use crate::base::lru_map::LruMap;
 use memchr::memmem;
 
 /// Our own tag. Only a set that names it in full reads these lines, so we never feed ourselves.
 pub const OWN_TAG: &[u8] = b"rlockout";
-const CACHE_SLOTS: usize = 256;
+const CACHE_LIMIT: usize = 256;
 
 /// Rule sets, one to a bit.
 #[derive(Clone, Copy, Debug, Default)]
@@ -26,7 +26,7 @@ impl Readers {
 pub struct Programs {
     /// Each pattern for a tag, with the number of its set.
     globs: Vec<(Vec<u8>, usize)>,
-    cache: Box<[(Vec<u8>, Readers); CACHE_SLOTS]>,
+    by_tag: LruMap<Vec<u8>, Readers>,
 }
 
 /// A set also reads lines tagged with its own name, which is what `-tag` is given.
@@ -42,21 +42,11 @@ impl Programs {
             .enumerate()
             .filter(|(number, _)| excluded >> number & 1 == 0)
             .flat_map(|(number, set)| globs(set).map(move |glob| (glob.to_vec(), number)));
-        Self {
-            globs: numbered.collect(),
-            cache: Box::new(std::array::from_fn(|_| Default::default())),
-        }
+        Self { globs: numbered.collect(), by_tag: LruMap::new(CACHE_LIMIT) }
     }
 
     pub fn readers(&mut self, tag: &[u8]) -> Readers {
-        let ending = as_number(&tag[tag.len().saturating_sub(8)..]) ^ tag.len() as u64;
-        let (cached, readers) =
-            &mut self.cache[(ending.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 56) as usize];
-        if !are_equal(cached, tag) {
-            tag.clone_into(cached);
-            *readers = look_up(&self.globs, tag);
-        }
-        *readers
+        *self.by_tag.get_or_insert(tag, || look_up(&self.globs, tag))
     }
 }
 

@@ -1,17 +1,19 @@
 //! lockout's `RULE "title:count:regex"`: a POSIX extended regex over the whole line, with the
 //! address right after the match.
 
+use super::prefilter::automaton;
 use crate::base::event::{is_valid_title, Kind, Meaning};
 use crate::base::network::{leading_ipv4, parse_address};
 use crate::base::text::{parse_count, printable, shown};
-use memchr::memmem;
-use regex_automata::meta::Regex;
-use regex_automata::{Anchored, Input, MatchKind};
+use aho_corasick::AhoCorasick;
+use regex::bytes::{Regex, RegexBuilder};
+use regex_automata::{meta, Anchored, Input, MatchKind};
 use regex_syntax::hir::{Hir, HirKind};
 use std::net::IpAddr;
 
 /// The most memory that one regex may take, compiled, and again for its cache.
 const SIZE_LIMIT: usize = 1 << 20;
+const NEST_LIMIT: u32 = 64;
 const LITERAL_LIMIT: usize = 16;
 
 #[derive(Clone, Debug)]
@@ -19,9 +21,10 @@ pub struct RegexRule {
     pub kind: Kind,
     /// Every match holds one of these texts. An empty one is in every line.
     pub literals: Vec<Vec<u8>>,
+    prefilter: AhoCorasick,
     /// POSIX wants the leftmost match, and of those the longest; it takes one search for each.
     leftmost: Regex,
-    longest: Regex,
+    longest: meta::Regex,
 }
 
 impl RegexRule {
@@ -41,19 +44,22 @@ impl RegexRule {
         if source.is_empty() {
             return Err("the regex is empty".to_owned());
         }
-        let tree = parse(&from_posix(source))?;
+        let source = from_posix(source);
+        let tree = parse(&source)?;
+        let literals = literals(&tree, |literal| literal);
         Ok(Self {
             kind: Kind { threshold, ..Kind::new(title.to_owned().leak(), Meaning::Failure) },
-            literals: literals(&tree, |literal| literal),
-            leftmost: compile(&tree, MatchKind::LeftmostFirst)?,
-            longest: compile(&tree, MatchKind::All)?,
+            leftmost: compile(&source)?,
+            longest: compile_longest(&tree)?,
+            prefilter: automaton(&literals).map_err(too_large)?,
+            literals,
         })
     }
 
     /// None if it does not match. A match has no address if a host name follows it, or if the
     /// address ends a line that `may_be_cut`.
     pub fn find(&self, line: &[u8], may_be_cut: bool) -> Option<Option<IpAddr>> {
-        self.literals.iter().find(|literal| memmem::find(line, literal).is_some())?;
+        self.prefilter.find(line)?;
         let start = self.leftmost.find(line)?.start();
         let end = self
             .longest
@@ -71,8 +77,11 @@ impl RegexRule {
 
 /// Reads a regex in the library's syntax, to match bytes.
 pub fn parse(source: &str) -> Result<Hir, String> {
-    let mut parser =
-        regex_syntax::ParserBuilder::new().unicode(false).utf8(false).nest_limit(64).build();
+    let mut parser = regex_syntax::ParserBuilder::new()
+        .unicode(false)
+        .utf8(false)
+        .nest_limit(NEST_LIMIT)
+        .build();
     parser.parse(source).map_err(|error| {
         let cause = error
             .to_string()
@@ -83,11 +92,28 @@ pub fn parse(source: &str) -> Result<Hir, String> {
     })
 }
 
-pub fn compile(tree: &Hir, kind: MatchKind) -> Result<Regex, String> {
-    let config = Regex::config().match_kind(kind).utf8_empty(false);
-    let config = config.nfa_size_limit(Some(SIZE_LIMIT)).hybrid_cache_capacity(SIZE_LIMIT);
-    let built = Regex::builder().configure(config).build_from_hir(tree);
-    built.map_err(|_| format!("the regex compiles to more than the limit of {SIZE_LIMIT} bytes"))
+/// `parse` must have accepted the source, so that only its size can be at fault.
+pub fn compile(source: &str) -> Result<Regex, String> {
+    RegexBuilder::new(source)
+        .unicode(false)
+        .nest_limit(NEST_LIMIT)
+        .size_limit(SIZE_LIMIT)
+        .dfa_size_limit(SIZE_LIMIT)
+        .build()
+        .map_err(too_large)
+}
+
+fn compile_longest(tree: &Hir) -> Result<meta::Regex, String> {
+    let config = meta::Config::new()
+        .match_kind(MatchKind::All)
+        .utf8_empty(false)
+        .nfa_size_limit(Some(SIZE_LIMIT))
+        .hybrid_cache_capacity(SIZE_LIMIT);
+    meta::Builder::new().configure(config).build_from_hir(tree).map_err(too_large)
+}
+
+pub fn too_large(_: impl std::error::Error) -> String {
+    format!("the regex compiles to more than the limit of {SIZE_LIMIT} bytes")
 }
 
 fn leading_address(text: &[u8]) -> Option<(IpAddr, usize)> {
