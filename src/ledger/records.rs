@@ -64,7 +64,8 @@ pub(super) fn take_unsaved(
     records.extend(trusted?.map(|(network, trust)| Record::Trusted(network, trust)));
     // Blocks that left make room before others come, and no count is marked as spent before its
     // ban is written. Counts keep their order, by which the least recently seen is evicted.
-    records.sort_by_key(|record| match record {
+    // `sort_by_key` would take room for a copy of the records, which is megabytes in a flood.
+    records.sort_by_cached_key(|record| match record {
         Record::Forget(_) => (0, None),
         Record::Trusted(_, trust) => (0, Some(trust.login)),
         Record::Block(_, block) => {
