@@ -40,7 +40,6 @@ pub fn find_last(mut text: &[u8], byte: u8) -> Option<usize> {
     text.iter().rposition(|&other| other == byte)
 }
 
-#[inline(always)]
 pub fn count_digits(text: &[u8]) -> usize {
     if let Some(word) = text.first_chunk() {
         let values = u64::from_le_bytes(*word) ^ (ONES * u64::from(b'0'));
@@ -51,7 +50,6 @@ pub fn count_digits(text: &[u8]) -> usize {
     text.iter().take_while(|byte| byte.is_ascii_digit()).count()
 }
 
-#[inline(always)]
 pub fn are_equal(a: &[u8], b: &[u8]) -> bool {
     fn ends_agree<const N: usize>(a: &[u8], b: &[u8]) -> bool {
         a.first_chunk::<N>() == b.first_chunk() && a.last_chunk::<N>() == b.last_chunk()
@@ -67,13 +65,11 @@ pub fn are_equal(a: &[u8], b: &[u8]) -> bool {
         }
 }
 
-#[inline(always)]
 pub fn has_prefix(text: &[u8], prefix: &[u8]) -> bool {
     text.get(..prefix.len()).is_some_and(|start| are_equal(start, prefix))
 }
 
 /// Up to eight bytes as one number, the first highest.
-#[inline(always)]
 pub fn as_number(text: &[u8]) -> u64 {
     match (text.first_chunk(), text.last_chunk()) {
         (Some(&high), Some(&low)) => {

@@ -18,7 +18,6 @@ pub fn split_tag(text: &[u8]) -> Option<(&[u8], &[u8], &[u8])> {
 }
 
 /// Gives pid and message.
-#[inline(always)]
 pub fn after_tag(text: &[u8]) -> Option<(&[u8], &[u8])> {
     match text {
         [b'[', inside @ ..] => match split_digits(inside) {
@@ -34,7 +33,6 @@ pub fn after_tag(text: &[u8]) -> Option<(&[u8], &[u8])> {
 
 /// Drops what syslog daemons put before a message: rsyslog's second space, RFC 5424's byte-order
 /// mark, Solaris's `[ID 800047 auth.info] ` and macOS's `<Notice>: `.
-#[inline(always)]
 pub fn without_preamble(message: &[u8]) -> &[u8] {
     if matches!(message.first(), Some(0xef | b' ' | b'[' | b'<')) {
         strip_preamble(message)

@@ -47,7 +47,6 @@ impl HeaderCache {
     }
 
     /// Gives what `parse` would, for a line that has the cached start.
-    #[inline(always)]
     pub fn split<'a>(&self, text: &'a [u8]) -> Option<Line<'a>> {
         let (start, rest) = text.split_at_checked(self.text.len())?;
         let (stamp, host, tag) = (
@@ -60,7 +59,6 @@ impl HeaderCache {
     }
 }
 
-#[inline(never)]
 fn parse_any(text: &[u8]) -> Option<Line<'_>> {
     let mut line = Line::default();
     let (text, versioned) = match after_priority(text) {

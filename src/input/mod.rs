@@ -24,7 +24,6 @@ pub mod timeline;
 pub mod wrapper;
 
 /// Splits off the digits at the start of `text`.
-#[inline(always)]
 pub fn split_digits(text: &[u8]) -> (&[u8], &[u8]) {
     text.split_at(crate::base::bytes::count_digits(text))
 }
@@ -44,7 +43,6 @@ pub fn saturating_number(digits: &[u8]) -> u32 {
 }
 
 /// Drops a CR, an editor's byte-order mark, and the NULs that a crash or a truncation leaves in a file.
-#[inline(always)]
 pub fn without_stray_bytes(text: &[u8]) -> &[u8] {
     let mut text = if let [text @ .., b'\r'] = text { text } else { text };
     while let [0, rest @ ..] | [0xef, 0xbb, 0xbf, rest @ ..] = text {

@@ -62,7 +62,6 @@ impl Parser {
 
     /// The parts of a line that has the commonest header, as nearly all do. `on_new_tag` is called
     /// unless the tag is that of the last such line.
-    #[inline(always)]
     pub fn split_common<'a>(
         &mut self,
         text: &'a [u8],
@@ -79,7 +78,6 @@ impl Parser {
 
     /// False if the message from `split_common` is sure to be as the daemon wrote it. The line is the
     /// first `length` bytes of `block`.
-    #[inline(always)]
     pub fn may_have_layers(
         &mut self,
         tag: &[u8],
@@ -101,7 +99,7 @@ impl Parser {
         &'a mut self,
         raw: &'a [u8],
         is_cut: bool,
-        is_known: &mut dyn FnMut(&[u8]) -> bool,
+        mut is_known: impl FnMut(&[u8]) -> bool,
     ) -> Option<Readings<'a>> {
         let follows_a_piece = std::mem::replace(&mut self.follows_a_piece, lines::is_dropped(raw));
         let outer = self.wrappers.take_off(raw, self.message_limit)?;
@@ -114,7 +112,7 @@ impl Parser {
             let Some(message) = text.map(decoration::without_line_end) else { return [None; 3] };
             let removed = outer.message.len() - message.len();
             let line = Line { message, removed, cut: is_cut, ..outer };
-            layers::readings(line, self.expected, &mut *is_known)
+            layers::readings(line, self.expected, &mut is_known)
         });
         for reading in readings.as_flattened_mut() {
             let Some(line) = reading else { continue };

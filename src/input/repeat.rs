@@ -32,7 +32,6 @@ pub fn count_in(message: &[u8]) -> Option<u32> {
 }
 
 /// How many more times the line before this one was logged, if it is such a notice.
-#[inline(always)]
 pub fn of_previous_line(line: &Line<'_>) -> Option<u32> {
     matches!(line.tag, b"" | b"syslogd" | b"rsyslogd" | b"syslog")
         .then(|| count_in(line.message))?

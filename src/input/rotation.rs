@@ -24,20 +24,16 @@ pub fn oldest_first(logs: Vec<LogFile>) -> Result<Vec<LogFile>, Error> {
     join_around_the_year(&mut all);
     let has_stamps = all.iter().any(|it| it.start.is_some());
     // The lines of a pipe are unknown, so pipes come last and stay in their order.
-    let key = |index: usize, it: &Dated| match it.log.size {
+    let key = |it: &Dated| match it.log.size {
         Some(_) => {
             let name = it.log.name.clone().unwrap_or_default();
             let time = if has_stamps { it.start.unwrap_or(it.log.written) } else { 0 };
-            (time, Reverse(age_by_name(&name)), name, index)
+            (time, Reverse(age_by_name(&name)), name)
         }
-        None => (Millis::MAX, Reverse(0), String::new(), index),
+        None => (Millis::MAX, Reverse(0), String::new()),
     };
-    let mut sorted = Vec::new();
-    for (index, dated) in all.into_iter().enumerate() {
-        let key = key(index, &dated);
-        sorted.insert(sorted.partition_point(|(other, _)| *other < key), (key, dated.log));
-    }
-    Ok(sorted.into_iter().map(|(_, log)| log).collect())
+    all.sort_by_cached_key(key);
+    Ok(all.into_iter().map(|it| it.log).collect())
 }
 
 fn date(mut log: LogFile) -> Result<Dated, Error> {
@@ -54,10 +50,9 @@ fn date(mut log: LogFile) -> Result<Dated, Error> {
         }
         None => timeline.guess(stamp).1,
     };
-    let moments: Vec<Millis> = stamps.iter().map(moment).collect();
-    let is_past_half =
-        |at: &Millis| moments.iter().filter(|it| *it <= at).count() * 2 > moments.len();
-    let start = moments.iter().copied().filter(is_past_half).min();
+    let mut moments: Vec<Millis> = stamps.iter().map(moment).collect();
+    moments.sort();
+    let start = moments.get(moments.len() / 2).copied();
     Ok(Dated { log, start, lacks_year: stamps.first().is_some_and(|it| it.year.is_none()) })
 }
 

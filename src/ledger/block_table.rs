@@ -41,7 +41,6 @@ impl BlockTable {
         }
     }
 
-    #[inline(always)]
     pub(super) fn get(&self, network: &Network) -> Option<&Block> {
         self.records.get(network)
     }
@@ -164,7 +163,7 @@ impl BlockTable {
         now: Millis,
     ) -> Vec<Network> {
         let mut freed = Vec::new();
-        for network in self.overlaps.candidates(wanted, &mut self.records.keys().copied()) {
+        for network in self.overlaps.candidates(wanted, self.records.keys().copied()) {
             match self.get(&network).copied() {
                 Some(block) if block.is_out_of_the_table() => {
                     self.store(network, Block { rung: 0, ..block }, true);

@@ -71,7 +71,6 @@ impl Connection {
         (now - self.seen).abs() <= LOGIN_TIME
     }
 
-    #[inline(always)]
     fn has_same_endpoint(&self, event: &Event) -> bool {
         fn agree<T: PartialEq>(a: Option<T>, b: Option<T>) -> bool {
             a.is_none() || b.is_none() || a == b
@@ -79,7 +78,6 @@ impl Connection {
         agree(self.address, event.address) && agree(self.port, event.port)
     }
 
-    #[inline(always)]
     fn continues_with(&self, event: &Event, now: Millis) -> bool {
         self.is_open
             && (matches!(event.link, Link::Session(_)) || self.is_recent(now))
@@ -88,7 +86,6 @@ impl Connection {
     }
 
     /// A first line without a port may only mean that a process has gone on to its next client.
-    #[inline(always)]
     fn shares_its_pid(&self, event: &Event, now: Millis) -> bool {
         let overlaps = || {
             self.is_open
@@ -100,7 +97,6 @@ impl Connection {
             && self.is_recent(now)
     }
 
-    #[inline(always)]
     fn observe(&mut self, event: &Event, now: Millis) -> ConnectionUpdate {
         if !self.continues_with(event, now) {
             *self = Self { opened: now, ..Self::default() };
@@ -189,7 +185,6 @@ impl Connections {
         Self { table: LruMap::new(CONNECTION_LIMIT), key: Key::random() }
     }
 
-    #[inline(always)]
     pub fn observe(&mut self, event: &Event, now: Millis) -> ConnectionUpdate {
         match (event.link, event.address) {
             (Link::Process(id) | Link::Session(id), _) => {

@@ -183,7 +183,6 @@ impl Ledger {
 /// Counting.
 impl Ledger {
     /// Call `advance` with the same time first.
-    #[inline(always)]
     pub fn record(&mut self, event: &Event, policy: &Policy, now: Millis) -> Effect {
         if let Meaning::Remote(decision) = event.kind.meaning {
             self.follow(decision, event, policy, now);
@@ -215,7 +214,6 @@ impl Ledger {
     }
 
     /// What the line adds to the earlier lines of its connection, and to PAM's.
-    #[inline(always)]
     fn observe(&mut self, event: &Event, policy: &Policy, now: Millis) -> ConnectionUpdate {
         let mut update = self.connections.observe(event, now);
         if policy.cuts {
@@ -255,7 +253,6 @@ impl Ledger {
         account.map_or(0, |_| self.offenders.forgive(network, fingerprint, now))
     }
 
-    #[inline(always)]
     fn add_failures(
         &mut self,
         client: IpAddr,

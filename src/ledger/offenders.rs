@@ -145,7 +145,7 @@ impl Offenders {
     }
 
     pub fn forget_overlapping(&mut self, wanted: Network) {
-        let candidates = self.overlaps.candidates(wanted, &mut self.table.iter().map(|it| *it.0));
+        let candidates = self.overlaps.candidates(wanted, self.table.iter().map(|it| *it.0));
         for network in candidates {
             if self.table.remove(&network) {
                 self.unsaved.note(network, CountChange::Other, true);

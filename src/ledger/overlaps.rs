@@ -22,7 +22,7 @@ impl Overlaps {
     pub fn candidates(
         &mut self,
         wanted: Network,
-        table: &mut dyn Iterator<Item = Network>,
+        table: impl Iterator<Item = Network>,
     ) -> Vec<Network> {
         let around = (0..=wanted.length()).map(|length| Network::new(wanted.address(), length));
         let mut found: Vec<Network> = around.collect();

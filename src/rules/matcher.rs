@@ -32,7 +32,6 @@ impl Extent {
         message.get(usize::from(self.start)..usize::from(self.past_end.checked_sub(1)?))
     }
 
-    #[inline(always)]
     pub fn number(self, message: &[u8]) -> Option<u32> {
         self.of(message).map(saturating_number)
     }
@@ -100,7 +99,6 @@ impl<'a> Matcher<'a> {
     }
 
     /// Whether the pattern matches all of the message.
-    #[inline(always)]
     pub fn matches(&mut self, pattern: &Pattern) -> bool {
         if !pattern.may_match(self.message) {
             return false;
@@ -215,7 +213,6 @@ impl<'a> Matcher<'a> {
     }
 
     /// A colon or a dot may belong to what follows, as in `2001:db8::1:22`. Longest first.
-    #[inline(never)]
     fn ipv6(&mut self, pattern: &Pattern, next: usize, at: usize) -> bool {
         let rest = &self.message[at..];
         let is_part = |byte: &&u8| byte.is_ascii_hexdigit() || matches!(byte, b':' | b'.');
@@ -237,7 +234,6 @@ impl<'a> Matcher<'a> {
         })
     }
 
-    #[inline(never)]
     fn span(&mut self, pattern: &Pattern, span: &Span, next: usize, at: usize) -> bool {
         let message = self.message;
         let (dead_from, dead_to) = self.dead_ends[span.index];

@@ -50,7 +50,6 @@ impl Programs {
     }
 }
 
-#[inline(never)]
 fn look_up(globs: &[(Vec<u8>, usize)], tag: &[u8]) -> Readers {
     let mut readers = Readers::default();
     for (glob, number) in globs {

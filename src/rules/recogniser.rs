@@ -183,7 +183,6 @@ impl Recogniser {
     }
 
     /// Like `try_patterns`, for rules of every form.
-    #[inline(never)]
     fn try_any_rules(
         &self,
         selected: &Selected,

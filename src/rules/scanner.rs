@@ -166,10 +166,9 @@ impl Scanner {
     }
 
     /// The first reading that a rule knows is taken.
-    #[inline(never)]
-    fn try_readings(&mut self, raw: &[u8], is_cut: bool, deliver: &mut dyn FnMut(Found<'_>)) {
+    fn try_readings(&mut self, raw: &[u8], is_cut: bool, mut deliver: impl FnMut(Found<'_>)) {
         let classifier = &mut self.classifier;
-        let is_known = &mut |tag: &[u8]| classifier.readers(tag).by_name != 0;
+        let is_known = |tag: &[u8]| classifier.readers(tag).by_name != 0;
         if let Some(readings) = self.parser.readings(raw, is_cut, is_known) {
             let (mut chosen, mut recognition) = (Line::default(), Recognition::Incomplete);
             for mut line in readings.into_iter().flatten().flatten() {

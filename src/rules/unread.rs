@@ -84,7 +84,6 @@ impl Default for LineCounts {
 }
 
 impl LineCounts {
-    #[inline(always)]
     pub fn count(&mut self, line_number: u64, sets: u64, has_header: bool) {
         self.has_headers |= has_header;
         if sets & !self.known != 0 && self.latest_line != line_number {
