@@ -22,14 +22,11 @@ pub fn is_leap(year: i64) -> bool {
     year % 4 == 0 && (year % 100 != 0 || year % 400 == 0)
 }
 
-const LEAP_DAYS_BEFORE_1970: i64 = 1969 / 4 - 1969 / 100 + 1969 / 400;
-
 fn days_before(year: i64, month: i64) -> i64 {
     let leap_days = |year: i64| year / 4 - year / 100 + year / 400;
     // The formula gives February 30 days; later months take the excess back.
     let excess = if month > 2 { 2 - i64::from(is_leap(year)) } else { 0 };
-    (year - 1970) * 365 + leap_days(year - 1) - LEAP_DAYS_BEFORE_1970 + (367 * month - 362) / 12
-        - excess
+    (year - 1970) * 365 + leap_days(year - 1) - leap_days(1969) + (367 * month - 362) / 12 - excess
 }
 
 impl Date {
