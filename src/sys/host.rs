@@ -8,11 +8,15 @@ pub const IS_DRAGONFLY: bool = cfg!(target_os = "dragonfly");
 /// Whether pf may have the sysctl net.pf.request_maxcount, which is FreeBSD's.
 pub const HAS_PF_REQUEST_LIMIT: bool =
     !cfg!(any(target_os = "openbsd", target_os = "netbsd", target_os = "macos")) && !IS_DRAGONFLY;
-/// The PATH that cron gives a job whose crontab sets none.
-pub const CRON_PATH: &str = if cfg!(any(target_os = "freebsd", target_os = "openbsd")) {
-    "/sbin:/bin:/usr/sbin:/usr/bin:/usr/local/sbin:/usr/local/bin"
+/// The PATH that cron gives a job whose crontab sets none, where that is known.
+pub const CRON_PATH: Option<&str> = if IS_DRAGONFLY {
+    Some("/bin:/sbin:/usr/bin:/usr/sbin:/usr/local/bin:/usr/local/sbin:/usr/pkg/bin:/usr/pkg/sbin")
+} else if cfg!(any(target_os = "freebsd", target_os = "openbsd")) {
+    Some("/sbin:/bin:/usr/sbin:/usr/bin:/usr/local/sbin:/usr/local/bin")
+} else if IS_LINUX {
+    Some("/usr/bin:/bin")
 } else {
-    "/usr/bin:/bin"
+    None
 };
 pub const STATE_DIRECTORY: &str = if IS_LINUX { "/var/lib/rlockout" } else { "/var/db/rlockout" };
 

@@ -4,6 +4,7 @@ use crate::firewall::inspection::{Expiry, Finding};
 use crate::firewall::tool::Tool;
 use crate::ledger::policy::Policy;
 use crate::settings::invocations::{Invocation, Kind};
+use crate::settings::shell;
 use crate::sys;
 use std::fs;
 use std::io::ErrorKind;
@@ -55,6 +56,8 @@ pub fn finding(policy: &Policy, expiry: &Expiry, invocations: &[Invocation]) -> 
 enum Job {
     Works(String),
     Broken(String),
+    /// Whether cron finds its program is not known.
+    Doubtful(String),
     /// A file that may have it cannot be read.
     Unreadable(String),
     Missing,
@@ -63,9 +66,10 @@ enum Job {
 fn cron_job(table: &str, command: &str) -> Finding {
     let (tool, arguments) = command.split_once(' ').unwrap_or((command, ""));
     let job = format!("3 3 * * * {} {arguments}", full_path(tool));
-    match find_job(&|line| is_expiry_job(line, table)) {
+    match find_job(&|line| is_expiry_job(line, command, table, sys::IS_DRAGONFLY)) {
         Job::Works(path) => Finding::ok(format!("a job in {path} ends blocks")),
         Job::Broken(fault) => Finding::failure(fault),
+        Job::Doubtful(doubt) => Finding::warning(doubt),
         Job::Unreadable(path) => Finding::warning(format!(
             "cannot tell whether anything ends blocks, since {path} cannot be read; \
              as root, look for a job like: {job}"
@@ -86,7 +90,7 @@ fn expire_job() -> Finding {
             let text = format!("rlockout ends bans, and a job in {path} does while no filter runs");
             return Finding::ok(text);
         }
-        Job::Broken(fault) => return Finding::warning(fault),
+        Job::Broken(fault) | Job::Doubtful(fault) => return Finding::warning(fault),
         Job::Unreadable(path) => format!("{path} cannot be read; as root, look for a job like"),
         Job::Missing => "add to root's crontab".to_owned(),
     };
@@ -99,7 +103,7 @@ fn expire_job() -> Finding {
 }
 
 fn find_job(is_job: &dyn Fn(&str) -> bool) -> Job {
-    let (mut broken, mut unreadable) = (None, None);
+    let (mut doubtful, mut broken, mut unreadable) = (None, None, None);
     for (place, layout) in CRON_PLACES {
         let files = match fs::read_dir(place) {
             Ok(entries) => entries.flatten().map(|entry| entry.path()).collect(),
@@ -113,16 +117,20 @@ fn find_job(is_job: &dyn Fn(&str) -> bool) -> Job {
                 unreadable = Some(shown.clone());
             }
             let Some(job) = job_in(&text.unwrap_or_default(), layout, is_job) else { continue };
-            let would_run = |()| if is_in_a_folder { check_file(&path, layout) } else { Ok(()) };
-            match job.and_then(would_run) {
-                Ok(()) => return Job::Works(shown),
+            let would_run = if is_in_a_folder { check_file(&path, layout) } else { Ok(()) };
+            match job.and_then(|doubt| would_run.map(|()| doubt)) {
+                Ok(None) => return Job::Works(shown),
+                Ok(Some(doubt)) => {
+                    doubtful = Some(format!("the job in {shown} may not end blocks: {doubt}"))
+                }
                 Err(fault) => {
                     broken = Some(format!("the job in {shown} cannot end blocks: {fault}"))
                 }
             }
         }
     }
-    broken.map(Job::Broken).or(unreadable.map(Job::Unreadable)).unwrap_or(Job::Missing)
+    let found = doubtful.map(Job::Doubtful).or(broken.map(Job::Broken));
+    found.or(unreadable.map(Job::Unreadable)).unwrap_or(Job::Missing)
 }
 
 /// Checks that cron would run a file in one of its folders, since it skips some silently.
@@ -152,16 +160,19 @@ fn full_path(tool: &str) -> String {
         .map_or(format!("/sbin/{tool}"), |path| path.display().to_string())
 }
 
-/// Checks the job in a file, or gives None if it has none. An error is a fault and its fix.
-fn job_in(text: &str, layout: Layout, is_job: &dyn Fn(&str) -> bool) -> Option<Result<(), String>> {
+/// A fault and its fix, or else the doubt, if any, that remains about a job.
+type Verdict = Result<Option<String>, String>;
+
+/// Checks the job in a file, or gives None if it has none.
+fn job_in(text: &str, layout: Layout, is_job: &dyn Fn(&str) -> bool) -> Option<Verdict> {
     let mut search_path = sys::CRON_PATH;
     let mut outcome = None;
     for line in text.lines() {
         match line.split_once('=') {
             Some((name, value)) if name.trim() == "PATH" => {
-                search_path = value.trim().trim_matches(['"', '\''])
+                search_path = Some(value.trim().trim_matches(['"', '\'']))
             }
-            _ if is_job(line) && outcome != Some(Ok(())) => {
+            _ if is_job(line) && outcome != Some(Ok(None)) => {
                 outcome = Some(check_job(line, layout, search_path))
             }
             _ => {}
@@ -170,7 +181,7 @@ fn job_in(text: &str, layout: Layout, is_job: &dyn Fn(&str) -> bool) -> Option<R
     outcome
 }
 
-fn check_job(line: &str, layout: Layout, search_path: &str) -> Result<(), String> {
+fn check_job(line: &str, layout: Layout, search_path: Option<&str>) -> Verdict {
     let times = if line.trim_start().starts_with('@') { 1 } else { 5 };
     let after_times = line.split_whitespace().nth(times).unwrap_or_default();
     // FreeBSD allows user:group/class.
@@ -187,7 +198,7 @@ fn check_job(line: &str, layout: Layout, search_path: &str) -> Result<(), String
     let mut words = line.split([' ', '\t', '"', '\'', ';', '&', '(']);
     let name_of = |word: &str| TOOLS.into_iter().find(|tool| word.rsplit('/').next() == Some(tool));
     let Some((program, name)) = words.find_map(|word| Some((word, name_of(word)?))) else {
-        return Ok(());
+        return Ok(None);
     };
     if name == "ipfw" && !sys::IS_DRAGONFLY && words.any(|word| word == "expire") {
         return Err("only DragonFly's ipfw has expire; write flush, or give -ban 1d".to_owned());
@@ -195,28 +206,59 @@ fn check_job(line: &str, layout: Layout, search_path: &str) -> Result<(), String
     // A script gets its PATH from the system's own crontab or periodic(8), which include sbin.
     let sets_own_path = layout == Layout::Script || line.contains("PATH=");
     let is_found = |directory: &str| Path::new(directory).join(program).is_file();
-    let fault = match program.starts_with('/') {
-        true if !is_found("/") => format!("there is no {program}"),
-        false if program == name && !sets_own_path && !search_path.split(':').any(is_found) => {
-            format!("{name} is not in cron's PATH, {search_path}")
+    let needs_path = program == name && !sets_own_path;
+    let fix = format!("write {}", full_path(name));
+    match search_path {
+        _ if program.starts_with('/') && !is_found("/") => {
+            Err(format!("there is no {program}; {fix}"))
         }
-        _ => return Ok(()),
-    };
-    Err(format!("{fault}; write {}", full_path(name)))
+        Some(path) if needs_path && !path.split(':').any(is_found) => {
+            Err(format!("{name} is not in cron's PATH, {path}; {fix}"))
+        }
+        None if needs_path => Ok(Some(format!("cron's PATH is not known here; {fix}"))),
+        _ => Ok(None),
+    }
 }
 
 fn words(line: &str) -> impl Iterator<Item = &str> {
     line.split('#').next().unwrap_or_default().split([' ', '\t', '"', '\'', ';'])
 }
 
-fn is_expiry_job(line: &str, table: &str) -> bool {
-    // pfctl takes `-tlockout -Texpire` too.
-    let words = || {
-        words(line).map(|word| word.strip_prefix("-t").or(word.strip_prefix("-T")).unwrap_or(word))
-    };
-    let mut command = words().skip_while(|word| !TOOLS.iter().any(|tool| word.ends_with(tool)));
-    command.any(|word| word == table)
-        && words().any(|word| ["expire", "flush", "delete"].contains(&word))
+/// Whether the line does what the `advised` command would do to the table, or to ipfw's rule.
+fn is_expiry_job(line: &str, advised: &str, table: &str, is_dragonfly: bool) -> bool {
+    let tool = advised.split(' ').next().unwrap_or(advised);
+    // Without its quotes, a command that is given to `sh -c` is read like any other.
+    shell::commands(&line.replace(['"', '\''], " ")).iter().any(|command| {
+        let words = command.iter().map(String::as_str);
+        let arguments: Vec<&str> = words.skip_while(|word| !word.ends_with(tool)).collect();
+        if advised.starts_with("ipfw") && advised.contains(" table ") {
+            let after_table = arguments.splitn(2, |word| *word == "table").nth(1);
+            return after_table.is_some_and(|it| empties_ipfw_table(it, table, is_dragonfly));
+        }
+        // pfctl takes `-tlockout -Texpire` too.
+        let has = |wanted: &str| {
+            let mut values = arguments
+                .iter()
+                .map(|word| word.strip_prefix("-t").or(word.strip_prefix("-T")).unwrap_or(word));
+            values.any(|value| value == wanted)
+        };
+        let is_about_a_rule = tool == "ipfw";
+        has(table)
+            && ["expire", "flush", "delete"].into_iter().any(has)
+            && !(is_about_a_rule && has("table"))
+    })
+}
+
+/// `words` follow `ipfw table`. DragonFly takes the number on either side of the verb, and means
+/// every table if there is none. FreeBSD calls every table `all`.
+fn empties_ipfw_table(words: &[&str], table: &str, is_dragonfly: bool) -> bool {
+    match *words {
+        ["flush"] | ["expire", _] => is_dragonfly,
+        ["flush", number] | ["expire", number, _] => is_dragonfly && number == table,
+        ["all", "flush"] => !is_dragonfly,
+        [name, "expire" | "flush" | "delete", ..] => name == table,
+        _ => false,
+    }
 }
 
 #[cfg(test)]
@@ -225,16 +267,57 @@ mod tests {
 
     #[test]
     fn a_job_must_name_the_table_and_empty_it() {
-        for (line, table, expected) in [
-            ("3 3 * * * /sbin/pfctl -q -t lockout -T expire 86400", "lockout", true),
-            ("3 3 * * * pfctl -tlockout -Texpire 86400", "lockout", true),
-            ("0 3 * * * ipfw -fq table 0 expire 86400", "0", true),
-            ("0 3 * * * ipfw -fq table 1 expire 86400", "0", false),
-            ("# 3 3 * * * pfctl -t lockout -T expire 86400", "lockout", false),
-            ("3 3 * * * pfctl -t lockuot -T expire 86400", "lockout", false),
-            ("3 3 * * * pfctl -t lockout -T show", "lockout", false),
+        let (pf, rule) = ("pfctl -q -t lockout -T expire 86400", "ipfw -q delete 40");
+        for (line, advised, table, expected) in [
+            ("3 3 * * * /sbin/pfctl -q -t lockout -T expire 86400", pf, "lockout", true),
+            ("3 3 * * * pfctl -tlockout -Texpire 86400", pf, "lockout", true),
+            ("3 3 * * * sh -c 'pfctl -t lockout -T flush'>/dev/null", pf, "lockout", true),
+            ("# 3 3 * * * pfctl -t lockout -T expire 86400", pf, "lockout", false),
+            ("3 3 * * * pfctl -t lockuot -T expire 86400", pf, "lockout", false),
+            ("3 3 * * * pfctl -t lockout -T show; pfctl -t web -T flush", pf, "lockout", false),
+            ("3 3 * * * ipfw table lockout flush", pf, "lockout", false),
+            ("3 3 * * * ipfw -q delete 40", rule, "40", true),
+            ("3 3 * * * ipfw table expire 40", rule, "40", false),
         ] {
-            assert_eq!(is_expiry_job(line, table), expected, "{line}");
+            assert_eq!(is_expiry_job(line, advised, table, false), expected, "{line}");
         }
+    }
+
+    #[test]
+    fn each_systems_ipfw_has_its_own_way_to_name_every_table() {
+        for (arguments, on_dragonfly, on_freebsd) in [
+            ("table 5 flush", true, true),
+            ("table 5 expire 86400", true, true),
+            ("table 1 expire 5", false, false),
+            ("table expire 86400", true, false),
+            ("table expire 5", true, false),
+            ("table expire 86400 >/dev/null 2>&1", true, false),
+            ("table expire 5 86400", true, false),
+            ("table expire 1 5", false, false),
+            ("table expire", false, false),
+            ("table flush 2>/dev/null", true, false),
+            ("table flush 1", false, false),
+            ("table all flush", false, true),
+            ("table all list", false, false),
+            ("delete 5", false, false),
+        ] {
+            let line = format!("3 3 * * * /sbin/ipfw -fq {arguments}");
+            let is_job = |it| is_expiry_job(&line, "ipfw -fq table 5 flush", "5", it);
+            assert_eq!([true, false].map(is_job), [on_dragonfly, on_freebsd], "{line}");
+        }
+    }
+
+    #[test]
+    fn a_bare_name_fails_only_where_crons_path_is_known() {
+        let check = |path| check_job("3 3 * * * npfctl table lockout flush", Layout::Crontab, path);
+        assert!(check(Some("/nonexistent")).is_err_and(|it| it.contains("not in cron's PATH")));
+        assert!(check(None).is_ok_and(|doubt| doubt.is_some()));
+    }
+
+    #[test]
+    #[cfg(any(target_os = "dragonfly", target_os = "freebsd", target_os = "openbsd"))]
+    fn cron_finds_pfctl() {
+        let directories: Vec<&str> = sys::CRON_PATH.unwrap().split(':').collect();
+        assert!(directories.contains(&"/sbin") && directories.contains(&"/usr/sbin"));
     }
 }
