@@ -15,6 +15,8 @@ struct Filter<'a> {
     /// The configuration file's digest, which tells a reload whether it has changed. None if there
     /// is no regular file to read again.
     digest: Option<u64>,
+    /// Whether the `.args` file of the present state file has been given these arguments.
+    has_recorded_arguments: bool,
     setup: Setup,
     sources: Sources,
     signals: Signals,
@@ -26,7 +28,9 @@ pub fn run(arguments: &[OsString], settings: Settings) -> Result<(), Error> {
     let log = super::start_log(&settings)?;
     let digest = settings.configuration.as_ref().filter(|it| it.path.is_file()).map(|it| it.digest);
     let (setup, sources) = (super::setup(&settings, log.clone())?, Sources::new(log.clone()));
-    let outcome = Filter { arguments, digest, setup, sources, signals }.serve(settings);
+    let filter =
+        Filter { arguments, digest, has_recorded_arguments: false, setup, sources, signals };
+    let outcome = filter.serve(settings);
     log.flush();
     outcome
 }
@@ -36,7 +40,6 @@ impl Filter<'_> {
         settings.warnings.iter().for_each(|warning| self.setup.log.warning(warning.clone()));
         let mut role = Role::start(&mut self.setup)?;
         self.sources.configure(&settings, self.setup.key)?;
-        settings::args_file::write(settings.state.as_deref(), self.arguments);
         drop(settings);
         let (mut poll, mut has_said_ready) = (Poll::default(), false);
         let outcome = loop {
@@ -55,6 +58,11 @@ impl Filter<'_> {
                 role.request(Request::FilterInfo(Box::new(self.setup.info.clone())));
             }
             role = role.end_turn(&poll, &self.setup)?;
+            // A follower may end before the owner does, and its arguments would then be nobody's.
+            if matches!(role, Role::Owner(_)) && !self.has_recorded_arguments {
+                settings::args_file::write(self.setup.state.as_deref(), self.arguments);
+                self.has_recorded_arguments = true;
+            }
             if role.is_ready() && !std::mem::replace(&mut has_said_ready, true) {
                 sys::tell_service_manager("READY=1");
             }
@@ -117,6 +125,7 @@ impl Filter<'_> {
             // The readers keep running while the role is changed.
             role.close(&old, &mut self.signals).unwrap_or_else(|error| log.warning(error.message));
             role = Role::start(&mut self.setup)?;
+            self.has_recorded_arguments = false;
             if self.setup.key != old.key {
                 self.sources.configure(settings, self.setup.key)?;
             }

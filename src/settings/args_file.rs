@@ -1,5 +1,6 @@
-//! `STATE.args`: how the latest filter was started, for commands that are given none of its flags.
-//! It holds the working directory and then each argument, with a NUL between them.
+//! `STATE.args`: how the filter that owns the state file, or last owned it, was started. It is for
+//! commands that are given none of its flags, and holds the working directory and then each
+//! argument, with a NUL between them.
 
 use crate::sys;
 use std::ffi::{OsStr, OsString};
