@@ -3,7 +3,7 @@
 
 use super::command::Command;
 use super::flags::Flags;
-use super::invocations::{self, Kind};
+use super::invocations::{self, Invocation, Kind};
 use super::{args_file, merge, shell};
 use crate::base::error::{Error, Status};
 use crate::firewall::target::Target;
@@ -141,8 +141,9 @@ fn state_files() -> Result<Vec<PathBuf>, Error> {
 }
 
 /// Finds every installation. Where several name one state file the first wins: a running filter,
-/// then syslog and scripts, then units and configuration files, then a filter that has ended.
-fn find_all(command: Command) -> Result<Vec<Installation>, Error> {
+/// then syslog and scripts, then units and configuration files, then a filter that has ended,
+/// then a command line that has faulty flags.
+fn find_all(command: Command, invocations: &[Invocation]) -> Result<Vec<Installation>, Error> {
     let (root, states) = (Path::new("/"), state_files()?);
     let mut candidates: Vec<Option<Installation>> = Vec::new();
     for state in &states {
@@ -151,8 +152,15 @@ fn find_all(command: Command) -> Result<Vec<Installation>, Error> {
     let is_safe = |path: &Path| {
         path.metadata().is_ok_and(|metadata| sys::check_configuration(path, &metadata).is_ok())
     };
+    // `-check` reports an invocation's fault whichever installation it checks.
+    let is_usable = |it: &&Invocation| match command {
+        Command::Check => it.settings().is_some() || it.refusal().is_none(),
+        _ => it.flag_fault.is_none(),
+    };
+    let (usable, faulty): (Vec<&Invocation>, Vec<&Invocation>) =
+        invocations.iter().filter(|it| is_safe(&it.path)).partition(is_usable);
     let mut shipped = Vec::new();
-    for invocation in invocations::find().found.iter().filter(|it| is_safe(&it.path)) {
+    for invocation in usable {
         let installation = Installation::new(root, &invocation.arguments);
         let is_unit = matches!(invocation.kind, Kind::Unit { .. });
         if is_unit { &mut shipped } else { &mut candidates }.push(installation);
@@ -166,6 +174,14 @@ fn find_all(command: Command) -> Result<Vec<Installation>, Error> {
         candidates.push(
             Installation::from_args_file(state).or_else(|| Installation::from_file_name(state)),
         );
+    }
+    // No command that blocks may go by a part of the flags, since a misspelt one may be an `-ignore`.
+    if matches!(command, Command::Status(_) | Command::Unblock(_)) {
+        let has_no_other = candidates.iter().all(Option::is_none);
+        for invocation in faulty {
+            let installation = Installation::new(root, &invocation.arguments);
+            candidates.push(installation.filter(|it| has_no_other || it.has_run()));
+        }
     }
     let mut found: Vec<Installation> = Vec::new();
     for mut candidate in candidates.into_iter().flatten() {
@@ -186,7 +202,8 @@ fn find_all(command: Command) -> Result<Vec<Installation>, Error> {
 
 /// Adds the flags of the one installation to those given, and moves to its working directory.
 pub(super) fn complete(given: &Flags, command: Command) -> Result<Flags, Error> {
-    let mut found = find_all(command)?;
+    let invocations = invocations::find().found;
+    let mut found = find_all(command, &invocations)?;
     if found.iter().any(|it| it.is_running) {
         found.retain(|it| !it.may_be_unused);
     }
@@ -198,12 +215,15 @@ pub(super) fn complete(given: &Flags, command: Command) -> Result<Flags, Error> 
         .with_paths_from(&std::env::current_dir().unwrap_or_default())
         .map_err(Error::usage)?;
     match &found[..] {
-        [] => Err(Error::usage(format!(
-            "no installation was found in {}, {}, or what syslog and the system start: \
-             give the filter's own flags, such as -pf TABLE or -c FILE",
-            sys::STATE_DIRECTORY,
-            CONFIGURATIONS[0]
-        ))),
+        [] => Err(match invocations.iter().find_map(Invocation::refusal) {
+            Some(refusal) => Error::new(Status::Config, refusal),
+            None => Error::usage(format!(
+                "no installation was found in {}, {}, or what syslog and the system start: \
+                 give the filter's own flags, such as -pf TABLE or -c FILE",
+                sys::STATE_DIRECTORY,
+                CONFIGURATIONS[0]
+            )),
+        }),
         [only] => {
             let _ = std::env::set_current_dir(&only.directory);
             Ok(only.flags.overridden_by(given))

@@ -1,13 +1,12 @@
 //! Finds the invocations of a filter: the command lines that start one, in this host's syslog
 //! configuration, rc scripts and systemd units.
 
-use super::command::Command;
 use super::flags::Flags;
-use super::values::Settings;
-use super::{merge, shell};
-use std::ffi::OsString;
+use super::shell;
 use std::io::{ErrorKind, Read};
 use std::path::{Path, PathBuf};
+
+pub use super::invocation::{Invocation, Kind};
 
 const SIZE_LIMIT: u64 = 1 << 20;
 const PREFIXES: [&str; 3] = ["etc", "usr/local/etc", "usr/pkg/etc"];
@@ -19,34 +18,9 @@ const UNIT_FOLDERS: [&str; 5] = [
     "usr/lib/systemd/system",
     "lib/systemd/system",
 ];
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Kind {
-    /// Only syslog.conf has a selector, such as `auth.info;authpriv.info`.
-    Syslog {
-        selector: Option<String>,
-    },
-    /// `name` ends in `.service`, and `command` is its `ExecStart`. It need not be enabled.
-    Unit {
-        name: String,
-        command: String,
-    },
-    /// The FreeBSD port's rc.d script, if rc.conf enables it. The path is where its flags are set.
-    RcService {
-        follows_auth_log: bool,
-    },
-    Script,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Invocation {
-    pub path: PathBuf,
-    /// The path of rlockout, as the file writes it.
-    pub program: PathBuf,
-    /// The arguments, without the program's name.
-    pub arguments: Vec<OsString>,
-    pub kind: Kind,
-}
+/// The word after these is still the program that a command runs.
+const COMMAND_PREFIXES: [&str; 9] =
+    ["exec", "doas", "sudo", "nice", "nohup", "then", "else", "do", "{"];
 
 #[derive(Debug, Default)]
 pub struct Invocations {
@@ -54,19 +28,6 @@ pub struct Invocations {
     pub found: Vec<Invocation>,
     /// Files that may start a filter: they cannot be read, or its flags come from variables.
     pub unreadable: Vec<PathBuf>,
-}
-
-impl Invocation {
-    /// The settings that the filter would have, if it would use this state file.
-    pub fn settings_for(&self, state: &Path) -> Option<Settings> {
-        let state = std::path::absolute(state).unwrap_or_else(|_| state.to_owned());
-        merge::preview(&Flags::parse(&self.arguments).ok()?).filter(|it| it.state == Some(state))
-    }
-
-    /// Why a filter of this user's would refuse to start, if it would.
-    pub fn refusal(&self) -> Option<String> {
-        merge::read(&Flags::parse(&self.arguments).ok()?, true).err().map(|error| error.message)
-    }
 }
 
 pub fn find() -> Invocations {
@@ -249,9 +210,13 @@ impl Invocations {
         }
     }
 
-    /// Adds the invocations in one line. It looks inside quotes too, where `sh -c`, rsyslog and
-    /// syslog-ng have their commands.
     fn search(&mut self, line: &str, path: &Path, kind: &Kind) {
+        self.search_text(line, true, path, kind);
+    }
+
+    /// Adds the invocations in one line. It looks inside quotes too, where `sh -c`, rsyslog and
+    /// syslog-ng have their commands. `is_code` is false for quoted text that may be a message.
+    fn search_text(&mut self, line: &str, is_code: bool, path: &Path, kind: &Kind) {
         if !line.contains("rlockout") && !line.contains("pipe-reader") {
             return;
         }
@@ -263,7 +228,8 @@ impl Invocations {
                 // The shipped pipe-reader.sh takes a group before the filter's flags.
                 let skipped = if word.contains(' ') {
                     if word.len() < line.len() {
-                        self.search(word, path, kind);
+                        let is_code = is_code && holds_code(&words[..index], word, kind);
+                        self.search_text(word, is_code, path, kind);
                     }
                     continue;
                 } else if is_rlockout(word) {
@@ -274,22 +240,51 @@ impl Invocations {
                     continue;
                 };
                 let flags = words.get(index + skipped..).unwrap_or_default();
-                let arguments: Vec<OsString> = flags.iter().map(OsString::from).collect();
-                let command = Flags::parse(&arguments).and_then(|flags| flags.command());
-                let has_variables = flags.iter().any(|it| it.contains(['$', '%']));
-                match command {
-                    Ok(Command::Filter) | Err(_) if has_variables => self.cannot_read(path),
-                    Ok(Command::Filter) if !flags.is_empty() => {
-                        let (path, kind) = (path.to_owned(), kind.clone());
-                        let program = word.rsplit('=').next().unwrap_or(word).into();
-                        self.found.push(Invocation { path, program, arguments, kind });
-                        break;
+                let Some(invocation) = Invocation::new(path, word, flags, kind) else { continue };
+                let is_faulty = invocation.flag_fault.is_some();
+                if flags.iter().any(|it| it.contains(['$', '%'])) {
+                    self.cannot_read(path);
+                } else if (!is_faulty && invocation.settings().is_some())
+                    || (is_code && is_run(&words[..index], word, flags, &invocation))
+                {
+                    // The flags are cut short at a command in backquotes.
+                    if is_faulty && line.contains('`') {
+                        self.cannot_read(path);
+                    } else {
+                        self.found.push(invocation);
                     }
-                    _ => {}
+                    break;
                 }
             }
         }
     }
+}
+
+/// Whether a quoted word is a command line, as it is after `sh -c` or in `command_args=`.
+fn holds_code(before: &[String], word: &str, kind: &Kind) -> bool {
+    let is_assigned = word.split(' ').next().is_some_and(|it| it.contains('='));
+    *kind == (Kind::Syslog { selector: None })
+        || before.last().is_some_and(|flag| flag.starts_with('-') && flag.ends_with('c'))
+        || (is_assigned && word.contains("bin/"))
+}
+
+/// Whether the word is the program that is run. Flags that would not start a filter are no sign of
+/// that, since they may be another command's, as in `pgrep rlockout -u root`.
+fn is_run(before: &[String], word: &str, flags: &[String], invocation: &Invocation) -> bool {
+    if before.iter().all(|it| COMMAND_PREFIXES.contains(&name_of(Path::new(it)))) {
+        let is_flag = |it: &String| {
+            it.starts_with('-') && it.trim_start_matches('-').starts_with(char::is_alphabetic)
+        };
+        // With `@`, systemd takes the next word for the program's name.
+        return match invocation.kind {
+            Kind::RcService { .. } | Kind::Syslog { selector: Some(_) } => true,
+            _ => !word.starts_with('@') && flags.first().is_some_and(is_flag),
+        };
+    }
+    // Before `--`, the flags are those of a wrapper such as start-stop-daemon.
+    word.contains("bin/")
+        && !flags.iter().any(|it| it == "--")
+        && Flags::parse(&invocation.arguments).is_ok_and(|it| it.names_an_installation())
 }
 
 fn name_of(path: &Path) -> &str {
@@ -375,7 +370,7 @@ mod tests {
         );
         let state = Path::new(crate::sys::STATE_DIRECTORY).join("lockout.pf.state");
         let for_state =
-            invocations.found.into_iter().filter(|it| it.settings_for(&state).is_some());
+            invocations.found.into_iter().filter(|it| it.settings_for(Some(&state)).is_some());
         let kinds: Vec<Kind> = for_state.map(|it| it.kind).collect();
         assert_eq!(kinds, [Kind::Syslog { selector: Some("auth.info;authpriv.info".into()) }]);
     }
@@ -404,6 +399,70 @@ mod tests {
             ];
             assert_eq!(found_in("rc", &files).0.join("; "), expected, "{rc_conf}");
         }
+    }
+
+    #[test]
+    fn a_faulty_command_line_is_found_with_its_fault_and_its_other_flags() {
+        let script =
+            example("packaging/freebsd-port/files/rlockout.in").replace("%%PREFIX%%", "/usr/local");
+        let places = [
+            ("etc/syslog.conf", "auth.info\t|exec /usr/sbin/rlockout FLAGS"),
+            ("etc/rc.conf", "rlockout_enable=YES\nrlockout_flags='FLAGS'"),
+            ("etc/rsyslog.conf", r#"action(type="omprog" binary="/usr/sbin/rlockout FLAGS")"#),
+            ("etc/syslog-ng.conf", r#"destination d { program("rlockout FLAGS"); };"#),
+            ("etc/systemd/system/a.service", "ExecStart=/bin/sh -ec 'exec rlockout FLAGS'"),
+            ("etc/rc.local", "tail -F log | nohup rlockout FLAGS &"),
+        ];
+        for (flags, kept, fault) in [
+            ("-pf a -ignroe ::1 -ban 1d", "-pf,a,-ban,1d", "unknown flag -ignroe"),
+            ("-ban soon -pf a", "-pf,a", "-ban: "),
+            ("-pf a ban 1d -v", "-pf,a,-v", "unexpected argument ban"),
+            ("-pf a -service postfx", "-pf,a", "postfx"),
+            ("-pf a -trust", "-pf,a", "-trust needs a value"),
+            ("-fp a", "", "unknown flag -fp"),
+            ("-ban 1d", "-ban,1d", "no firewall is named"),
+            ("-c /nonexistent", "-c,/nonexistent", "/nonexistent: "),
+        ] {
+            for (path, text) in places {
+                let text = text.replace("FLAGS", flags);
+                let files = [(path, &*text), ("usr/local/etc/rc.d/rlockout", &script)];
+                let (found, invocations) = found_in("faulty", &files);
+                assert_eq!(found, [format!("{}: {kept}", name_of(Path::new(path)))], "{text}");
+                let refusal = invocations.found[0].refusal().unwrap();
+                assert!(refusal.contains(path) && refusal.contains(fault), "{refusal}");
+            }
+        }
+    }
+
+    #[test]
+    fn a_wrapper_does_not_hide_a_faulty_flag() {
+        let line = "daemon -t rlockout -f /usr/sbin/rlockout -pf a -ignroe ::1";
+        assert_eq!(found_in("wrapper", &[("etc/rc.local", line)]).0, ["rc.local: -pf,a"]);
+    }
+
+    #[test]
+    fn a_mention_is_no_faulty_command_line() {
+        let script = r#"pgrep rlockout -u root
+            grep rlockout -c /etc/passwd
+            useradd rlockout -c filter -s /bin/false
+            install -d /var/db/rlockout -m 700
+            chmod 755 /usr/sbin/rlockout -v
+            service rlockout restart
+            start-stop-daemon --start --exec /usr/sbin/rlockout --background -- -pf a
+            warn "rlockout -pf a has failed"
+            usage="rlockout -pf TABLE [flag ...]"
+            rlockout is started below
+            rlockout -pf a -ignroe ::1 -expire"#;
+        let rsyslog = r#":programname, isequal, "rlockout" -/var/log/rlockout
+            if $msg contains "rlockout has blocked" then stop"#;
+        let files = [
+            ("etc/rc.local", script),
+            ("etc/rsyslog.conf", rsyslog),
+            ("etc/systemd/system/a.service", "ExecStart=journalctl -u rlockout -f"),
+            ("etc/systemd/system/b.service", "ExecStart=@/usr/sbin/rlockout name -pf a"),
+            ("etc/init.d/quoted", "rlockout -pf a -ignore `cat address`"),
+        ];
+        assert_eq!(found_in("mention", &files).0, ["quoted?"]);
     }
 
     #[test]

@@ -6,6 +6,9 @@ use super::file;
 use super::flags::Flags;
 use super::values::Settings;
 use crate::base::error::{Error, Status};
+use std::fs::File;
+use std::io::ErrorKind;
+use std::path::PathBuf;
 
 /// `is_live` is true if the settings will change a firewall. Their files and programs must then be
 /// safe from other users.
@@ -30,4 +33,15 @@ pub fn preview(flags: &Flags) -> Option<Settings> {
     // Reading a pipe or a terminal would wait.
     let is_readable = flags.configuration_file().is_none_or(|path| path.is_file());
     is_readable.then(|| read(flags, false).ok())?
+}
+
+/// Like `read`, for a filter that something else starts. None if this process cannot tell what
+/// that one would find in its configuration file.
+pub fn predict(flags: &Flags, is_live: bool) -> Option<Result<Settings, Error>> {
+    let is_known = |path: PathBuf| match path.metadata() {
+        _ if path.is_relative() => false,
+        Ok(metadata) => metadata.is_file() && File::open(&path).is_ok(),
+        Err(cause) => cause.kind() == ErrorKind::NotFound,
+    };
+    flags.configuration_file().is_none_or(is_known).then(|| read(flags, is_live))
 }

@@ -7,6 +7,7 @@ mod conflict;
 mod file;
 mod flags;
 pub mod installations;
+mod invocation;
 pub mod invocations;
 mod lockout;
 mod merge;

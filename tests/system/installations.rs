@@ -2,7 +2,7 @@
 
 use crate::lab::filter::Filter;
 use crate::lab::firewall::Firewall;
-use crate::lab::{rsyslog, Host, Lab};
+use crate::lab::{example, rsyslog, Host, Lab};
 
 const CLIENT: &str = "203.0.113.7";
 
@@ -109,4 +109,105 @@ fn root_runs_no_tool_that_another_user_could_have_named() {
     server.write("/etc/rlockout.conf", "NFT lockout\nTOOL /etc/tool\n");
     assert!(runs_the_tool("rlockout -status"));
     assert!(!runs_the_tool("chmod 666 /etc/rlockout.conf; rlockout -status"));
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_typo_in_what_starts_the_filter_fails_the_check_and_hinders_no_other_command() {
+    for (flags, fault) in [
+        ("-nft lockout -ignroe 203.0.113.1", "unknown flag -ignroe (-ignore?)"),
+        ("-nft lockout -ban soon", "-ban: "),
+    ] {
+        let lab = Lab::new();
+        let server = lab.host("server");
+        rsyslog::start(&server, "");
+        let line = |flags: &str| format!("auth.info\t|exec /usr/sbin/rlockout {flags}\n");
+        let refused = format!("the filter of /etc/syslog.conf would not start: {fault}");
+        let assert_check_fails = || {
+            for command in ["rlockout -check", "rlockout -nft lockout -check"] {
+                let report = server.check(command);
+                assert!(report.starts_with(&format!("FAIL  {refused}")), "{report}");
+                assert!(!report.contains("parses") && !report.contains("no unit or"), "{report}");
+            }
+        };
+        // The second line is for a table that has never been used.
+        let both_lines = line(flags) + &line("-ipset web -ignroe 203.0.113.1");
+        let assert_commands_work = |address: &str| {
+            server.write("/etc/syslog.conf", &both_lines);
+            assert_has(&server.sh("rlockout -status"), address);
+            server.sh(&format!("rlockout -unblock {address}"));
+            assert!(!Firewall::Nft.holds(&server, address));
+            server.write("/etc/syslog.conf", &line(flags));
+        };
+        server.write("/etc/syslog.conf", &line(flags));
+        assert_check_fails();
+        assert_has(&refusal(&server, "rlockout -block 203.0.113.1"), &refused);
+        assert_has(&server.sh("rlockout -status"), "No filter is running");
+
+        let mut filter = Filter::start(&server, "-nft lockout");
+        filter.block(CLIENT);
+        filter.block("203.0.113.8");
+        assert_check_fails();
+        assert_commands_work(CLIENT);
+        filter.finish();
+        assert_check_fails();
+        assert_commands_work("203.0.113.8");
+    }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_typo_does_not_hide_a_state_file_that_only_its_line_names() {
+    let lab = Lab::new();
+    let server = lab.host("server");
+    let flags = "-nft lockout -state /var/lib/own.state";
+    server.sh(&format!("rlockout {flags} -block {CLIENT}"));
+    server.write("/etc/syslog.conf", &format!("auth.info\t|exec rlockout {flags} -ignroe ::1\n"));
+    assert_has(&server.sh("rlockout -status"), CLIENT);
+    server.sh(&format!("rlockout -unblock {CLIENT}"));
+    assert!(!Firewall::Nft.holds(&server, CLIENT));
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_command_line_that_names_no_installation_fails_the_check_of_any() {
+    let lab = Lab::new();
+    let server = lab.host("server");
+    rsyslog::start(&server, "");
+    let assert_refused = |run: &dyn Fn(&str) -> String| {
+        for (flags, fault) in [("-ntf lockout", "unknown flag -ntf"), ("-c /none", "/none: No ")] {
+            server.write("/etc/syslog.conf", &format!("auth.info\t|exec rlockout {flags}\n"));
+            let refused = format!("the filter of /etc/syslog.conf would not start: {fault}");
+            assert_has(&run("rlockout -check"), &refused);
+        }
+    };
+    assert_refused(&|command| refusal(&server, command));
+    let mut filter = Filter::start(&server, "-nft lockout");
+    filter.block(CLIENT);
+    assert_refused(&|command| server.check(command));
+
+    // Neither another table's typo nor a packaged unit that is not used is this one's fault.
+    server.write("/etc/syslog.conf", "auth.info\t|exec rlockout -nft lockout\n");
+    server.write("/etc/rc.local", "tail -F log | rlockout -ipset web -ban soon &\n");
+    server
+        .write("/etc/systemd/system/rlockout.service", &example("linux/systemd/rlockout.service"));
+    server.sh("rlockout -nft lockout -check");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn commands_take_the_flags_of_a_filter_that_still_runs() {
+    let lab = Lab::new();
+    let server = lab.host("server");
+    rsyslog::start(&server, "");
+    let mut first = Filter::start(&server, "-nft lockout -ban 1h");
+    first.block(CLIENT);
+    server.sh("rlockout -nft lockout -ban 2h -limit 2/1h </dev/null");
+    server.sh("rlockout -check");
+
+    let mut second = Filter::start(&server, "-nft lockout -ban 3h");
+    second.block("203.0.113.8");
+    first.finish();
+    server.wait_for_text("/var/lib/rlockout/lockout.nft.state.args", "3h");
+    server.sh("rlockout -check");
 }

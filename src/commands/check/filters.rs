@@ -29,15 +29,21 @@ pub struct Filters {
     pub invoked_settings: Vec<Settings>,
     /// None if there is no state file, or its owner cannot be asked.
     pub summary: Option<Summary>,
+    /// Whether a command line that is to start such a filter would be refused.
+    pub has_faulty_start: bool,
 }
 
 impl Filters {
     pub fn ask(settings: &Settings, findings: &mut Vec<Finding>) -> Self {
+        let Invocations { found, unreadable } = invocations::find();
+        let refusals = refusals(&found, settings.state.as_deref());
+        let unasked = Self { has_faulty_start: !refusals.is_empty(), ..Self::default() };
+        findings.extend(refusals.into_iter().map(Finding::failure));
         let Some(state) = &settings.state else {
             findings.push(Finding::warning(
                 "cannot tell whether a filter is running or gets lines; give it a state file",
             ));
-            return Self::default();
+            return unasked;
         };
         let (running, known) = match client::ask_for_status(state) {
             Ok(Some((running, text))) => (running, format::read(&text[..], &settings.policy).ok()),
@@ -45,15 +51,15 @@ impl Filters {
             Err(error) => {
                 let fix = if sys::user_id() == 0 { "restart it" } else { "run -check as root" };
                 findings.push(Finding::failure(format!("{}; {fix}", error.message)));
-                return Self::default();
+                return unasked;
             }
         };
-        let Invocations { found, unreadable } = invocations::find();
         let duplicate = second_filter(&found);
-        let with_settings = |it: Invocation| it.settings_for(state).map(|settings| (it, settings));
+        let with_settings =
+            |it: Invocation| it.settings_for(Some(state)).map(|settings| (it, settings));
         let (invocations, invoked_settings) = found.into_iter().filter_map(with_settings).unzip();
         let summary = Some(known.map(|it| it.summary).unwrap_or_default());
-        let filters = Self { running, invocations, invoked_settings, summary };
+        let filters = Self { running, invocations, invoked_settings, summary, ..unasked };
         findings.extend(duplicate.filter(|_| !filters.invocations.is_empty()));
         if filters.running.is_empty() {
             findings.push(filters.check_start(&unreadable));
@@ -79,8 +85,12 @@ impl Filters {
     fn check_start(&self, unreadable: &[PathBuf]) -> Finding {
         let rank =
             |it: &&Invocation| (is_missing(&it.program), !matches!(it.kind, Kind::Syslog { .. }));
-        match (self.invocations.iter().min_by_key(rank), unreadable.first()) {
+        let sound = self.invocations.iter().filter(|it| it.refusal().is_none());
+        match (sound.min_by_key(rank), unreadable.first()) {
             (Some(likeliest), _) => would_start(likeliest),
+            (None, _) if self.has_faulty_start => {
+                Finding::failure(format!("{NONE_RUNNING}; correct the fault above, and start one"))
+            }
             (None, Some(path)) => Finding::warning(format!(
                 "{NONE_RUNNING}, and cannot tell whether {} would start one; \
                  look at that file as root",
@@ -202,6 +212,19 @@ fn lacked_by<'a>(filter: &FilterInfo, given: &'a str) -> Vec<&'a str> {
     names
 }
 
+/// Why filters for this state file would not start. An invocation that is too faulty to name its
+/// state file may be meant for this one.
+fn refusals(invocations: &[Invocation], state: Option<&Path>) -> Vec<String> {
+    let is_ours = |it: &Invocation| it.settings_for(state).is_some();
+    let has_sound_one = invocations.iter().any(|it| is_ours(it) && it.refusal().is_none());
+    // A package brings a unit and a configuration file, whether or not they are used.
+    let may_be_unused = |it: &Invocation| {
+        has_sound_one && matches!(it.kind, Kind::Unit { .. }) && it.flag_fault.is_none()
+    };
+    let counts = |it: &&Invocation| (is_ours(it) || it.settings().is_none()) && !may_be_unused(it);
+    invocations.iter().filter(counts).filter_map(Invocation::refusal).collect()
+}
+
 fn is_missing(program: &Path) -> bool {
     program.is_absolute() && !program.is_file()
 }
@@ -210,11 +233,6 @@ fn is_missing(program: &Path) -> bool {
 fn would_start(invocation: &Invocation) -> Finding {
     let Invocation { path, program, kind, .. } = invocation;
     let file = path.display();
-    if let Some(cause) = invocation.refusal() {
-        return Finding::failure(format!(
-            "{NONE_RUNNING}, and that of {file} would not start: {cause}"
-        ));
-    }
     let fault = match kind {
         _ if is_missing(program) => {
             format!(", and there is no {}; correct that path in {file}", program.display())

@@ -23,10 +23,12 @@ pub fn run(mut settings: Settings) -> Result<(), Error> {
         settings.selection.sets.iter().map(|set| set.name.as_str()).collect();
     rules.extend(settings.selection.regex_rules.iter().map(|rule| rule.kind.name));
     let rules = rules.join(", ");
-    let mut findings = vec![Finding::ok(format!("the configuration parses; rules: {rules}"))];
-    findings.extend(settings.warnings.iter().map(Finding::warning));
+    let mut findings: Vec<Finding> = settings.warnings.iter().map(Finding::warning).collect();
 
     let filters = Filters::ask(&settings, &mut findings);
+    if !filters.has_faulty_start {
+        findings.insert(0, Finding::ok(format!("the configuration parses; rules: {rules}")));
+    }
     let sources = filters.sources(&settings);
     let services = services::names(&sources);
     let mut connections = Vec::new();
