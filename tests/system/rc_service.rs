@@ -103,3 +103,34 @@ fn a_bare_check_finds_the_service_running_or_stopped() {
     host.sh(&format!("{SERVICE} stop; echo rlockout_enable=NO >>/etc/rc.conf"));
     assert!(!assert_check_says("/etc/syslog.conf").contains("second filter"));
 }
+
+#[test]
+#[ignore = "needs root"]
+fn a_restart_that_would_fail_leaves_the_filter_running() {
+    let lab = Lab::new();
+    let host = install(&lab, "rlockout_enable=YES\n");
+    start(&host, "start");
+    let running = host.sh(&format!("{SERVICE} status"));
+    host.write("/etc/typo.conf", "PF lockout\nLIMT 3/1h\n");
+    host.sh("echo PF lockout >/etc/open.conf; chmod 666 /etc/open.conf");
+    for (setting, fault) in [
+        ("flags='-pf lockout -ignroe 203.0.113.1'", "unknown flag -ignroe"),
+        ("flags='-pf lockout -ban soon'", "-ban: "),
+        ("flags='-trust 30d'", "no firewall is named"),
+        ("flags='-c /etc/typo.conf'", "unknown directive LIMT"),
+        ("flags='-c /etc/open.conf'", "others can write it"),
+        ("logfile=/var/log/atuh.log", "atuh.log is not readable"),
+    ] {
+        host.write("/etc/rc.conf", &format!("rlockout_enable=YES\nrlockout_{setting}\n"));
+        let complaint = host.sh(&format!("! {SERVICE} restart 2>&1"));
+        assert!(complaint.contains(fault), "{complaint}");
+        assert_eq!(host.sh(&format!("{SERVICE} status")), running, "{setting}");
+    }
+
+    // A fault of the host's is not one of the settings.
+    host.sh("touch /usr/sbin/disabled; ! rlockout -pf lockout -check");
+    let flags = "-pf lockout -state /var/lib/rlockout/lockout.pf.state";
+    host.write("/etc/rc.conf", &format!("rlockout_enable=YES\nrlockout_flags='{flags}'\n"));
+    start(&host, "restart");
+    assert_ne!(host.sh(&format!("{SERVICE} status")), running);
+}

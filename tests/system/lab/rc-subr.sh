@@ -20,12 +20,20 @@ wait_for_pids() {
     while kill -0 "$1" 2>/dev/null; do sleep 0.05; done
 }
 
+# As in FreeBSD, rc_flags is set by then, and a failure keeps the command from running at all.
+run_precmd() {
+    eval "_precmd=\$${1}_precmd"
+    eval "$_precmd"
+}
+
 run_rc_command() {
     rc_pid=$(check_pidfile "$pidfile" "$command")
     eval "rc_flags=\$${name}_flags _enabled=\$$rcvar"
     [ "$_enabled" = YES ] || return 0
+    [ "$1" != start ] || [ -z "$rc_pid" ] || return 1
+    run_precmd "$1" || return 1
     case $1 in
-    start) [ -z "$rc_pid" ] && [ -r "$required_files" ] && $start_cmd ;;
+    start) $start_cmd ;;
     stop) $stop_cmd ;;
     restart)
         (run_rc_command stop)
