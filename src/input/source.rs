@@ -15,9 +15,13 @@ const PIPE_SIZE: libc::c_int = 1 << 20;
 pub const DRAIN_LIMIT: u64 = PIPE_SIZE as u64;
 
 pub fn stdin() -> Result<File, Error> {
-    let input = io::stdin().as_fd().try_clone_to_owned().map_err(Error::system)?;
+    let input = File::from(io::stdin().as_fd().try_clone_to_owned().map_err(Error::system)?);
+    // DragonFly's UFS lets a directory be read like a file.
+    if input.metadata().is_ok_and(|it| it.is_dir()) {
+        return Err(unreadable(&io::ErrorKind::IsADirectory.into()));
+    }
     sys::widen_pipe(input.as_fd(), PIPE_SIZE);
-    Ok(input.into())
+    Ok(input)
 }
 
 /// Opened for writing too, so that it never ends when its writers come and go.
