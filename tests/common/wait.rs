@@ -13,7 +13,7 @@ pub fn scaled(timeout: Duration) -> Duration {
     timeout * factor.expect("RLOCKOUT_TEST_SLOWDOWN must be a whole number from 1")
 }
 
-/// Like `scaled`, for timeout(1).
+/// Like `scaled`, for timeout(1), or for a ban that must outlast a step of the test.
 pub fn scaled_seconds(seconds: u64) -> String {
     scaled(Duration::from_secs(seconds)).as_secs().to_string()
 }

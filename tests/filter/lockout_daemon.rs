@@ -3,7 +3,7 @@
 use crate::common::filter::spare_flag;
 use crate::common::process::Process;
 use crate::common::scratch::Scratch;
-use crate::common::wait::wait_until;
+use crate::common::wait::{scaled_seconds, wait_until};
 use crate::common::{PROJECT, RLOCKOUT};
 use std::fs::{self, OpenOptions};
 use std::io::Write;
@@ -75,15 +75,17 @@ impl Lockout {
 
 #[test]
 fn an_address_goes_from_pending_to_blocked_and_out_again() {
-    let lockout = Lockout::new("LOCKOUT_MIN 2\nPENDING_MAX 2\nEXPIRE_INTERVAL 1\n");
+    let seconds = scaled_seconds(2);
+    let lockout =
+        Lockout::new(&format!("LOCKOUT_MIN {seconds}\nPENDING_MAX {seconds}\nEXPIRE_INTERVAL 1\n"));
     let _daemon = lockout.start();
     lockout.write("203.0.113.5", 1);
     lockout.write("203.0.113.6", 1);
     lockout.write("203.0.113.5", 1);
     lockout.wait_for_log("Moved");
     lockout.write("203.0.113.5", 1);
-    lockout.wait_for_log("Expired 203.0.113.5 from blocked after 00 00:00:0");
-    lockout.wait_for_log("Expired 203.0.113.6 from pending after 00 00:00:0");
+    lockout.wait_for_log("Expired 203.0.113.5 from blocked after 00 00:0");
+    lockout.wait_for_log("Expired 203.0.113.6 from pending after 00 00:0");
     let log = lockout.0.lines("log");
     assert_eq!(
         log[..5].iter().map(|line| &line[16..]).collect::<Vec<_>>(),

@@ -4,6 +4,7 @@ use crate::common::log_socket::LogSocket;
 use crate::common::process::Process;
 use crate::common::setup::{Running, Setup, CLIENT};
 use crate::common::sshd_log::{attacks, wrong_passwords};
+use crate::common::wait::scaled_seconds;
 use crate::common::RLOCKOUT;
 use std::process::{Command, Stdio};
 
@@ -43,8 +44,8 @@ fn what_a_collector_logs_a_host_carries_out_and_does_not_pass_on() {
 #[test]
 fn the_end_of_a_collectors_ban_leaves_a_hosts_own_but_a_request_does_not() {
     let host = Setup::new("-service sshd,rlockout -ban 1d");
-    let bans = relayed("blocked 203.0.113.5 for 60 seconds by x")
-        + &relayed("blocked 203.0.113.6 for 60 seconds by x");
+    let bans = relayed("blocked 203.0.113.5 for 3600 seconds by x")
+        + &relayed("blocked 203.0.113.6 for 3600 seconds by x");
     host.filter(&(attacks(&[CLIENT]) + &bans));
     assert_eq!(host.table(), [CLIENT, "203.0.113.6"]);
     host.filter(&(relayed("unblocked 203.0.113.5") + &relayed("unblocked 203.0.113.6")));
@@ -57,7 +58,7 @@ fn the_end_of_a_collectors_ban_leaves_a_hosts_own_but_a_request_does_not() {
 fn a_relayed_ban_ends_by_itself() {
     let host = Setup::new("-service rlockout");
     let mut filter = host.start();
-    filter.feed(&relayed("blocked 203.0.113.5 for 1 seconds by x"));
+    filter.feed(&relayed(&format!("blocked 203.0.113.5 for {} seconds by x", scaled_seconds(1))));
     host.log.wait_for("following the collector: unblocked 203.0.113.5");
     assert!(host.table().is_empty());
 }
@@ -66,7 +67,7 @@ fn a_relayed_ban_ends_by_itself() {
 fn neither_all_nor_a_network_that_is_too_wide_is_followed() {
     for (flags, network) in [("-service all", CLIENT), ("-service rlockout", "128.0.0.0/1")] {
         let host = Setup::new(flags);
-        host.filter(&relayed(&format!("blocked {network} for 60 seconds by x")));
+        host.filter(&relayed(&format!("blocked {network} for 3600 seconds by x")));
         assert!(host.table().is_empty());
     }
 }
@@ -74,7 +75,7 @@ fn neither_all_nor_a_network_that_is_too_wide_is_followed() {
 #[test]
 fn a_collectors_ban_does_not_shorten_a_hosts_own_block_without_a_ban_time() {
     let host = Setup::new("-service sshd,rlockout");
-    host.filter(&(attacks(&[CLIENT]) + &relayed("blocked 203.0.113.5 for 60 seconds by x")));
+    host.filter(&(attacks(&[CLIENT]) + &relayed("blocked 203.0.113.5 for 3600 seconds by x")));
     host.filter(&relayed("unblocked 203.0.113.5"));
     assert_eq!(host.table(), [CLIENT]);
 
@@ -90,8 +91,8 @@ fn a_decision_that_a_later_one_has_overtaken_is_dropped() {
     host.filter(
         &[
             issued("01:02:03.25Z", "unblocked 203.0.113.5 on request"),
-            issued("02:02:03.200000+01:00", "blocked 203.0.113.5 for 60 seconds by x"),
-            issued("01:02:02Z", "blocked 203.0.113.6 for 60 seconds by x"),
+            issued("02:02:03.200000+01:00", "blocked 203.0.113.5 for 3600 seconds by x"),
+            issued("01:02:02Z", "blocked 203.0.113.6 for 3600 seconds by x"),
             issued("01:02:01Z", "unblocked 203.0.113.6"),
         ]
         .concat(),

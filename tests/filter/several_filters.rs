@@ -4,7 +4,7 @@ use crate::common::filter::EX_UNAVAILABLE;
 use crate::common::setup::{Running, Setup, CLIENT, OTHER};
 use crate::common::sshd_log::{attacks, login, wrong_passwords, wrong_passwords_for};
 use crate::common::state_file::{DAY, HOUR, WEEK};
-use crate::common::wait::wait_until;
+use crate::common::wait::{scaled_seconds, wait_until};
 use std::fs;
 
 /// Ends them in the order given.
@@ -15,7 +15,7 @@ fn finish<const N: usize>(filters: [Running; N]) {
 
 #[test]
 fn the_second_does_not_shorten_a_weeks_ban_to_the_first_rung() {
-    let setup = Setup::new("-ban 1,1w");
+    let setup = Setup::new(&format!("-ban {},1w", scaled_seconds(1)));
     let (mut first, mut second) = (setup.join(""), setup.join(""));
     first.feed(&attacks(&[CLIENT]));
     setup.log.wait_for("unblocked 203.0.113.5");
@@ -48,7 +48,7 @@ fn a_failure_restarts_a_ban_for_its_own_length_whichever_filter_reads_it() {
 
 #[test]
 fn the_second_does_not_end_a_restarted_ban_at_its_old_time() {
-    let setup = Setup::new("-ban 3");
+    let setup = Setup::new(&format!("-ban {}", scaled_seconds(3)));
     let mut first = setup.join("");
     setup.feed(&mut first, &attacks(&[CLIENT, OTHER]));
     let second = setup.join("");
@@ -64,7 +64,7 @@ fn the_second_does_not_end_a_restarted_ban_at_its_old_time() {
 #[test]
 fn an_owner_without_a_ban_time_ends_the_seconds_bans() {
     let setup = Setup::new("");
-    let (_first, mut second) = (setup.join(""), setup.join("-ban 1"));
+    let (_first, mut second) = (setup.join(""), setup.join(&format!("-ban {}", scaled_seconds(1))));
     second.feed(&attacks(&[CLIENT]));
     finish([second]);
     setup.log.wait_for("unblocked 203.0.113.5");
@@ -119,7 +119,7 @@ fn a_network_is_not_blocked_around_an_address_that_another_filter_ignores() {
 
 #[test]
 fn the_second_does_not_bring_spent_failures_back() {
-    let setup = Setup::new("-ban 1,1w");
+    let setup = Setup::new(&format!("-ban {},1w", scaled_seconds(1)));
     setup.filter(&wrong_passwords(CLIENT, 4));
     let (mut first, mut second) = (setup.join(""), setup.join(""));
     first.feed(&wrong_passwords(CLIENT, 1));
@@ -145,7 +145,8 @@ fn a_login_after_a_restart_forgives_what_either_counted() {
 
 #[test]
 fn an_unblock_is_counted_and_announced_once() {
-    for (flags, command) in [("-ban 2", "-status"), ("-ban 1h", "-unblock 203.0.113.5")] {
+    let short_ban = format!("-ban {}", scaled_seconds(2));
+    for (flags, command) in [(&*short_ban, "-status"), ("-ban 1h", "-unblock 203.0.113.5")] {
         let setup = Setup::new(flags);
         setup.filter(&attacks(&[CLIENT]));
         let filters = [setup.join(""), setup.join("")];

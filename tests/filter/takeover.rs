@@ -2,6 +2,7 @@
 
 use crate::common::setup::{Running, Setup, CLIENT, OTHER};
 use crate::common::sshd_log::{attacks, harmless_lines, many_addresses, wrong_passwords};
+use crate::common::wait::scaled_seconds;
 
 /// The ways in which an owner ends.
 const ENDINGS: [fn(Running); 2] = [|owner| assert_eq!(owner.finish(), 0), Running::kill];
@@ -104,7 +105,8 @@ fn of_two_survivors_one_becomes_the_owner_and_ignores_what_the_other_ignores() {
 fn the_survivor_ends_the_old_owners_bans() {
     for end in ENDINGS {
         let setup = Setup::new("");
-        let (mut owner, _second) = (setup.join("-ban 2"), setup.join(""));
+        let short_ban = format!("-ban {}", scaled_seconds(2));
+        let (mut owner, _second) = (setup.join(&short_ban), setup.join(""));
         owner.feed(&attacks(&[CLIENT]));
         setup.log.wait_for("blocked 203.0.113.5");
         end(owner);
