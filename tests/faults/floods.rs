@@ -11,7 +11,9 @@ const HEADER: &str = "Mar  5 01:02:03 gate";
 /// Four times as many as are counted at once.
 const ADDRESSES: u32 = 1 << 18;
 
+/// How much address space the C library reserves differs from system to system.
 #[test]
+#[cfg(target_os = "linux")]
 fn the_filter_works_in_32_mb_of_address_space() {
     let setup = Setup::new("-ban 1h");
     assert_blocks_after(&setup, "-v 32768", |input| input.write_all(attacks(&[OTHER]).as_bytes()));

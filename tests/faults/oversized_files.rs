@@ -73,11 +73,13 @@ fn is_set_aside(damage: impl FnOnce(&Path)) {
 }
 
 #[test]
-fn a_state_file_of_four_gigabytes_of_junk_is_set_aside() {
+fn a_state_file_of_more_junk_than_fits_in_memory_is_set_aside() {
+    // DragonFly's tmpfs counts a file's holes against its space.
+    let length = if cfg!(target_os = "dragonfly") { 128 << 20 } else { 4 << 30 };
     for kept in [0, 200] {
         is_set_aside(|path| {
             let file = File::options().write(true).open(path).unwrap();
-            file.set_len(kept).and_then(|()| file.set_len(4 << 30)).unwrap();
+            file.set_len(kept).and_then(|()| file.set_len(length)).unwrap();
         });
     }
 }
