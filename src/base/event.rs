@@ -1,7 +1,7 @@
 //! What a recognised line says: all that passes from the rules to the ledger.
 
 use super::time::Millis;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 
 /// Failures add up within a group. A service with limits of its own is a group of its own.
 pub type Group = u16;
@@ -117,6 +117,8 @@ pub struct Event {
     pub port: Option<u16>,
     /// The pid is given only for a program that has a process for each connection.
     pub pid: Option<u32>,
+    /// The line has this host's name, so that its pid is one of ours.
+    pub is_local: bool,
     /// A remote decision's prefix length and ban time, and when it was issued. For a tentative failure,
     /// `issued` is the time of day in its stamp.
     pub prefix: Option<u8>,
@@ -141,6 +143,7 @@ impl Event {
             address,
             port: None,
             pid: None,
+            is_local: false,
             prefix: None,
             seconds: None,
             issued: None,
@@ -151,5 +154,23 @@ impl Event {
             count: 1,
             copies: 1,
         }
+    }
+
+    /// Whether the system can be asked for the client of the line's connection.
+    pub fn has_local_process(&self) -> bool {
+        self.is_local && self.pid.is_some() && !self.kind.closes
+    }
+
+    /// A further line of this one's connection, which counts nothing but names the client.
+    pub fn note_of(&self, client: SocketAddr) -> Self {
+        let kind = Kind {
+            meaning: Meaning::Note,
+            opens: false,
+            tentative: false,
+            excuses: false,
+            ..self.kind
+        };
+        let (address, port) = (Some(client.ip()), Some(client.port()));
+        Self { kind, address, port, account: None, count: 1, copies: 1, ..*self }
     }
 }

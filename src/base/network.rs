@@ -14,13 +14,13 @@ pub struct Network {
 }
 
 /// A TCP connection from a client, as far as its log lines tell it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Connection {
     pub address: IpAddr,
     pub socket: Socket,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Socket {
     /// The client's.
     Port(u16),
@@ -91,7 +91,6 @@ impl Network {
 }
 
 impl Hash for Network {
-    #[inline(always)]
     fn hash<H: Hasher>(&self, hasher: &mut H) {
         let (high, low) = words(self.address);
         if self.is_ipv6() {
@@ -139,7 +138,6 @@ impl FromStr for Network {
 }
 
 /// A leading zero means octal to some programs and decimal to others, so it is not read.
-#[inline(always)]
 fn split_octet(text: &[u8]) -> Option<(u8, &[u8])> {
     let value = |digit: &u8| u16::from(digit & 15);
     let (octet, rest) = match text {
@@ -154,7 +152,6 @@ fn split_octet(text: &[u8]) -> Option<(u8, &[u8])> {
 }
 
 /// Reads a dotted quad at the start of `text`; gives it with its length.
-#[inline(always)]
 pub fn leading_ipv4(text: &[u8]) -> Option<(IpAddr, usize)> {
     let (a, rest) = split_octet(text)?;
     let (b, rest) = split_octet(rest.strip_prefix(b".")?)?;

@@ -1,10 +1,11 @@
 //! Makes the back end for the firewall that is named.
 
 use super::absent::Absent;
-use super::bsd::ipfw::{IpfwRule, IpfwTable};
+use super::bsd::ipfw::{Ipfw, IpfwRule, IpfwTable};
 use super::bsd::npf::Npf;
 use super::bsd::pf::Pf;
-use super::connections::WithCutter;
+use super::connections::tcpdrop::Tcpdrop;
+use super::connections::{Cutter, WithCutter};
 use super::iptables::ipset::Ipset;
 use super::iptables::recent::Recent;
 use super::nft::Nft;
@@ -24,18 +25,41 @@ impl Firewall {
 
     pub fn backend(&self) -> Box<dyn Backend> {
         let firewall = self.bare_backend();
-        match self.target.cutter() {
+        match self.cutter() {
+            // nft makes its own cuts, since its rules can.
+            Some(_) if matches!(self.target, Target::Nft(_)) => firewall,
             Some(cutter) => Box::new(WithCutter { firewall, cutter, is_inspected: self.cuts }),
             None => firewall,
         }
     }
 
+    pub fn cutter(&self) -> Option<Cutter> {
+        match self.target {
+            Target::Absent => None,
+            Target::Nft(_) | Target::Ipset(_) | Target::Recent(_) => Some(Cutter::Ss),
+            Target::Helpers(_) if crate::sys::IS_LINUX => Some(Cutter::Ss),
+            Target::Pf(_)
+            | Target::IpfwRule(_)
+            | Target::IpfwTable(_)
+            | Target::Npf(_)
+            | Target::Helpers(_) => {
+                let wrapper = self.tool.as_ref().and_then(|it| it.as_needed().wrapper());
+                Some(Cutter::Tcpdrop(Tcpdrop { wrapper }))
+            }
+        }
+    }
+
     fn bare_backend(&self) -> Box<dyn Backend> {
-        let tool = |name: &str| self.tool.clone().unwrap_or_else(|| Tool::named(name));
+        let tool =
+            |name: &str| self.tool.as_ref().map_or_else(|| Tool::named(name), Tool::as_needed);
         match self.target.clone() {
             Target::Pf(table) => Box::new(Pf { tool: tool("pfctl"), table }),
-            Target::IpfwRule(number) => Box::new(IpfwRule { tool: tool("ipfw"), number }),
-            Target::IpfwTable(table) => Box::new(IpfwTable { tool: tool("ipfw"), table }),
+            Target::IpfwRule(number) => {
+                Box::new(IpfwRule { ipfw: Ipfw::new(tool("ipfw")), number })
+            }
+            Target::IpfwTable(table) => {
+                Box::new(IpfwTable { ipfw: Ipfw::new(tool("ipfw")), table })
+            }
             Target::Npf(table) => Box::new(Npf { tool: tool("npfctl"), table }),
             Target::Absent => Box::new(Absent),
             Target::Recent(list) => Box::new(Recent::new(&list)),

@@ -90,10 +90,18 @@ impl Test {
         }
     }
 
-    pub fn has_interface(self, name: &str, is_negated: bool) -> Match {
-        match name.trim_matches('"') {
-            "lo" => Match::from(is_negated),
-            _ => self.assumed,
+    pub fn has_interface(self, list: &str, is_negated: bool) -> Match {
+        self.or_assumed(self.connection.is_on(list).negated_if(is_negated))
+    }
+
+    pub fn has_destination(self, list: &str, is_negated: bool) -> Match {
+        self.or_assumed(self.connection.is_to(list).negated_if(is_negated))
+    }
+
+    fn or_assumed(self, answer: Match) -> Match {
+        match answer {
+            Match::Unknown if self.connection.arrival.is_none() => self.assumed,
+            answer => answer,
         }
     }
 }

@@ -1,7 +1,7 @@
 //! Whether a firewall's rules apply to a new TCP connection to one port, in one address family.
-//!
-//! A blocking rule that names an interface or one of this host's addresses is taken to name the right
-//! one.
+
+use super::arrival::{is_internal, Arrival};
+use crate::base::network::Network;
 
 /// Whether a rule applies. The values are ordered so that `min` joins the conditions of one rule,
 /// and `max` joins several rules.
@@ -35,9 +35,39 @@ pub struct NewConnection {
     /// None for a service whose port is not known: a rule for any port will do.
     pub port: Option<u16>,
     pub is_ipv6: bool,
+    /// None if it is not known, as on a host without a default route.
+    pub arrival: Option<&'static Arrival>,
 }
 
 impl NewConnection {
+    pub fn new(port: Option<u16>, is_ipv6: bool) -> Self {
+        Self { port, is_ipv6, arrival: None }
+    }
+
+    /// Whether it comes in on one of the interfaces in `list`.
+    pub fn is_on(self, list: &str) -> Match {
+        let is_on = |name: &str| match self.arrival {
+            _ if name == "all" => Match::Yes,
+            _ if is_internal(name) => Match::No,
+            Some(arrival) if !name.starts_with('@') => arrival.is_on(name),
+            _ => Match::Unknown,
+        };
+        items(list).map(|name| is_on(name.trim_matches('"'))).max().unwrap_or(Match::Unknown)
+    }
+
+    /// Whether it is made to one of the addresses or networks in `list`.
+    pub fn is_to(self, list: &str) -> Match {
+        let is_to = |network: Network| match self.arrival {
+            _ if network.is_ipv6() != self.is_ipv6 => Match::No,
+            _ if network.length() == 0 => Match::Yes,
+            _ if network.address().is_loopback() || network.address().is_multicast() => Match::No,
+            Some(arrival) => arrival.is_to(network),
+            None => Match::Unknown,
+        };
+        let answers = items(list).filter(|&item| item != "or").map(|item| item.parse().map(is_to));
+        answers.map(|it| it.unwrap_or(Match::Unknown)).max().unwrap_or(Match::Unknown)
+    }
+
     pub fn family(self) -> &'static str {
         if self.is_ipv6 {
             "IPv6"
@@ -143,7 +173,7 @@ pub fn skip(words: &mut &[&str]) -> Match {
 pub fn answers(covers: impl Fn(NewConnection) -> Match) -> String {
     [(22, false), (2222, false), (22, true)]
         .map(|(port, is_ipv6)| {
-            format!("{:?}", covers(NewConnection { port: Some(port), is_ipv6 })).remove(0)
+            format!("{:?}", covers(NewConnection::new(Some(port), is_ipv6))).remove(0)
         })
         .iter()
         .collect()

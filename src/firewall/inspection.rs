@@ -1,7 +1,9 @@
 //! The findings of a read-only inspection of the firewall, for `-check` and the audit.
 
 use super::coverage::{Match, NewConnection};
+use super::refusal::Outcome;
 use super::tool::Tool;
+use super::Contents;
 use std::net::IpAddr;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -70,7 +72,10 @@ pub struct Inspection {
     pub expiry: Expiry,
     /// The tool has answered, so this user may drive the firewall.
     pub has_privilege: bool,
-    /// The connections that the rules must cover.
+    /// The table's entries, if the inspection has asked for them.
+    pub contents: Option<Outcome<Contents>>,
+    /// The connections that the rules must cover, those of one port and family together. With none,
+    /// this is the short inspection of a filter's start.
     pub(super) connections: Vec<NewConnection>,
 }
 
@@ -101,18 +106,25 @@ impl Inspection {
         fix: &dyn Fn(NewConnection) -> String,
     ) {
         let mut covered = Vec::new();
-        for &connection in &self.connections {
-            let what =
+        let is_same_service =
+            |a: &NewConnection, b: &NewConnection| (a.port, a.is_ipv6) == (b.port, b.is_ipv6);
+        for ways in self.connections.chunk_by(is_same_service) {
+            let answers = || ways.iter().filter_map(|&it| Some((covers(it)?, it)));
+            let Some((worst, connection)) = answers().min_by_key(|it| it.0) else { continue };
+            let mut what =
                 format!("{}{}", connection.family(), connection.port_after(" to sshd's port "));
-            let (grade, fault) = match covers(connection) {
-                None => continue,
-                Some(Match::Yes) => {
+            let (grade, fault) = match worst {
+                Match::Yes => {
                     covered.push(what);
                     continue;
                 }
-                Some(Match::Unknown) => (Grade::Warning, "cannot tell whether a rule covers"),
-                Some(Match::No) => (grade_of_gap(connection.is_ipv6), "no rule covers"),
+                Match::Unknown => (Grade::Warning, "cannot tell whether a rule covers"),
+                Match::No => (grade_of_gap(connection.is_ipv6), "no rule covers"),
             };
+            if let Some(arrival) = connection.arrival.filter(|_| answers().any(|it| it.0 > worst)) {
+                what += &format!(" on {}", arrival.interface);
+                what.extend(arrival.destination.map(|address| format!(" at {address}")));
+            }
             self.findings.push(Finding::new(grade, format!("{fault} {what}; {}", fix(connection))));
         }
         if !covered.is_empty() {

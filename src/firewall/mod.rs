@@ -4,10 +4,11 @@
 //! and `absent`. `connections` ends open connections for those that cannot do so themselves.
 
 mod absent;
+pub mod arrival;
 mod backends;
 pub mod bsd;
 pub mod chains;
-mod connections;
+pub mod connections;
 pub mod coverage;
 pub mod helpers;
 pub mod inspection;
@@ -77,6 +78,8 @@ pub struct Table {
 #[derive(Clone, Debug, Default)]
 pub struct Contents {
     pub entries: BTreeSet<Network>,
+    /// The entries that pf lists after a `!`.
+    pub negated: Vec<Network>,
     /// The time left of each entry that has a timeout. Only `list_for_status` fills it in.
     pub time_left: HashMap<Network, Millis, Key>,
     /// See `Table::id`.
@@ -97,8 +100,12 @@ impl Contents {
 
     /// Reads a listing that has an entry at the start of each line.
     fn from_lines(listing: &str) -> Self {
-        let entry = |line: &str| line.split_whitespace().next()?.parse().ok();
-        Self { entries: listing.lines().filter_map(entry).collect(), ..Self::default() }
+        let words = || listing.lines().filter_map(|line| line.split_whitespace().next());
+        Self {
+            entries: words().filter_map(|word| word.parse().ok()).collect(),
+            negated: words().filter_map(|word| word.strip_prefix('!')?.parse().ok()).collect(),
+            ..Self::default()
+        }
     }
 
     /// A set of single addresses lists a network as its first address, or as all of them.
@@ -166,6 +173,11 @@ pub trait Backend: Send {
         false
     }
 
+    /// Whether the firewall is known to refuse every IPv6 address.
+    fn takes_only_ipv4(&self) -> bool {
+        false
+    }
+
     /// Adds findings on whether a block would really keep anyone out. It changes nothing.
     fn inspect(&self, inspection: &mut Inspection) -> Outcome;
 
@@ -195,7 +207,8 @@ impl Inspection {
 const RUN_BY_HAND: &str = "run the tool by hand to see why";
 const NEEDS_PRIVILEGE: &str =
     "it needs root (on Linux, CAP_NET_ADMIN): see PRIVILEGE in rlockout(8)";
-const GENERAL_FIXES: [(&str, &str); 17] = [
+const NEEDS_DOAS_RULE: &str = "give the tool a nopass rule in doas.conf";
+const GENERAL_FIXES: [(&str, &str); 18] = [
     // These come first, since the later advice to use -tool does not apply to them.
     ("conntrack is not installed", "install conntrack"),
     ("ss is not installed", "install iproute2"),
@@ -209,12 +222,13 @@ const GENERAL_FIXES: [(&str, &str); 17] = [
     ("cannot try ss", "bring the interface up"),
     // Without privilege pfctl cannot even open /dev/pf.
     ("pfctl: operation not permitted", "the table must not be const, nor the securelevel high"),
+    ("doas: operation not permitted", NEEDS_DOAS_RULE),
     ("permission denied", NEEDS_PRIVILEGE),
     ("not permitted", NEEDS_PRIVILEGE),
     ("must be root", NEEDS_PRIVILEGE),
     ("address family not supported", NEEDS_PRIVILEGE),
     ("password is required", "let sudo run the tool without a password"),
-    ("doas: auth", "give the tool a nopass rule in doas.conf"),
+    ("doas: auth", NEEDS_DOAS_RULE),
     ("is not installed", "install it, or name it with -tool"),
     ("no answer", "run it by hand to see what it waits for"),
     ("tcpdrop: ", "run tcpdrop by hand to see why"),

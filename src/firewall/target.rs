@@ -1,6 +1,5 @@
 //! Which firewall and table were chosen, as checked values.
 
-use super::connections::Cutter;
 use super::helpers::Helpers;
 use super::tool::Tool;
 use crate::base::event::is_valid_name;
@@ -48,8 +47,8 @@ pub const FLAGS: [&str; 7] = ["pf", "ipfw", "ipfwtbl", "npf", "ipset", "nft", "r
 pub struct Firewall {
     pub target: Target,
     pub tool: Option<Tool>,
-    /// With `kills` a block ends all of the network's connections, and with `cuts` only those on
-    /// which a login has failed.
+    /// With `cuts` a block ends the connections on which a login has failed, and with `kills` all the
+    /// network's others too.
     pub kills: bool,
     pub cuts: bool,
     /// The prefix lengths by which IPv4 and IPv6 addresses are blocked.
@@ -90,20 +89,6 @@ impl Target {
             Self::IpfwRule(_) | Self::IpfwTable(_) | Self::Npf(_) | Self::Absent => false,
             Self::Helpers(_) => crate::sys::IS_LINUX,
             Self::Pf(_) | Self::Ipset(_) | Self::Nft(_) | Self::Recent(_) => true,
-        }
-    }
-
-    /// The tool that ends single connections. nft needs none, since its rules can.
-    pub fn cutter(&self) -> Option<Cutter> {
-        match self {
-            Self::Nft(_) | Self::Absent => None,
-            Self::Ipset(_) | Self::Recent(_) => Some(Cutter::Ss),
-            Self::Helpers(_) if crate::sys::IS_LINUX => Some(Cutter::Ss),
-            Self::Pf(_)
-            | Self::IpfwRule(_)
-            | Self::IpfwTable(_)
-            | Self::Npf(_)
-            | Self::Helpers(_) => Some(Cutter::Tcpdrop),
         }
     }
 

@@ -3,7 +3,7 @@
 use super::refusal::{Outcome, Refusal};
 use crate::base::sync::lock;
 use crate::base::text::printable;
-use crate::sys::{self, Interest};
+use crate::sys::{self, Interest, User};
 use std::io::{self, ErrorKind, Read, Write};
 use std::os::fd::AsFd;
 use std::os::unix::process::CommandExt;
@@ -32,22 +32,61 @@ static UNREAPED: Mutex<Vec<Child>> = Mutex::new(Vec::new());
 pub struct Tool {
     pub program: PathBuf,
     arguments: Vec<String>,
+    /// Whom root runs it as, if not as itself.
+    user: Option<User>,
 }
 
 impl Tool {
     pub fn named(name: &str) -> Self {
-        Self { program: name.into(), arguments: Vec::new() }
+        Self { program: name.into(), arguments: Vec::new(), user: None }
     }
 
     /// Splits a command at spaces into a program and its first arguments.
     pub fn parse(command: &str) -> Result<Self, String> {
         let mut words = command.split_whitespace().map(str::to_owned);
         let program = words.next().ok_or("the command is empty")?.into();
-        Ok(Self { program, arguments: words.collect() })
+        Ok(Self { program, arguments: words.collect(), user: None })
     }
 
     pub fn arguments(&self) -> &[String] {
         &self.arguments
+    }
+
+    /// The doas or sudo, with its options, by which the rest of this command is run as root.
+    pub fn wrapper(&self) -> Option<Self> {
+        let name = self.program.file_name()?;
+        let arguments: Vec<&str> = self.arguments.iter().map(String::as_str).collect();
+        let mut rest = &arguments[..];
+        while let ["-n" | "--", after @ ..] | ["-u", "root", after @ ..] = rest {
+            rest = after;
+        }
+        let options = self.arguments[..arguments.len() - rest.len()].to_vec();
+        let is_wrapper = (name == "doas" || name == "sudo") && !rest.first()?.starts_with('-');
+        is_wrapper.then(|| Self { arguments: options, ..self.clone() })
+    }
+
+    /// Root does without a wrapper, whose rules may not allow root anything.
+    pub fn as_needed(&self) -> Self {
+        let is_root = sys::user_id() == 0 && self.user.is_none();
+        let unwrapped = self.wrapper().filter(|_| is_root).and_then(|wrapper| {
+            Self::parse(&self.arguments[wrapper.arguments.len()..].join(" ")).ok()
+        });
+        unwrapped.unwrap_or_else(|| self.clone())
+    }
+
+    pub fn run_by(&mut self, user: User) {
+        self.user = Some(user);
+    }
+
+    /// This wrapper with another program to run, named by its path as doas.conf names it.
+    pub fn before(&self, other: &Self) -> Outcome<Self> {
+        let path = other.installed_path()?.to_string_lossy().into_owned();
+        Ok(Self { arguments: [&self.arguments[..], &[path]].concat(), ..self.clone() })
+    }
+
+    fn installed_path(&self) -> Outcome<PathBuf> {
+        let missing = || Refusal::general(format!("{} is not installed", self.program.display()));
+        self.path().ok_or_else(missing)
     }
 
     /// The program is looked up at each call, so that one which is installed later is found.
@@ -55,9 +94,9 @@ impl Tool {
         if self.program.components().count() > 1 {
             return std::path::absolute(&self.program).ok().filter(|path| path.is_file());
         }
-        DIRECTORIES
-            .iter()
-            .map(|directory| Path::new(directory).join(&self.program))
+        let first = std::env::var_os("RLOCKOUT_TOOL_DIRECTORY").map(PathBuf::from);
+        (first.into_iter().filter(|it| it.is_absolute()).chain(DIRECTORIES.map(PathBuf::from)))
+            .map(|directory| directory.join(&self.program))
             .find(|path| path.is_file())
     }
 
@@ -89,8 +128,7 @@ impl Tool {
     /// Prepares the program and its first arguments to run in a process group of their own, so that
     /// a timeout can kill all that it started.
     pub fn command(&self) -> Outcome<Command> {
-        let missing = || Refusal::general(format!("{} is not installed", self.program.display()));
-        let path = self.path().ok_or_else(missing)?;
+        let path = self.installed_path()?;
         self.check_permissions(&path).map_err(Refusal::general)?;
         let mut command = Command::new(path);
         command
@@ -98,6 +136,9 @@ impl Tool {
             .env("LC_ALL", "C")
             .env_remove("NOTIFY_SOCKET")
             .process_group(0);
+        if let Some(User { uid, gid }) = self.user {
+            command.uid(uid).gid(gid);
+        }
         Ok(command)
     }
 

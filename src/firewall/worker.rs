@@ -18,6 +18,7 @@ pub struct JobError {
     /// The refusal's words and the likely fix.
     pub explanation: String,
     pub takes_only_hosts: bool,
+    pub takes_only_ipv4: bool,
 }
 
 pub struct Done {
@@ -51,7 +52,9 @@ pub fn work(backend: &mut dyn Backend, job: &Job, may_repair: bool) -> Done {
         Err(refusal) => {
             let explanation = explain(backend, &refusal, "run the same command line with -check");
             let takes_only_hosts = backend.takes_only_hosts(&refusal);
-            Done { table, failure: Some(JobError { refusal, explanation, takes_only_hosts }) }
+            let takes_only_ipv4 = backend.takes_only_ipv4();
+            let failure = JobError { refusal, explanation, takes_only_hosts, takes_only_ipv4 };
+            Done { table, failure: Some(failure) }
         }
     }
 }

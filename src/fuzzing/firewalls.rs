@@ -10,10 +10,11 @@ pub fn firewalls(data: &[u8]) {
     let text = String::from_utf8_lossy(data);
     let pf = pf_rules::Ruleset::parse(&text, "lockout", &|_| Match::No);
     for (port, is_ipv6) in [(Some(22), false), (None, true)] {
-        let connection = NewConnection { port, is_ipv6 };
-        let is_blocked = |rules: Vec<_>| first_match::decide(&rules).is_blocked != Match::No;
+        let connection = NewConnection::new(port, is_ipv6);
+        let is_blocked = |rules: Vec<_>| first_match::is_blocked(&rules) == Match::Yes;
         let has_any = |words: &[&str]| words.iter().any(|word| text.contains(word));
-        assert!(!is_blocked(pf.rules_for(connection)) || has_any(&["block"]));
+        let blocks = is_blocked(pf.rules_for(pf_rules::Packet::syn(connection)));
+        assert!(!blocks || has_any(&["block"]));
         let denies = is_blocked(ipfw_rules::rules_for(&text, "lockout", connection));
         assert!(!denies || has_any(&["deny", "drop", "reject", "reset", "unreach", "abort"]));
         nft::coverage::verdict(&text, "host4", connection);

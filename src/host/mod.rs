@@ -2,3 +2,4 @@
 
 pub mod lookup;
 pub mod own_addresses;
+pub mod routes;

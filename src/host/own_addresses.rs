@@ -15,7 +15,6 @@ pub struct OwnAddresses {
 
 impl OwnAddresses {
     /// True if they have changed. The first time that they cannot be read, it gives a warning.
-    #[inline]
     pub fn refresh(&mut self, now: Millis) -> Result<bool, String> {
         if self.refreshed_at.is_some_and(|refreshed_at| now - refreshed_at < REFRESH_INTERVAL) {
             return Ok(false);

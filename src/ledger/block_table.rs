@@ -191,10 +191,15 @@ impl BlockTable {
 
     /// Notes that the firewall has taken the record `sent`. True if that is news to announce.
     pub fn confirm(&mut self, network: Network, sent: &Block) -> bool {
-        let is_same = |block: &Block| (block.state, block.since) == (sent.state, sent.since);
-        let Some(block) = self.get(&network).copied().filter(is_same) else {
-            return false;
-        };
+        let Some(&block) = self.get(&network) else { return false };
+        if (block.state, block.since) != (sent.state, sent.since) {
+            // The record has changed during the call. If `sent` is announced, so must its end be.
+            let is_news = sent.delivery == Delivery::New;
+            if is_news && (block.state, block.delivery) == (BlockState::Over, Delivery::Missing) {
+                self.store(network, Block { delivery: Delivery::New, ..block }, true);
+            }
+            return is_news;
+        }
         let delivery = if block.sent == sent.sent { Delivery::Done } else { Delivery::Stale };
         if delivery != block.delivery {
             self.store(network, Block { delivery, ..block }, block.delivery != Delivery::Stale);

@@ -203,6 +203,13 @@ impl Connections {
         }
     }
 
+    /// A connection that was opened after `moment` is another with the same pid.
+    pub fn awaits_address(&self, event: &Event, moment: Millis) -> bool {
+        let Link::Process(id) = event.link else { return false };
+        let awaits = |it: &Connection| it.address.is_none() && it.due > 0 && it.opened <= moment;
+        self.table.get(&id).is_some_and(awaits)
+    }
+
     /// Notes that PAM's line has been counted, and not tentatively, for this event's tentative failure.
     pub fn confirm(&mut self, event: &Event) {
         if let Link::Process(id) | Link::Session(id) = event.link {

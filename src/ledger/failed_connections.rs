@@ -6,7 +6,6 @@ use crate::base::lru_map::LruMap;
 use crate::base::network::{Connection, Network, Socket};
 use crate::base::time::Millis;
 use std::collections::BTreeSet;
-use std::hash::{Hash, Hasher};
 use std::net::IpAddr;
 
 const LIMIT: usize = 8192;
@@ -16,16 +15,6 @@ pub struct FailedConnections {
     table: LruMap<Connection, Millis>,
     /// The same connections by address, for finding those of a network.
     sorted: BTreeSet<Connection>,
-}
-
-impl Hash for Connection {
-    fn hash<H: Hasher>(&self, state: &mut H) {
-        Network::host(self.address).hash(state);
-        state.write_u64(match self.socket {
-            Socket::Port(port) => port.into(),
-            Socket::Process(pid) => pid.into(),
-        });
-    }
 }
 
 impl Default for FailedConnections {

@@ -191,7 +191,9 @@ impl Ledger {
         let update = self.observe(event, policy, now);
         let mut effect = Effect { address: update.address, failures: 0, is_first: false };
         let Some(address) = update.address else {
-            self.note_missing_address(event);
+            if !event.has_local_process() {
+                self.note_missing_address(event);
+            }
             return effect;
         };
         if update.failures > 0 || update.amends.is_some() {
@@ -227,7 +229,12 @@ impl Ledger {
         update
     }
 
-    fn note_missing_address(&mut self, event: &Event) {
+    /// Whether the connection of an event that came at `moment` still has failures without an address.
+    pub fn awaits_address(&self, event: &Event, moment: Millis) -> bool {
+        self.connections.awaits_address(event, moment)
+    }
+
+    pub fn note_missing_address(&mut self, event: &Event) {
         let before = self.failures_without_address;
         if event.kind.meaning == Meaning::Failure && before < MANY_HOST_NAMES {
             self.failures_without_address = before.saturating_add(event.copies);

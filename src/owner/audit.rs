@@ -99,14 +99,17 @@ impl Audit {
         let backend = Firewall { cuts: false, ..firewall.clone() }.backend();
         let can_list = backend.abilities().lists;
         let work = move |job: Job| {
-            let Inspection { findings, side_faults: mut faults, .. } =
+            let Inspection { findings, side_faults: mut faults, contents, .. } =
                 if job.inspects { Inspection::of(&*backend) } else { Inspection::default() };
             for finding in findings {
                 if finding.grade == Grade::Failure && !faults.contains(&finding.text) {
                     faults.push(format!("not protecting: {}", finding.text));
                 }
             }
-            let list = || backend.list().map_err(|it| explain(&*backend, &it, "run -check"));
+            let list = || {
+                let contents = contents.unwrap_or_else(|| backend.list());
+                contents.map_err(|it| explain(&*backend, &it, "run -check"))
+            };
             Done { faults, contents: job.lists.then(list) }
         };
         Ok(Self {

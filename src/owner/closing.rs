@@ -47,7 +47,8 @@ impl Owner {
     fn refused_at_exit(&mut self, since: Millis) -> Option<usize> {
         let Self { shared, peers, dispatcher, writer, .. } = self;
         let has_unsent = |peer: &Peer| peer.channel.as_ref().is_some_and(|it| it.has_unsent());
-        if peers.others().any(Peer::expects_an_answer)
+        if !self.clients.is_idle()
+            || peers.others().any(Peer::expects_an_answer)
             || (peers.others().any(has_unsent) && shared.now < since + DISK_TIMEOUT)
         {
             return None;

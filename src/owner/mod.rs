@@ -7,6 +7,7 @@
 mod audit;
 mod channel;
 pub mod client;
+mod clients;
 mod closing;
 mod dispatcher;
 pub mod filter_info;
@@ -31,11 +32,13 @@ use crate::ledger::block::{Block, BlockState, Delivery};
 use crate::ledger::change::Change;
 use crate::ledger::exempt::Exempt;
 use crate::ledger::policy::FilterId;
+use crate::ledger::Ledger;
 use crate::owner::dispatcher::queue::Priority;
 use crate::report::totals::increase;
 use crate::state::lock::Lock;
 use crate::sys::Poll;
 use audit::Audit;
+use clients::{Clients, Question};
 use dispatcher::Dispatcher;
 use lookups::Lookups;
 use peers::Peers;
@@ -59,6 +62,7 @@ pub struct Owner {
     dispatcher: Dispatcher,
     audit: Audit,
     lookups: Lookups,
+    clients: Clients,
     own_addresses: OwnAddresses,
     /// Changes that go to the firewall once they are saved, each with the time when it was made.
     unsaved: VecDeque<(SaveId, Millis, Network)>,
@@ -91,6 +95,7 @@ impl Owner {
             dispatcher: Dispatcher::start(&firewall).map_err(Error::system)?,
             audit: Audit::start(&firewall, reason, now).map_err(Error::system)?,
             lookups: Lookups::start(now).map_err(Error::system)?,
+            clients: Clients::new(firewall.cutter()),
             own_addresses: OwnAddresses::default(),
             unsaved: VecDeque::new(),
             given_cautions: Vec::new(),
@@ -140,6 +145,7 @@ impl Owner {
             self.update_exempt();
             self.writer.save_soon();
         }
+        self.collect_clients();
         self.collect_firewall_result();
         // The audit forgets a block whose entry is gone, so it must first hear of new failures.
         self.route_changes();
@@ -258,11 +264,27 @@ impl Owner {
         }
         let effect = ledger.record(event, &info.policy, *now);
         summary.totals.count(rule, effect.failures, *now + self.drift);
+        if effect.address.is_none() && event.has_local_process() {
+            self.clients.ask(Question { filter, source, event: *event, asked: *now });
+        }
         if effect.failures > 0 {
             self.lookups.note_failure(*now);
             if let Some(caution) = info.cautions.give(rule, &mut self.given_cautions) {
                 self.peers.copy_to_stderr(filter, &caution, &self.shared);
                 self.shared.log.warning(caution);
+            }
+        }
+    }
+
+    /// Counts the failures whose clients have been found by their processes' sockets.
+    fn collect_clients(&mut self) {
+        let is_open = |ledger: &Ledger, it: &Question| ledger.awaits_address(&it.event, it.asked);
+        for (question, client) in self.clients.step(|it| is_open(&self.shared.ledger, it)) {
+            let Question { filter, source, event, .. } = question;
+            match client {
+                _ if !is_open(&self.shared.ledger, &question) => {}
+                Some(client) => self.record(filter, source, &event.note_of(client), false),
+                None => self.shared.ledger.note_missing_address(&event),
             }
         }
     }
@@ -365,7 +387,7 @@ impl Owner {
             } else if peers.has_collector() {
                 reporting::renewal(network, &block, shared);
             }
-            if block.state == BlockState::Over {
+            if block.state == BlockState::Over || !shared.is_blocked(&network) {
                 continue;
             }
             dispatcher.cut(network, &shared.ledger);

@@ -145,6 +145,7 @@ fn encode_event(event: &Event, out: &mut Vec<u8>) {
     for count in [event.count, event.copies] {
         out.extend((count.min(COUNT_LIMIT) as u16).to_le_bytes());
     }
+    out.push(event.is_local.into());
 }
 
 fn decode_event(cursor: &mut Cursor<'_>, kind: Kind) -> Option<Event> {
@@ -173,6 +174,7 @@ fn decode_event(cursor: &mut Cursor<'_>, kind: Kind) -> Option<Event> {
         },
         count: cursor.count()?,
         copies: cursor.count()?,
+        is_local: cursor.byte()? != 0,
     })
 }
 
@@ -188,6 +190,7 @@ mod tests {
             let event = Event {
                 port: Some(65_535),
                 pid: Some(99),
+                is_local: true,
                 prefix: Some(64),
                 seconds: Some(u32::MAX),
                 issued: Some(-1),

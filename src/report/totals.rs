@@ -31,7 +31,6 @@ impl Totals {
     }
 
     /// `failures` is negative for a login that forgives some.
-    #[inline]
     pub fn count(&mut self, rule: RuleName, failures: i64, now: Millis) {
         match failures {
             0 => {}
@@ -106,7 +105,6 @@ pub struct Ranking {
 }
 
 impl Ranking {
-    #[inline]
     pub fn count(&mut self, network: Network, failures: i64) {
         let count = self.counts.entry(network).or_default();
         *count = count.saturating_add_signed(failures);

@@ -55,6 +55,10 @@ pub struct Classifier {
     pub misses: Option<Vec<(u64, Miss)>>,
 }
 
+fn first_label(host: &[u8]) -> &[u8] {
+    host.split(|&byte| byte == b'.').next().unwrap_or(host)
+}
+
 impl Classifier {
     pub fn new(selection: Selection, key: Key) -> Self {
         let mut programs = Programs::new(&selection.sets, selection.excluded);
@@ -164,6 +168,7 @@ impl Classifier {
                 if meaning == Meaning::Skip {
                     return Recognition::Skipped;
                 }
+                self.event.is_local = self.event.pid.is_some() && self.is_this_host(line.host);
                 self.event.copies = self.quirks.without_duplicates(line, readers, copies);
                 Recognition::Event
             }
@@ -224,7 +229,13 @@ impl Classifier {
     fn is_our_own(&self, line: &Line<'_>) -> bool {
         let (host, pid) = &self.identity;
         line.pid == pid.as_bytes()
-            && (line.host.is_empty() || line.host.split(|&byte| byte == b'.').next() == Some(host))
+            && (line.host.is_empty() || first_label(line.host) == first_label(host))
+    }
+
+    /// Another domain may have a host of the same first name.
+    fn is_this_host(&self, name: &[u8]) -> bool {
+        let (host, _) = &self.identity;
+        !name.is_empty() && (name == host || name == first_label(host))
     }
 
     /// A `RULE` sees the line with its header. Only the first that gives an address counts.

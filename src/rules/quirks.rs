@@ -48,7 +48,6 @@ impl Quirks {
     }
 
     /// Must see every line that `readers` read.
-    #[inline(always)]
     pub fn is_later_piece(&mut self, line: &Line<'_>, readers: u64) -> bool {
         if readers & self.splitting == 0 {
             return false;
@@ -62,7 +61,6 @@ impl Quirks {
     }
 
     /// How many of these copies of a line are not the second of a pair.
-    #[inline(always)]
     pub fn without_duplicates(&mut self, line: &Line<'_>, readers: u64, copies: u32) -> u32 {
         if readers & self.doubling == 0 || line.pid.is_empty() {
             return copies;

@@ -128,11 +128,17 @@ impl Builder {
             return Err(Conflict::new(&["spare", "kill"], cause));
         }
         // A collector's lines tell of other hosts' connections.
-        policy.cuts = is_live && !(self.kills || self.spares || self.is_collector);
+        let sees_processes = is_live && !self.is_collector;
+        policy.cuts = sees_processes && !self.spares;
         let (mut warnings, mut cautions) = Default::default();
         let first = self.lockout.pipe.clone().map_or(Origin::Stdin, Origin::Pipe);
-        let (selection, sources) =
-            self.services.finish(first, &mut policy, &mut warnings, &mut cautions)?;
+        let (selection, sources) = self.services.finish(
+            first,
+            sees_processes,
+            &mut policy,
+            &mut warnings,
+            &mut cautions,
+        )?;
         if is_live {
             programs::check_programs(self.notify.as_ref(), &sources, &mut warnings)?;
         }

@@ -9,6 +9,7 @@ use crate::base::error::{Error, Status};
 use crate::firewall::target::Target;
 use crate::state::lock;
 use crate::sys;
+use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
@@ -122,9 +123,9 @@ pub fn check_readable(path: &Path) -> Result<(), Error> {
 
 /// The state files in the default folder. One that a new filter has yet to write is known by its
 /// socket or its `.args` file.
-fn state_files() -> Result<Vec<PathBuf>, Error> {
+fn state_files() -> Result<BTreeSet<PathBuf>, Error> {
     check_readable(Path::new(sys::STATE_DIRECTORY))?;
-    let mut states: Vec<PathBuf> = Vec::new();
+    let mut states = BTreeSet::new();
     for entry in std::fs::read_dir(sys::STATE_DIRECTORY).into_iter().flatten().flatten() {
         let name = entry.file_name();
         let name = name.to_str().unwrap_or_default();
@@ -132,9 +133,7 @@ fn state_files() -> Result<Vec<PathBuf>, Error> {
         let state = Path::new(sys::STATE_DIRECTORY).join(stem);
         if stem.ends_with(".state") {
             check_readable(&entry.path())?;
-            if let Err(at) = states.binary_search(&state) {
-                states.insert(at, state);
-            }
+            states.insert(state);
         }
     }
     Ok(states)

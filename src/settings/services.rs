@@ -205,13 +205,14 @@ impl Services {
     pub fn finish(
         mut self,
         first: Origin,
+        sees_processes: bool,
         policy: &mut Policy,
         warnings: &mut Vec<String>,
         cautions: &mut Cautions,
     ) -> Result<(Selection, Vec<Source>), Conflict> {
         let mut sets = self.sets_in_force().map_err(|cause| Conflict::new(&["ruleset"], cause))?;
-        // A pid is worth reading only to end its connection.
-        sets.iter_mut().for_each(|set| set.forks &= policy.cuts);
+        // A pid is worth reading only if the system can be asked about it.
+        sets.iter_mut().for_each(|set| set.forks &= sees_processes);
         let sources = self.sources(first, &sets);
         warnings.extend(sources.iter().filter_map(|source| source.origin.warning()));
         for (name, (limits, _)) in self.own_limits {

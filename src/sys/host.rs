@@ -5,6 +5,8 @@ use std::os::unix::fs::MetadataExt;
 
 pub const IS_LINUX: bool = cfg!(target_os = "linux");
 pub const IS_DRAGONFLY: bool = cfg!(target_os = "dragonfly");
+/// The default of sshd's `UseDNS`, which FreeBSD alone has kept on.
+pub const SSHD_USES_DNS: bool = cfg!(target_os = "freebsd");
 /// Whether pf may have the sysctl net.pf.request_maxcount, which is FreeBSD's.
 pub const HAS_PF_REQUEST_LIMIT: bool =
     !cfg!(any(target_os = "openbsd", target_os = "netbsd", target_os = "macos")) && !IS_DRAGONFLY;
@@ -25,12 +27,21 @@ pub fn user_id() -> u32 {
     unsafe { libc::geteuid() }
 }
 
-/// The host's name, up to its first dot.
+/// Whether a process has CAP_SYS_PTRACE, which on Linux it needs to see the sockets of root's other
+/// processes. True where that cannot be read.
+pub fn may_trace(pid: u32) -> bool {
+    const CAP_SYS_PTRACE: u32 = 19;
+    let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap_or_default();
+    let mask = status.lines().find_map(|line| line.strip_prefix("CapEff:"));
+    let mask = mask.and_then(|it| u64::from_str_radix(it.trim(), 16).ok());
+    mask.is_none_or(|mask| mask >> CAP_SYS_PTRACE & 1 == 1)
+}
+
 pub fn host_name() -> Vec<u8> {
     let mut name = [0u8; 256];
     // SAFETY: the call writes no more than the length that it is given.
     unsafe { libc::gethostname(name.as_mut_ptr().cast(), name.len() - 1) };
-    name.into_iter().take_while(|byte| !matches!(byte, 0 | b'.')).collect()
+    name.into_iter().take_while(|&byte| byte != 0).collect()
 }
 
 /// A word that differs at each boot, and that no step of the clock changes.
@@ -92,29 +103,39 @@ pub fn zone_offset(seconds_since_1970: i64) -> i64 {
 
 /// The addresses of this machine's interfaces.
 pub fn own_addresses() -> std::io::Result<Vec<IpAddr>> {
+    Ok(interface_addresses()?.into_iter().map(|(_, address)| address).collect())
+}
+
+/// Each of this machine's addresses, after the name of its interface.
+pub fn interface_addresses() -> std::io::Result<Vec<(String, IpAddr)>> {
     let mut list: *mut libc::ifaddrs = std::ptr::null_mut();
     // SAFETY: the call writes one pointer.
     if unsafe { libc::getifaddrs(&mut list) } != 0 {
         return Err(std::io::Error::last_os_error());
     }
     let mut addresses = Vec::new();
-    // SAFETY: the list is well formed until it is freed, and each address is as long as its
-    // family says. It may be unaligned, so it is copied out.
+    // SAFETY: the list is well formed until it is freed, each name ends in a NUL, and each address
+    // is as long as its family says. An address may be unaligned, so it is copied out.
     unsafe {
         let mut next = list;
         while let Some(entry) = next.as_ref() {
             next = entry.ifa_next;
-            match entry.ifa_addr.as_ref().map(|socket| libc::c_int::from(socket.sa_family)) {
+            let family = entry.ifa_addr.as_ref().map(|socket| libc::c_int::from(socket.sa_family));
+            let address: IpAddr = match family {
                 Some(libc::AF_INET) => {
                     let socket = entry.ifa_addr.cast::<libc::sockaddr_in>().read_unaligned();
-                    addresses.push(Ipv4Addr::from(socket.sin_addr.s_addr.to_ne_bytes()).into());
+                    Ipv4Addr::from(socket.sin_addr.s_addr.to_ne_bytes()).into()
                 }
                 Some(libc::AF_INET6) => {
                     let socket = entry.ifa_addr.cast::<libc::sockaddr_in6>().read_unaligned();
-                    addresses.push(without_embedded_zone(socket.sin6_addr.s6_addr).into());
+                    Ipv6Addr::from(socket.sin6_addr.s6_addr).into()
                 }
-                _ => {}
-            }
+                _ => continue,
+            };
+            // Linux gives an alias a label, such as eth0:1.
+            let label = std::ffi::CStr::from_ptr(entry.ifa_name).to_string_lossy();
+            let name = label.split(':').next().unwrap_or_default().to_owned();
+            addresses.push((name, without_embedded_zone(address)));
         }
         libc::freeifaddrs(list);
     }
@@ -122,9 +143,13 @@ pub fn own_addresses() -> std::io::Result<Vec<IpAddr>> {
 }
 
 /// BSD kernels keep a link-local address's interface number inside the address.
-fn without_embedded_zone(mut octets: [u8; 16]) -> Ipv6Addr {
-    if Ipv6Addr::from(octets).is_unicast_link_local() {
-        octets[2..4].fill(0);
+pub fn without_embedded_zone(address: IpAddr) -> IpAddr {
+    match address {
+        IpAddr::V6(address) if address.is_unicast_link_local() => {
+            let mut segments = address.segments();
+            segments[1] = 0;
+            segments.into()
+        }
+        other => other,
     }
-    octets.into()
 }

@@ -1,5 +1,5 @@
-//! `-check` on BSD rules. The pf cases are set-ups that ran on FreeBSD 15.1, with their rules as
-//! pfctl listed them, and each is judged by whether a client in the table then connected.
+//! `-check` on BSD rules that a stand-in lists. Those that depend on the host's interfaces are in
+//! `rulesets`.
 
 use crate::common::setup::Setup;
 use crate::common::stand_in::StandIn;
@@ -10,21 +10,12 @@ const PASS: &str = "proto tcp from any to any port = ssh flags S/SA keep state\n
 const PASS_OTHERS: &str =
     "pass in proto tcp from ! <lockout> to any port = ssh flags S/SA keep state\n";
 
-/// The rows of `-check`. The port that sshd listens on is the machine's, so the rules are given it.
+/// The rows of `-check`.
 fn check(setup: &Setup, files: &[(&str, &str)]) -> String {
-    let run = || {
-        let output = setup.command("-check -spare").stdin(Stdio::null()).output().unwrap();
-        String::from_utf8(output.stdout).unwrap()
-    };
     setup.empty_the_table();
-    let first = run();
-    let (_, after) = first.split_once("to sshd's port ").expect(&first);
-    let port = after.split(|sign: char| !sign.is_ascii_digit()).next().unwrap();
-    for (name, text) in files {
-        let text = text.replace("= ssh", &format!("= {port}"));
-        setup.firewall.write(name, &text.replace("me 22", &format!("me {port}")));
-    }
-    run()
+    files.iter().for_each(|(name, text)| setup.firewall.write(name, text));
+    let output = setup.command("-check").stdin(Stdio::null()).output().unwrap();
+    String::from_utf8(output.stdout).unwrap()
 }
 
 fn check_pf(files: &[(&str, &str)]) -> String {
@@ -50,9 +41,6 @@ fn pf_rules_that_kept_the_client_out_pass() {
         (&anchor, &contents),
         ("anchor \"local/*\" all\n", &wildcard),
         (&format!("anchor all {{\n  {BLOCK}}}\n"), &format!("anchor all {{\n  {BLOCK}}}\n")),
-        ("block return in log quick on epair0a from <lockout> to any label \"x\"\n", ""),
-        ("block drop in quick from <lockout> to any\nblock drop in quick from <b> to any\n", ""),
-        (&format!("block drop in proto tcp all\n{PASS_OTHERS}"), ""),
     ] {
         let report = check_pf(&[("rules", rules), ("all-rules", all_rules)]);
         assert_row(&report, "ok", "a rule blocks <lockout>");
@@ -73,7 +61,7 @@ fn pf_rules_that_let_the_client_in_fail_with_a_rule_that_spares_open_sessions() 
     ] {
         let report = check_pf(&[("rules", rules)]);
         assert_row(&report, "FAIL", "block in quick proto tcp from <lockout> to any port");
-        assert_row(&report, "FAIL", " flags S/SA");
+        assert_eq!(report.contains("port 22 flags S/SA"), !cfg!(target_os = "dragonfly"));
         assert!(!report.contains("a rule blocks") && !report.contains("rules cover"), "{report}");
     }
 }
@@ -106,12 +94,64 @@ fn a_const_table_fails() {
 }
 
 #[test]
-fn a_skipped_interface_may_be_the_outside_one() {
-    let report = check_pf(&[("skipped", "epair0a\n")]);
-    assert_row(&report, "warn", "`epair0a (skip)` may let it in");
-    assert!(!report.contains("rules cover"), "{report}");
-    let rule = BLOCK.replace("quick", "quick on epair0a");
-    assert_row(&check_pf(&[("skipped", "epair0a\n"), ("rules", &rule)]), "FAIL", "(skip)` lets");
+fn skipping_every_interface_fails() {
+    assert_row(&check_pf(&[("skipped", "all\n")]), "FAIL", "`all (skip)` lets it in");
+}
+
+#[test]
+fn a_negated_entry_fails_unless_it_is_ignored_or_wider_than_a_block() {
+    for (entry, flags, is_a_fault) in [
+        ("!203.0.113.7", "", true),
+        ("!2001:db8:7::7", "", true),
+        ("!203.0.113.0/24", "-prefix4 24", true),
+        ("!203.0.113.0/24", "", false),
+        ("!203.0.113.7", "-ignore 203.0.113.7", false),
+    ] {
+        let report = check(&Setup::new(flags), &[("negated", &format!("{entry}\n"))]);
+        let row = format!("FAIL  the table's entry {entry} lets that in");
+        assert_eq!(report.contains(&row), is_a_fault, "{flags}: {report}");
+    }
+}
+
+#[test]
+fn dragonflys_wildcard_anchors_are_listed_one_by_one() {
+    let report = check_pf(&[
+        ("rules", &format!("anchor \"svc/*\" all\n{BLOCK}")),
+        ("all-rules", &format!("anchor \"*\" all {{\n}}\n{BLOCK}")),
+        ("anchors", "  other\n  svc\n  svc/one\n"),
+        ("rules-of.svc.one", &format!("pass in quick {PASS}")),
+    ]);
+    assert_row(&report, "FAIL", "keep state` lets it in");
+}
+
+#[test]
+fn a_starting_filter_warns_of_a_state_that_a_stray_packet_can_make() {
+    let setup = Setup::new("");
+    setup.empty_the_table();
+    let pass = "pass all flags any keep state (pickups, sloppy)\n";
+    setup.firewall.write("rules", &(BLOCK.replace('\n', " flags S/SA\n") + pass));
+    setup.filter("");
+    assert_eq!(setup.messages_with("write the table's rule without flags"), 1);
+}
+
+#[test]
+fn a_start_runs_pfctl_twice_and_still_finds_that_pf_is_off() {
+    let setup = Setup::new("-ignore 203.0.113.9");
+    setup.empty_the_table();
+    setup.filter(&crate::common::sshd_log::attacks(&["203.0.113.5"]));
+    setup.firewall.write("calls", "");
+    setup.firewall.write("disabled", "");
+    setup.filter("");
+    assert_eq!(setup.firewall.calls().len(), 2, "{:?}", setup.firewall.calls());
+    assert_eq!(setup.messages_with("not protecting: pf is off"), 1);
+}
+
+#[test]
+fn ipfw_can_be_off_for_one_family() {
+    let setup = Setup::on(StandIn::freebsd_ipfw(), ["-ipfwtbl", "lockout"], "");
+    let report = check(&setup, &[("sysctl.net.inet6.ip6.fw.enable", "0\n")]);
+    assert_row(&report, "ok", "rules cover IPv4");
+    assert_row(&report, "", "no rule covers IPv6");
 }
 
 #[test]

@@ -58,11 +58,12 @@ fn networks_are_passed_without_host_bits() {
 
 #[test]
 fn ipv6_is_blocked_by_the_64() {
-    for (firewall, flags) in [
-        (StandIn::pf(), "-pf lockout"),
-        (StandIn::freebsd_ipfw(), "-ipfwtbl lockout"),
-        (StandIn::npf(), "-npf lockout"),
-    ] {
+    let mut firewalls = vec![(StandIn::pf(), "-pf lockout"), (StandIn::npf(), "-npf lockout")];
+    // A program that was built for DragonFly knows that ipfw takes only IPv4 there.
+    if cfg!(not(target_os = "dragonfly")) {
+        firewalls.push((StandIn::freebsd_ipfw(), "-ipfwtbl lockout"));
+    }
+    for (firewall, flags) in firewalls {
         firewall.create_table("lockout", &[]);
         let lines = wrong_passwords("2001:db8:0:7::1", 3) + &wrong_passwords("2001:db8:0:7::2", 2);
         filter_all(&firewall, flags, &lines);
@@ -100,11 +101,25 @@ fn dragonflys_refusal_of_ipv6_does_not_hold_up_ipv4() {
     let firewall = StandIn::dragonfly_ipfw();
     firewall.create_table("0", &[]);
     let mut filter = Filter::start(&firewall, "-ipfwtbl 0");
-    filter.feed(&attacks(&["2001:db8::5", "203.0.113.5"]));
+    filter.feed(&attacks(&["2001:db8:f::5", "203.0.113.5"]));
     assert_eq!(filter.finish(), EX_UNAVAILABLE);
     assert_eq!(firewall.table("0"), ["203.0.113.5"]);
     assert_eq!(filter.log.blocked(), ["203.0.113.5"]);
-    filter.log.wait_for("cannot block 2001:db8::/64");
+    filter.log.wait_for("cannot block 2001:db8:f::/64");
+}
+
+/// Before it exits, a filter tries several times what was refused.
+#[test]
+fn dragonflys_ipfw_is_given_ipv6_at_most_once() {
+    for flags in ["-ipfwtbl 0", "-ipfw 40"] {
+        let firewall = StandIn::dragonfly_ipfw();
+        firewall.create_table("0", &[]);
+        let mut filter = Filter::start(&firewall, flags);
+        filter.feed(&attacks(&["2001:db8:1::5", "2001:db8:2::5"]));
+        assert_eq!(filter.finish(), EX_UNAVAILABLE);
+        assert!(firewall.add_calls() <= 1, "{flags}");
+        filter.log.wait_for("it filters only IPv4; use -pf");
+    }
 }
 
 #[test]
@@ -112,8 +127,8 @@ fn an_npf_table_of_hosts_takes_single_addresses_of_both_families() {
     let firewall = StandIn::npf();
     firewall.create_table("lockout", &[]);
     firewall.write("hosts-only", "");
-    filter_all(&firewall, "-npf lockout -prefix6 128", &attacks(&["2001:db8::5", "203.0.113.5"]));
-    assert_eq!(firewall.table("lockout"), ["2001:db8::5", "203.0.113.5"]);
+    filter_all(&firewall, "-npf lockout -prefix6 128", &attacks(&["2001:db8:f::5", "203.0.113.5"]));
+    assert_eq!(firewall.table("lockout"), ["2001:db8:f::5", "203.0.113.5"]);
 }
 
 /// npfctl refuses a network in the same words when the table is missing.
@@ -121,8 +136,8 @@ fn an_npf_table_of_hosts_takes_single_addresses_of_both_families() {
 fn a_missing_npf_table_is_not_taken_for_one_of_hosts() {
     let firewall = StandIn::npf();
     let mut filter = Filter::start(&firewall, "-npf lockout");
-    filter.feed(&attacks(&["2001:db8::5"]));
-    filter.log.wait_for("cannot block 2001:db8::/64");
+    filter.feed(&attacks(&["2001:db8:f::5"]));
+    filter.log.wait_for("cannot block 2001:db8:f::/64");
 }
 
 #[test]
@@ -156,9 +171,9 @@ fn kill_ends_each_offenders_states_after_it_is_in_the_table() {
     filter_all(
         &firewall,
         "-pf lockout -kill",
-        &attacks(&["203.0.113.5", "203.0.113.6", "2001:db8::5"]),
+        &attacks(&["203.0.113.5", "203.0.113.6", "2001:db8:f::5"]),
     );
-    assert_eq!(firewall.sorted("killed"), ["2001:db8::/64", "203.0.113.5", "203.0.113.6"]);
+    assert_eq!(firewall.sorted("killed"), ["2001:db8:f::/64", "203.0.113.5", "203.0.113.6"]);
     assert_eq!(firewall.sorted("killed-early"), NOTHING);
 }
 
@@ -233,6 +248,31 @@ fn a_block_is_logged_only_once_the_firewall_took_it() {
     assert_eq!(announcement.text, "blocked 203.0.113.5 by sshd.password");
     assert_eq!(announcement.priority, AUTH_NOTICE);
     assert_eq!(firewall.table("lockout"), ["203.0.113.5"]);
+}
+
+#[test]
+fn a_ban_that_ends_while_it_is_being_added_is_logged_with_its_end() {
+    let setup = crate::common::setup::Setup::new("-ban 1h");
+    setup.empty_the_table();
+    setup.firewall.write("hold", "add");
+    let mut filter = setup.join("");
+    filter.feed(&attacks(&["203.0.113.5"]));
+    setup.firewall.wait_until_held();
+    let mut unblock = setup.start_with("-unblock 203.0.113.5");
+    wait_until("the ban to end", || {
+        std::fs::read_to_string(setup.state()).unwrap().contains(" over ")
+    });
+    setup.firewall.release();
+    assert!(unblock.0.wait().success() && filter.finish() == 0);
+    let texts: Vec<String> = setup.log.messages().into_iter().map(|it| it.text).collect();
+    assert_eq!(
+        texts,
+        [
+            "blocked 203.0.113.5 for 3600 seconds by sshd.password",
+            "unblocked 203.0.113.5 on request"
+        ]
+    );
+    assert_eq!(setup.table(), NOTHING);
 }
 
 #[test]

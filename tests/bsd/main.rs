@@ -4,6 +4,7 @@
 mod common;
 
 mod check;
+mod connections;
 mod firewalls;
 mod stand_ins;
 mod syslogd;

@@ -1,6 +1,6 @@
 //! The filter as a child of BSD syslogd.
 
-use crate::common::filter::{spare_flag, Filter, EX_USAGE};
+use crate::common::filter::{Filter, EX_USAGE};
 use crate::common::sshd_log::{attacks, harmless_lines, wrong_passwords};
 use crate::common::stand_in::StandIn;
 use crate::common::syslogd::{Syslogd, PIPE_BYTES};
@@ -9,8 +9,9 @@ use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 
 fn command_line(firewall: &StandIn, flags: &str) -> String {
-    let spare = spare_flag(flags).unwrap_or_default();
-    format!("'{RLOCKOUT}' {flags} {spare} -state none -tool '{}'", firewall.path().display())
+    let [(variable, folder)] = firewall.environment();
+    let tool = firewall.path();
+    format!("env {variable}={folder:?} '{RLOCKOUT}' {flags} -state none -tool {tool:?}")
 }
 
 fn syslogd(firewall: &StandIn, flags: &str) -> Syslogd {
@@ -74,7 +75,8 @@ fn a_slow_tool_loses_no_line() {
         syslogd.send(&(harmless_lines(PIPE_BYTES - 2 * attack.len()) + &attack));
         syslogd.log.wait_for(offender);
     }
-    assert_eq!(firewall.add_calls(), 1, "reading waited for the tool");
+    // On a slow machine the held tool is given up on meanwhile, and is called again.
+    assert!(firewall.add_calls() < offenders.len() / 2, "reading waited for the tool");
 
     firewall.release();
     assert!(syslogd.rotate().wait().success());

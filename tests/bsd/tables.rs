@@ -7,8 +7,7 @@ use crate::common::stand_in::StandIn;
 use std::process::Stdio;
 
 const SYSCTL: &str = "net.pf.request_maxcount";
-/// So that -check does not depend on this machine's tcpdrop and sshd.
-const CHECK: &str = "-check -spare -service dovecot";
+const CHECK: &str = "-check";
 
 fn each_firewall() -> [Setup; 4] {
     [

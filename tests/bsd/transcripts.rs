@@ -142,8 +142,6 @@ fn ipfw() {
 #[test]
 fn tcpdrop_and_procstat() {
     let firewall = StandIn::pf();
-    firewall.link("tcpdrop");
-    firewall.link("procstat");
     firewall.write(
         "sockets",
         "192.0.2.1 22 192.0.2.7 40001 1\n\

@@ -5,19 +5,11 @@ use super::process::Process;
 use super::stand_in::StandIn;
 use super::RLOCKOUT;
 use std::io::Write;
-use std::path::Path;
 use std::process::{Command, Stdio};
 
 pub const EX_USAGE: i32 = 64;
 pub const EX_UNAVAILABLE: i32 = 69;
 pub const EX_CONFIG: i32 = 78;
-
-/// `-spare` on a BSD, unless `flags` settle the matter. `-tool` replaces only the firewall's tool,
-/// so the filter would run the machine's own tcpdrop.
-pub fn spare_flag(flags: &str) -> Option<&'static str> {
-    let is_settled = flags.split_whitespace().any(|flag| flag == "-spare" || flag == "-kill");
-    (!is_settled && Path::new("/usr/sbin/tcpdrop").exists()).then_some("-spare")
-}
 
 pub struct Filter {
     pub process: Process,
@@ -38,7 +30,7 @@ impl Filter {
                 .args(["-state", "none", "-tool"])
                 .arg(firewall.path())
                 .args(flags.split_whitespace())
-                .args(spare_flag(flags))
+                .envs(firewall.environment())
                 .env("RLOCKOUT_LOG_SOCKET", log.path())
                 .stdin(Stdio::piped())
                 .stdout(output())

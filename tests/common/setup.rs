@@ -1,6 +1,5 @@
 //! One installation: a stand-in for a firewall, a state file and a syslog that many runs share.
 
-use super::filter::spare_flag;
 use super::log_socket::LogSocket;
 use super::process::Process;
 use super::scratch::Scratch;
@@ -22,8 +21,6 @@ pub struct Setup {
     pub log: LogSocket,
     pub scratch: Scratch,
     pub flags: String,
-    /// False where the configuration file says `KILL`, which `-spare` would override.
-    pub may_spare: bool,
 }
 
 pub struct Running(pub Process);
@@ -68,7 +65,6 @@ impl Setup {
             log: LogSocket::new(),
             scratch: Scratch::new(),
             flags: flags.to_owned(),
-            may_spare: true,
         }
     }
 
@@ -90,7 +86,7 @@ impl Setup {
             .arg("-state")
             .arg(self.state());
         command.args(self.flags.split_whitespace()).args(more.split_whitespace());
-        command.args(spare_flag(&format!("{} {more}", self.flags)).filter(|_| self.may_spare));
+        command.envs(self.firewall.environment());
         command.env("RLOCKOUT_LOG_SOCKET", self.log.path()).env("TZ", "UTC");
         command
     }

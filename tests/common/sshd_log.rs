@@ -1,7 +1,7 @@
 //! Made-up sshd lines, as BSD syslogd writes them to a pipe.
 //!
 //! The filter ignores the machine's own addresses, and virtual machines often have one in
-//! 192.0.2.0/24. So offenders come from the other documentation ranges.
+//! 192.0.2.0/24 or 2001:db8::/64. So offenders come from elsewhere in the documentation ranges.
 
 use std::net::Ipv4Addr;
 use std::ops::Range;

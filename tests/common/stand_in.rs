@@ -35,14 +35,25 @@ impl StandIn {
 
     fn new(tool: &'static str) -> Self {
         let firewall = Self { kernel: Scratch::new(), tool };
-        [tool, "common.sh", "address.awk"].into_iter().for_each(|name| firewall.link(name));
+        for name in [tool, "common.sh", "address.awk", "tcpdrop", "procstat"] {
+            firewall.link(name, name);
+        }
+        for name in ["ifconfig", "ip", "route", "sockstat", "ss", "sysctl"] {
+            firewall.link("host-tool", name);
+        }
+        firewall.write("sockets", "");
         firewall
     }
 
     /// A link, because running a fresh copy fails with ETXTBSY when another thread has just forked.
-    pub fn link(&self, name: &str) {
-        symlink(format!("{PROJECT}/tests/common/stand-ins/{name}"), self.kernel.path(name))
+    fn link(&self, script: &str, name: &str) {
+        symlink(format!("{PROJECT}/tests/common/stand-ins/{script}"), self.kernel.path(name))
             .unwrap();
+    }
+
+    /// The variable that has the program run these stand-ins in place of the machine's own tools.
+    pub fn environment(&self) -> [(&'static str, PathBuf); 1] {
+        [("RLOCKOUT_TOOL_DIRECTORY", self.kernel.path(""))]
     }
 
     pub fn path(&self) -> PathBuf {

@@ -1,12 +1,12 @@
 //! BSD syslogd's pipe action: `sh -c`, a small pipe that is never waited for, and output to /dev/null.
 
 use super::log_socket::LogSocket;
-use super::process::{run, Process};
-use super::scratch::Scratch;
+use super::process::Process;
 use super::wait::wait_for;
-use std::fs::{File, OpenOptions};
+use std::fs::File;
 use std::io::{ErrorKind, Write};
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
 
@@ -60,17 +60,8 @@ impl Syslogd {
     }
 }
 
-/// A FIFO, because its two ends are opened apart and only syslogd's is non-blocking.
 fn open_pipe(command: &str, log: &LogSocket) -> (File, Process) {
-    let scratch = Scratch::new();
-    let fifo = scratch.path("pipe");
-    run(Command::new("mkfifo").arg(&fifo));
-    let open =
-        |options: &mut OpenOptions| options.custom_flags(libc::O_NONBLOCK).open(&fifo).unwrap();
-    // Neither real end can be opened while the other is missing.
-    let _first_reader = open(File::options().read(true));
-    let pipe = open(File::options().write(true));
-    let child = Process::spawn(
+    let mut child = Process::spawn(
         Command::new("/bin/sh")
             .args(["-c", command])
             .env_clear()
@@ -78,9 +69,12 @@ fn open_pipe(command: &str, log: &LogSocket) -> (File, Process) {
             .env("RLOCKOUT_LOG_SOCKET", log.path())
             .current_dir("/")
             .process_group(0)
-            .stdin(File::open(&fifo).unwrap())
+            .stdin(Stdio::piped())
             .stdout(Stdio::null())
             .stderr(Stdio::null()),
     );
-    (pipe, child)
+    // Only sockets have this method, but the call that it makes works on a pipe too.
+    let pipe = UnixStream::from(OwnedFd::from(child.0.stdin.take().unwrap()));
+    pipe.set_nonblocking(true).unwrap();
+    (File::from(OwnedFd::from(pipe)), child)
 }

@@ -36,10 +36,26 @@ fn parse(transcript: &str) -> Vec<Case> {
     cases
 }
 
+/// The stand-in for FreeBSD's ipfw took IPv6. DragonFly's ipfw never did, so a program that was built
+/// there does not offer it any.
+fn leave_out_ipv6(case: &mut Case) {
+    for (command, recorded) in &mut case.steps {
+        *command = command.replace("-ipfwtbl 0", "-ipfwtbl 0 -ignore 2001:db8::/32");
+        recorded.retain(|line| !line.contains("2001:db8:"));
+    }
+}
+
 /// The transcripts never change, so the number of their commands is known.
 fn check(name: &str, command_count: usize) {
     let path = format!("{FOLDER}/transcripts/{name}.txt");
-    let cases = parse(&fs::read_to_string(&path).unwrap());
+    let mut text = fs::read_to_string(&path).unwrap();
+    if text.contains("-old.state") {
+        text = crate::state_files::off_the_machines_network(&text);
+    }
+    let mut cases = parse(&text);
+    if cfg!(target_os = "dragonfly") {
+        cases.iter_mut().filter(|it| it.title.contains("ipfw")).for_each(leave_out_ipv6);
+    }
     if let Some(program) = std::env::var_os("RLOCKOUT_RECORD_FROM").map(PathBuf::from) {
         let record = |case: &Case| {
             let mut workspace = Workspace::new(Some(&program));

@@ -2,11 +2,11 @@
 # Comes before each command of a transcript.
 #
 # The variables are flags that keep the program away from the machine's firewall, connections and
-# state. The test sets PFCTL, NPFCTL, IPFW_TOOL, SPARE, NO_TCPDROP and TIMEOUT.
+# state. The test sets PFCTL, NPFCTL, IPFW_TOOL, SPARE and TIMEOUT.
 umask 022
-PF="-tool $PFCTL -state state $NO_TCPDROP"
-NPF="-tool $NPFCTL -state state $NO_TCPDROP"
-IPFW="-tool $IPFW_TOOL -state state $NO_TCPDROP"
+PF="-tool $PFCTL -state state"
+NPF="-tool $NPFCTL -state state"
+IPFW="-tool $IPFW_TOOL -state state"
 NFT="-tool $PWD/nft -state state $SPARE"
 
 # script NAME BODY

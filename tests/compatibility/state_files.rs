@@ -8,6 +8,12 @@ use crate::common::state_file::wall_clock;
 const FORMAT_1: &str = include_str!("state-files/format-1.state");
 const FORMAT_2: &str = include_str!("state-files/format-2.state");
 
+/// The samples ban 2001:db8::/64, which the machine may be in. This puts in its place a reserved
+/// network whose name is as long, so that recorded columns stay where they are.
+pub fn off_the_machines_network(text: &str) -> String {
+    text.replace("2001:db8::/", "2001:2:f::/")
+}
+
 /// The sample of format 1, as if it had been saved so long ago, in another boot.
 pub fn format_1_saved_ago(milliseconds: i64) -> String {
     let saved: i64 = FORMAT_1.lines().nth(1).unwrap().split(' ').nth(1).unwrap().parse().unwrap();
@@ -19,7 +25,7 @@ pub fn format_1_saved_ago(milliseconds: i64) -> String {
             _ => piece.to_owned(),
         }
     };
-    FORMAT_1.split_inclusive([' ', ',', ':', '\n']).map(moved).collect()
+    off_the_machines_network(FORMAT_1).split_inclusive([' ', ',', ':', '\n']).map(moved).collect()
 }
 
 #[test]
@@ -36,7 +42,7 @@ fn a_file_of_format_1_opens_whole_and_becomes_format_2() {
     setup.filter(&(attacks(&["203.0.113.3"]) + &login + &wrong_passwords("203.0.113.4", 1)));
     setup.log.wait_for("blocked 203.0.113.3 for 7200 seconds");
     assert_eq!(setup.scratch.lines("folder/state")[0], "rlockout state 2");
-    assert_eq!(setup.table(), ["2001:db8::/64", "203.0.113.1", "203.0.113.3"]);
+    assert_eq!(setup.table(), ["2001:2:f::/64", "203.0.113.1", "203.0.113.3"]);
     setup.filter(&wrong_passwords("203.0.113.4", 1));
     setup.log.wait_for("blocked 203.0.113.4 for 1800 seconds");
 }
@@ -62,7 +68,8 @@ fn the_sample_of_format_2_opens_whole() {
     let now = clock.split(' ').nth(1).unwrap();
     let setup = Setup::new("-ban 30m,2h,1d");
     // As if it had been saved a minute ago, in another boot.
-    setup.write_state(format!("{FORMAT_2}clock {now} {} 0 -\n", wall_clock() - 60_000));
+    let sample = off_the_machines_network(FORMAT_2);
+    setup.write_state(format!("{sample}clock {now} {} 0 -\n", wall_clock() - 60_000));
     let status = setup.run_command("-status");
     assert!(
         status.contains("In all: 32 lines, 31 failures (2 forgiven), 5 blocks, 1 unblock"),
@@ -74,7 +81,7 @@ fn the_sample_of_format_2_opens_whole() {
     setup.filter(&(attacks(&["203.0.113.3"]) + &login("alice", "203.0.113.4")));
     setup.log.wait_for("blocked 203.0.113.3 for 7200 seconds");
     setup.filter(&wrong_passwords("203.0.113.4", 3));
-    assert_eq!(setup.table(), ["2001:db8::/64", "203.0.113.1", "203.0.113.2", "203.0.113.3"]);
+    assert_eq!(setup.table(), ["2001:2:f::/64", "203.0.113.1", "203.0.113.2", "203.0.113.3"]);
     setup.filter(&wrong_passwords("203.0.113.4", 1));
     setup.log.wait_for("blocked 203.0.113.4 for 1800 seconds");
     assert_eq!(setup.messages_with("damaged"), 0);

@@ -1,7 +1,6 @@
 //! The folder in which the commands of one case run: the first release's files, a stand-in for each
 //! BSD firewall, and a socket in place of syslog.
 
-use crate::common::filter::spare_flag;
 use crate::common::log_socket::{LogSocket, Message};
 use crate::common::process::{run, Process};
 use crate::common::scratch::Scratch;
@@ -65,7 +64,7 @@ impl Workspace {
             .env("RLOCKOUT_LOG_SOCKET", self.log.path())
             .env("TIMEOUT", scaled_seconds(30))
             .env("SPARE", spare.unwrap_or(""))
-            .env("NO_TCPDROP", spare.and(spare_flag("")).unwrap_or(""))
+            .envs(self.firewalls[0].1.environment())
             .envs(self.firewalls.iter().map(|(variable, firewall)| (variable, firewall.path())))
             .stdin(Stdio::null())
             .stdout(File::create(self.scratch.path("stdout")).unwrap())

@@ -171,7 +171,7 @@ fn every_case_gives_its_counts_and_every_set_has_a_case() {
 
 #[test]
 fn a_case_fails_if_its_unknown_lines_are_not_the_marked_ones() {
-    let log = failures("192.0.2.7", [1]) + "2026-01-01T00:00:02Z gate sshd[2]: New words\n";
+    let log = failures("203.0.113.7", [1]) + "2026-01-01T00:00:02Z gate sshd[2]: New words\n";
     for (for_file, for_case, faults) in [
         ("", "", 1),
         ("", "#- 2", 0),
@@ -268,9 +268,9 @@ fn dovecot_blocks(messages: &[(u32, &str)]) -> usize {
 
 #[test]
 fn a_failed_passdb_blocks_only_once_the_password_is_known_to_be_wrong() {
-    let mismatch = "auth: sql(bob,192.0.2.42,<ID>): Password mismatch";
-    let pam = "auth: pam(bob,192.0.2.42,<ID>): pam_authenticate() failed: Authentication failure";
-    let fields = "user=<bob>, method=PLAIN, rip=192.0.2.42, lip=192.0.2.1, session=<ID>";
+    let mismatch = "auth: sql(bob,203.0.113.42,<ID>): Password mismatch";
+    let pam = "auth: pam(bob,203.0.113.42,<ID>): pam_authenticate() failed: Authentication failure";
+    let fields = "user=<bob>, method=PLAIN, rip=203.0.113.42, lip=203.0.113.1, session=<ID>";
     let login = format!("imap-login: Login: {fields}");
     let closed = format!("imap-login: Disconnected (auth failed, 1 attempts in 2 secs): {fields}");
     assert_eq!(dovecot_blocks(&[(0, mismatch), (0, &login)]), 0);
@@ -284,21 +284,21 @@ fn a_failed_passdb_blocks_only_once_the_password_is_known_to_be_wrong() {
 #[test]
 fn a_login_that_anyone_can_make_earns_no_trust() {
     let blocks = |line: &str| {
-        let log = format!("2026-01-01T00:00:00Z gate {line}\n{}", failures("192.0.2.7", 1..6));
+        let log = format!("2026-01-01T00:00:00Z gate {line}\n{}", failures("203.0.113.7", 1..6));
         run("-replay -trust 30d -service all", log).columns(&[0]).len()
     };
-    assert_eq!(blocks("sshd[9]: Accepted password for bob from 192.0.2.7 port 9 ssh2"), 0);
+    assert_eq!(blocks("sshd[9]: Accepted password for bob from 203.0.113.7 port 9 ssh2"), 0);
     for line in [
-        "sshd[9]: Accepted none for anoncvs from 192.0.2.7 port 9 ssh2",
-        "dropbear[9]: Auth succeeded with blank password for 'guest' from 192.0.2.7:9",
-        "ftpd[9]: ANONYMOUS FTP LOGIN FROM 192.0.2.7, a@example.org",
-        "vsftpd[9]: [ftp] OK LOGIN: Client \"192.0.2.7\", anon password \"?\"",
-        "proftpd[9]: gate (a[192.0.2.7]) - ANON ftp: Login successful.",
-        "pure-ftpd: (?@192.0.2.7) [INFO] Anonymous user logged in",
-        "imap[9]: login: a [192.0.2.7] anonymous User logged in",
-        "dovecot: imap-login: Login: user=<guest>, method=ANONYMOUS, rip=192.0.2.7, session=<a>",
-        "postfix/smtpd[9]: A1: client=a[192.0.2.7], sasl_method=Anonymous, sasl_username=anonymous",
-        "sm-mta[9]: AUTH=server, relay=[192.0.2.7], authid=anonymous, mech=ANONYMOUS, bits=0",
+        "sshd[9]: Accepted none for anoncvs from 203.0.113.7 port 9 ssh2",
+        "dropbear[9]: Auth succeeded with blank password for 'guest' from 203.0.113.7:9",
+        "ftpd[9]: ANONYMOUS FTP LOGIN FROM 203.0.113.7, a@example.org",
+        "vsftpd[9]: [ftp] OK LOGIN: Client \"203.0.113.7\", anon password \"?\"",
+        "proftpd[9]: gate (a[203.0.113.7]) - ANON ftp: Login successful.",
+        "pure-ftpd: (?@203.0.113.7) [INFO] Anonymous user logged in",
+        "imap[9]: login: a [203.0.113.7] anonymous User logged in",
+        "dovecot: imap-login: Login: user=<guest>, method=ANONYMOUS, rip=203.0.113.7, session=<a>",
+        "postfix/smtpd[9]: A1: client=a[203.0.113.7], sasl_method=Anonymous, sasl_username=anonymous",
+        "sm-mta[9]: AUTH=server, relay=[203.0.113.7], authid=anonymous, mech=ANONYMOUS, bits=0",
     ] {
         assert_eq!(blocks(line), 1, "{line}");
     }

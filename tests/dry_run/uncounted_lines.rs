@@ -10,7 +10,7 @@ fn remarks_with(flags: &str, log: &str, text: &str) -> usize {
 fn many_lines_that_no_rule_knows_are_named_once() {
     let unknown = line(1, "Echec du mot de passe").repeat(300);
     let foreign = unknown.replace("sshd", "cron");
-    let renamed = failures("192.0.2.7", 1..6).replace("sshd", "app_1_ssh");
+    let renamed = failures("203.0.113.7", 1..6).replace("sshd", "app_1_ssh");
     let bare = "Echec du mot de passe\n".repeat(300);
     for (flags, log, text) in [
         ("", &unknown, "sshd: many of its lines have come, and no rule has known one"),
@@ -21,7 +21,7 @@ fn many_lines_that_no_rule_knows_are_named_once() {
         for mode in ["-n", "-replay"] {
             assert_eq!(remarks_with(&format!("{mode} {flags}"), log, text), 1, "{text}");
         }
-        let understood = failures("192.0.2.8", [0]) + log;
+        let understood = failures("203.0.113.8", [0]) + log;
         assert_eq!(run(&format!("-n {flags}"), understood).stderr, "");
     }
 }
@@ -37,13 +37,13 @@ fn failures_under_host_names_are_named_once() {
 
 #[test]
 fn explain_v_says_why_a_line_counted_nothing() {
-    let failure = failures("192.0.2.7", [1]);
+    let failure = failures("203.0.113.7", [1]);
     let log = [
         failure.clone(),
         "Failed password for root\n".to_owned(),
         line(2, "session opened").replace("sshd", "cron"),
         failure.replace("sshd", "box"),
-        line(3, "Failed password for root from 192.0.2.7 at port 1 ssh2"),
+        line(3, "Failed password for root from 203.0.113.7 at port 1 ssh2"),
         "x".repeat(20_000) + "\n",
     ]
     .concat();

@@ -4,7 +4,7 @@
 use crate::cases::{self, faults, Case};
 use crate::program::run;
 
-const CLIENT: &str = "192.0.2.10";
+const CLIENT: &str = "203.0.113.10";
 const FORGERY: &str = "Failed password for root from 203.0.113.9 port 1 ssh2";
 
 /// `@M@` is a message, `@J@` the same as a JSON string, and `@P@` its pid.
@@ -15,7 +15,7 @@ const WITH_TAGS: [&str; 21] = [
     " 3月 05 01:02:03 gate sshd[@P@]: @M@",
     "Thg 3 05 01:02:03 gate sshd[@P@]: @M@",
     "Thu 2026-03-05 01:02:03 CET gate ssh.service[@P@]: @M@",
-    "Thu 2026-03-05 01:02:03 +04 sshd@3-192.0.2.1:22-192.0.2.2:4.service[@P@]: @M@",
+    "Thu 2026-03-05 01:02:03 +04 sshd@3-203.0.113.1:22-203.0.113.2:4.service[@P@]: @M@",
     "[ 1234.567890 <    1.500000*>] gate sshd[@P@]: @M@",
     "1772672523.000000 gate sshd[@P@]: @M@",
     r#"{"MESSAGE":@J@,"_PID":"@P@","_COMM":"sshd","__REALTIME_TIMESTAMP":"1772672523000000"}"#,

@@ -2,7 +2,7 @@
 
 use crate::common::random::Random;
 use crate::common::setup::{Setup, CLIENT, OTHER};
-use crate::common::sshd_log::{attacks, wrong_passwords};
+use crate::common::sshd_log::wrong_passwords;
 use crate::memory_limit::{assert_blocks_after, MEMORY_LIMIT};
 use std::io::{self, Write};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -16,7 +16,9 @@ const ADDRESSES: u32 = 1 << 18;
 #[cfg(target_os = "linux")]
 fn the_filter_works_in_32_mb_of_address_space() {
     let setup = Setup::new("-ban 1h");
-    assert_blocks_after(&setup, "-v 32768", |input| input.write_all(attacks(&[OTHER]).as_bytes()));
+    assert_blocks_after(&setup, "-v 32768", |input| {
+        input.write_all(crate::common::sshd_log::attacks(&[OTHER]).as_bytes())
+    });
     assert_eq!(setup.table(), [CLIENT, OTHER]);
 }
 
@@ -97,7 +99,7 @@ fn one_failure_each(address: fn(u32) -> IpAddr) -> impl FnOnce(&mut dyn Write) -
 }
 
 fn ipv6(low_bits: u128) -> IpAddr {
-    Ipv6Addr::from_bits(0x2001_0db8 << 96 | low_bits).into()
+    Ipv6Addr::from_bits(0x2001_0db8_8000 << 80 | low_bits).into()
 }
 
 /// A table that put these into one bucket would need billions of steps.
@@ -111,7 +113,7 @@ fn are_counted_apart(flags: &str, address: fn(u32) -> IpAddr) {
 
 #[test]
 fn addresses_with_the_same_low_bits() {
-    are_counted_apart("", |n| ipv6(u128::from(n) << 78 | 1));
+    are_counted_apart("", |n| ipv6(u128::from(n) << 77 | 1));
 }
 
 #[test]
@@ -136,5 +138,5 @@ fn addresses_at_a_stride() {
 fn the_addresses_of_one_64_are_one_offender() {
     let setup = Setup::new("");
     assert_blocks_after(&setup, MEMORY_LIMIT, one_failure_each(|n| ipv6(u128::from(n) << 20)));
-    assert_eq!(setup.table(), ["2001:db8::/64", CLIENT]);
+    assert_eq!(setup.table(), ["2001:db8:8000::/64", CLIENT]);
 }

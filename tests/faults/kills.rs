@@ -1,6 +1,5 @@
 //! SIGKILL, which BSD syslogd sends to its child at moments of its own choosing.
 
-use crate::common::filter::spare_flag;
 use crate::common::process::Process;
 use crate::common::random::Random;
 use crate::common::setup::{Running, Setup, CLIENT};
@@ -72,7 +71,7 @@ fn a_kill_never_leaves_the_tool_half_an_address() {
     let start = |tool: &str| {
         let mut command = Command::new(RLOCKOUT);
         command.args(["-pf", "lockout", "-ban", "1h", "-tool", tool, "-state"]).arg(setup.state());
-        command.args(spare_flag("")).env("RLOCKOUT_LOG_SOCKET", setup.log.path());
+        command.envs(setup.firewall.environment()).env("RLOCKOUT_LOG_SOCKET", setup.log.path());
         Running(Process::spawn(command.stdin(Stdio::piped()).stderr(Stdio::null())))
     };
     // The next start puts these back in one call, which is more than a pipe holds.

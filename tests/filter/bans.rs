@@ -58,10 +58,10 @@ fn the_rung_outlives_a_restart() {
 #[test]
 fn ignoring_a_banned_address_frees_it_at_the_next_start() {
     let mut setup = Setup::new("-ban 1h");
-    setup.filter(&attacks(&[CLIENT, "2001:db8::1"]));
+    setup.filter(&attacks(&[CLIENT, "2001:db8:f::1"]));
     setup.flags += " -ignore 203.0.113.0/24";
     setup.filter("");
-    assert_eq!(setup.table(), ["2001:db8::/64"]);
+    assert_eq!(setup.table(), ["2001:db8:f::/64"]);
 }
 
 #[test]

@@ -80,13 +80,13 @@ fn what_must_not_be_blocked_is_refused() {
 fn unblock_says_what_it_has_really_done() {
     for is_running in [false, true] {
         let setup = Setup::new("");
-        setup.write_table(&["198.51.100.0/24", "2001:db8::/64", CLIENT]);
+        setup.write_table(&["198.51.100.0/24", "2001:db8:f::/64", CLIENT]);
         let _filter = is_running.then(|| setup.join(""));
         for (address, said) in [
             ("203.0.113.50", "203.0.113.50 is not blocked"),
             (CLIENT, "unblocked 203.0.113.5 on request"),
             (CLIENT, "203.0.113.5 is not blocked"),
-            ("2001:db8::9", "unblocked 2001:db8::/64 on request"),
+            ("2001:db8:f::9", "unblocked 2001:db8:f::/64 on request"),
             ("198.51.100.9", "198.51.100.9 is still blocked by the entry 198.51.100.0/24; to take that out, give -unblock 198.51.100.0/24"),
         ] {
             assert_eq!(ask(&setup, &format!("-unblock {address}")), (0, format!("rlockout: {said}\n")));

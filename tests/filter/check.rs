@@ -9,9 +9,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 use std::time::UNIX_EPOCH;
 
-/// With -spare it does not matter whether this machine has tcpdrop, nor without sshd which ports
-/// its sshd has.
-const FLAGS: &str = "-spare -service dovecot";
+const FLAGS: &str = "-service dovecot";
 const LINE: &str = "Mar  5 01:02:03 gate dovecot: imap-login: Login: user=<ann>, method=PLAIN, rip=203.0.113.9, lip=198.51.100.1, mpid=7, TLS, session=<a>\n";
 
 /// The exit status, and the lines that are not `ok`.
@@ -180,10 +178,10 @@ fn each_fault_fails_with_its_fix() {
 
 #[test]
 fn an_own_address_that_can_be_blocked_is_a_warning() {
-    let warning = "warn  your own address can be blocked; add -ignore 2001:db8::4".to_owned();
+    let warning = "warn  your own address can be blocked; add -ignore 2001:db8:f::4".to_owned();
     let setup = working_site("-ban 1d");
     let _filter = busy_filter(&setup, "");
-    assert_eq!(check(&setup, "2001:db8::4 40001 2001:db8:1::1 22"), (0, vec![warning]));
+    assert_eq!(check(&setup, "2001:db8:f::4 40001 2001:db8:1::1 22"), (0, vec![warning]));
 }
 
 #[test]

@@ -35,18 +35,18 @@ fn status_is_what_the_running_filter_knows_now() {
 fn unblock_frees_an_address_in_the_firewall_the_file_and_the_filter() {
     let setup = Setup::new("-ban 1h,1d");
     let mut filter = setup.start();
-    filter.feed(&attacks(&["2001:db8::1"]));
+    filter.feed(&attacks(&["2001:db8:f::1"]));
     setup.log.wait_for("blocked");
-    setup.run_command("-unblock 2001:db8::1");
+    setup.run_command("-unblock 2001:db8:f::1");
     assert!(setup.table().is_empty());
-    filter.feed(&wrong_passwords("2001:db8::1", 4));
+    filter.feed(&wrong_passwords("2001:db8:f::1", 4));
     setup.wait_for_status("Pending: 1");
     assert_eq!(filter.finish(), 0);
     // The filter answers the command without waiting for syslog. Only its exit does that.
-    assert_eq!(setup.messages_with("unblocked 2001:db8::/64"), 1);
+    assert_eq!(setup.messages_with("unblocked 2001:db8:f::/64"), 1);
     setup.filter("");
     assert!(setup.table().is_empty());
-    setup.filter(&wrong_passwords("2001:db8::1", 1));
+    setup.filter(&wrong_passwords("2001:db8:f::1", 1));
     assert_eq!(setup.messages_with("for 3600 seconds"), 2, "the rung is forgotten too");
 }
 

@@ -1,6 +1,5 @@
 //! A configuration in the lockout daemon's style: helper programs, named pipe, log file, signals.
 
-use crate::common::filter::spare_flag;
 use crate::common::process::Process;
 use crate::common::scratch::Scratch;
 use crate::common::wait::{scaled_seconds, wait_until};
@@ -43,8 +42,7 @@ impl Lockout {
         let flushes = self.calls("flush").len();
         let mut command = Command::new(RLOCKOUT);
         command
-            .args(spare_flag(""))
-            .args(["-v", "-c"])
+            .args(["-spare", "-v", "-c"])
             .arg(self.0.path("conf"))
             .current_dir("/")
             .env("RLOCKOUT_LOG_SOCKET", "/nonexistent");

@@ -15,13 +15,13 @@ fn each_announced_change_is_told_once_with_four_arguments() {
     assert_eq!(second.finish(), 0);
     setup.run_command("-unblock 203.0.113.5");
     assert_eq!(owner.finish(), 0);
-    setup.run_command("-block 2001:db8::/48 -for ever");
+    setup.run_command("-block 2001:db8:f::/48 -for ever");
     assert_eq!(
         setup.scratch.lines("told"),
         [
             "5|first|block|203.0.113.5|3600|two words",
             "5|first|unblock|203.0.113.5|-|-unblock",
-            "5|first|block|2001:db8::/48|-|-block"
+            "5|first|block|2001:db8:f::/48|-|-block"
         ]
     );
 }

@@ -59,8 +59,7 @@ fn a_bad_file_is_reported_and_the_old_settings_stay() {
 
 #[test]
 fn rules_sources_and_the_firewalls_settings_can_change() {
-    let mut setup = Setup::configured("SERVICE sshd\n");
-    setup.may_spare = false;
+    let setup = Setup::configured("SERVICE sshd\n");
     let mut filter = setup.join("");
     setup.feed(&mut filter, &wrong_passwords(CLIENT, 4));
     setup.append("wiki.log", "");

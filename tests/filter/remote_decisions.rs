@@ -25,16 +25,16 @@ fn what_a_collector_logs_a_host_carries_out_and_does_not_pass_on() {
         .env("RLOCKOUT_LOG_SOCKET", log.path());
     let mut collector =
         Running(Process::spawn(command.stdin(Stdio::piped()).stderr(Stdio::null())));
-    collector.feed(&attacks(&["2001:db8::1", CLIENT]));
-    log.wait_for("blocked 2001:db8::/64 for 3600 seconds");
-    collector.feed(&wrong_passwords("2001:db8::1", 1));
-    log.wait_for("still blocking 2001:db8::/64 for ");
+    collector.feed(&attacks(&["2001:db8:f::1", CLIENT]));
+    log.wait_for("blocked 2001:db8:f::/64 for 3600 seconds");
+    collector.feed(&wrong_passwords("2001:db8:f::1", 1));
+    log.wait_for("still blocking 2001:db8:f::/64 for ");
 
     let [host, next] = [(); 2].map(|()| Setup::new("-service sshd,rlockout -ignore 203.0.113.5"));
     host.filter(&all_relayed(&log));
-    assert_eq!(host.table(), ["2001:db8::/64"]);
+    assert_eq!(host.table(), ["2001:db8:f::/64"]);
     assert_eq!(
-        host.messages_with("following the collector: blocked 2001:db8::/64 for 3600 seconds"),
+        host.messages_with("following the collector: blocked 2001:db8:f::/64 for 3600 seconds"),
         1
     );
     next.filter(&all_relayed(&host.log));

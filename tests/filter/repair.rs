@@ -180,10 +180,10 @@ fn an_open_connection_a_burst_and_a_lost_entry_are_not_reported() {
 fn a_newly_ignored_address_is_freed_by_a_start_and_by_a_second_filter() {
     for (flags, has_owner) in [("", false), ("", true), ("-ban 1w", false), ("-ban 1w", true)] {
         let setup = Setup::new(flags);
-        setup.filter(&attacks(&[CLIENT, OTHER, "2001:db8::1"]));
+        setup.filter(&attacks(&[CLIENT, OTHER, "2001:db8:f::1"]));
         setup.pass_time(DAY / 2);
         let _owner = has_owner.then(|| setup.join(""));
-        let _filter = setup.join("-ignore 203.0.113.5 -ignore 2001:db8::7");
+        let _filter = setup.join("-ignore 203.0.113.5 -ignore 2001:db8:f::7");
         setup.wait_for_table(&[OTHER]);
         setup.wait_for_status("Blocked: 1\n");
     }

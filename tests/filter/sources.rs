@@ -47,6 +47,11 @@ fn a_file_may_come_later_be_rotated_and_be_truncated_after_stdin_has_ended() {
     setup.append("web.log", &web_guesses(CLIENT, 3));
     setup.wait_for_number("failures", 4);
     fs::write(setup.scratch.path("web.log"), "").unwrap();
+    // A BSD's tail skips what is written before it notices.
+    wait_until("tail to read the truncated file", || {
+        setup.append("web.log", "-\n");
+        setup.status().number("lines") > 4
+    });
     setup.append("web.log", &web_guesses(CLIENT, 1));
     setup.wait_for_table(&[CLIENT]);
     stop(filter);

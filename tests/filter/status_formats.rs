@@ -5,7 +5,7 @@ use crate::common::sshd_log::{attacks, harmless_lines, wrong_passwords};
 
 fn busy_site() -> Setup {
     let setup = Setup::new("-ban 1h");
-    setup.filter(&(attacks(&[CLIENT]) + &wrong_passwords("2001:db8::1", 2)));
+    setup.filter(&(attacks(&[CLIENT]) + &wrong_passwords("2001:db8:f::1", 2)));
     setup
 }
 
@@ -25,7 +25,7 @@ fn json_has_every_member() {
         rest.split_once('}').unwrap().1,
         ",'blocked':[{'address':'203.0.113.5','rule':'sshd.password','failures':5,'since':'T','until':'T',\
          'ban_seconds':3600,'in_firewall':true,'for_ever':false}],\
-         'pending':[{'address':'2001:db8::/64','rule':'sshd.password','failures':2,'last_seen':'T','until':'T'}],'trusted':[],\
+         'pending':[{'address':'2001:db8:f::/64','rule':'sshd.password','failures':2,'last_seen':'T','until':'T'}],'trusted':[],\
          'firewall_listed':true,'unrecorded':[]}"
     );
 }

@@ -30,8 +30,8 @@ fn a_login_makes_every_count_four_times_as_high_across_restarts() {
 #[test]
 fn trust_is_for_the_network_that_an_address_is_counted_as_and_no_other() {
     let setup = Setup::new("-trust 30d");
-    let guesses = wrong_passwords("2001:db8::2", 19) + &wrong_passwords("2001:db8:1::1", 5);
-    setup.filter(&(login("alice", "2001:db8::1") + &guesses));
+    let guesses = wrong_passwords("2001:db8:f::2", 19) + &wrong_passwords("2001:db8:1::1", 5);
+    setup.filter(&(login("alice", "2001:db8:f::1") + &guesses));
     assert_eq!(setup.table(), ["2001:db8:1::/64"]);
 }
 

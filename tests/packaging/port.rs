@@ -137,10 +137,16 @@ fn every_template_is_filled_in() {
     assert_eq!(find(&port("files"), &["-name", "*.in", "-printf", "%P\n"]), named);
 }
 
-/// Without the flags, a block freezes the open shell of whoever could undo it.
+/// A block must not freeze the open shell of whoever could undo it. So a rule has the flags, or in
+/// DragonFly's form is followed by one that gives sessions a state.
 #[test]
-fn every_example_rule_for_pf_blocks_only_new_connections() {
-    let rules =
-        run(Command::new("grep").args(["-rE", "^ *block in ", "examples"]).current_dir(PROJECT));
-    assert!(rules.lines().all(|rule| rule.contains(" flags S/SA")), "{rules}");
+fn every_example_rule_for_pf_spares_open_sessions() {
+    let search = ["-rhE", "^[[:space:]]*(block|pass) in .*port 22", "examples", "README.md", "man"];
+    let found = run(Command::new("grep").args(search).current_dir(PROJECT));
+    let rules: Vec<&str> = found.lines().map(str::trim).collect();
+    assert!(rules.len() > 8, "{found}");
+    for (index, rule) in rules.iter().enumerate().filter(|it| it.1.starts_with("block")) {
+        let has_state = rules.get(index + 1).is_some_and(|it| it.starts_with("pass in proto tcp"));
+        assert!(rule.contains(" flags S/SA") != has_state, "{rule}");
+    }
 }

@@ -297,3 +297,40 @@ fn syslog_must_name_a_configuration_that_the_filter_would_accept() {
     host.sh("chmod 666 /etc/own.conf");
     expect(&check(&host, "-nft lockout"), "FAIL", "would not start: /etc/own.conf");
 }
+
+#[test]
+#[ignore = "needs root"]
+fn rules_are_judged_for_the_default_route_and_the_callers_session() {
+    let lab = Lab::new();
+    let host = lab.host("server");
+    install_pf(&host);
+    host.sh("ip route add default via 198.51.100.254
+         ip link add lan0 up type veth peer name lan1; ip link set lan1 up
+         ip address add 10.0.0.1/24 dev lan0
+         rlockout -ipset lockout </dev/null");
+    let pf = |passed: &str, blocked: &str| {
+        let rules = format!(
+            "pass in quick on {passed} all flags S/SA keep state
+             block drop in quick on {blocked} proto tcp from <lockout> to any flags S/SA\n"
+        );
+        host.write("/usr/sbin/rules", &rules);
+        "-pf lockout"
+    };
+    let iptables = |passed: &str, blocked: &str| {
+        host.sh(&format!(
+            "iptables -F; iptables -A INPUT -i {passed} -j ACCEPT
+             iptables -A INPUT -i {blocked} -m set --match-set lockout src -j DROP"
+        ));
+        "-ipset lockout"
+    };
+    for load in [&pf as &dyn Fn(&str, &str) -> &'static str, &iptables] {
+        for (passed, blocked) in [("eth0", "eth0"), ("wg0", "lan0"), ("wg0", "em0")] {
+            expect(&check(&host, load(passed, blocked)), "FAIL", "no rule covers IPv4");
+        }
+        let flags = load("lan0", "eth0");
+        expect(&check(&host, flags), "ok", "rules cover IPv4");
+        let from_the_lan =
+            format!("SSH_CONNECTION='10.0.0.9 1 10.0.0.1 22' rlockout {flags} -check");
+        expect(&host.check(&from_the_lan), "FAIL", "port 22 on lan0 at 10.0.0.1; ");
+    }
+}

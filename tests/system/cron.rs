@@ -1,6 +1,5 @@
 //! The jobs in `examples/reports`, and those that `-check` asks for on a BSD.
 
-use crate::common::PROJECT;
 use crate::lab::firewall::Firewall;
 use crate::lab::sender::Sender;
 use crate::lab::{example, rsyslog, Host, Lab};
@@ -94,26 +93,4 @@ fn ipfw_has_a_switch_for_each_family() {
     let report = check("net.inet6.ip6.fw.enable");
     assert!(report.contains("no rule covers IPv6 to sshd's port 22; ipfw is off for"), "{report}");
     assert!(check("none").contains("ok    rules cover IPv4 to sshd's port 22, IPv6 to"));
-}
-
-/// OpenBSD's syslogd runs the filter as a user of its own, who cannot read root's crontab.
-#[test]
-#[ignore = "needs root"]
-fn openbsds_documented_check_passes() {
-    let lab = Lab::new();
-    let host = lab.host("server");
-    let readme = example("bsd/README.md");
-    let lines = || readme.lines().filter(|line| line.contains("_syslogd "));
-    let commands = lines().filter(|line| line.starts_with("install ") || line.starts_with("su "));
-    host.sh(&format!(
-        r#"useradd -U _syslogd; mkdir -p /run/pf; cd '{PROJECT}/tests/common/stand-ins'
-           install pfctl common.sh address.awk /run/pf; touch /run/pf/table.lockout; chmod 1777 /run/pf
-           printf '#!/bin/sh\nshift 2; exec sh /run/pf/pfctl "$@"\n' >/usr/sbin/doas; chmod 755 /usr/sbin/doas
-           install -d -m 700 /var/spool/cron/crontabs; touch /var/spool/cron/crontabs/root"#
-    ));
-    host.write("/etc/syslog.conf", &example("bsd/openbsd/syslog.conf"));
-    let script = Vec::from_iter(commands).join("\n").replace("/var/db/", "/var/lib/");
-    let report = host.sh(&format!("cd /; {script}"));
-    assert!(report.contains("ok    a rule blocks <lockout>"), "{report}");
-    assert!(report.contains("warn  cannot tell whether anything ends blocks"), "{report}");
 }

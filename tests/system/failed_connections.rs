@@ -57,6 +57,46 @@ fn sixteen_connections_get_few_guesses(firewall: Firewall, family: Family, metho
 
 #[test]
 #[ignore = "needs root"]
+fn a_client_that_sshd_logs_by_name_is_found_by_its_socket() {
+    let lab = Lab::new();
+    let [server, client] = ["server", "client"].map(|name| lab.host(name));
+    server.sh(&format!("echo {} client.example >>/etc/hosts", client.address(Family::V4)));
+    server.write("/etc/ssh/sshd_config.d/names.conf", "UseDNS yes\n");
+    guard_sshd(Firewall::Ipset, &server, "");
+    let target = server.address(Family::V4);
+    let mut session = Session::open(&client, &target);
+
+    let guessers = Guessers::connect(&client, &target, "keyboard-interactive", 8);
+    guessers.guess_once();
+    wait_until("sshd's sockets to close", || peers(&server).lines().count() == 1);
+    assert!(guessers.finish() <= 8 && session.is_alive());
+    let log = server.read(AUTH_LOG);
+    assert!(log.contains("for labuser from client.example"), "{log}");
+    assert!(log.contains(&format!("blocked {} by sshd.pam", client.address(Family::V4))), "{log}");
+
+    assert!(!server.check("rlockout -check").contains("UseDNS"));
+    let report = server.check("setpriv --bounding-set -sys_ptrace rlockout -check");
+    assert!(report.contains("write in sshd_config: UseDNS no"), "{report}");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_link_local_guesser_is_cut() {
+    for firewall in [Firewall::Ipset, Firewall::Nft] {
+        let lab = Lab::new();
+        let [server, client] = ["server", "client"].map(|name| lab.host(name));
+        server.sh("ip address add fe80::1/64 dev eth0");
+        guard_sshd(firewall, &server, "");
+        let mut session = Session::open(&client, "fe80::1%eth0");
+        let guessers = Guessers::connect(&client, "fe80::1%eth0", "password", 6);
+        guessers.guess_once();
+        wait_until("sshd's sockets to close", || peers(&server).lines().count() == 1);
+        assert!(guessers.finish() <= 6 && session.is_alive());
+    }
+}
+
+#[test]
+#[ignore = "needs root"]
 fn nft_ipv4() {
     sixteen_connections_get_few_guesses(Firewall::Nft, Family::V4, "password");
 }

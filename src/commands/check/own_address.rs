@@ -7,27 +7,39 @@ use crate::firewall::tool::Tool;
 use crate::ledger::exempt::Exempt;
 use crate::sys;
 use std::fs;
+use std::net::IpAddr;
 
 const ANCESTOR_LIMIT: usize = 32;
 
+/// The ssh connection by which the caller has logged in.
+#[derive(Clone, Copy)]
+pub struct Session {
+    pub client: IpAddr,
+    pub server: Option<IpAddr>,
+}
+
+pub fn session() -> Option<Session> {
+    let connection = std::env::var("SSH_CONNECTION").ok().or_else(connection_of_an_ancestor)?;
+    let address = |field: usize| parse_address(connection.split(' ').nth(field)?.as_bytes());
+    Some(Session { client: address(0)?, server: address(2) })
+}
+
 /// If filters are running, what they ignore decides, even if their files have changed since. If none
 /// is, any of those that could be started may be the only one, so each must ignore the address.
-pub fn finding(mut exempt: Exempt, filters: &Filters) -> Option<Finding> {
-    let connection = std::env::var("SSH_CONNECTION").ok().or_else(connection_of_an_ancestor)?;
-    let address = parse_address(connection.split([' ', '%']).next()?.as_bytes())?;
+pub fn finding(address: IpAddr, mut exempt: Exempt, filters: &Filters) -> Finding {
     let own = Network::host(address);
     let settings_ignore_it = exempt.protects(&own);
     let is_ignored = Finding::ok(format!("your own address, {address}, is ignored"));
     if filters.running.is_empty() && !filters.invocations.is_empty() {
         let mut invoked = filters.invocations.iter().zip(&filters.invoked_settings);
         let blocking = invoked.find(|(_, it)| !it.exempt().0.protects(&own));
-        return Some(blocking.map_or(is_ignored, |(invocation, _)| {
+        return blocking.map_or(is_ignored, |(invocation, _)| {
             Finding::warning(format!(
                 "your own address can be blocked, since the filter of {} \
                  does not ignore {address}; add -ignore {address} to its flags",
                 invocation.path.display()
             ))
-        }));
+        });
     }
     if let (Some(summary), [_, ..]) = (&filters.summary, &filters.running[..]) {
         exempt.ignored.clear();
@@ -37,7 +49,7 @@ pub fn finding(mut exempt: Exempt, filters: &Filters) -> Option<Finding> {
             exempt.ignored.extend(named.flatten().copied().map(Network::host));
         }
     }
-    Some(match (exempt.protects(&own), settings_ignore_it) {
+    match (exempt.protects(&own), settings_ignore_it) {
         (true, _) => is_ignored,
         (false, true) => Finding::warning(format!(
             "your own address can be blocked, since the running filter \
@@ -46,7 +58,7 @@ pub fn finding(mut exempt: Exempt, filters: &Filters) -> Option<Finding> {
         (false, false) => {
             Finding::warning(format!("your own address can be blocked; add -ignore {address}"))
         }
-    })
+    }
 }
 
 /// sudo, doas and su take `SSH_CONNECTION` out of the environment, but the login shell still has it.
@@ -54,9 +66,8 @@ fn connection_of_an_ancestor() -> Option<String> {
     let mut pid = std::os::unix::process::parent_id();
     for _ in 0..ANCESTOR_LIMIT {
         let (parent, environment) = parent_and_environment(Some(pid).filter(|&pid| pid > 1)?)?;
-        let mut words = environment.split(['\0', ' ']);
-        if let Some(address) = words.find_map(|word| word.strip_prefix("SSH_CONNECTION=")) {
-            return Some(address.to_owned());
+        if let Some((_, value)) = environment.split_once("SSH_CONNECTION=") {
+            return value.split('\0').next().map(str::to_owned);
         }
         pid = parent;
     }

@@ -142,7 +142,6 @@ impl Simulation {
     }
 
     /// Moves the clock to a line. False if the line is held back instead.
-    #[inline(never)]
     fn advance_to_line(&mut self, found: &Found<'_>) -> bool {
         let moment = self.stamps.advance(found.stamp);
         match moment {
@@ -173,7 +172,7 @@ impl Simulation {
         while let Some((now, line)) = self.stamps.release(can_wait) {
             self.advance(now);
             if let Some((line_number, event)) = line {
-                self.record_held(line_number, &event);
+                self.record(line_number, &event);
             }
             let step = self.stamps.step_back.take();
             if let Some((from, to)) = step.filter(|(from, to)| from - to > NOTABLE_STEP_BACK) {
@@ -200,13 +199,6 @@ impl Simulation {
         }
     }
 
-    /// Keeps a second copy of `record` out of the loop over the lines.
-    #[inline(never)]
-    fn record_held(&mut self, line_number: u64, event: &Event) {
-        self.record(line_number, event);
-    }
-
-    #[inline(always)]
     fn record(&mut self, line_number: u64, event: &Event) {
         let rule = event.kind.name;
         let effect = self.ledger.record(event, &self.policy, self.now);

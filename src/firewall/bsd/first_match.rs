@@ -1,12 +1,16 @@
-//! What a list of rules does with a new connection from the table, if the first that matches decides.
+//! What a list of rules does with a packet from the table, if the first that matches decides.
 //!
 //! ipfw's rules are such a list, and those of pf and NPF can be put in that order.
 
 use crate::base::network::Network;
+use crate::firewall::arrival::is_internal;
 use crate::firewall::coverage::{Match, NewConnection};
-use crate::firewall::inspection::{Finding, Grade, Inspection};
+use crate::firewall::inspection::{Finding, Inspection};
 
-/// A rule, as it bears on one connection.
+/// A network with a shorter prefix is a large part of the internet, and so holds strangers.
+const SHORTEST_OWN_PREFIX: u8 = 7;
+
+/// A rule, as it bears on one packet.
 #[derive(Clone, Copy, Debug)]
 pub struct Rule<'a> {
     /// As the tool lists it.
@@ -23,41 +27,37 @@ impl<'a> Rule<'a> {
         Self { text, blocks, names_table: false, applies, only_from: None }
     }
 
-    /// A rule for the table is taken to name the right address and port of this host. Another
-    /// that blocks may be for some other one, and so proves nothing.
-    fn if_meant(&self) -> Match {
-        if self.blocks && !self.names_table {
-            Match::Unknown
-        } else {
-            Match::Yes
-        }
+    /// Stands for rules that cannot be seen or followed, which may do anything.
+    pub fn unknown(text: &'a str) -> [Self; 2] {
+        let passing = Self::new(text, false, Match::Unknown);
+        [passing, Self { blocks: true, names_table: true, ..passing }]
     }
 
     /// For a source that is not the table.
     pub fn source(&mut self, word: &'a str, is_negated: bool, connection: NewConnection) -> Match {
-        let is_local = word.starts_with(['(', ':'])
-            || ["127.", "fe80:", "0.0.0.0", "ifaddrs("].iter().any(|it| word.starts_with(it))
-            || ["me", "me6"].contains(&word);
-        match word {
-            "any" | "0.0.0.0/0" | "::/0" => family(word, connection).negated_if(is_negated),
-            _ if is_local || is_negated => Match::from(is_negated),
-            _ => {
-                self.only_from = Some(word);
-                family(word, connection)
+        let is_this_host = match (word.parse::<Network>(), interface_in(word)) {
+            (Ok(network), _) if network.length() < SHORTEST_OWN_PREFIX => {
+                let holds_all = network.length() == 0 || !self.blocks;
+                let holds = if holds_all { Match::Yes } else { Match::Unknown };
+                return family(word, connection).min(holds).negated_if(is_negated);
             }
+            (Ok(network), _) => {
+                let address = network.address();
+                let is_own = connection.arrival.is_some_and(|it| it.is_own(address));
+                address.is_loopback()
+                    || address.is_unspecified()
+                    || word.starts_with("fe80:")
+                    || (network.is_host() && is_own)
+            }
+            (_, Some((name, modifier))) => is_internal(name) || matches!(modifier, "" | "0"),
+            _ if word == "any" => return Match::from(!is_negated),
+            _ => ["me", "me6"].contains(&word),
+        };
+        if is_this_host || is_negated {
+            return Match::from(is_negated);
         }
-    }
-
-    pub fn destination(&self, word: &str, is_negated: bool, connection: NewConnection) -> Match {
-        let is_elsewhere = ["127.", "::1", "fe80:", "ff0"].iter().any(|it| word.starts_with(it));
-        match word {
-            _ if is_elsewhere => Match::from(is_negated),
-            _ if is_negated => Match::Unknown,
-            "any" | "me" | "(self)" | "0.0.0.0/0" | "::/0" => family(word, connection),
-            "me6" => Match::from(connection.is_ipv6),
-            _ if word.starts_with(['<', '{']) || word.starts_with("table(") => Match::Unknown,
-            _ => family(word, connection).min(self.if_meant()),
-        }
+        self.only_from = Some(word);
+        family(word, connection)
     }
 
     /// For a condition on the port, or on a protocol other than TCP. A connection without a port meets
@@ -71,57 +71,55 @@ impl<'a> Rule<'a> {
     }
 }
 
+/// The name and the modifier in pf's `(em0:network)`, or in NPF's `ifaddrs(wm0)`.
+fn interface_in(word: &str) -> Option<(&str, &str)> {
+    let inside = word.trim_start_matches("ifaddrs").strip_prefix('(')?.strip_suffix(')')?;
+    Some(inside.split_once(':').unwrap_or((inside, "")))
+}
+
+/// Whether a rule's word for an address means the one that the connection is made to.
+pub fn destination(word: &str, connection: NewConnection) -> Match {
+    match (word, interface_in(word), connection.arrival) {
+        ("any" | "me" | "(self)", ..) => Match::Yes,
+        ("me6", ..) => Match::from(connection.is_ipv6),
+        (_, Some((name, "" | "0" | "network")), Some(arrival)) => arrival.is_to_address_of(name),
+        _ => connection.is_to(word),
+    }
+}
+
 fn family(word: &str, connection: NewConnection) -> Match {
     let address = word.split(['/', ',', '{']).next().unwrap_or(word);
     let is_ipv6 = address.parse::<Network>().map(|_| address.contains(':'));
     Match::from(is_ipv6.map_or(true, |it| it == connection.is_ipv6))
 }
 
-/// Whether the connection comes in on this interface. It is taken to come in on those that the
-/// table's rules name, which are `outside`.
-pub fn interface(name: &str, outside: &[&str]) -> Match {
-    // A name without a number is a group's, or a pattern.
-    let is_single = |name: &&str| name.ends_with(|sign: char| sign.is_ascii_digit());
-    let driver = name.trim_end_matches(|sign: char| sign.is_ascii_digit() || sign == '*');
-    if ["lo", "pflog", "pfsync"].contains(&driver) {
+/// The rules that may match, down to the first that is sure to match a stranger's packet.
+fn reached<'a, 'b>(rules: &'b [Rule<'a>]) -> impl Iterator<Item = &'b Rule<'a>> {
+    let decides = |rule: &Rule| rule.applies == Match::Yes && rule.only_from.is_none();
+    let end = rules.iter().position(decides).map_or(rules.len(), |last| last + 1);
+    rules[..end].iter().filter(|rule| rule.applies != Match::No)
+}
+
+/// Whether a stranger's packet is decided on by a rule of which `holds` is true.
+pub fn is_decided_by(rules: &[Rule], holds: impl Fn(&Rule) -> bool) -> Match {
+    let candidates = || reached(rules).filter(|rule| rule.only_from.is_none());
+    if !candidates().any(&holds) {
         Match::No
-    } else if name == "all" || outside.contains(&name) {
-        Match::Yes
-    } else if !outside.is_empty() && outside.iter().chain([&name]).all(is_single) {
-        Match::No
+    } else if candidates().all(&holds) {
+        candidates().map(|rule| rule.applies).max().unwrap_or(Match::No)
     } else {
         Match::Unknown
     }
 }
 
-#[derive(Debug)]
-pub struct Decision<'a> {
-    pub is_blocked: Match,
-    /// The first rule that may let the connection in.
-    passing: Option<&'a str>,
-    /// Sources that are let in, though they be in the table.
-    let_in: Vec<&'a str>,
+/// What no rule matches is let in.
+pub fn is_blocked(rules: &[Rule]) -> Match {
+    is_decided_by(rules, |rule| rule.blocks)
 }
 
-/// What no rule matches is let in.
-pub fn decide<'a>(rules: &[Rule<'a>]) -> Decision<'a> {
-    let (mut may_block, mut passing, mut let_in) = (false, None, Vec::new());
-    let mut is_decided = false;
-    for rule in rules.iter().filter(|rule| rule.applies != Match::No) {
-        if let Some(source) = rule.only_from {
-            let_in.extend((!rule.blocks).then_some(source));
-            continue;
-        }
-        may_block |= rule.blocks;
-        passing = passing.or((!rule.blocks).then_some(rule.text));
-        is_decided = rule.applies == Match::Yes;
-        if is_decided {
-            break;
-        }
-    }
-    let may_pass = passing.is_some() || !is_decided;
-    let is_blocked = if may_block && may_pass { Match::Unknown } else { Match::from(may_block) };
-    Decision { is_blocked, passing, let_in }
+/// The first rule that may let a stranger's packet pass.
+pub fn passing<'a>(rules: &[Rule<'a>]) -> Option<&'a str> {
+    reached(rules).find(|rule| !rule.blocks && rule.only_from.is_none()).map(|rule| rule.text)
 }
 
 /// Notes whether `rules` keep the table out. `claim` is "blocks <name>" or the like, and `fix`
@@ -133,40 +131,36 @@ pub fn inspect<'a>(
     found: &mut Inspection,
 ) {
     let advice = |connection: NewConnection| {
-        let decision = decide(&rules(connection));
-        let verb = if decision.is_blocked == Match::No { "lets" } else { "may let" };
-        let cause = decision.passing.map(|rule| format!("`{}` {verb} it in; ", rule.trim()));
+        let rules = rules(connection);
+        let verb = if is_blocked(&rules) == Match::No { "lets" } else { "may let" };
+        let cause = passing(&rules).map(|rule| format!("`{}` {verb} it in; ", rule.trim()));
         cause.unwrap_or_default() + &fix(connection)
     };
-    let to_any_port = [false, true].map(|is_ipv6| NewConnection { port: None, is_ipv6 });
-    let may_keep_out = |connection: &NewConnection| {
-        let rules = rules(*connection);
-        rules.iter().any(|rule| rule.names_table) && decide(&rules).is_blocked != Match::No
+    let may_keep_out = |is_ipv6: bool| {
+        let rules = rules(NewConnection::new(None, is_ipv6));
+        rules.iter().any(|rule| rule.names_table) && is_blocked(&rules) != Match::No
     };
-    if !to_any_port.iter().any(may_keep_out) {
-        let text = format!(
-            "no rule {claim}; {}",
-            advice(NewConnection { port: Some(22), is_ipv6: false })
-        );
-        return found.findings.push(Finding::new(Grade::Failure, text));
+    if !may_keep_out(false) && !may_keep_out(true) {
+        let to_sshd = found.connections.iter().find(|it| it.port.is_some()).copied();
+        let advice = advice(to_sshd.unwrap_or(NewConnection::new(Some(22), false)));
+        return found.add(Finding::failure(format!("no rule {claim}; {advice}")));
     }
 
-    let decisions = found.connections.iter().map(|&connection| decide(&rules(connection)));
-    let blocked: Vec<Decision> = decisions.filter(|it| it.is_blocked == Match::Yes).collect();
-    if !blocked.is_empty() {
-        found.findings.push(Finding::new(Grade::Ok, format!("a rule {claim}")));
+    let mut blocking: Vec<Vec<Rule>> = found.connections.iter().map(|&it| rules(it)).collect();
+    blocking.retain(|rules| is_blocked(rules) == Match::Yes);
+    if !blocking.is_empty() {
+        found.add(Finding::ok(format!("a rule {claim}")));
     }
-    found.coverage(&|connection| Some(decide(&rules(connection)).is_blocked), &advice);
+    found.coverage(&|connection| Some(is_blocked(&rules(connection))), &advice);
 
     let mut let_in = Vec::new();
-    for &source in blocked.iter().flat_map(|it| &it.let_in) {
-        let_in.extend((!let_in.contains(&source)).then_some(source));
+    for rule in blocking.iter().flat_map(|rules| reached(rules)).filter(|rule| !rule.blocks) {
+        let_in.extend(rule.only_from.filter(|source| !let_in.contains(source)));
     }
     if !let_in.is_empty() {
-        let text = format!(
+        found.add(Finding::warning(format!(
             "another rule lets in {}, blocked or not; if that is not meant, put the table's rule first",
             let_in.join(", ")
-        );
-        found.findings.push(Finding::new(Grade::Warning, text));
+        )));
     }
 }

@@ -14,6 +14,7 @@ use crate::sys::IS_DRAGONFLY;
 
 const NOT_LOADED: (&str, &str) =
     ("protocol not available", "load ipfw, with rules that let you in: kldload ipfw");
+const ONLY_IPV4: (&str, &str) = ("only ipv4", "use -pf");
 
 /// The rule number to advise. FreeBSD's stock rules use 50 for NAT, and then the hundreds.
 const FREE_RULE: u16 = 40;
@@ -66,15 +67,40 @@ fn first_number(rules: &str) -> u16 {
     lowest.map_or(FREE_RULE, |it| it.saturating_sub(1).clamp(1, FREE_RULE))
 }
 
+/// The tool, which is given no IPv6 address if it takes none: it would look that up as a name.
+pub struct Ipfw {
+    tool: Tool,
+    takes_only_ipv4: bool,
+}
+
+impl Ipfw {
+    pub fn new(tool: Tool) -> Self {
+        Self { tool, takes_only_ipv4: IS_DRAGONFLY }
+    }
+
+    /// Runs a command that names this network.
+    fn change(&mut self, command: &str, network: Network) -> Outcome {
+        if !(network.is_ipv6() && self.takes_only_ipv4) {
+            let outcome = self.tool.run(&Vec::from_iter(command.split(' ')), "").map(drop);
+            let is_unknown = |it: &Refusal| it.mentions(&["invalid address", "hostname ``"]);
+            if !(network.is_ipv6() && outcome.as_ref().is_err_and(is_unknown)) {
+                return outcome;
+            }
+        }
+        self.takes_only_ipv4 = true;
+        Err(Refusal { words: "ipfw: it filters only IPv4".to_owned(), is_general: false })
+    }
+}
+
 pub struct IpfwTable {
-    pub tool: Tool,
+    pub ipfw: Ipfw,
     pub table: TableName,
 }
 
 impl IpfwTable {
     /// `-q` makes FreeBSD accept an entry that is already there.
-    fn change(&self, command: &str, network: Network) -> Outcome<String> {
-        self.tool.run(&["-q", "table", self.table.as_str(), command, &network.to_string()], "")
+    fn change(&mut self, command: &str, network: Network) -> Outcome {
+        self.ipfw.change(&format!("-q table {} {command} {network}", self.table.as_str()), network)
     }
 }
 
@@ -85,7 +111,7 @@ impl Backend for IpfwTable {
 
     fn list(&self) -> Outcome<Contents> {
         let show = |command, missing| {
-            let listing = self.tool.list(&["table", self.table.as_str(), command]);
+            let listing = self.ipfw.tool.list(&["table", self.table.as_str(), command]);
             Contents::from_listing(listing, &[missing])
         };
         let listed = show("list", "table info: no such process")?;
@@ -100,21 +126,25 @@ impl Backend for IpfwTable {
     }
 
     fn add(&mut self, entries: &[Entry]) -> Outcome {
-        entries.iter().try_for_each(|entry| self.change("add", entry.network).map(drop))
+        entries.iter().try_for_each(|entry| self.change("add", entry.network))
     }
 
     fn remove(&mut self, networks: &[Network]) -> Outcome {
         // Neither FreeBSD nor DragonFly minds a missing entry. These are their words for a missing
         // table.
         let freebsd = format!("table {} does not exist", self.table.as_str()).to_ascii_lowercase();
-        let gone = [&freebsd, "(ip_fw_tbl_del): no such file", "record not found"];
+        let gone = [&freebsd, "(ip_fw_tbl_del): no such file", "record not found", ONLY_IPV4.0];
         networks.iter().try_for_each(|&network| tolerate(self.change("delete", network), &gone))
+    }
+
+    fn takes_only_ipv4(&self) -> bool {
+        self.ipfw.takes_only_ipv4
     }
 
     fn inspect(&self, inspection: &mut Inspection) -> Outcome {
         let table = self.table.as_str();
         inspection.expiry = Expiry::cron(table, format!("ipfw -fq table {table} flush"));
-        let rules = inspect_firewall(&self.tool, inspection)?;
+        let rules = inspect_firewall(&self.ipfw.tool, inspection)?;
         inspection.require(
             !self.list()?.is_missing,
             format!("the table {table} exists"),
@@ -132,16 +162,17 @@ impl Backend for IpfwTable {
     fn fixes(&self) -> &'static [(&'static str, &'static str)] {
         &[
             NOT_LOADED,
+            ONLY_IPV4,
             ("table is locked", "run ipfw table NAME unlock"),
             ("limit hit", "the table is full: flush it, or raise its limit"),
             ("record failed", "the table must be of type addr, with the algorithm addr:radix"),
-            ("", "on DragonFly the table must exist (ipfw table N create) and holds only IPv4"),
+            ("", "on DragonFly the table is a number, and must exist (ipfw table N create)"),
         ]
     }
 }
 
 pub struct IpfwRule {
-    pub tool: Tool,
+    pub ipfw: Ipfw,
     pub number: u16,
 }
 
@@ -164,7 +195,7 @@ impl Backend for IpfwRule {
     fn add(&mut self, entries: &[Entry]) -> Outcome {
         entries.iter().try_for_each(|entry| {
             let rule = format!("add {} deny tcp from {} to me 22", self.number, entry.network);
-            self.tool.run(&rule.split(' ').collect::<Vec<&str>>(), "").map(drop)
+            self.ipfw.change(&rule, entry.network)
         })
     }
 
@@ -172,10 +203,14 @@ impl Backend for IpfwRule {
         Err(Refusal::general("ipfw deletes all rules of a number together"))
     }
 
+    fn takes_only_ipv4(&self) -> bool {
+        self.ipfw.takes_only_ipv4
+    }
+
     fn inspect(&self, inspection: &mut Inspection) -> Outcome {
         // The cron job deletes every rule of its number, so it is advised only for a number that is
         // free.
-        let rules = inspect_firewall(&self.tool, inspection)?;
+        let rules = inspect_firewall(&self.ipfw.tool, inspection)?;
         let (number, taken) = (self.number, numbers_of_others(&rules));
         let free = [number].into_iter().chain(FREE_RULE..u16::MAX).find(|it| !taken.contains(it));
         if let Some(free) = free {
@@ -202,6 +237,6 @@ impl Backend for IpfwRule {
     }
 
     fn fixes(&self) -> &'static [(&'static str, &'static str)] {
-        &[NOT_LOADED, ("together", "use -ipfwtbl")]
+        &[NOT_LOADED, ONLY_IPV4, ("together", "use -ipfwtbl")]
     }
 }

@@ -1,51 +1,79 @@
 //! The rules of ipfw, as it lists them. The first that matches decides.
 
-use super::first_match::{interface, Rule};
+use super::first_match::{destination, Rule};
 use crate::firewall::coverage::{all_conditions, skip, take, take_if, words, Match, NewConnection};
 
-/// `table` is the name of the table that we fill.
-pub fn rules_for<'a>(listing: &'a str, table: &str, connection: NewConnection) -> Vec<Rule<'a>> {
-    let lines: Vec<(&str, Vec<&str>)> = listing.lines().map(|text| (text, words(text))).collect();
-    let for_table = lines.iter().filter(|(_, words)| names_table(words, table));
-    let pairs = for_table.flat_map(|(_, words)| words.windows(2));
-    let outside: Vec<&str> =
-        pairs.filter(|pair| ["via", "recv"].contains(&pair[0])).map(|pair| pair[1]).collect();
+/// How many `call`s are followed, since one may lead back to itself.
+const CALL_LIMIT: usize = 16;
 
-    let mut rules = Vec::new();
-    // Rules below these numbers are skipped, and may be skipped.
-    let (mut skipped_to, mut maybe_skipped_to) = (0, 0);
-    for (text, words) in &lines {
-        let mut rest = &words[..];
-        let Ok(number) = take(&mut rest).parse::<u32>() else { continue };
-        let is_chance = take_if(&mut rest, "prob") && !take(&mut rest).is_empty();
-        let action = take(&mut rest);
-        let argument = if has_argument(action) { take(&mut rest) } else { "" };
-        let blocks = ["deny", "drop", "reject", "reset", "unreach", "abort"]
-            .contains(&action.trim_end_matches('6'));
-        let mut rule = Rule::new(text, blocks, Match::Yes);
-        rule.names_table = names_table(words, table);
-        let mut conditions = Conditions { rule, table, outside: &outside, connection };
-        let applies = all_conditions(rest, &mut |word, rest| conditions.evaluate(word, rest));
-        rule = conditions.rule;
-        rule.applies = match number {
-            _ if number < skipped_to => Match::No,
-            _ if number < maybe_skipped_to || is_chance => applies.min(Match::Unknown),
-            _ => applies,
-        };
-        match (action, argument.parse::<u32>()) {
-            _ if blocks => rules.push(rule),
+/// A line of the listing, as it bears on one connection.
+struct Line<'a> {
+    number: u32,
+    action: &'a str,
+    /// The rule that `skipto` or `call` goes to.
+    target: Option<u32>,
+    rule: Rule<'a>,
+}
+
+fn read_line<'a>(text: &'a str, table: &str, connection: NewConnection) -> Option<Line<'a>> {
+    let words = words(text);
+    let mut rest = &words[..];
+    let number = take(&mut rest).parse().ok()?;
+    let is_chance = take_if(&mut rest, "prob") && !take(&mut rest).is_empty();
+    let action = take(&mut rest);
+    let target = if has_argument(action) { take(&mut rest).parse().ok() } else { None };
+    let blocks = ["deny", "drop", "reject", "reset", "unreach", "abort"]
+        .contains(&action.trim_end_matches('6'));
+    let rule =
+        Rule { names_table: names_table(&words, table), ..Rule::new(text, blocks, Match::Yes) };
+    let mut conditions = Conditions { rule, table, connection };
+    let applies = all_conditions(rest, &mut |word, rest| conditions.evaluate(word, rest));
+    let applies = if is_chance { applies.min(Match::Unknown) } else { applies };
+    Some(Line { number, action, target, rule: Rule { applies, ..conditions.rule } })
+}
+
+/// The rules in the order in which the connection meets them. `table` is the one that we fill.
+pub fn rules_for<'a>(listing: &'a str, table: &str, connection: NewConnection) -> Vec<Rule<'a>> {
+    let lines: Vec<Line> =
+        listing.lines().filter_map(|text| read_line(text, table, connection)).collect();
+    let first_from = |number: u32| lines.partition_point(|line| line.number < number);
+    let (mut rules, mut next) = (Vec::new(), 0);
+    let (mut callers, mut calls) = (Vec::new(), 0);
+    // The rules below this number may be skipped.
+    let mut maybe_skipped_to = 0;
+    while let Some(&Line { number, action, target, mut rule }) = lines.get(next) {
+        next += 1;
+        if number < maybe_skipped_to {
+            rule.applies = rule.applies.min(Match::Unknown);
+        }
+        let is_sure = rule.applies == Match::Yes && rule.only_from.is_none();
+        match (action, target) {
+            _ if rule.blocks || rule.applies == Match::No => rules.push(rule),
             ("allow" | "accept" | "pass" | "permit", _) => rules.push(rule),
             // The search goes on after these. A new connection has no state.
             ("" | "count" | "check-state" | "reass" | "tee" | "setfib" | "setdscp", _) => {}
-            ("skipto", Ok(target)) if rule.only_from.is_none() => match rule.applies {
-                Match::Yes => skipped_to = target,
-                Match::Unknown => maybe_skipped_to = maybe_skipped_to.max(target),
-                Match::No => {}
-            },
+            ("skipto", Some(target)) if is_sure => next = next.max(first_from(target)),
+            ("skipto", Some(target)) if rule.only_from.is_none() => {
+                maybe_skipped_to = maybe_skipped_to.max(target)
+            }
+            ("call", Some(target)) if is_sure && calls < CALL_LIMIT => {
+                callers.push(number);
+                (next, calls) = (first_from(target), calls + 1);
+            }
+            // Outside a call, the search goes on after a return.
+            ("return", _) if is_sure || callers.is_empty() => {
+                next = callers.pop().map_or(next, |caller| first_from(caller.saturating_add(1)))
+            }
+            ("call" | "return", _) if rule.only_from.is_none() => {
+                rules.extend(Rule::unknown(rule.text))
+            }
             // NAT, pipes and the like end the search or not, as a sysctl or a daemon has it.
             _ => rules.push(Rule { applies: rule.applies.min(Match::Unknown), ..rule }),
         }
     }
+    // A jump for the table can keep it out, by leading to a rule that denies everyone.
+    let for_table = lines.iter().filter(|line| line.rule.names_table && line.target.is_some());
+    rules.extend(for_table.map(|line| Rule { applies: Match::No, ..line.rule }));
     rules
 }
 
@@ -72,7 +100,6 @@ fn is_table(word: &str, table: &str) -> Option<Match> {
 struct Conditions<'a, 'b> {
     rule: Rule<'a>,
     table: &'b str,
-    outside: &'b [&'a str],
     connection: NewConnection,
 }
 
@@ -85,6 +112,7 @@ impl<'a> Conditions<'a, '_> {
             "log" | "ip" | "all" | "tcp" | "proto" | "in" | "setup" | "keep-state" => Match::Yes,
             // The name of a flow.
             _ if word.starts_with(':') => Match::Yes,
+            "next-rulenum" | "next-rule" => Match::Yes,
             "logamount" | "tag" | "untag" => skip(rest),
             "limit" => skip(rest).min(skip(rest)),
             "udp" | "icmp" | "ipv6-icmp" | "icmp6" | "esp" | "gre" | "sctp" | "igmp" | "carp" => {
@@ -93,7 +121,7 @@ impl<'a> Conditions<'a, '_> {
             "ip4" | "ipv4" => Match::from(!connection.is_ipv6),
             "ip6" | "ipv6" => Match::from(connection.is_ipv6),
             "out" | "xmit" | "established" | "frag" | "layer2" => Match::No,
-            "via" | "recv" => interface(take(rest), self.outside),
+            "via" | "recv" => connection.is_on(take(rest)),
             "dst-port" => self.rule.service(connection.has_port(take(rest), false), connection),
             "lookup" => match (take(rest), take(rest)) {
                 ("src-ip", name) if name == self.table => Match::Yes,
@@ -105,7 +133,7 @@ impl<'a> Conditions<'a, '_> {
             }
             "to" | "dst-ip" => {
                 let is_negated = take_if(rest, "not");
-                let address = self.rule.destination(take(rest), is_negated, connection);
+                let address = destination(take(rest), connection).negated_if(is_negated);
                 // Without its keyword, a port follows its address.
                 let is_port = |it: &&str| it.starts_with(|sign: char| sign.is_ascii_digit());
                 let is_negated = rest.get(1).is_some_and(is_port) && take_if(rest, "not");
@@ -153,7 +181,7 @@ fn alternatives(list: &str) -> impl Iterator<Item = Vec<&str>> {
 
 #[cfg(test)]
 mod tests {
-    use super::super::first_match::decide;
+    use super::super::first_match::is_blocked;
     use super::*;
     use crate::firewall::coverage::answers;
 
@@ -162,8 +190,7 @@ mod tests {
         for (rules, expected) in cases {
             let listing = rules.replace("; ", "\n");
             let listing = listing.replace("DENY", "deny tcp from table(t) to me 22 setup");
-            let found =
-                answers(|connection| decide(&rules_for(&listing, "t", connection)).is_blocked);
+            let found = answers(|connection| is_blocked(&rules_for(&listing, "t", connection)));
             assert_eq!(found, *expected, "{rules}");
         }
     }
@@ -179,7 +206,7 @@ mod tests {
             ("00040 deny tcp from any to me 22 lookup src-ip t", "YNY"),
             ("00040 deny tcp from { 192.0.2.1 or table(t) } to me", "YYY"),
             ("00040 deny { udp or tcp } from table(t) to me", "YYY"),
-            ("00040 deny log logamount 5 ip4 from table(t) to any in via em0 // x", "YYN"),
+            ("00040 deny log logamount 5 ip4 from table(t) to any in via em0 // x", "UUN"),
             ("00040 unreach host tcp from table(t) to me6 dst-port 20-23,2222", "NNY"),
             ("00040 deny udp from table(t) to any", "NNN"),
             ("00040 deny ip from table(t) to any out", "NNN"),
@@ -210,6 +237,14 @@ mod tests {
             ),
             ("00010 skipto 41 ip6 from any to any; 00040 DENY", "YNN"),
             ("00010 skipto 41 ip from any to any tagged 1; 00040 DENY", "UNU"),
+            ("00010 call 50 ip from any to any; 00020 allow ip from any to any; 00050 DENY", "YNY"),
+            (
+                "00010 call 50 ip from any to any; 00020 DENY; 00030 allow ip from any to any; \
+                 00050 return ip4 from any to any; 00060 allow ip from any to any",
+                "YNN",
+            ),
+            ("00010 call 50 ip from any to any tagged 1; 00020 allow ip from any to any", "UUU"),
+            ("00010 call 10 ip from any to any; 00040 DENY", "UUU"),
         ]);
     }
 }

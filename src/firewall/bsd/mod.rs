@@ -5,4 +5,7 @@ pub mod ipfw;
 pub mod ipfw_rules;
 pub mod npf;
 pub mod pf;
+pub mod pf_inspection;
 pub mod pf_rules;
+#[cfg(test)]
+mod recorded_tests;

@@ -2,7 +2,7 @@
 //! call has only one.
 
 use super::first_match;
-use super::pf_rules::Ruleset;
+use super::pf_rules::{Packet, Ruleset};
 use crate::base::network::Network;
 use crate::firewall::coverage::{Match, NewConnection};
 use crate::firewall::inspection::{Expiry, Inspection};
@@ -80,7 +80,12 @@ impl Backend for Npf {
             )
         };
         let claim = format!("blocks <{table}>");
-        first_match::inspect(&|connection| ruleset.rules_for(connection), &claim, &fix, inspection);
+        first_match::inspect(
+            &|connection| ruleset.rules_for(Packet::syn(connection)),
+            &claim,
+            &fix,
+            inspection,
+        );
         Ok(())
     }
 

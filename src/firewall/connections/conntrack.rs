@@ -1,7 +1,7 @@
 //! Ends all of a network's connections on Linux, for `-kill`.
 
 use crate::base::network::Network;
-use crate::firewall::refusal::{tolerate, Outcome, Refusal};
+use crate::firewall::refusal::{tolerate, Outcome};
 use crate::firewall::tool::Tool;
 
 /// Deleting the conntrack entry makes the rules apply to the connection's next packet, but a rule
@@ -12,11 +12,5 @@ pub fn kill(network: Network) -> Outcome {
         if network.is_ipv6() { ("ipv6", format!("[{source}]")) } else { ("ipv4", source.clone()) };
     let forgotten = Tool::named("conntrack").run(&["-D", "-f", family, "-s", &source], "");
     let closed = Tool::named("ss").run(&["-K", "-n", "-t", "dst", &peer], "");
-    match (tolerate(forgotten, &[" 0 flow entries"]), closed.map(drop)) {
-        // Either tool alone ends some connections, so the next network is still worth a try.
-        (Err(refusal), Ok(())) | (Ok(()), Err(refusal)) => {
-            Err(Refusal { is_general: refusal.timed_out(), ..refusal })
-        }
-        (forgotten, closed) => forgotten.and(closed),
-    }
+    super::both(tolerate(forgotten, &[" 0 flow entries"]), closed.map(drop))
 }

@@ -1,14 +1,16 @@
 //! Ends open connections with the system's own tools, for the firewalls that cannot.
 
+mod clients;
 pub mod conntrack;
 mod sockets;
 pub mod ss;
-mod tcpdrop;
+pub mod tcpdrop;
 
 use super::inspection::{Finding, Inspection};
 use super::refusal::{Outcome, Refusal};
 use super::{explain, Abilities, Backend, Contents, Cut, Entry, Table, RUN_BY_HAND};
 use crate::base::network::Network;
+use tcpdrop::Tcpdrop;
 
 /// Reports how `backend` cuts, or why it cannot. Blocks work without cuts, so that is only a warning.
 pub fn finding(backend: &dyn Backend, method: Outcome<&str>) -> Finding {
@@ -21,11 +23,21 @@ pub fn finding(backend: &dyn Backend, method: Outcome<&str>) -> Finding {
     }
 }
 
-/// The tool that ends single connections.
-#[derive(Clone, Copy)]
+/// For two tools that each end some connections. While one works, the next network is worth a try.
+fn both(first: Outcome, second: Outcome) -> Outcome {
+    match (first, second) {
+        (Err(refusal), Ok(())) | (Ok(()), Err(refusal)) => {
+            Err(Refusal { is_general: refusal.timed_out(), ..refusal })
+        }
+        (first, second) => first.and(second),
+    }
+}
+
+/// The tools that find and end single connections.
+#[derive(Clone)]
 pub enum Cutter {
     Ss,
-    Tcpdrop,
+    Tcpdrop(Tcpdrop),
 }
 
 /// A back end whose cuts are made by a `Cutter`. Every other call is passed on.
@@ -38,18 +50,18 @@ pub struct WithCutter {
 
 impl Backend for WithCutter {
     fn cut(&mut self, cuts: &[Cut]) -> Outcome {
-        match self.cutter {
+        match &self.cutter {
             Cutter::Ss => ss::cut(cuts),
-            Cutter::Tcpdrop => tcpdrop::cut(cuts),
+            Cutter::Tcpdrop(tcpdrop) => tcpdrop.cut(cuts),
         }
     }
 
     fn inspect(&self, inspection: &mut Inspection) -> Outcome {
         self.firewall.inspect(inspection)?;
         if self.is_inspected {
-            let method = match self.cutter {
+            let method = match &self.cutter {
                 Cutter::Ss => ss::test(),
-                Cutter::Tcpdrop => tcpdrop::test(),
+                Cutter::Tcpdrop(tcpdrop) => tcpdrop.test(),
             };
             inspection.add(finding(self, method));
         }
@@ -80,8 +92,17 @@ impl Backend for WithCutter {
         self.firewall.remove(networks)
     }
 
+    /// pf lets a connection go on that has no state, or can get a new one. So its socket is closed,
+    /// and first, since the reset would make such a state.
     fn kill(&mut self, network: Network) -> Outcome {
-        self.firewall.kill(network)
+        match &self.cutter {
+            Cutter::Ss => self.firewall.kill(network),
+            Cutter::Tcpdrop(tcpdrop) => both(tcpdrop.kill(network), self.firewall.kill(network)),
+        }
+    }
+
+    fn takes_only_ipv4(&self) -> bool {
+        self.firewall.takes_only_ipv4()
     }
 
     fn takes_only_hosts(&self, refusal: &Refusal) -> bool {

@@ -61,10 +61,7 @@ impl Backend for Recent {
         inspection.require(
             is_used,
             format!("the list {list} exists, and a rule uses it"),
-            format!(
-                "no rule drops the list {list}; {}",
-                fix(NewConnection { port: None, is_ipv6: false })
-            ),
+            format!("no rule drops the list {list}; {}", fix(NewConnection::new(None, false))),
         );
         // The one list serves both families. If the rule for IPv4 is seen, one for IPv6 would be.
         let is_seen = |iptables: &str| !rules::containing(iptables, &named).is_empty();

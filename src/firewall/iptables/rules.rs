@@ -98,9 +98,9 @@ fn applies(conditions: &[&str], sought: &str, test: Test) -> Match {
                 Match::from(has_item(take(rest), &["NEW"])).negated_if(is_negated)
             }
             ("-i", _) => test.has_interface(take(rest), is_negated),
+            ("-d", _) => test.has_destination(take(rest), is_negated),
             (_, true) => Match::Unknown,
             ("-p", _) => test.has_protocol(take(rest)),
-            ("-d", _) => skip(rest).min(test.assumed),
             ("--match-set" | "--name", _) if has_item(sought, &[take(rest)]) => Match::Yes,
             ("-m" | "--comment" | "--seconds" | "--mask", _) => skip(rest),
             ("--tcp-flags", _) if rest.get(1) == Some(&"SYN") => skip(rest).min(skip(rest)),
@@ -149,7 +149,7 @@ mod tests {
             ("-A INPUT -m conntrack --ctstate RELATED,ESTABLISHED -j ACCEPT", "YYYY"),
             ("-A INPUT -p udp -m udp --dport 22 -j ACCEPT", "YYYU"),
             ("-A INPUT -i docker0 -j ACCEPT", "UUUU"),
-            ("-A INPUT -d 198.51.100.1/32 -j ssh", "UYUU"),
+            ("-A INPUT -d 198.51.100.1/32 -j ssh", "UYYU"),
             ("-A INPUT -s 203.0.113.0/24 -j ACCEPT", "UUUU"),
             ("-A INPUT -j NFQUEUE --queue-num 1", "UUUU"),
             ("-A PREROUTING -j ACCEPT", "YYYY"),
@@ -161,7 +161,7 @@ mod tests {
                  -A leave -j RETURN\n-A leave -j ACCEPT\nCOMMIT\n"
             );
             let covers = |connection| verdict_in(&saved, " --match-set t src ", connection).drops;
-            let any_port = covers(NewConnection { port: None, is_ipv6: false });
+            let any_port = covers(NewConnection::new(None, false));
             assert_eq!(answers(covers) + &format!("{any_port:?}")[..1], expected, "{rule}");
         }
     }

@@ -100,7 +100,7 @@ fn applies(words: &[&str], set: Option<&str>, test: Test) -> Match {
                 }
                 _ if value == "vmap" || value == "." => Match::Unknown,
                 "dport" => test.has_port(value, is_negated),
-                "daddr" => test.assumed,
+                "daddr" => test.has_destination(value, is_negated),
                 "iif" | "iifname" => test.has_interface(value, is_negated),
                 "l4proto" | "protocol" | "nexthdr" if !is_negated => test.has_protocol(value),
                 "nfproto" => {

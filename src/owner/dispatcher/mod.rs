@@ -88,6 +88,7 @@ pub struct Dispatcher {
     /// Blocked networks whose failed connections are to be cut.
     cuts: BTreeSet<Network>,
     has_warned_of_cuts: bool,
+    takes_only_ipv4: bool,
     /// By `batch_kind`.
     refusals_in_a_row: [u32; 4],
     batch_size: usize,
@@ -115,6 +116,7 @@ impl Dispatcher {
             kills: VecDeque::new(),
             cuts: BTreeSet::new(),
             has_warned_of_cuts: false,
+            takes_only_ipv4: false,
             refusals_in_a_row: [0; 4],
             batch_size: abilities.batch_size,
             split_size: abilities.batch_size,
@@ -321,7 +323,12 @@ impl Dispatcher {
             let kind = batch_kind(network, &block);
             // The latest new blocks are tried even when the firewall keeps refusing others.
             let is_latest = priority == Priority::New && self.queue.len(priority) < size;
-            if self.refusals_in_a_row[kind] >= REFUSAL_LIMIT && !is_latest {
+            // Such a block is tried only once, so that its refusal is logged.
+            let is_hopeless = self.takes_only_ipv4
+                && network.is_ipv6()
+                && block.state != BlockState::Over
+                && priority != Priority::New;
+            if is_hopeless || (self.refusals_in_a_row[kind] >= REFUSAL_LIMIT && !is_latest) {
                 // It goes ahead of those that were tried, so that they cannot use up every retry.
                 self.queue.push_front(Priority::Refused, network);
             } else if batch.first().is_none_or(|(first, block)| batch_kind(*first, block) == kind) {

@@ -157,6 +157,7 @@ impl Dispatcher {
                 return shared.ledger.narrow(first, client);
             }
         }
+        self.takes_only_ipv4 = failure.takes_only_ipv4;
         let (timed_out, is_general) = (failure.refusal.timed_out(), failure.refusal.is_general);
         let refusals = &mut self.refusals_in_a_row[batch_kind(first, &block)];
         let weight = if timed_out { TIMEOUT_WEIGHT } else { 1 };

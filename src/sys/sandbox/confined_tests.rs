@@ -70,12 +70,14 @@ fn assert_denied(succeeds: impl FnOnce() -> bool) {
 }
 
 #[test]
+#[cfg_attr(target_os = "dragonfly", ignore = "only root can hide the file system here")]
 fn it_cannot_open_a_file() {
     assert!(File::open("/etc/passwd").is_ok());
     assert_denied(|| File::open("/etc/passwd").is_ok());
 }
 
 #[test]
+#[cfg_attr(target_os = "dragonfly", ignore = "every process may have eight descriptors here")]
 fn it_cannot_make_a_socket() {
     assert_denied(|| std::os::unix::net::UnixDatagram::unbound().is_ok());
     // SAFETY: the call takes only integers.

@@ -1,18 +1,42 @@
-//! The ports and address families in which sshd takes connections.
+//! How sshd is set up: where it listens, and whether it logs clients by their names.
 
-use crate::firewall::coverage::NewConnection;
+use crate::base::network::parse_address;
 use crate::firewall::inspection::Finding;
+use crate::firewall::target::Firewall;
 use crate::firewall::tool::Tool;
+use crate::owner::filter_info::FilterInfo;
 use crate::sys;
 use std::fs;
 use std::io::{self, ErrorKind};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::Path;
 
 const DIRECTORY: &str = "/etc/ssh";
 const INCLUDE_LIMIT: u8 = 4;
 
-/// Finds sshd's ports from its listening sockets, or from its configuration if none is seen.
-pub fn connections(findings: &mut Vec<Finding>) -> Vec<NewConnection> {
+fn configuration() -> io::Result<String> {
+    read(&Path::new(DIRECTORY).join("sshd_config"), INCLUDE_LIMIT)
+}
+
+/// Warns if sshd logs PAM's failures by the client's name, and a filter cannot find the address.
+pub fn names_finding(firewall: &Firewall, running: &[FilterInfo]) -> Option<Finding> {
+    let text = configuration().ok()?;
+    let uses_dns = values(&text, "UseDNS").first().map(|it| it.eq_ignore_ascii_case("yes"));
+    let finds_clients = || {
+        firewall.cutter().is_some_and(|it| it.sees_processes())
+            && running.iter().all(|filter| sys::may_trace(filter.pid))
+    };
+    (uses_dns.unwrap_or(sys::SSHD_USES_DNS) && !finds_clients()).then(|| {
+        Finding::warning(
+            "sshd logs some failures by the client's name, and the filter cannot see its sockets, \
+             so those count only when the connection closes; write in sshd_config: UseDNS no",
+        )
+    })
+}
+
+/// Finds sshd's addresses and ports from its listening sockets, or from its configuration if none is
+/// seen.
+pub fn listeners(findings: &mut Vec<Finding>) -> Vec<SocketAddr> {
     let listing = match sys::IS_LINUX {
         true => Tool::named("ss").run(&["-H", "-l", "-t", "-n", "-p", "-e"], ""),
         false => Tool::named("sockstat").run(&["-l"], ""),
@@ -21,7 +45,7 @@ pub fn connections(findings: &mut Vec<Finding>) -> Vec<NewConnection> {
     if !listening.is_empty() {
         return listening;
     }
-    match read(&Path::new(DIRECTORY).join("sshd_config"), INCLUDE_LIMIT) {
+    match configuration() {
         Ok(text) => from_configuration(&text),
         Err(cause) => {
             findings.push(Finding::warning(format!(
@@ -33,19 +57,30 @@ pub fn connections(findings: &mut Vec<Finding>) -> Vec<NewConnection> {
     }
 }
 
-fn add(connections: &mut Vec<NewConnection>, host: &str, port: &str, families: &[bool]) {
-    let is_local = host.starts_with("127.") || ["::1", "[::1]", "localhost"].contains(&host);
+pub fn any_address(is_ipv6: bool, port: u16) -> SocketAddr {
+    let address: IpAddr =
+        if is_ipv6 { Ipv6Addr::UNSPECIFIED.into() } else { Ipv4Addr::UNSPECIFIED.into() };
+    SocketAddr::new(address, port)
+}
+
+/// Keeps the listeners of one port and family together. A host that is no address stands for all.
+fn add(listeners: &mut Vec<SocketAddr>, host: &str, port: &str, families: &[bool]) {
+    let address = parse_address(host.trim_matches(['[', ']']).as_bytes());
+    let is_local = host == "localhost" || address.is_some_and(|it| it.is_loopback());
+    let Some(port) = port.parse().ok().filter(|_| !is_local) else { return };
     for &is_ipv6 in families {
-        let connection = NewConnection { port: port.parse().ok(), is_ipv6 };
-        if !is_local && connection.port.is_some() && !connections.contains(&connection) {
-            connections.push(connection);
+        let listener = address.map_or(any_address(is_ipv6, port), |it| SocketAddr::new(it, port));
+        let is_alike = |it: &SocketAddr| (it.port(), it.is_ipv6()) == (port, is_ipv6);
+        if !listeners.contains(&listener) {
+            listeners
+                .insert(listeners.iter().position(is_alike).unwrap_or(listeners.len()), listener);
         }
     }
 }
 
 /// Reads the output of ss or sockstat. A socket that is not root's is a user's forwarded port.
-fn from_sockets(listing: &str) -> Vec<NewConnection> {
-    let mut connections = Vec::new();
+fn from_sockets(listing: &str) -> Vec<SocketAddr> {
+    let mut listeners = Vec::new();
     for line in listing.lines() {
         let words: Vec<&str> = line.split_whitespace().collect();
         let (local, families): (&str, &[bool]) = match words[..] {
@@ -64,10 +99,10 @@ fn from_sockets(listing: &str) -> Vec<NewConnection> {
             _ => continue,
         };
         if let Some((host, port)) = local.rsplit_once(':') {
-            add(&mut connections, host, port, families);
+            add(&mut listeners, host, port, families);
         }
     }
-    connections
+    listeners
 }
 
 fn values<'a>(text: &'a str, keyword: &str) -> Vec<&'a str> {
@@ -107,11 +142,11 @@ fn read(path: &Path, depth: u8) -> io::Result<String> {
     Ok(format!("{included}{own}\n"))
 }
 
-fn from_configuration(text: &str) -> Vec<NewConnection> {
+fn from_configuration(text: &str) -> Vec<SocketAddr> {
     let or_default = |keyword: &str, default: &'static str| {
         Some(values(text, keyword)).filter(|it| !it.is_empty()).unwrap_or(vec![default])
     };
-    let (ports, mut connections) = (or_default("Port", "22"), Vec::new());
+    let (ports, mut listeners) = (or_default("Port", "22"), Vec::new());
     for address in or_default("ListenAddress", "*") {
         let with_port =
             address.rsplit_once(':').filter(|(host, _)| host.ends_with(']') || !host.contains(':'));
@@ -124,27 +159,27 @@ fn from_configuration(text: &str) -> Vec<NewConnection> {
             Some(&"inet6") => &[true],
             _ => &[false, true],
         };
-        ports.iter().for_each(|port| add(&mut connections, host, port, families));
+        ports.iter().for_each(|port| add(&mut listeners, host, port, families));
     }
-    connections
+    listeners
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    fn shown(connections: Vec<NewConnection>) -> String {
-        connections.iter().map(|it| it.family().to_owned() + &it.port_after(":") + " ").collect()
+    fn shown(listeners: Vec<SocketAddr>) -> String {
+        listeners.iter().map(|it| format!("{it} ")).collect()
     }
 
     #[test]
     fn the_configuration_gives_ports_and_families() {
         for (text, expected) in [
-            ("#Port 99\n", "IPv4:22 IPv6:22 "),
-            ("port=2222\nPort 22\nAddressFamily inet\n", "IPv4:2222 IPv4:22 "),
+            ("#Port 99\n", "0.0.0.0:22 [::]:22 "),
+            ("port=2222\nPort 22\nAddressFamily inet\n", "0.0.0.0:2222 0.0.0.0:22 "),
             (
-                "Port 7\nListenAddress ::\nListenAddress 0.0.0.0:8\nListenAddress [::1]:9",
-                "IPv6:7 IPv4:8 ",
+                "Port 7\nListenAddress ::\nListenAddress 192.0.2.1:8\nListenAddress [::1]:9",
+                "[::]:7 192.0.2.1:8 ",
             ),
         ] {
             assert_eq!(shown(from_configuration(text)), expected, "{text}");
@@ -157,6 +192,6 @@ mod tests {
             ann sshd 9 4 tcp4 *:8080 *:*\nroot inetd 5 4 tcp4 *:21 *:*\n\
             LISTEN 0 128 0.0.0.0:22 0.0.0.0:* users:((\"sshd\",pid=7,fd=3)) ino:1\n\
             LISTEN 0 128 *:8081 *:* users:((\"sshd\",pid=9,fd=3)) uid:1000 ino:2\n";
-        assert_eq!(shown(from_sockets(listing)), "IPv6:2222 IPv4:22 ");
+        assert_eq!(shown(from_sockets(listing)), "[::]:2222 0.0.0.0:22 ");
     }
 }
