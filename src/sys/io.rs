@@ -44,8 +44,14 @@ fn poll(entries: &mut [libc::pollfd], limit: Option<Duration>) {
     let milliseconds = limit.map_or(-1, |limit| {
         libc::c_int::try_from(limit.as_micros().div_ceil(1000)).unwrap_or(libc::c_int::MAX)
     });
-    // SAFETY: the pointer and the count describe one live slice.
-    unsafe { libc::poll(entries.as_mut_ptr(), entries.len() as libc::nfds_t, milliseconds) };
+    let wait = |entries: &mut [libc::pollfd]| {
+        // SAFETY: the pointer and the count describe one live slice.
+        unsafe { libc::poll(entries.as_mut_ptr(), entries.len() as libc::nfds_t, milliseconds) };
+    };
+    #[cfg(target_os = "dragonfly")]
+    super::named_pipes::with_kqueues(entries, wait);
+    #[cfg(not(target_os = "dragonfly"))]
+    wait(entries);
 }
 
 /// `wait_for` for a loop whose parts each add their own descriptors and deadlines.

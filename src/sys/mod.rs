@@ -3,6 +3,8 @@
 
 mod host;
 mod io;
+#[cfg(target_os = "dragonfly")]
+mod named_pipes;
 mod permissions;
 mod sandbox;
 mod signals;
