@@ -1,7 +1,8 @@
 //! Open connections beside pf: which a block ends, and whose failures a name in the log stands for.
 
-use crate::common::process::run;
+use crate::common::process::{run, Process};
 use crate::common::setup::Setup;
+use crate::common::sshd_log::{attacks, wrong_passwords};
 use crate::common::wait::wait_until;
 use std::process::{Command, Stdio};
 
@@ -42,6 +43,23 @@ fn a_block_ends_the_failed_connections_and_no_other() {
     let by_port = password(101, GUESSER, 40001) + &password(102, GUESSER, 40002).repeat(2);
     setup.filter(&(by_port + &pam("gate", 103, GUESSER) + &pam("gate", 104, GUESSER)));
     assert_eq!(setup.firewall.sorted("sockets"), spared);
+}
+
+#[test]
+fn a_guesser_that_is_never_done_being_cut_holds_up_no_other_bans_end() {
+    let setup = with_sockets("-ban 1h", &[BYSTANDER]);
+    setup.firewall.write("slow", "");
+    setup.run_command("-block 203.0.113.9 -for 1h");
+    let mut filter = setup.join("");
+    filter.feed(&attacks(&[GUESSER]));
+    setup.wait_for_table(&[GUESSER, "203.0.113.9"]);
+    let mut unblock = Process::spawn(&mut setup.command("-unblock 203.0.113.9"));
+    wait_until("the other ban to end", || {
+        filter.feed(&wrong_passwords(GUESSER, 1));
+        setup.table() == [GUESSER]
+    });
+    unblock.wait();
+    assert_eq!(filter.finish(), 0);
 }
 
 #[test]

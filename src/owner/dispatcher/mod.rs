@@ -87,6 +87,7 @@ pub struct Dispatcher {
     kills: VecDeque<Network>,
     /// Blocked networks whose failed connections are to be cut.
     cuts: BTreeSet<Network>,
+    has_just_cut: bool,
     has_warned_of_cuts: bool,
     takes_only_ipv4: bool,
     /// By `batch_kind`.
@@ -115,6 +116,7 @@ impl Dispatcher {
             sent_during_listing: None,
             kills: VecDeque::new(),
             cuts: BTreeSet::new(),
+            has_just_cut: false,
             has_warned_of_cuts: false,
             takes_only_ipv4: false,
             refusals_in_a_row: [0; 4],
@@ -251,12 +253,15 @@ impl Dispatcher {
             return self.submit(Running::Prepare, Job::Prepare, false);
         }
         // Cuts come straight after new blocks, since an open connection can go on guessing.
+        // But they take turns with the rest, or one guesser could keep every ban from ending.
+        let has_just_cut = std::mem::take(&mut self.has_just_cut);
         let has_started = self.start_batch(Priority::New, shared)
-            || self.start_cuts(shared)
+            || (!has_just_cut && self.start_cuts(shared))
             || self.start_batch(Priority::Split, shared)
             || self.start_batch(Priority::Changed, shared)
             || self.start_kill()
-            || self.start_batch(Priority::Restore, shared);
+            || self.start_batch(Priority::Restore, shared)
+            || self.start_cuts(shared);
         match self.refused() {
             _ if has_started => {}
             0 => (self.retry_at, self.retries) = (None, self.retries.min(FIRST_ORDINARY_RETRY)),
@@ -287,6 +292,7 @@ impl Dispatcher {
             }
         }
         if !cuts.is_empty() {
+            self.has_just_cut = true;
             self.submit(Running::Cut, Job::Cut(cuts), false);
         }
         self.is_busy()
