@@ -10,6 +10,7 @@
 //! | Folder | Job |
 //! |---|---|
 //! | `commands` | one file for each command, which wires the folders below together |
+//! | `check` | all that reads this host's set-up: rulesets, crontabs, syslog and unit files |
 //! | `owner` | the owner's loop, and its socket to other filters and commands |
 //! | `reader` | the reader's process, and the messages that it sends |
 //! | `settings` | flags and the configuration file into one checked value |
@@ -55,6 +56,7 @@
 //! - **collector**: a filter that decides for other hosts. To them its block is a **remote decision**.
 
 mod base;
+mod check;
 mod commands;
 mod firewall;
 #[cfg(any(test, fuzzing))]
@@ -99,7 +101,7 @@ fn dispatch(arguments: &[OsString]) -> Result<(), Error> {
     match command {
         Command::Filter => commands::filter::run(arguments, settings),
         Command::DryRun(mode) => commands::dry_run::run(mode, settings),
-        Command::Check => commands::check::run(settings),
+        Command::Check => check::run(settings),
         Command::Status(form) => commands::status::run(form, settings),
         Command::Block(network, length) => commands::block::block(network, length, settings),
         Command::Unblock(network) => commands::block::unblock(network, &settings),

@@ -6,6 +6,7 @@ pub mod calendar;
 pub mod directive;
 pub mod error;
 pub mod event;
+pub mod fault;
 pub mod hash;
 pub mod lru_map;
 pub mod network;

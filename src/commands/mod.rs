@@ -1,7 +1,6 @@
 //! One file for each thing that the program can be asked to do.
 
 pub mod block;
-pub mod check;
 pub mod dry_run;
 pub mod filter;
 pub mod services;

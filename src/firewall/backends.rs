@@ -6,12 +6,14 @@ use super::bsd::npf::Npf;
 use super::bsd::pf::Pf;
 use super::connections::tcpdrop::Tcpdrop;
 use super::connections::{Cutter, WithCutter};
+use super::inspection::{Grade, Inspection};
 use super::iptables::ipset::Ipset;
 use super::iptables::recent::Recent;
 use super::nft::Nft;
 use super::target::{Firewall, Target};
 use super::tool::Tool;
 use super::Backend;
+use crate::base::fault::Fault;
 
 impl Firewall {
     /// The same firewall without its `FLUSH` helper, which only a starting filter may run.
@@ -21,6 +23,20 @@ impl Firewall {
             helpers.flush = None;
         }
         firewall
+    }
+
+    /// What keeps a block from working, by the short inspection of the firewall's rules.
+    pub fn inspect(&self) -> Vec<Fault> {
+        let backend = Self { cuts: false, ..self.clone() }.backend();
+        let Inspection { findings, side_faults, .. } = Inspection::of(&*backend);
+        let failures = findings.iter().filter(|it| it.grade == Grade::Failure);
+        let failures = failures.filter(|it| !side_faults.contains(&it.text));
+        let failures = failures.map(|it| ("rules", format!("not protecting: {}", it.text)));
+        let fault = |(kind, text): (&str, String)| {
+            let (cause, fix) = text.split_once("; ").unwrap_or((&text, "run -check"));
+            Fault { kind: kind.to_owned(), cause: cause.to_owned(), fix: fix.to_owned() }
+        };
+        side_faults.iter().map(|it| ("table", it.clone())).chain(failures).map(fault).collect()
     }
 
     pub fn backend(&self) -> Box<dyn Backend> {

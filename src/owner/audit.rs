@@ -12,7 +12,6 @@ use crate::base::hash::Key;
 use crate::base::network::{Network, BLOCK_LIMIT};
 use crate::base::text::counted;
 use crate::base::time::{wall_clock, Millis, HOUR, MINUTE, SECOND};
-use crate::firewall::inspection::{Grade, Inspection};
 use crate::firewall::target::{Firewall, Target};
 use crate::firewall::{explain, Contents};
 use crate::ledger::block::{Block, BlockState, Delivery};
@@ -98,18 +97,11 @@ impl Audit {
         // Only -check tests whether connections can be cut.
         let backend = Firewall { cuts: false, ..firewall.clone() }.backend();
         let can_list = backend.abilities().lists;
+        let inspected = firewall.clone();
         let work = move |job: Job| {
-            let Inspection { findings, side_faults: mut faults, contents, .. } =
-                if job.inspects { Inspection::of(&*backend) } else { Inspection::default() };
-            for finding in findings {
-                if finding.grade == Grade::Failure && !faults.contains(&finding.text) {
-                    faults.push(format!("not protecting: {}", finding.text));
-                }
-            }
-            let list = || {
-                let contents = contents.unwrap_or_else(|| backend.list());
-                contents.map_err(|it| explain(&*backend, &it, "run -check"))
-            };
+            let faults = if job.inspects { inspected.inspect() } else { Vec::new() };
+            let list = || backend.list().map_err(|it| explain(&*backend, &it, "run -check"));
+            let faults = faults.iter().map(ToString::to_string).collect();
             Done { faults, contents: job.lists.then(list) }
         };
         Ok(Self {

@@ -105,7 +105,7 @@ fn report(findings: &[Finding]) -> Result<(), Error> {
         Grade::Failure => "FAIL",
     };
     let row = |it: &Finding| format!("{:6}{}\n", label(it.grade), it.text);
-    super::print(&findings.iter().map(row).collect::<String>())?;
+    crate::commands::print(&findings.iter().map(row).collect::<String>())?;
     match findings.iter().filter(|it| it.grade == Grade::Failure).count() {
         0 => Ok(()),
         failed => {
