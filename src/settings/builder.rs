@@ -21,6 +21,8 @@ const RUNG_LIMIT: usize = 64;
 
 #[derive(Default)]
 pub struct Builder {
+    /// The parent has checked these settings, so nothing outside them is looked at.
+    pub is_inherited: bool,
     pub lockout: Lockout,
     pub services: services::Services,
     target: Option<Target>,
@@ -84,6 +86,7 @@ impl Builder {
             "max" => self.policy.max_tracked = number(value, 1..=TRACKED_LIMIT)?,
             "service" => value.split(',').try_for_each(|name| self.services.select(name.trim()))?,
             "tag" => self.services.set_tag(value)?,
+            "user" if self.is_inherited => {}
             "user" => self.user = Some(unprivileged_user(value)?),
             "state" if value.is_empty() => return Err("give a file, or none".to_owned()),
             "state" => {
@@ -139,16 +142,17 @@ impl Builder {
             &mut warnings,
             &mut cautions,
         )?;
-        if is_live {
+        let checks_programs = is_live && !self.is_inherited;
+        if checks_programs {
             programs::check_programs(self.notify.as_ref(), &sources, &mut warnings)?;
         }
         self.lockout.complete(&mut policy)?;
         let target = match self.target {
-            None => self.lockout.helpers(is_live)?.map(Target::Helpers),
+            None => self.lockout.helpers(checks_programs)?.map(Target::Helpers),
             named => named,
         };
         let target = target.or(self.is_collector.then_some(Target::Absent));
-        self.tool.iter().filter(|_| is_live).try_for_each(programs::check_tool)?;
+        self.tool.iter().filter(|_| checks_programs).try_for_each(programs::check_tool)?;
         let takes_networks = !matches!(target, Some(Target::Recent(_)));
         policy.prefix6 = self.prefix6.unwrap_or(if takes_networks { policy.prefix6 } else { 128 });
         let prefixes = (policy.prefix4, policy.prefix6);
@@ -176,6 +180,7 @@ impl Builder {
             replayed_files: Vec::new(),
             warnings,
             cautions,
+            recipe: Default::default(),
         })
     }
 }

@@ -28,6 +28,7 @@ pub struct Parsed {
     path: PathBuf,
     lines: BTreeMap<String, usize>,
     digest: u64,
+    pub bytes: Vec<u8>,
 }
 
 impl Parsed {
@@ -76,7 +77,7 @@ pub fn parse(path: &Path, bytes: &[u8], builder: &mut Builder) -> Result<Parsed,
     })
     .map_err(located)?;
     builder.services.check_own_sets().map_err(located)?;
-    Ok(Parsed { path: path.to_owned(), lines, digest })
+    Ok(Parsed { path: path.to_owned(), lines, digest, bytes: bytes.to_vec() })
 }
 
 fn contents(path: &Path) -> std::io::Result<(Vec<u8>, Metadata)> {

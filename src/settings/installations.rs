@@ -200,7 +200,15 @@ fn find_all(command: Command, invocations: &[Invocation]) -> Result<Vec<Installa
 }
 
 /// Adds the flags of the one installation to those given, and moves to its working directory.
-pub(super) fn complete(given: &Flags, command: Command) -> Result<Flags, Error> {
+pub fn complete(command: Command, given: Flags) -> Result<Flags, Error> {
+    use Command::{Block, Check, Expire, Status as Show, Unblock};
+    if !matches!(command, Check | Show(_) | Block(..) | Unblock(_) | Expire)
+        || given.names_an_installation()
+    {
+        return Ok(given);
+    }
+    // A mistake in the flags is reported as such, whatever is installed.
+    given.apply(&mut Default::default()).map_err(Error::usage)?;
     let invocations = invocations::find().found;
     let mut found = find_all(command, &invocations)?;
     if found.iter().any(|it| it.is_running) {

@@ -26,7 +26,7 @@ pub enum Kind {
     Script,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug)]
 pub struct Invocation {
     pub path: PathBuf,
     /// The path of rlockout, as the file writes it.
@@ -36,6 +36,8 @@ pub struct Invocation {
     /// The error that those would cause.
     pub flag_fault: Option<String>,
     pub kind: Kind,
+    pub settings: Option<Settings>,
+    pub refusal: Option<String>,
 }
 
 impl Invocation {
@@ -49,13 +51,18 @@ impl Invocation {
         let command = Flags::parse(&arguments).and_then(|it| it.command());
         let program = word.rsplit('=').next().unwrap_or(word).into();
         let (path, kind) = (path.to_owned(), kind.clone());
-        (command == Ok(Command::Filter) && !flags.is_empty()).then_some(Self {
-            path,
-            program,
-            arguments,
-            flag_fault,
-            kind,
+        let mut new =
+            Self { path, program, arguments, flag_fault, kind, settings: None, refusal: None };
+        (command == Ok(Command::Filter) && !flags.is_empty()).then(|| {
+            (new.settings, new.refusal) = (new.settings(), new.refusal());
+            new
         })
+    }
+
+    /// Whether the filter would use this state file.
+    #[allow(dead_code)]
+    pub fn uses(&self, state: Option<&Path>) -> bool {
+        self.settings_for(state).is_some()
     }
 
     /// The settings that the filter would have, once its faulty flags were taken out. None if they

@@ -31,6 +31,7 @@ const DEFAULT_MAX_ARGUMENTS: usize = 100;
 pub struct Lockout {
     /// The directory of the configuration file.
     pub directory: PathBuf,
+    pub is_inherited: bool,
     pub pipe: Option<PathBuf>,
     pub log: Option<PathBuf>,
     flush: Option<Tool>,
@@ -66,7 +67,7 @@ impl Lockout {
     pub fn helper(&self, command: &str) -> Result<Tool, String> {
         let mut tool = Tool::parse(command)?;
         let beside_the_file = self.directory.join(&tool.program);
-        if tool.program.components().count() > 1 && beside_the_file.exists() {
+        if tool.program.components().count() > 1 && !self.is_inherited && beside_the_file.exists() {
             tool.program = beside_the_file;
         }
         Ok(tool)

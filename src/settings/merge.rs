@@ -24,7 +24,9 @@ pub fn read(flags: &Flags, is_live: bool) -> Result<Settings, Error> {
             None => Error::usage(cause),
         }
     })?;
-    Ok(Settings { configuration: file.map(|it| it.configuration()), ..settings })
+    let files = file.iter().map(|it| it.bytes.clone()).collect();
+    let recipe = super::recipe::Recipe { is_live, arguments: flags.arguments(), files };
+    Ok(Settings { recipe, configuration: file.map(|it| it.configuration()), ..settings })
 }
 
 /// The settings that a filter with these flags would have. No permissions are checked, so nothing

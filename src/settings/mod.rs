@@ -12,6 +12,7 @@ pub mod invocations;
 mod lockout;
 mod merge;
 mod programs;
+mod recipe;
 mod services;
 pub mod shell;
 pub mod sources;
@@ -19,30 +20,60 @@ pub mod values;
 
 use crate::base::error::Error;
 use builder::Builder;
-use command::Command;
 use std::ffi::OsString;
-use values::Settings;
 
-pub use flags::{may_use_syslog, USAGE};
+#[allow(unused_imports)]
+pub use command::{Command, DryRun, Form};
+pub use flags::{may_use_syslog, Flags, USAGE};
 pub use services::Cautions;
+#[allow(unused_imports)]
+pub use sources::{Origin, Source};
+#[allow(unused_imports)]
+pub use values::Configuration;
+pub use values::Settings;
 
 /// Parses a command line, and reads the configuration file that it names or implies.
 pub fn load(arguments: &[OsString]) -> Result<(Command, Settings), Error> {
-    let flags = flags::Flags::parse(arguments).map_err(Error::usage)?;
-    let command = flags.command().map_err(Error::usage)?;
+    let (command, flags) = parse(arguments)?;
+    Ok((command, read(command, &installations::complete(command, flags)?)?))
+}
+
+/// Parses a command line.
+pub fn parse(arguments: &[OsString]) -> Result<(Command, Flags), Error> {
+    let flags = Flags::parse(arguments).map_err(Error::usage)?;
+    Ok((flags.command().map_err(Error::usage)?, flags))
+}
+
+/// Reads the configuration file that the flags name, and checks the settings for this command.
+pub fn read(command: Command, flags: &Flags) -> Result<Settings, Error> {
     if matches!(command, Command::Help | Command::Version | Command::ListServices) {
-        return Ok((command, Settings::default()));
+        return Ok(Settings::default());
     }
-    let needs_installation = !matches!(command, Command::Filter | Command::DryRun(_));
-    let flags = if needs_installation && !flags.names_an_installation() {
-        // A mistake in the flags is reported as such, whatever is installed.
-        flags.apply(&mut Builder::default()).map_err(Error::usage)?;
-        installations::complete(&flags, command)?
-    } else {
-        flags
-    };
     let is_live = !matches!(command, Command::DryRun(_) | Command::Status(_));
-    Ok((command, Settings { replayed_files: flags.files.clone(), ..merge::read(&flags, is_live)? }))
+    Ok(Settings { replayed_files: flags.files.clone(), ..merge::read(flags, is_live)? })
+}
+
+/// The text of `-h`.
+#[allow(dead_code)]
+pub fn usage() -> String {
+    USAGE.to_owned()
+}
+
+/// Makes again the settings of which `Settings::to_bytes` gave these bytes, with the same rules,
+/// sources and policy. It looks at no file, user or program, so `user` is None, and the programs that
+/// the settings name must not be run.
+#[allow(dead_code)]
+pub fn from_parent(bytes: &[u8]) -> Result<Settings, String> {
+    let recipe = recipe::Recipe::from_bytes(bytes).ok_or("the filter's settings are garbled")?;
+    let arguments: Vec<OsString> = recipe.arguments.iter().map(OsString::from).collect();
+    let (flags, mut builder) = (flags::Flags::parse(&arguments)?, Builder::default());
+    (builder.is_inherited, builder.lockout.is_inherited) = (true, true);
+    if let Some((path, bytes)) = flags.configuration_file().zip(recipe.files.first()) {
+        file::parse(&path, bytes, &mut builder)?;
+    }
+    flags.apply(&mut builder)?;
+    let settings = builder.finish(recipe.is_live).map_err(|conflict| conflict.cause)?;
+    Ok(Settings { recipe, ..settings })
 }
 
 /// A dry run's settings from a file's contents alone.

@@ -49,9 +49,16 @@ pub struct Settings {
     /// Warnings of settings that are allowed, but are probably mistakes.
     pub warnings: Vec<String>,
     pub cautions: Cautions,
+    pub(super) recipe: super::recipe::Recipe,
 }
 
 impl Settings {
+    /// What these settings were made from, for `from_parent`.
+    #[allow(dead_code)]
+    pub fn to_bytes(&self) -> Vec<u8> {
+        self.recipe.to_bytes()
+    }
+
     /// Like `exempt`, and keeps the warnings.
     pub fn look_up_exempt(&mut self) -> Exempt {
         let (exempt, warnings) = self.exempt();
