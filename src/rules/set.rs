@@ -27,9 +27,9 @@ const MEANINGS: [(&str, Meaning); 8] = [
     ("LIFT", Meaning::Remote(RemoteDecision::EndBlock)),
     ("PARDON", Meaning::Remote(RemoteDecision::Unblock)),
 ];
-const PROPERTIES: [&str; 12] = [
+const PROPERTIES: [&str; 14] = [
     "PROGRAM", "FORKS", "QUIRK", "ECHOED", "COUNTS", "NEEDS", "SOURCE", "CAUTION", "CUT",
-    "EXTENDS", "DEFINE", "FIELD",
+    "EXTENDS", "DEFINE", "FIELD", "NONROOT", "OPENSSH",
 ];
 
 pub fn keywords() -> impl Iterator<Item = &'static str> {
@@ -123,6 +123,11 @@ pub struct RuleSet {
     pub quirks: Vec<Quirk>,
     /// Each connection has a process of its own, whose pid is in its lines.
     pub forks: bool,
+    /// Its lines are not among those that root logs to the journal: the service logs as a user of
+    /// its own, to a file of its own, or from the kernel.
+    pub is_non_root: bool,
+    /// Its lines are those of OpenSSH's server, whose sockets and configuration `-check` can read.
+    pub is_openssh: bool,
     /// The set whose connections these rules share, and before whose rules they are tried.
     pub extends: Option<String>,
     pub rules: Vec<Rule>,
@@ -168,8 +173,12 @@ impl RuleSet {
                     other => return Err(unknown("quirk", other, ["doubles", "splits"])),
                 })
             }
-            "FORKS" if directive.values.is_empty() => self.forks = true,
-            "FORKS" => return Err("FORKS takes no value".to_owned()),
+            flag @ ("FORKS" | "NONROOT" | "OPENSSH") if !directive.values.is_empty() => {
+                return Err(format!("{flag} takes no value"))
+            }
+            "FORKS" => self.forks = true,
+            "NONROOT" => self.is_non_root = true,
+            "OPENSSH" => self.is_openssh = true,
             "DEFINE" => self.define(&directive.values)?,
             "FIELD" => self.add_field(&directive.values)?,
             keyword => match MEANINGS.iter().find(|(known, _)| *known == keyword) {
