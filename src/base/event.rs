@@ -1,7 +1,10 @@
 //! What a recognised line says: all that passes from the rules to the ledger.
 
+use super::sync::lock;
 use super::time::Millis;
+use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Mutex;
 
 /// Failures add up within a group. A service with limits of its own is a group of its own.
 pub type Group = u16;
@@ -13,6 +16,34 @@ pub const COUNT_LIMIT: u32 = 1000;
 
 /// `set.rule`, or a `RULE`'s title: checked when it was read, so fit for any output.
 pub type RuleName = &'static str;
+
+/// Events and blocks carry rules' names without counting references, so a name is never freed. Each
+/// is kept once, however often it is read.
+static NAMES: Mutex<BTreeSet<RuleName>> = Mutex::new(BTreeSet::new());
+/// A state file or a peer can add no names beyond this many.
+const NAME_LIMIT: usize = 8192;
+
+/// Gives the one copy of a name that the configuration has.
+pub fn intern(name: &str) -> RuleName {
+    let mut names = lock(&NAMES);
+    names.get(name).copied().unwrap_or_else(|| {
+        let copy: RuleName = name.to_owned().leak();
+        names.insert(copy);
+        copy
+    })
+}
+
+/// Checks and interns a name from a state file or a peer. Beyond `NAME_LIMIT`, a new name becomes
+/// `unknown`.
+pub fn rule_name(name: &str) -> Option<RuleName> {
+    let names = lock(&NAMES);
+    if let Some(known) = names.get(name) {
+        return Some(known);
+    }
+    let has_room = names.len() < NAME_LIMIT;
+    drop(names);
+    is_valid_title(name).then(|| if has_room { intern(name) } else { "unknown" })
+}
 
 pub fn is_valid_name(name: &str) -> bool {
     let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);

@@ -69,7 +69,7 @@ pub fn pick<'a, const N: usize>(text: &'a [u8], paths: [&str; N]) -> Option<[Val
 ///
 /// A path is keys and array indexes joined by dots. A key of the outermost object may itself hold
 /// dots; deeper keys may be a client's, and must not pass for two.
-pub fn pick_into<'a>(text: &'a [u8], paths: &[&str], values: &mut [Value<'a>]) -> bool {
+pub fn pick_into<'a>(text: &'a [u8], paths: &[impl AsRef<str>], values: &mut [Value<'a>]) -> bool {
     values.fill(Value::Missing);
     let count = paths.len().min(values.len()).min(PATH_LIMIT);
     let all = Wanted { paths: (0..count).fold(0, |all, number| all | 1 << number), offset: 0 };
@@ -92,13 +92,13 @@ impl Wanted {
     }
 }
 
-struct Parser<'a, 'b> {
+struct Parser<'a, 'b, P> {
     rest: &'a [u8],
-    paths: &'b [&'b str],
+    paths: &'b [P],
     values: &'b mut [Value<'a>],
 }
 
-impl<'a> Parser<'a, '_> {
+impl<'a, P: AsRef<str>> Parser<'a, '_, P> {
     fn take(&mut self, byte: u8) -> bool {
         self.rest = self.rest.trim_ascii_start();
         self.rest.strip_prefix(&[byte]).inspect(|rest| self.rest = rest).is_some()
@@ -117,7 +117,9 @@ impl<'a> Parser<'a, '_> {
         } else {
             self.scalar()?
         };
-        for number in wanted.numbers().filter(|&number| self.paths[number].len() < wanted.offset) {
+        for number in
+            wanted.numbers().filter(|&number| self.paths[number].as_ref().len() < wanted.offset)
+        {
             let slot = &mut self.values[number];
             *slot = if [Value::Missing, value].contains(slot) { value } else { Value::Ambiguous };
         }
@@ -149,7 +151,7 @@ impl<'a> Parser<'a, '_> {
     fn below(&self, wanted: Wanted, key: &[u8]) -> Wanted {
         let mut below = Wanted { paths: 0, offset: 0 };
         for number in wanted.numbers() {
-            let path = self.paths[number].as_bytes();
+            let path = self.paths[number].as_ref().as_bytes();
             let mut rest = path.get(wanted.offset..);
             decode(key, |piece| {
                 let fits = wanted.offset == 0 || !piece.contains(&b'.');

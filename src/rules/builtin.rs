@@ -56,4 +56,15 @@ mod tests {
             assert_eq!(set.warnings().next(), None);
         }
     }
+
+    #[test]
+    fn a_reload_makes_no_second_copy_of_a_name() {
+        let load = || {
+            let rules = SETS.iter().flat_map(|builtin| builtin.load().unwrap().rules);
+            let lockouts = crate::rules::regex_rule::RegexRule::parse("a title:3:from ").unwrap();
+            let kinds = rules.map(|rule| rule.kind).chain([lockouts.kind]);
+            kinds.map(|kind| kind.name.as_ptr()).collect::<Vec<_>>()
+        };
+        assert_eq!(load(), load());
+    }
 }

@@ -23,7 +23,7 @@ pub struct Document<'a> {
 }
 
 impl<'a> Document<'a> {
-    pub fn parse(message: &'a [u8], paths: &[&str]) -> Option<Self> {
+    pub fn parse(message: &'a [u8], paths: &[String]) -> Option<Self> {
         let mut values = [Value::Missing; PATH_LIMIT];
         let values = values.get_mut(..paths.len())?;
         json::pick_into(message, paths, values).then_some(())?;
@@ -67,7 +67,7 @@ impl<'a> Document<'a> {
 }
 
 /// The longest text that every matching message holds, however its writer escapes signs.
-pub fn literal<'a>(fields: &'a [Field], paths: &[&'a str]) -> &'a [u8] {
+pub fn literal<'a>(fields: &'a [Field], paths: &'a [String]) -> &'a [u8] {
     let texts =
         fields.iter().flat_map(|field| [&field.pattern.literal, paths[field.path].as_bytes()]);
     let words = texts.flat_map(|text| text.split(|&b| !b.is_ascii_alphabetic() && b != b' '));

@@ -2,7 +2,7 @@
 //! address right after the match.
 
 use super::prefilter::automaton;
-use crate::base::event::{is_valid_title, Kind, Meaning};
+use crate::base::event::{intern, is_valid_title, Kind, Meaning};
 use crate::base::network::{leading_ipv4, parse_address};
 use crate::base::text::{parse_count, printable, shown};
 use aho_corasick::AhoCorasick;
@@ -48,7 +48,7 @@ impl RegexRule {
         let tree = parse(&source)?;
         let literals = literals(&tree, |literal| literal);
         Ok(Self {
-            kind: Kind { threshold, ..Kind::new(title.to_owned().leak(), Meaning::Failure) },
+            kind: Kind { threshold, ..Kind::new(intern(title), Meaning::Failure) },
             leftmost: compile(&source)?,
             longest: compile_longest(&tree)?,
             prefilter: automaton(&literals).map_err(too_large)?,

@@ -6,7 +6,7 @@ use super::pattern::{Pattern, Starts};
 use super::python_regex::interpolate;
 use super::steps::{place_names, Role, Token};
 use crate::base::directive::{Directive, LINE_LIMIT};
-use crate::base::event::{is_valid_name, Kind, Meaning, RemoteDecision};
+use crate::base::event::{intern, is_valid_name, Kind, Meaning, RemoteDecision};
 use crate::base::text::{shown, unknown};
 use crate::input::json::PATH_LIMIT;
 use std::sync::Arc;
@@ -132,7 +132,7 @@ pub struct RuleSet {
     pub extends: Option<String>,
     pub rules: Vec<Rule>,
     /// Every path that its JSON rules name.
-    pub paths: Vec<&'static str>,
+    pub paths: Vec<String>,
     definitions: Vec<(String, String)>,
     regex_definitions: Vec<(String, String)>,
 }
@@ -310,7 +310,7 @@ impl RuleSet {
             return Err(format!("a set has at most {PATH_LIMIT} paths, and a rule as many fields"));
         }
         if known.is_none() {
-            self.paths.push(path.to_owned().leak());
+            self.paths.push(path.to_owned());
         }
         fields.push(Field { path: number, pattern });
         Ok(())
@@ -323,8 +323,7 @@ impl RuleSet {
         if self.rules.len() == RULE_LIMIT {
             return Err(format!("a set has at most {RULE_LIMIT} rules"));
         }
-        // Rules live as long as the program, and events carry their names without counting references.
-        let name = format!("{}.{}", self.name, checked_name(name)?).leak();
+        let name = intern(&format!("{}.{}", self.name, checked_name(name)?));
         let mut kind = Kind::new(name, meaning);
         let mut is_regex = false;
         for option in options {
