@@ -78,9 +78,16 @@ use std::ffi::OsString;
 use std::process::ExitCode;
 
 /// Runs the program with these arguments, which do not include its name.
+///
+/// rlockout starts its children by running the calling program again, with arguments of its own.
+/// So `main` must pass all of its arguments here, before it does anything else.
 pub fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
     sys::reset_signals();
     let arguments: Vec<OsString> = arguments.into_iter().collect();
+    sys::remember_program();
+    if let Some((role, arguments)) = sys::child_role(&arguments) {
+        return run_child(role, arguments);
+    }
     match dispatch(&arguments) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
@@ -94,6 +101,12 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
             ExitCode::from(error.status as u8)
         }
     }
+}
+
+/// Does the work of a child that `sys::own_program` has started.
+fn run_child(role: &str, _arguments: &[OsString]) -> ExitCode {
+    report::remark(&format!("no child has the role {}", base::text::shown(role)));
+    ExitCode::from(base::error::Status::Usage as u8)
 }
 
 fn dispatch(arguments: &[OsString]) -> Result<(), Error> {

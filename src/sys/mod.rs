@@ -6,6 +6,7 @@ mod io;
 #[cfg(target_os = "dragonfly")]
 mod named_pipes;
 mod permissions;
+mod process;
 mod sandbox;
 mod signals;
 mod users;
@@ -13,6 +14,7 @@ mod users;
 pub use host::*;
 pub use io::*;
 pub use permissions::*;
+pub use process::*;
 pub use sandbox::*;
 pub use signals::*;
 pub use users::*;
