@@ -86,6 +86,8 @@ pub struct Contents {
     pub id: Option<String>,
     /// The tool said that there is no such table, which therefore holds nothing.
     pub is_missing: bool,
+    /// This is not the whole table, and says nothing of a network that was not asked about.
+    pub is_partial: bool,
     /// A warning that the table is nearly too large, ending with the fix.
     pub warning: Option<String>,
 }
@@ -146,6 +148,12 @@ pub trait Backend: Send {
     /// Called only if `abilities` has `lists`. A listing that fails is never taken for an empty one.
     fn list(&self) -> Outcome<Contents> {
         Err(Refusal::general("this firewall cannot list its entries"))
+    }
+
+    /// Like `list`, but sure to be right only about these networks, of which there are at most 256.
+    /// On pf, ipset and nft its cost does not grow with the table.
+    fn list_among(&self, _networks: &[Network]) -> Outcome<Contents> {
+        self.list()
     }
 
     /// Like `list`, with each entry's time left. A table that the filter creates may be missing, and

@@ -7,11 +7,18 @@ pub struct Refusal {
     pub words: String,
     /// The tool could not start or did not finish, so no one entry is to blame.
     pub is_general: bool,
+    /// Trying this entry again is useless, as with an IPv6 address and DragonFly's ipfw.
+    pub is_final: bool,
 }
 
 impl Refusal {
+    /// A refusal for which one of the call's entries may be to blame.
+    pub fn new(words: impl Into<String>) -> Self {
+        Self { words: words.into(), is_general: false, is_final: false }
+    }
+
     pub fn general(words: impl Into<String>) -> Self {
-        Self { words: words.into(), is_general: true }
+        Self { is_general: true, ..Self::new(words) }
     }
 
     pub fn timed_out(&self) -> bool {

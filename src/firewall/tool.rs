@@ -28,6 +28,13 @@ const UNREAPED_LIMIT: usize = 16;
 /// Children that outlived SIGKILL: stuck in the kernel, or running as root through doas.
 static UNREAPED: Mutex<Vec<Child>> = Mutex::new(Vec::new());
 
+/// What a program has printed, and how it ended.
+pub struct Answer {
+    pub status: ExitStatus,
+    pub stdout: String,
+    pub stderr: String,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Tool {
     pub program: PathBuf,
@@ -111,18 +118,31 @@ impl Tool {
         let name = self.program.file_name().unwrap_or_default().to_string_lossy();
         let words =
             if words.starts_with(&*name) { words.to_owned() } else { format!("{name}: {words}") };
-        Refusal { words, is_general }
+        Refusal { is_general, ..Refusal::new(words) }
     }
 
     /// Runs the program with `input` on its stdin, and gives what it printed on stdout.
     pub fn run(&self, arguments: &[&str], input: &str) -> Outcome<String> {
+        self.stdout_of(self.ask(arguments, input)?)
+    }
+
+    /// Like `run`, for a command whose answer is also in its exit status or on its stderr.
+    pub fn ask(&self, arguments: &[&str], input: &str) -> Outcome<Answer> {
         let timeout = TIMEOUT + TIME_FOR_EACH_ARGUMENT * arguments.len() as u32;
         self.run_within(timeout, arguments, input)
     }
 
+    /// Gives a refusal in the program's own words unless it has succeeded.
+    pub fn stdout_of(&self, answer: Answer) -> Outcome<String> {
+        match answer.status.success() {
+            true => Ok(answer.stdout),
+            false => Err(self.refusal(&answer.error_text(), false)),
+        }
+    }
+
     /// Like `run`, for a command that prints a whole table.
     pub fn list(&self, arguments: &[&str]) -> Outcome<String> {
-        self.run_within(LISTING_TIMEOUT, arguments, "")
+        self.stdout_of(self.run_within(LISTING_TIMEOUT, arguments, "")?)
     }
 
     /// Prepares the program and its first arguments to run in a process group of their own, so that
@@ -142,7 +162,7 @@ impl Tool {
         Ok(command)
     }
 
-    fn run_within(&self, timeout: Duration, arguments: &[&str], input: &str) -> Outcome<String> {
+    fn run_within(&self, timeout: Duration, arguments: &[&str], input: &str) -> Outcome<Answer> {
         let mut command = self.command()?;
         let mut unreaped = lock(&UNREAPED);
         unreaped.retain_mut(|child| matches!(child.try_wait(), Ok(None)));
@@ -160,8 +180,10 @@ impl Tool {
         let (mut stdout, mut stderr) = (Vec::new(), Vec::new());
         let deadline = Instant::now() + timeout;
         match communicate(&mut child, input.as_bytes(), &mut stdout, &mut stderr, deadline) {
-            Ok(status) if status.success() => Ok(String::from_utf8_lossy(&stdout).into_owned()),
-            Ok(status) => Err(self.refusal(&error_text(&stdout, &stderr, status), false)),
+            Ok(status) => {
+                let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
+                Ok(Answer { status, stdout: text(&stdout), stderr: text(&stderr) })
+            }
             Err(cause) => {
                 sys::kill_group(&child);
                 if wait_until(&mut child, Instant::now() + Duration::from_secs(1)).is_err() {
@@ -177,16 +199,17 @@ impl Tool {
     }
 }
 
-fn error_text(stdout: &[u8], stderr: &[u8], status: ExitStatus) -> String {
-    let output = if stderr.trim_ascii().is_empty() { stdout } else { stderr };
-    // nft underlines the place of a fault.
-    let is_underline = |line: &&[u8]| line.iter().all(|byte| b" ^~\t".contains(byte));
-    let lines: Vec<&[u8]> =
-        output.split(|&byte| byte == b'\n').filter(|line| !is_underline(line)).take(3).collect();
-    if lines.is_empty() {
-        status.to_string()
-    } else {
-        printable(&lines.join(&b' '), 240)
+impl Answer {
+    fn error_text(&self) -> String {
+        let output = if self.stderr.trim().is_empty() { &self.stdout } else { &self.stderr };
+        // nft underlines the place of a fault.
+        let is_underline = |line: &&str| line.chars().all(|sign| " ^~\t".contains(sign));
+        let lines: Vec<&str> = output.lines().filter(|line| !is_underline(line)).take(3).collect();
+        if lines.is_empty() {
+            self.status.to_string()
+        } else {
+            printable(lines.join(" ").as_bytes(), 240)
+        }
     }
 }
 

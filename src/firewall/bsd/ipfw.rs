@@ -88,7 +88,7 @@ impl Ipfw {
             }
         }
         self.takes_only_ipv4 = true;
-        Err(Refusal { words: "ipfw: it filters only IPv4".to_owned(), is_general: false })
+        Err(Refusal { is_final: true, ..Refusal::new("ipfw: it filters only IPv4") })
     }
 }
 

@@ -8,7 +8,10 @@ use crate::firewall::refusal::{tolerate, Outcome};
 use crate::firewall::target::TableName;
 use crate::firewall::tool::Tool;
 use crate::firewall::{explain, Backend, Contents, Entry};
+use std::collections::BTreeSet;
 
+/// The exit status of `-T test` if an address is in no entry.
+const NOT_ALL_MATCH: i32 = 2;
 const ENABLED: &str = "Status: Enabled";
 const NO_TABLE: [&str; 1] = ["table does not exist"];
 /// FreeBSD's pfctl says this of a table that is too large to list. It cannot mean a missing anchor,
@@ -28,6 +31,24 @@ fn request_limit() -> Option<usize> {
     }
     let value = Tool::named("sysctl").run(&["-n", "net.pf.request_maxcount"], "").ok();
     value.and_then(|it| it.trim().parse().ok()).or(Some(REQUEST_MAXCOUNT))
+}
+
+/// Those of the networks that are entries, by what `-vv -T test` printed for their first addresses.
+/// None if that does not tell, as when a narrower entry hides one.
+fn held_by_test(networks: &[Network], tested: &str) -> Option<BTreeSet<Network>> {
+    let mut rows = tested.lines().filter_map(|row| row.split_once('\t'));
+    let mut held = BTreeSet::new();
+    for network in networks {
+        let found = rows.next()?.1.trim();
+        if found != "nomatch" {
+            let entry: Network = found.trim_start_matches('!').parse().ok()?;
+            if entry.length() > network.length() {
+                return None;
+            }
+            held.extend((entry == *network && !found.starts_with('!')).then_some(entry));
+        }
+    }
+    Some(held)
 }
 
 pub struct Pf {
@@ -72,6 +93,26 @@ impl Pf {
 impl Backend for Pf {
     fn list(&self) -> Outcome<Contents> {
         self.contents(self.tool.list(&["-t", self.table.as_str(), "-T", "show"]))
+    }
+
+    /// `-T test` takes only addresses, and with `-vv` gives the narrowest entry that holds each.
+    fn list_among(&self, networks: &[Network]) -> Outcome<Contents> {
+        let addresses: String = networks.iter().map(|it| format!("{}\n", it.address())).collect();
+        let arguments = ["-vv", "-t", self.table.as_str(), "-T", "test", "-f", "-"];
+        let answer = self.tool.ask(&arguments, &addresses)?;
+        let tested = match answer.status.code() {
+            Some(NOT_ALL_MATCH) => Some(answer.stdout),
+            // pfctl prints remarks on ALTQ before its refusal, so the phrase is looked for in all.
+            _ if answer.stderr.to_ascii_lowercase().contains(NO_TABLE[0]) => None,
+            _ => Some(self.tool.stdout_of(answer)?),
+        };
+        let Some(tested) = tested else {
+            return Ok(Contents { is_missing: true, ..Contents::default() });
+        };
+        match held_by_test(networks, &tested) {
+            Some(entries) => Ok(Contents { entries, is_partial: true, ..Contents::default() }),
+            None => self.list(),
+        }
     }
 
     fn add(&mut self, entries: &[Entry]) -> Outcome {

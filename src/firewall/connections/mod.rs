@@ -80,6 +80,10 @@ impl Backend for WithCutter {
         self.firewall.list()
     }
 
+    fn list_among(&self, networks: &[Network]) -> Outcome<Contents> {
+        self.firewall.list_among(networks)
+    }
+
     fn list_for_status(&self) -> Outcome<Contents> {
         self.firewall.list_for_status()
     }

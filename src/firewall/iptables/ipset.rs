@@ -139,6 +139,27 @@ impl Backend for Ipset {
         Ok(Contents { entries, id: Some(id_of(&listings)), ..Contents::default() })
     }
 
+    /// ipset cannot tell a host's own entry from a wider one that holds it. Either keeps it out.
+    fn list_among(&self, networks: &[Network]) -> Outcome<Contents> {
+        let header = |(name, _): &(String, SetOptions)| self.tool.run(&["list", "-t", name], "");
+        let headers = self.sets.iter().map(header).collect::<Outcome<Vec<String>>>()?;
+        let test = |network: &Network| {
+            let family = usize::from(network.is_ipv6());
+            let takes_networks = headers[family].contains("Type: hash:net");
+            let element = if takes_networks { *network } else { Network::host(network.address()) };
+            format!("test {} {element}\n", self.sets[family].0)
+        };
+        // `restore` would stop at the first element that is not in its set.
+        let said = self.tool.ask(&["-"], &networks.iter().map(test).collect::<String>())?.stderr;
+        let held = |line: &str| line.split_once(" is in set ")?.0.rsplit(' ').next()?.parse().ok();
+        let held: Vec<Network> = said.lines().filter_map(held).collect();
+        if held.len() + said.matches(" is NOT in set ").count() != networks.len() {
+            return self.list();
+        }
+        let (entries, id) = (held.into_iter().collect(), Some(id_of(&headers)));
+        Ok(Contents { entries, id, is_partial: true, ..Contents::default() })
+    }
+
     fn list_for_status(&self) -> Outcome<Contents> {
         let mut contents = Contents::default();
         for (name, _) in &self.sets {

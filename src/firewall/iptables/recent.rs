@@ -32,7 +32,7 @@ impl Recent {
     }
 
     fn refusal(&self, cause: &std::io::Error) -> Refusal {
-        Refusal { words: format!("{}: {cause}", self.path), is_general: false }
+        Refusal::new(format!("{}: {cause}", self.path))
     }
 }
 

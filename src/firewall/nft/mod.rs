@@ -196,6 +196,41 @@ impl Backend for Nft {
         Ok(Contents { id: Some(listing::id(table)), ..listing::contents(table) })
     }
 
+    /// `get element` would read the whole set. So nft only checks, with `-c`, whether it could delete
+    /// each network, and the kernel refuses the line of each one that is absent.
+    fn list_among(&self, networks: &[Network]) -> Outcome<Contents> {
+        let (table, outline) = (self.table.as_str(), self.read_outline()?);
+        if outline.is_empty() {
+            return self.list();
+        }
+        let sets: BTreeSet<Network> = listing::masks(&outline).collect();
+        let mut entries: BTreeSet<Network> =
+            networks.iter().copied().filter(|&it| sets.contains(&mask_of(it))).collect();
+        let asked: Vec<Network> = entries.iter().copied().collect();
+        let deletion = |it: &Network| {
+            format!("delete element inet {table} {} {{ {} }}\n", set_name(*it), it.address())
+        };
+        if !asked.is_empty() {
+            let script: String = asked.iter().map(deletion).collect();
+            let answer = self.tool.ask(&["-c", "-f", "-"], &script)?;
+            let absent = |error: &str| {
+                let place = error
+                    .strip_suffix(": Error: Could not process rule: No such file or directory")?;
+                asked.get(place.split(':').nth(1)?.parse::<usize>().ok()?.checked_sub(1)?)
+            };
+            let errors = answer.stderr.lines().filter(|line| line.contains("Error"));
+            match errors.map(absent).collect::<Option<BTreeSet<&Network>>>() {
+                Some(absent) if absent.is_empty() == answer.status.success() => {
+                    entries.retain(|it| !absent.contains(it))
+                }
+                // An administrator's set with `flags interval` is refused in other words.
+                _ => return self.list(),
+            }
+        }
+        let id = Some(listing::id(&outline));
+        Ok(Contents { entries, id, is_partial: true, ..Contents::default() })
+    }
+
     fn list_for_status(&self) -> Outcome<Contents> {
         let name = self.table.as_str();
         match self.tool.list(&["list", "table", "inet", name]) {
