@@ -3,6 +3,7 @@
 mod arrivals;
 mod expiry;
 mod filters;
+pub mod installations;
 mod own_address;
 mod selector;
 mod services;
