@@ -13,6 +13,19 @@ pub struct Fault {
     pub fix: String,
 }
 
+impl Fault {
+    /// The first `; ` of the message ends the cause, and the rest is the fix.
+    pub fn new(kind: &str, message: &str) -> Self {
+        let (cause, fix) = message.split_once("; ").unwrap_or((message, "run -check"));
+        Self { kind: kind.to_owned(), cause: cause.to_owned(), fix: fix.to_owned() }
+    }
+
+    /// Whether guessers are blocked all the same, so that `-check` only warns.
+    pub fn is_warning(&self) -> bool {
+        ["size", "cuts", "kill", "names", "host"].contains(&self.kind.as_str())
+    }
+}
+
 impl fmt::Display for Fault {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(out, "{}; {}", self.cause, self.fix)

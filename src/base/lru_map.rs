@@ -20,17 +20,18 @@ impl<K: Hash + Eq, V> LruMap<K, V> {
         Self { cache, evictions: 0 }
     }
 
-    pub fn widen(&mut self, capacity: usize) {
-        if let Some(capacity) = NonZeroUsize::new(capacity) {
-            self.cache.resize(capacity.max(self.cache.cap()));
-        }
+    /// The oldest items make room, if there are too many.
+    pub fn resize(&mut self, capacity: usize) {
+        let before = self.len();
+        self.cache.resize(NonZeroUsize::new(capacity).unwrap_or(NonZeroUsize::MIN));
+        self.evictions += (before - self.len()) as u64;
     }
 
     pub fn len(&self) -> usize {
         self.cache.len()
     }
 
-    /// How many items have had to make room for an `entry` since the last call.
+    /// How many items have had to make room since the last call.
     pub fn take_evictions(&mut self) -> u64 {
         std::mem::take(&mut self.evictions)
     }

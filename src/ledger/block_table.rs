@@ -12,15 +12,22 @@ use crate::base::network::{Network, BLOCK_LIMIT};
 use crate::base::time::{Millis, HOUR};
 use std::collections::{BTreeSet, HashMap};
 use std::net::IpAddr;
+use std::ops::Bound::{Excluded, Unbounded};
 
 /// How long an ended block is kept at least, so that an entry which outlives it can be recognised.
 const ENDED_MEMORY: Millis = HOUR;
+
+/// Where a walk through the records has got to: among the bans, and among the others.
+#[derive(Default)]
+pub struct Bookmark([Option<(Millis, Network)>; 2]);
 
 pub struct BlockTable {
     records: HashMap<Network, Block, Key>,
     /// Every record by the time it falls due: those that must be kept, and those that may make room.
     kept: BTreeSet<(Millis, Network)>,
     others: BTreeSet<(Millis, Network)>,
+    /// How many of `others` are blocks without a ban time.
+    untimed: usize,
     overlaps: Overlaps,
     unsaved: Unsaved<()>,
     changes: Vec<Change>,
@@ -34,6 +41,7 @@ impl BlockTable {
             records: HashMap::default(),
             kept: BTreeSet::new(),
             others: BTreeSet::new(),
+            untimed: 0,
             overlaps: Overlaps::default(),
             unsaved: Unsaved::new(is_dry_run),
             changes: Vec::new(),
@@ -51,6 +59,33 @@ impl BlockTable {
 
     pub(super) fn len(&self) -> usize {
         self.records.len()
+    }
+
+    /// How many bans there are, with the ends that the firewall has yet to take.
+    pub fn bans(&self) -> usize {
+        self.kept.len()
+    }
+
+    pub fn untimed(&self) -> usize {
+        self.untimed
+    }
+
+    /// Whether a new block would find no room.
+    pub fn is_full(&self) -> bool {
+        self.kept.len() >= BLOCK_LIMIT
+    }
+
+    /// The next `count` bans and as many other records, starting again after the last of each.
+    pub fn sample(&self, bookmark: &mut Bookmark, count: usize) -> Vec<Network> {
+        let mut sample = Vec::new();
+        for (schedule, place) in [&self.kept, &self.others].into_iter().zip(&mut bookmark.0) {
+            let later = schedule.range((place.map_or(Unbounded, Excluded), Unbounded));
+            for &(due, network) in later.chain(schedule).take(count.min(schedule.len())) {
+                *place = Some((due, network));
+                sample.push(network);
+            }
+        }
+        sample
     }
 
     pub(super) fn has_changes(&self) -> bool {
@@ -78,7 +113,9 @@ impl BlockTable {
             };
             self.unload(oldest);
         }
+        self.untimed += usize::from(block.state == BlockState::Untimed);
         if let Some(old) = self.records.insert(network, block) {
+            self.untimed -= usize::from(old.state == BlockState::Untimed);
             if (old.must_be_kept(), old.due()) == (block.must_be_kept(), block.due()) {
                 return true;
             }
@@ -90,6 +127,7 @@ impl BlockTable {
 
     pub(super) fn unload(&mut self, network: Network) {
         if let Some(old) = self.records.remove(&network) {
+            self.untimed -= usize::from(old.state == BlockState::Untimed);
             self.schedule_of(&old).remove(&(old.due(), network));
         }
     }

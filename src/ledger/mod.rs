@@ -39,6 +39,7 @@ use std::net::IpAddr;
 use trusted::{Trust, Trusted};
 use window::{Failure, FailureState};
 
+pub use block_table::Bookmark;
 pub use connections::{FIRST_LINE_DELAY, LOGIN_TIME};
 
 /// Where lines do not tell their connection, one that was open at a block may go on logging this long.
@@ -97,6 +98,13 @@ impl Ledger {
         self.offenders.make_room_for(policy);
     }
 
+    /// From now on, keeps no more than these policies need. What this drops is not listed as
+    /// unsaved, so the whole ledger must be saved next.
+    pub fn keep_only_for(&mut self, policies: &[&Policy], now: Millis) {
+        self.offenders.keep_only_for(policies);
+        self.trusted.shorten(self.offenders.retention().trust, now);
+    }
+
     /// Drops no count before then: a filter with longer windows may be about to connect.
     pub fn keep_counts_until(&mut self, moment: Millis) {
         self.offenders.keep_until(moment);
@@ -127,6 +135,10 @@ impl Ledger {
 
     pub fn blocks(&self) -> impl Iterator<Item = (Network, &Block)> {
         self.blocks.iter()
+    }
+
+    pub fn block_table(&self) -> &BlockTable {
+        &self.blocks
     }
 
     /// For noting what the firewall holds. No block can be added this way.

@@ -69,7 +69,13 @@ impl Offenders {
 
     pub fn make_room_for(&mut self, policy: &Policy) {
         self.retention.widen(policy);
-        self.table.widen(policy.max_tracked);
+        self.table.resize(self.retention.max_tracked);
+    }
+
+    pub fn keep_only_for(&mut self, policies: &[&Policy]) {
+        self.retention = Retention::default();
+        policies.iter().for_each(|policy| self.retention.widen(policy));
+        self.table.resize(self.retention.max_tracked);
     }
 
     pub fn retention(&self) -> &Retention {

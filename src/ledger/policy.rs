@@ -219,6 +219,7 @@ pub(super) struct Retention {
     pub idle_limit: Millis,
     pub sweep_interval: Millis,
     pub trust: Millis,
+    pub max_tracked: usize,
     pub is_verbose: bool,
 }
 
@@ -233,6 +234,7 @@ impl Retention {
         self.idle_limit = self.idle_limit.max(policy.idle_limit());
         self.sweep_interval = self.sweep_interval.max(policy.sweep_interval);
         self.trust = self.trust.max(policy.trust);
+        self.max_tracked = self.max_tracked.max(policy.max_tracked);
         self.is_verbose |= policy.verbose;
     }
 

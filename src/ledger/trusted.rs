@@ -60,6 +60,16 @@ impl Trusted {
         self.table.len()
     }
 
+    /// Has no network trusted for longer than `length` after its login.
+    pub fn shorten(&mut self, length: Millis, now: Millis) {
+        for (network, Trust { login, until }) in Vec::from_iter(self.iter()) {
+            if let Some((trust, _)) = self.table.get_mut(&network) {
+                trust.until = until.min(login + length);
+            }
+        }
+        self.expire(now);
+    }
+
     pub fn expire(&mut self, now: Millis) {
         while self.table.oldest().is_some_and(|(trust, _)| trust.until <= now) {
             self.table.pop_oldest();
