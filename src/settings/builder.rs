@@ -1,187 +1,120 @@
 //! Gathers settings one by one, and then makes the checks that need all of them.
 
-use super::conflict::Conflict;
-use super::lockout::Lockout;
+use super::services::Services;
 use super::sources::Origin;
-use super::values::{unprivileged_user, Settings};
-use super::{programs, services};
+use super::{table, Settings};
 use crate::base::event::GENERAL;
-use crate::base::text::{number, shown};
-use crate::base::time::{parse_positive_length, Millis};
+use crate::base::time::{Millis, DAY};
+use crate::firewall::helpers::Helpers;
 use crate::firewall::target::{Firewall, Target};
 use crate::firewall::tool::Tool;
-use crate::ledger::policy::{
-    add_limit, Limit, Policy, SHORTEST_PREFIX4, SHORTEST_PREFIX6, TRACKED_LIMIT,
-};
+use crate::ledger::policy::{Limit, Policy};
 use crate::rules::set::RuleSet;
 use crate::sys;
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
-const RUNG_LIMIT: usize = 64;
+/// lockout bans for three to five days.
+const DEFAULT_BAN: Millis = 3 * DAY;
+const DEFAULT_JITTER: Millis = 2 * DAY;
+const DEFAULT_MAX_ARGUMENTS: usize = 100;
 
+/// Settings that cannot be used together, or that need another.
+pub struct Conflict {
+    /// The settings at fault, by their names in the table. The error names the line of the first
+    /// that the file sets.
+    pub settings: &'static [&'static str],
+    pub cause: String,
+}
+
+impl Conflict {
+    pub fn new(settings: &'static [&'static str], cause: impl Into<String>) -> Self {
+        debug_assert!(settings.iter().all(|name| table::find_directive(name).is_some()));
+        Self { settings, cause: cause.into() }
+    }
+}
+
+/// A setting that depends on no other goes straight into `settings`. The rest wait beside it.
 #[derive(Default)]
 pub struct Builder {
-    /// The parent has checked these settings, so nothing outside them is looked at.
-    pub is_inherited: bool,
+    pub settings: Settings,
+    /// The files as the parent has read them, if it has already checked these settings.
+    pub inherited_files: Option<std::vec::IntoIter<Vec<u8>>>,
+    /// The directory of the configuration file.
+    pub directory: PathBuf,
     pub lockout: Lockout,
-    pub services: services::Services,
-    target: Option<Target>,
-    tool: Option<Tool>,
-    notify: Option<Tool>,
-    kills: bool,
-    spares: bool,
-    verbose: bool,
-    is_collector: bool,
-    policy: Policy,
-    prefix6: Option<u8>,
-    limits: Vec<Limit>,
+    pub services: Services,
+    pub target: Option<Target>,
+    pub tool: Option<Tool>,
+    pub kills: bool,
+    pub spares: bool,
+    pub prefix6: Option<u8>,
+    pub limits: Vec<Limit>,
     /// The inner None is `-state none`.
-    state: Option<Option<PathBuf>>,
-    user: Option<sys::User>,
-}
-
-fn parse_switch(text: &str) -> Result<bool, String> {
-    match text.to_ascii_lowercase().as_str() {
-        "yes" | "on" | "true" | "1" => Ok(true),
-        "no" | "off" | "false" | "0" => Ok(false),
-        _ => Err(format!("{} is not yes or no", shown(text))),
-    }
-}
-
-fn parse_ladder(text: &str) -> Result<Vec<Millis>, String> {
-    let rungs = text.split(',').map(|rung| parse_positive_length(rung.trim()));
-    let rungs = rungs.collect::<Result<Vec<Millis>, String>>()?;
-    if rungs.len() > RUNG_LIMIT || !rungs.is_sorted_by(|lower, higher| lower < higher) {
-        return Err(format!(
-            "each time must be longer than the one before, and there are at most {RUNG_LIMIT}"
-        ));
-    }
-    Ok(rungs)
-}
-
-fn is_host_name(who: &str) -> bool {
-    let last_label = who.trim_end_matches('.').rsplit('.').next().unwrap_or_default();
-    who.len() <= 253
-        && last_label.starts_with(|first: char| first.is_ascii_alphabetic())
-        && who.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(&byte))
+    pub state: Option<Option<PathBuf>>,
 }
 
 impl Builder {
-    /// Sets one setting, by its flag's name.
-    pub fn set(&mut self, name: &str, value: &str) -> Result<(), String> {
-        match name {
-            "tool" => self.tool = Some(Tool::parse(value)?),
-            "notify" => self.notify = Some(self.lockout.helper(value)?),
-            "kill" => self.kills = parse_switch(value)?,
-            "spare" => self.spares = parse_switch(value)?,
-            "trust" => self.policy.trust = parse_positive_length(value)?,
-            "collector" => self.is_collector = parse_switch(value)?,
-            "v" => self.verbose = parse_switch(value)?,
-            "limit" => add_limit(&mut self.limits, value.parse()?)?,
-            "ban" => self.policy.ladder = parse_ladder(value)?,
-            "forget" => self.policy.forget = parse_positive_length(value)?,
-            "ignore" => self.policy.ignored.push(value.parse()?),
-            "prefix4" => self.policy.prefix4 = number(value, SHORTEST_PREFIX4..=32)?,
-            "prefix6" => self.prefix6 = Some(number(value, SHORTEST_PREFIX6..=128)?),
-            "max" => self.policy.max_tracked = number(value, 1..=TRACKED_LIMIT)?,
-            "service" => value.split(',').try_for_each(|name| self.services.select(name.trim()))?,
-            "tag" => self.services.set_tag(value)?,
-            "user" if self.is_inherited => {}
-            "user" => self.user = Some(unprivileged_user(value)?),
-            "state" if value.is_empty() => return Err("give a file, or none".to_owned()),
-            "state" => {
-                self.state = Some((!value.eq_ignore_ascii_case("none")).then(|| value.into()))
-            }
-            _ => self.target = Some(Target::parse(name, value)?),
-        }
-        Ok(())
+    /// If true, no file, user or program may be looked at.
+    pub fn is_inherited(&self) -> bool {
+        self.inherited_files.is_some()
     }
 
-    /// The directive `IGNORE` takes a host name too, which the flag does not.
-    pub fn ignore(&mut self, who: &str) -> Result<(), String> {
-        if !is_host_name(who) {
-            return self.set("ignore", who);
+    /// A relative path starts from the configuration file's directory if the program is there,
+    /// since syslogd's child works in `/`.
+    pub fn helper(&self, command: &str) -> Result<Tool, String> {
+        let mut tool = Tool::parse(command)?;
+        let beside_the_file = self.directory.join(&tool.program);
+        if tool.program.components().count() > 1 && !self.is_inherited() && beside_the_file.exists()
+        {
+            tool.program = beside_the_file;
         }
-        self.policy.ignored_names.push(who.to_ascii_lowercase());
-        Ok(())
+        Ok(tool)
     }
 
-    /// Drops the file's value where a flag replaces it. Ignored addresses always add up.
-    pub fn clear_for_flag(&mut self, name: &str) {
-        match name {
-            "limit" => self.limits.clear(),
-            "service" => self.services.deselect_all(),
-            "ban" => self.lockout.drop_jitter(),
-            "kill" => self.spares = false,
-            "spare" => self.kills = false,
-            _ => {}
-        }
-    }
-
-    /// `is_live` is true if the settings will change a firewall.
-    pub fn finish(self, is_live: bool) -> Result<Settings, Conflict> {
-        let verbose = self.verbose || (is_live && self.lockout.log.is_some());
-        let mut policy = Policy { verbose, ..self.policy };
-        if !self.limits.is_empty() {
-            policy.limits = vec![(GENERAL, self.limits)];
-        }
-        if self.kills && self.spares {
+    pub fn finish(self) -> Result<Settings, Conflict> {
+        let is_live = self.settings.recipe.is_live;
+        let checks_programs = is_live && !self.is_inherited();
+        let Self { mut settings, lockout, tool, kills, .. } = self;
+        if kills && self.spares {
             let cause = "-spare cannot work with -kill: one leaves every connection alone, \
                          the other ends all";
             return Err(Conflict::new(&["spare", "kill"], cause));
         }
-        // A collector's lines tell of other hosts' connections.
-        let sees_processes = is_live && !self.is_collector;
-        policy.cuts = sees_processes && !self.spares;
-        let (mut warnings, mut cautions) = Default::default();
-        let first = self.lockout.pipe.clone().map_or(Origin::Stdin, Origin::Pipe);
-        let (selection, sources) = self.services.finish(
-            first,
-            sees_processes,
-            &mut policy,
-            &mut warnings,
-            &mut cautions,
-        )?;
-        let checks_programs = is_live && !self.is_inherited;
-        if checks_programs {
-            programs::check_programs(self.notify.as_ref(), &sources, &mut warnings)?;
+        settings.policy.verbose = settings.verbose || (is_live && settings.log_file.is_some());
+        if !self.limits.is_empty() {
+            settings.policy.limits = vec![(GENERAL, self.limits)];
         }
-        self.lockout.complete(&mut policy)?;
+        // A collector's lines tell of other hosts' connections.
+        let sees_processes = is_live && !settings.is_collector;
+        settings.policy.cuts = sees_processes && !self.spares;
+        let first = lockout.pipe.clone().map_or(Origin::Stdin, Origin::Pipe);
+        let Settings { policy, warnings, cautions, .. } = &mut settings;
+        (settings.selection, settings.sources) =
+            self.services.finish(first, sees_processes, policy, warnings, cautions)?;
+        if checks_programs {
+            check_commands(&mut settings)?;
+        }
+        let policy = &mut settings.policy;
+        lockout.complete(policy)?;
         let target = match self.target {
-            None => self.lockout.helpers(checks_programs)?.map(Target::Helpers),
+            None => lockout.helpers(checks_programs)?.map(Target::Helpers),
             named => named,
         };
-        let target = target.or(self.is_collector.then_some(Target::Absent));
-        self.tool.iter().filter(|_| checks_programs).try_for_each(programs::check_tool)?;
+        let target = target.or(settings.is_collector.then_some(Target::Absent));
+        tool.iter().filter(|_| checks_programs).try_for_each(check_tool)?;
         let takes_networks = !matches!(target, Some(Target::Recent(_)));
         policy.prefix6 = self.prefix6.unwrap_or(if takes_networks { policy.prefix6 } else { 128 });
-        let prefixes = (policy.prefix4, policy.prefix6);
-        let (tool, kills, cuts) = (self.tool, self.kills, policy.cuts);
+        let (prefixes, cuts) = ((policy.prefix4, policy.prefix6), policy.cuts);
         let firewall = target.map(|target| Firewall { target, tool, kills, cuts, prefixes });
-        let has_ban_times =
-            policy.has_ban_times() || selection.sets.iter().any(RuleSet::has_remote_decisions);
+        let has_ban_times = policy.has_ban_times()
+            || settings.selection.sets.iter().any(RuleSet::has_remote_decisions);
         firewall.iter().try_for_each(|firewall| check_firewall(firewall, has_ban_times))?;
         let default_state = || {
             Some(Path::new(sys::STATE_DIRECTORY).join(firewall.as_ref()?.target.name() + ".state"))
         };
         let state = self.state.unwrap_or_else(default_state);
-        Ok(Settings {
-            firewall,
-            policy,
-            selection,
-            verbose: self.verbose,
-            is_collector: self.is_collector,
-            state,
-            user: self.user,
-            sources,
-            notify: self.notify,
-            configuration: None,
-            log_file: self.lockout.log,
-            replayed_files: Vec::new(),
-            warnings,
-            cautions,
-            recipe: Default::default(),
-        })
+        Ok(Settings { firewall, state, ..settings })
     }
 }
 
@@ -211,4 +144,89 @@ fn check_firewall(firewall: &Firewall, has_ban_times: bool) -> Result<(), Confli
         _ => return Ok(()),
     };
     Err(Conflict::new(settings, cause))
+}
+
+/// What the directives of the lockout daemon have set.
+#[derive(Default)]
+pub struct Lockout {
+    pub pipe: Option<PathBuf>,
+    pub flush: Option<Tool>,
+    pub block: Option<Tool>,
+    pub unblock: Option<Tool>,
+    pub max_arguments: Option<usize>,
+    pub least_ban: Option<Millis>,
+    pub jitter: Option<Millis>,
+}
+
+impl Lockout {
+    fn complete(&self, policy: &mut Policy) -> Result<(), Conflict> {
+        policy.jitter = self.jitter.unwrap_or(0);
+        if policy.ladder.is_empty() {
+            policy.ladder.extend(self.least_ban);
+        }
+        if !policy.has_ban_times() && (self.unblock.is_some() || self.jitter.is_some()) {
+            (policy.ladder, policy.jitter) =
+                (vec![DEFAULT_BAN], self.jitter.unwrap_or(DEFAULT_JITTER));
+        }
+        if self.block.is_none() && (self.flush.is_some() || self.unblock.is_some()) {
+            let cause = "FLUSH and UNBLOCK need a BLOCK helper";
+            return Err(Conflict::new(&["unblock", "flush"], cause));
+        }
+        Ok(())
+    }
+
+    /// Helpers that `will_run` must exist, and be safe from other users.
+    fn helpers(&self, will_run: bool) -> Result<Option<Helpers>, Conflict> {
+        let all: [(&'static [&'static str], &Option<Tool>); 3] =
+            [(&["flush"], &self.flush), (&["block"], &self.block), (&["unblock"], &self.unblock)];
+        for (setting, tool) in all.into_iter().filter(|_| will_run) {
+            let checked = tool.iter().try_for_each(check_helper);
+            checked.map_err(|cause| Conflict::new(setting, cause))?;
+        }
+        Ok(self.block.clone().map(|block| Helpers {
+            flush: self.flush.clone(),
+            block,
+            unblock: self.unblock.clone(),
+            max_arguments: self.max_arguments.unwrap_or(DEFAULT_MAX_ARGUMENTS),
+        }))
+    }
+}
+
+/// A missing tool is no error, since it is looked up and checked again at each call.
+fn check_tool(tool: &Tool) -> Result<(), Conflict> {
+    let checked = tool.path().map_or(Ok(()), |path| tool.check_permissions(&path));
+    checked.map_err(|cause| Conflict::new(&["tool"], cause))
+}
+
+fn check_helper(tool: &Tool) -> Result<(), String> {
+    let name = tool.program.display();
+    let path = tool.path().ok_or_else(|| format!("{name}: there is no such helper"))?;
+    let metadata = path.metadata().map_err(|cause| format!("{name}: {cause}"))?;
+    if metadata.permissions().mode() & 0o111 == 0 {
+        return Err(format!("{name}: it is not executable: chmod +x {name}"));
+    }
+    tool.check_permissions(&path)
+}
+
+/// Checks the programs of `NOTIFY` and `FOLLOW`. A missing one is only a warning: blocking goes on
+/// without it, and it is looked up again each time that it is started.
+fn check_commands(settings: &mut Settings) -> Result<(), Conflict> {
+    let Settings { notify, sources, warnings, .. } = settings;
+    let followed = sources.iter().filter_map(|source| match &source.origin {
+        Origin::Command(tool) => Some((&["follow"], tool)),
+        _ => None,
+    });
+    for (setting, tool) in notify.iter().map(|tool| (&["notify"], tool)).chain(followed) {
+        match tool.path() {
+            Some(path) => {
+                tool.check_permissions(&path).map_err(|cause| Conflict::new(setting, cause))?
+            }
+            None => warnings.push(format!(
+                "{}: {} is not installed",
+                setting[0].to_ascii_uppercase(),
+                tool.program.display()
+            )),
+        }
+    }
+    Ok(())
 }

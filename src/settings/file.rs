@@ -1,83 +1,57 @@
-//! Reads the configuration file: a directive for each flag, lockout's directives, and rule sets.
+//! Reads the configuration file: the directives of the table, and those of its own rule sets.
 
 use super::builder::Builder;
 use super::sources::Origin;
-use super::values::Configuration;
-use super::{flags, lockout};
+use super::table::{self, Choice, Kind, Setting, Syntax};
+use super::Configuration;
 use crate::base::directive::{self, Directive};
 use crate::base::hash::Key;
 use crate::base::text::unknown;
-use crate::firewall::target;
+use crate::ledger::policy::add_limit;
 use crate::rules::set;
 use crate::sys;
 use std::collections::BTreeMap;
 use std::fs::{File, Metadata};
 use std::io::Read;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 const SIZE_LIMIT: u64 = 1 << 20;
 /// The key is fixed, so that two processes get the same digest for one file.
 const DIGEST_KEY: Key = Key(0x243f_6a88_85a3_08d3, 0x1319_8a2e_0370_7344);
-/// With the flags that take a value, lockout's keywords and those of a rule set, these are the
-/// names suggested for a misspelt directive.
-const OTHER_KEYWORDS: [&str; 9] =
-    ["KILL", "NOTIFY", "FOLLOW", "SPARE", "COLLECTOR", "VERBOSE", "FORGET", "RULE", "RULESET"];
 
-/// A file that has been read, with the line on which it makes each setting.
-pub struct Parsed {
-    path: PathBuf,
-    lines: BTreeMap<String, usize>,
-    digest: u64,
-    pub bytes: Vec<u8>,
-}
+/// The line on which the file last makes each setting, by the setting's name.
+pub type Lines = BTreeMap<&'static str, usize>;
 
-impl Parsed {
-    pub fn configuration(self) -> Configuration {
-        let path = std::path::absolute(&self.path).unwrap_or(self.path);
-        Configuration { path, digest: self.digest }
-    }
-
-    pub fn place_of(&self, setting: &str) -> Option<String> {
-        self.lines.get(setting).map(|line| format!("{}:{line}", self.path.display()))
-    }
-}
-
-/// With `is_live`, root refuses a file that another user can write or replace.
-pub fn read(path: &Path, is_live: bool, builder: &mut Builder) -> Result<Parsed, String> {
-    let name = path.display();
-    let (bytes, metadata) = contents(path).map_err(|cause| format!("{name}: {cause}"))?;
-    if is_live {
-        sys::check_configuration(path, &metadata)?;
-    }
-    parse(path, &bytes, builder)
-}
-
-pub fn parse(path: &Path, bytes: &[u8], builder: &mut Builder) -> Result<Parsed, String> {
-    let name = path.display();
-    let text = decode(bytes).map_err(|cause| format!("{name}: {cause}"))?;
-    builder.lockout.directory = path.parent().map(Path::to_owned).unwrap_or_default();
-    let (mut lines, mut digest) = (BTreeMap::new(), 0);
-    let located = |(line, cause): directive::Fault| format!("{name}:{line}: {cause}");
+/// For live settings, root refuses a file that another user can write or replace.
+pub fn read(path: &Path, builder: &mut Builder) -> Result<Lines, String> {
+    let (name, mut absolute) = (path.display(), None);
+    let bytes = if let Some(files) = &mut builder.inherited_files {
+        files.next().ok_or_else(|| format!("{name}: the filter has not handed it over"))?
+    } else {
+        let (bytes, metadata) = contents(path).map_err(|cause| format!("{name}: {cause}"))?;
+        if builder.settings.recipe.is_live {
+            sys::check_configuration(path, &metadata)?;
+        }
+        absolute = std::path::absolute(path).ok();
+        bytes
+    };
+    let text = decode(&bytes).map_err(|cause| format!("{name}: {cause}"))?;
+    builder.settings.recipe.files.push(bytes);
+    builder.directory = path.parent().map(Path::to_owned).unwrap_or_default();
+    let (mut lines, mut digest) = (Lines::new(), 0);
     directive::for_each(&text, |line, directive| {
-        let setting = directive.keyword.to_ascii_lowercase();
-        let words = [setting.as_str()].into_iter().chain(directive.values.iter().copied());
+        let keyword = directive.keyword.to_ascii_lowercase();
+        let words = [keyword.as_str()].into_iter().chain(directive.values.iter().copied());
         digest = words.fold(digest, |digest, word| DIGEST_KEY.bytes(digest, word.as_bytes()));
-        let is_firewall = |name: &str| target::FLAGS.contains(&name) || name == "block";
-        let is_single = flags::VALUES.contains(&&*setting)
-            || setting == "notify"
-            || lockout::KEYWORDS.contains(&&*directive.keyword);
-        let firewall_line = lines.iter().find(|(other, _): &(&String, _)| is_firewall(other));
-        if let Some((_, earlier)) = firewall_line.filter(|_| is_firewall(&setting)) {
-            return Err(format!("only one firewall can be named, and line {earlier} names one"));
-        }
-        if let Some(earlier) = lines.insert(setting.clone(), line).filter(|_| is_single) {
-            return Err(format!("{} is already set on line {earlier}", directive.keyword));
-        }
-        apply(builder, &setting, line, directive)
+        let setting = table::find_directive(&keyword);
+        setting.iter().try_for_each(|setting| note_line(&mut lines, setting, line))?;
+        apply(builder, setting, directive, line)
     })
-    .map_err(located)?;
-    builder.services.check_own_sets().map_err(located)?;
-    Ok(Parsed { path: path.to_owned(), lines, digest, bytes: bytes.to_vec() })
+    .and_then(|()| builder.services.check_own_sets())
+    .map_err(|(line, cause)| format!("{name}:{line}: {cause}"))?;
+    let path = absolute.unwrap_or_else(|| path.to_owned());
+    builder.settings.configuration = Some(Configuration { path, digest });
+    Ok(lines)
 }
 
 fn contents(path: &Path) -> std::io::Result<(Vec<u8>, Metadata)> {
@@ -120,58 +94,103 @@ fn decode(bytes: &[u8]) -> Result<String, &'static str> {
     }
 }
 
+/// Refuses a second firewall, and a second value of a setting that takes one.
+fn note_line(lines: &mut Lines, setting: &Setting, line: usize) -> Result<(), String> {
+    if setting.choice == Some(Choice::Firewall) {
+        let mut firewalls = table::directives().filter(|it| it.is_rival_of(setting));
+        if let Some(earlier) = firewalls.find_map(|it| lines.get(it.name)) {
+            return Err(format!("only one firewall can be named, and line {earlier} names one"));
+        }
+    }
+    match (lines.insert(setting.name, line), &setting.kind) {
+        (Some(earlier), Kind::Value(_)) => {
+            Err(format!("{} is already set on line {earlier}", setting.keyword()))
+        }
+        _ => Ok(()),
+    }
+}
+
 fn apply(
     builder: &mut Builder,
-    setting: &str,
-    line: usize,
+    setting: Option<&Setting>,
     directive: &Directive<'_>,
+    line: usize,
 ) -> Result<(), String> {
-    let keyword = directive.keyword.as_str();
-    if directive.values.iter().any(|value| value.contains(char::REPLACEMENT_CHARACTER)) {
+    let Directive { keyword, values } = directive;
+    if values.iter().any(|value| value.contains(char::REPLACEMENT_CHARACTER)) {
         return Err("the value is not text in UTF-8".to_owned());
     }
-    match keyword {
-        "KILL" | "SPARE" | "COLLECTOR" | "VERBOSE" | "V" => {
-            let value =
-                if directive.values.is_empty() { "yes" } else { directive.single_value()? };
-            builder.set(if keyword == "VERBOSE" { "v" } else { setting }, value)
+    let Some((setting, syntax)) = setting.and_then(|it| Some((it, it.syntax?))) else {
+        if set::keywords().any(|known| known == keyword) {
+            return builder.services.apply_to_own_set(directive);
         }
-        "IGNORE" => directive.list()?.into_iter().try_for_each(|who| builder.ignore(who)),
-        "LIMIT" => match directive.list()?.as_slice() {
-            [service, limits @ ..] if !limits.is_empty() && !service.contains('/') => limits
-                .iter()
-                .try_for_each(|limit| builder.services.add_limit(service, limit.parse()?, line)),
-            limits => limits.iter().try_for_each(|limit| builder.set(setting, limit)),
-        },
-        "BAN" | "SERVICE" => builder.set(setting, &directive.list()?.join(",")),
-        "FOLLOW" => {
-            // The services may have spaces after their commas.
-            let last = directive.values.iter().position(|word| !word.ends_with(','));
-            let split = last.map(|last| directive.values.split_at(last + 1));
-            let Some((services, [kind, values @ ..])) = split else {
-                let forms = "FILE path, UNIT name or COMMAND \"command\"";
-                return Err(format!("FOLLOW takes SERVICE[,SERVICE] and then {forms}"));
-            };
-            builder.services.follow(&services.concat(), Origin::parse(kind, values)?, line)
+        let of_table = table::directives().map(Setting::keyword);
+        let known: Vec<String> = of_table.chain(set::keywords().map(str::to_owned)).collect();
+        return Err(unknown("directive", keyword, known.iter().map(String::as_str)));
+    };
+    match syntax {
+        Syntax::Word if values.is_empty() && matches!(setting.kind, Kind::Switch(_)) => {
+            setting.set(builder, "yes")
         }
-        "TOOL" | "NOTIFY" => builder.set(setting, &directive.values.join(" ")),
-        "FORGET" => builder.set(setting, directive.single_value()?),
-        "RULE" => builder.services.add_regex_rule(directive.single_value()?),
-        "RULESET" => builder.services.begin_own_set(directive.single_value()?, line),
-        _ if flags::settings().any(|name| name == setting) => {
-            builder.set(setting, directive.single_value()?)
+        Syntax::FilledWord if directive.single_value()?.trim().is_empty() => {
+            Err(format!("{keyword} needs a value"))
         }
-        _ if lockout::KEYWORDS.contains(&keyword) => {
-            builder.lockout.set(keyword, directive.single_value()?)
-        }
-        _ if set::keywords().any(|known| known == keyword) => {
-            builder.services.apply_to_own_set(directive)
-        }
-        _ => {
-            let of_flags: Vec<String> = flags::settings().map(str::to_ascii_uppercase).collect();
-            let others = OTHER_KEYWORDS.into_iter().chain(lockout::KEYWORDS).chain(set::keywords());
-            let known = of_flags.iter().map(String::as_str).chain(others.map(|it| it as &str));
-            Err(unknown("directive", keyword, known))
+        Syntax::Word | Syntax::FilledWord => setting.set(builder, directive.single_value()?),
+        Syntax::List => setting.set(builder, &directive.list()?.join(",")),
+        Syntax::Command => setting.set(builder, &values.join(" ")),
+        Syntax::Own(read) => read(builder, directive, line),
+    }
+}
+
+/// `IGNORE` takes host names too, which its flag does not.
+pub fn read_ignore(
+    builder: &mut Builder,
+    directive: &Directive<'_>,
+    _: usize,
+) -> Result<(), String> {
+    let policy = &mut builder.settings.policy;
+    for who in directive.list()? {
+        if is_host_name(who) {
+            policy.ignored_names.push(who.to_ascii_lowercase());
+        } else {
+            policy.ignored.push(who.parse()?);
         }
     }
+    Ok(())
+}
+
+fn is_host_name(who: &str) -> bool {
+    let last_label = who.trim_end_matches('.').rsplit('.').next().unwrap_or_default();
+    who.len() <= 253
+        && last_label.starts_with(|first: char| first.is_ascii_alphabetic())
+        && who.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(&byte))
+}
+
+/// `LIMIT` may name a service before its limits, which its flag may not.
+pub fn read_limit(
+    builder: &mut Builder,
+    directive: &Directive<'_>,
+    line: usize,
+) -> Result<(), String> {
+    match directive.list()?.as_slice() {
+        [service, limits @ ..] if !limits.is_empty() && !service.contains('/') => limits
+            .iter()
+            .try_for_each(|limit| builder.services.add_limit(service, limit.parse()?, line)),
+        limits => limits.iter().try_for_each(|it| add_limit(&mut builder.limits, it.parse()?)),
+    }
+}
+
+pub fn read_follow(
+    builder: &mut Builder,
+    directive: &Directive<'_>,
+    line: usize,
+) -> Result<(), String> {
+    // The services may have spaces after their commas.
+    let last = directive.values.iter().position(|word| !word.ends_with(','));
+    let split = last.map(|last| directive.values.split_at(last + 1));
+    let Some((services, [kind, values @ ..])) = split else {
+        let forms = "FILE path, UNIT name or COMMAND \"command\"";
+        return Err(format!("FOLLOW takes SERVICE[,SERVICE] and then {forms}"));
+    };
+    builder.services.follow(&services.concat(), Origin::parse(kind, values)?, line)
 }

@@ -1,122 +1,82 @@
-//! Parses the command line.
+//! Parses the command line into its flags, and tells which command they ask for.
 
 use super::builder::Builder;
-use super::command::{Command, DryRun, Form};
+use super::table::{self, Kind, Setting};
+use crate::base::network::Network;
 use crate::base::text::{nearest, shown};
-use crate::base::time::parse_positive_length;
-use crate::firewall::target;
+use crate::base::time::{parse_positive_length, Millis};
 use crate::ledger::block::FOR_EVER;
 use getopts::{Fail, HasArg, Occur, Options};
 use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
 
-pub const USAGE: &str = "\
-usage: rlockout FIREWALL [OPTION...]            block by the log lines on stdin
-       rlockout -n|-replay|-explain [OPTION...] [LOG...]  only print
-       rlockout -check|-status|-block ADDR|-unblock ADDR|-expire
-
-Firewalls
-  -pf TABLE, -npf TABLE     a pf or NPF table
-  -ipfwtbl TABLE            an ipfw table
-  -ipfw RULE                an ipfw rule of this number for each address
-  -ipset SET                the ipsets SET and SET6, created if missing
-  -nft TABLE                the table inet TABLE, created if missing
-  -recent LIST              an xt_recent list
-  -collector                log decisions for other hosts; needs no firewall
-  -tool \"COMMAND\"           run this in place of the firewall's program
-  -kill                     a block ends all of the address's connections
-  -spare                    it ends none; by default, those that failed to log in
-
-Counting
-  -limit COUNT/WINDOW[:BAN] block at this many failures; repeatable (5/1h)
-  -ban TIME[,TIME...]       end blocks after this long; several are a ladder
-  -trust TIME               four times the limits, this long after a login
-  -ignore ADDR[/LEN]        never block; repeatable
-  -prefix4 LEN, -prefix6 LEN  count and block by network (32, 64)
-  -service NAME[,NAME...]   rule sets: names, all or list (sshd)
-  -tag NAME                 the program that wrote lines without a header
-  -max N                    addresses tracked at once (65536)
-  -v                        log every counted failure
-
-Files
-  -c FILE                   configuration file; a flag overrides it
-  -state FILE|none          where counts and bans outlive a restart
-  -user NAME                who reads the log (_rlockout, or else nobody)
-
-Trying it out
-  -n                        print decisions and touch nothing
-  -replay                   -n on the lines' own time stamps, with a summary
-  -explain                  print what each recognised line counts for
-  LOG...                    read these, oldest first; they may be compressed
-
-Operating; these find the installation, or list the flags of several
-  -check                    whether this installation really protects
-  -status [-json|-prometheus]  who is pending and blocked, why and until when
-  -block ADDR[/LEN] [-for TIME|ever]  block by hand
-  -unblock ADDR[/LEN]       free an address
-  -expire                   end the bans that are over, if no filter is running
-
-  -h, -V                    this text; the version
-
-Times are whole numbers with s, m, h, d or w. See rlockout(8).
-";
-
-/// The settings that take one value, other than the firewalls. Those of `LISTS` add up when
-/// repeated.
-pub const VALUES: [&str; 9] =
-    ["tool", "ban", "trust", "prefix4", "prefix6", "tag", "max", "state", "user"];
-const LISTS: [&str; 3] = ["limit", "ignore", "service"];
-const SWITCHES: [&str; 4] = ["kill", "spare", "collector", "v"];
-const DRY_RUNS: [&str; 3] = ["n", "replay", "explain"];
-const OPERATIONS: [&str; 5] = ["check", "status", "expire", "block", "unblock"];
-const OTHERS: [&str; 8] = ["h", "help", "V", "version", "c", "for", "json", "prometheus"];
-
-/// The flags that take a value and are no settings.
-const OTHER_VALUES: [&str; 4] = ["c", "block", "for", "unblock"];
-
-/// The settings that take a value.
-pub fn settings() -> impl Iterator<Item = &'static str> {
-    target::FLAGS.into_iter().chain(VALUES).chain(LISTS)
+/// The kind of a dry run: `-replay` sets the first field, `-explain` the second, and `-n` neither.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct DryRun {
+    pub on_own_stamps: bool,
+    pub explains: bool,
 }
 
-fn all_flags() -> impl Iterator<Item = &'static str> {
-    settings().chain(SWITCHES).chain(DRY_RUNS).chain(OPERATIONS).chain(OTHERS)
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Form {
+    Text,
+    Json,
+    Prometheus,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Command {
+    Filter,
+    DryRun(DryRun),
+    Check,
+    Status(Form),
+    /// The network to block, and for how long if `-for` is given.
+    Block(Network, Option<Millis>),
+    Unblock(Network),
+    Expire,
+    ListServices,
+    Help,
+    Version,
 }
 
 /// False for a command that changes nothing. This does not parse, since even an error in such a
 /// command line must stay out of syslog.
 pub fn may_use_syslog(arguments: &[OsString]) -> bool {
     let mut flags = arguments.iter().filter_map(|argument| argument.to_str()?.strip_prefix('-'));
-    let is_quiet = |name: &str| DRY_RUNS.contains(&name) || ["check", "status"].contains(&name);
+    let dry_runs = || table::flags().filter(|it| is_dry_run(it)).map(|it| it.name);
+    let is_quiet = |name: &str| dry_runs().chain(["check", "status"]).any(|it| it == name);
     !flags.any(|flag| is_quiet(flag.trim_start_matches('-')))
+}
+
+fn is_dry_run(flag: &Setting) -> bool {
+    matches!(flag.kind, Kind::DryRun)
+}
+
+fn is_operation(flag: &Setting) -> bool {
+    matches!(flag.kind, Kind::Operation(_))
 }
 
 #[derive(Clone)]
 pub struct Flags {
-    /// Each flag's name, with its value unless it is a switch.
-    given: Vec<(&'static str, Option<String>)>,
+    /// Each flag that is given, with its value if it takes one.
+    given: Vec<(&'static Setting, Option<String>)>,
     /// The logs that a dry run is to read.
     pub files: Vec<PathBuf>,
-}
-
-fn takes_value(name: &str) -> bool {
-    settings().chain(OTHER_VALUES).any(|it| it == name)
 }
 
 impl Flags {
     pub fn parse(arguments: &[OsString]) -> Result<Self, String> {
         let mut options = Options::new();
         options.long_only(true);
-        for name in all_flags() {
-            let has_value = if takes_value(name) { HasArg::Yes } else { HasArg::No };
+        for flag @ &Setting { name, .. } in table::flags() {
             let (short, long) = if name.len() == 1 { (name, "") } else { ("", name) };
-            options.opt(short, long, "", "", has_value, Occur::Multi);
+            options.opt(short, long, "", "", flag.has_value(), Occur::Multi);
         }
         // getopts takes only UTF-8, which the name of a file need not be.
         let words = arguments.iter().map(|it| it.to_string_lossy().into_owned());
         let matches = options.parse(words).map_err(|fail| match fail {
             Fail::UnrecognizedOption(name) => {
-                let likely = nearest(&name, all_flags()).unwrap_or("h");
+                let likely = nearest(&name, table::flags().map(|it| it.name)).unwrap_or("h");
                 format!("unknown flag -{} (-{likely}?)", shown(&name))
             }
             Fail::ArgumentMissing(name) => format!("-{name} needs a value"),
@@ -131,59 +91,57 @@ impl Flags {
         if let Some(argument) = arguments.iter().find(is_garbled) {
             return Err(not_utf8(argument));
         }
-        let takes_files = DRY_RUNS.iter().any(|name| matches.opt_present(name));
-        if let Some(word) = matches.free.first().filter(|_| !takes_files) {
+        let present = || table::flags().filter(|flag| matches.opt_present(flag.name));
+        if let Some(word) = matches.free.first().filter(|_| !present().any(is_dry_run)) {
             return Err(unexpected_argument(word));
         }
         let mut given = Vec::new();
-        for name in all_flags().filter(|name| matches.opt_present(name)) {
-            given.extend(matches.opt_strs(name).into_iter().map(|value| (name, Some(value))));
-            given.extend((!takes_value(name)).then_some((name, None)));
+        for flag in present() {
+            given.extend(matches.opt_strs(flag.name).into_iter().map(|value| (flag, Some(value))));
+            given.extend((flag.has_value() == HasArg::No).then_some((flag, None)));
         }
         Ok(Self { given, files })
     }
 
     fn has(&self, name: &str) -> bool {
-        self.given.iter().any(|(given, _)| *given == name)
+        self.given.iter().any(|(flag, _)| flag.name == name)
     }
 
     fn values<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a str> {
-        self.given.iter().filter(move |(given, _)| *given == name).filter_map(|it| it.1.as_deref())
+        self.given
+            .iter()
+            .filter(move |(flag, _)| flag.name == name)
+            .filter_map(|it| it.1.as_deref())
     }
 
-    pub fn has_setting(&self, name: &str) -> bool {
-        // The flag -block is not the directive BLOCK.
-        self.has(name) && !OPERATIONS.contains(&name)
+    /// Each flag that is given, once, in the order of the table.
+    fn present(&self) -> impl Iterator<Item = &'static Setting> + '_ {
+        table::flags().filter(|flag| self.has(flag.name))
+    }
+
+    /// Whether a flag makes the setting that this directive makes. `-block` is not `BLOCK`.
+    pub(super) fn overrides_directive(&self, name: &str) -> bool {
+        self.present().any(|flag| flag.name == name && flag.syntax.is_some())
     }
 
     pub fn names_an_installation(&self) -> bool {
-        target::FLAGS.iter().chain(&["collector", "c", "state"]).any(|name| self.has(name))
+        self.present().any(|flag| flag.names_installation)
     }
 
     /// A command line that means the same, with `-c` first and the other flags in a fixed order.
     pub fn arguments(&self) -> Vec<String> {
-        let mut arguments = Vec::new();
-        for name in ["c"].into_iter().chain(all_flags().filter(|name| *name != "c")) {
-            for (_, value) in self.given.iter().filter(|(given, _)| *given == name) {
-                arguments.push(format!("-{name}"));
-                arguments.extend(value.clone());
-            }
-        }
-        arguments
+        let mut given = self.given.clone();
+        let place = |name: &str| table::flags().position(|flag| flag.name == name);
+        given.sort_by_key(|(flag, _)| (flag.name != "c", place(flag.name)));
+        let words = given.into_iter().map(|(flag, value)| [Some(format!("-{}", flag.name)), value]);
+        words.flatten().flatten().collect()
     }
 
     /// The same flags, with each relative path made to start from `directory`.
     pub fn with_paths_from(&self, directory: &Path) -> Result<Self, String> {
         let mut flags = self.clone();
-        for (name, value) in &mut flags.given {
-            let Some(value) = value else { continue };
-            let is_path = match *name {
-                "c" => true,
-                "state" => !value.is_empty() && !value.eq_ignore_ascii_case("none"),
-                "tool" => value.split(' ').next().is_some_and(|it| it.contains('/')),
-                _ => false,
-            };
-            if is_path {
+        for (flag, value) in &mut flags.given {
+            if let Some(value) = value.as_mut().filter(|it| (flag.is_path)(it)) {
                 let path = directory.join(&value).into_os_string();
                 *value = path.into_string().map_err(|path| not_utf8(&path))?;
             }
@@ -191,15 +149,15 @@ impl Flags {
         Ok(flags)
     }
 
-    /// Joins two command lines. Lists add up, and where flags conflict those of `other` stay.
+    /// Joins two command lines. Repeatable flags add up, and where flags conflict those of `other`
+    /// stay.
     pub fn overridden_by(&self, other: &Self) -> Self {
-        let is_overridden = |name: &str| match name {
-            "kill" | "spare" => other.has("kill") || other.has("spare"),
-            _ if target::FLAGS.contains(&name) => target::FLAGS.iter().any(|it| other.has(it)),
-            _ => !LISTS.contains(&name) && other.has(name),
+        let stays = |flag: &Setting| {
+            matches!(flag.kind, Kind::Repeatable(_))
+                || !other.present().any(|it| it.name == flag.name || it.is_rival_of(flag))
         };
         let mut joined = other.clone();
-        joined.given.extend(self.given.iter().filter(|(name, _)| !is_overridden(name)).cloned());
+        joined.given.extend(self.given.iter().filter(|(flag, _)| stays(flag)).cloned());
         joined
     }
 
@@ -208,14 +166,16 @@ impl Flags {
     }
 
     pub fn command(&self) -> Result<Command, String> {
-        let is_repeated = |name: &&str| self.values(name).count() > 1;
-        if let Some(name) = VALUES.into_iter().chain(OTHER_VALUES).find(is_repeated) {
-            return Err(format!("-{name} is given twice"));
+        let is_single =
+            |flag: &&Setting| !matches!(flag.kind, Kind::Repeatable(_) | Kind::Firewall);
+        let is_repeated = |flag: &&Setting| self.values(flag.name).count() > 1;
+        if let Some(flag) = self.present().filter(is_single).find(is_repeated) {
+            return Err(format!("-{} is given twice", flag.name));
         }
-        let dry_run = DRY_RUNS.into_iter().find(|name| self.has(name));
-        let mut commands = OPERATIONS.into_iter().filter(|name| self.has(name)).chain(dry_run);
+        let dry_run = self.present().find(|it| is_dry_run(it));
+        let mut commands = self.present().filter(|it| is_operation(it)).chain(dry_run);
         if let (Some(first), Some(second)) = (commands.next(), commands.next()) {
-            return Err(format!("-{first} and -{second} cannot be combined"));
+            return Err(format!("-{} and -{} cannot be combined", first.name, second.name));
         }
         let form = match (self.has("status"), self.has("json"), self.has("prometheus")) {
             (_, false, false) => Form::Text,
@@ -258,19 +218,31 @@ impl Flags {
         })
     }
 
-    pub fn apply(&self, builder: &mut Builder) -> Result<(), String> {
-        if target::FLAGS.iter().map(|name| self.values(name).count()).sum::<usize>() > 1 {
+    /// Finds a mistake in a value, without reading the configuration file.
+    pub fn check_values(&self) -> Result<(), String> {
+        self.apply(&mut Builder::default())
+    }
+
+    pub(super) fn apply(&self, builder: &mut Builder) -> Result<(), String> {
+        if self.given.iter().filter(|(flag, _)| matches!(flag.kind, Kind::Firewall)).count() > 1 {
             return Err("only one firewall can be named".to_owned());
         }
-        for name in settings().filter(|name| self.has(name)) {
-            builder.clear_for_flag(name);
-            for value in self.values(name) {
-                builder.set(name, value).map_err(|cause| format!("-{name}: {cause}"))?;
+        for flag @ &Setting { name, .. } in table::flags() {
+            match flag.kind {
+                Kind::Switch(field) if self.has(name) => *field(builder) = true,
+                Kind::Switch(field) => {
+                    *field(builder) &= !self.present().any(|it| it.is_rival_of(flag))
+                }
+                _ if self.has(name) => {
+                    (flag.flag_drops)(builder);
+                    for value in self.values(name) {
+                        flag.set(builder, value).map_err(|cause| format!("-{name}: {cause}"))?;
+                    }
+                }
+                _ => {}
             }
         }
-        let switches = || SWITCHES.iter().filter(|name| self.has(name));
-        switches().for_each(|name| builder.clear_for_flag(name));
-        switches().try_for_each(|name| builder.set(name, "yes"))
+        Ok(())
     }
 }
 
@@ -279,7 +251,9 @@ fn not_utf8(argument: &OsStr) -> String {
 }
 
 fn unexpected_argument(word: &str) -> String {
-    if OPERATIONS.contains(&word) || ["help", "version", "replay", "explain"].contains(&word) {
+    let mut commands =
+        table::flags().filter(|it| is_operation(it) || is_dry_run(it)).map(|it| it.name);
+    if word.len() > 1 && commands.any(|name| name == word) || ["help", "version"].contains(&word) {
         return format!("unexpected argument {word} (-{word}?)");
     }
     format!(

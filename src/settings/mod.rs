@@ -2,37 +2,210 @@
 
 pub mod args_file;
 mod builder;
-pub mod command;
-mod conflict;
 mod file;
 mod flags;
-pub mod installations;
-mod invocation;
-pub mod invocations;
-mod lockout;
-mod merge;
-mod programs;
-mod recipe;
 mod services;
-pub mod shell;
 pub mod sources;
-pub mod values;
+mod table;
 
-use crate::base::error::Error;
-use builder::Builder;
+use crate::base::error::{Error, Status};
+use crate::base::network::Network;
+use crate::base::text::shown;
+use crate::firewall::target::Firewall;
+use crate::firewall::tool::Tool;
+use crate::host::lookup;
+use crate::ledger::exempt::Exempt;
+use crate::ledger::policy::Policy;
+use crate::rules::scanner::Selection;
+use crate::sys;
+use builder::{Builder, Conflict};
 use std::ffi::OsString;
+use std::path::PathBuf;
 
-#[allow(unused_imports)]
-pub use command::{Command, DryRun, Form};
-pub use flags::{may_use_syslog, Flags, USAGE};
+pub use flags::{may_use_syslog, Command, DryRun, Flags, Form};
 pub use services::Cautions;
-#[allow(unused_imports)]
 pub use sources::{Origin, Source};
 #[allow(unused_imports)]
-pub use values::Configuration;
-pub use values::Settings;
+pub use table::usage;
 
-/// Parses a command line, and reads the configuration file that it names or implies.
+// OLD PATHS
+#[allow(unused_imports)]
+pub use crate::check::installations;
+#[allow(unused_imports)]
+pub use installations::{invocations, shell};
+#[allow(unused_imports)]
+pub mod values {
+    pub use super::{Configuration, Settings};
+}
+#[allow(unused_imports)]
+pub mod command {
+    pub use super::{Command, DryRun, Form};
+}
+pub const USAGE: &str = "\
+usage: rlockout FIREWALL [OPTION...]            block by the log lines on stdin
+       rlockout -n|-replay|-explain [OPTION...] [LOG...]  only print
+       rlockout -check|-status|-block ADDR|-unblock ADDR|-expire
+
+Firewalls
+  -pf TABLE, -npf TABLE     a pf or NPF table
+  -ipfwtbl TABLE            an ipfw table
+  -ipfw RULE                an ipfw rule of this number for each address
+  -ipset SET                the ipsets SET and SET6, created if missing
+  -nft TABLE                the table inet TABLE, created if missing
+  -recent LIST              an xt_recent list
+  -collector                log decisions for other hosts; needs no firewall
+  -tool \"COMMAND\"           run this in place of the firewall's program
+  -kill                     a block ends all of the address's connections
+  -spare                    it ends none; by default, those that failed to log in
+
+Counting
+  -limit COUNT/WINDOW[:BAN] block at this many failures; repeatable (5/1h)
+  -ban TIME[,TIME...]       end blocks after this long; several are a ladder
+  -trust TIME               four times the limits, this long after a login
+  -ignore ADDR[/LEN]        never block; repeatable
+  -prefix4 LEN, -prefix6 LEN  count and block by network (32, 64)
+  -service NAME[,NAME...]   rule sets: names, all or list (sshd)
+  -tag NAME                 the program that wrote lines without a header
+  -max N                    addresses tracked at once (65536)
+  -v                        log every counted failure
+
+Files
+  -c FILE                   configuration file; a flag overrides it
+  -state FILE|none          where counts and bans outlive a restart
+  -user NAME                who reads the log (_rlockout, or else nobody)
+
+Trying it out
+  -n                        print decisions and touch nothing
+  -replay                   -n on the lines' own time stamps, with a summary
+  -explain                  print what each recognised line counts for
+  LOG...                    read these, oldest first; they may be compressed
+
+Operating; these find the installation, or list the flags of several
+  -check                    whether this installation really protects
+  -status [-json|-prometheus]  who is pending and blocked, why and until when
+  -block ADDR[/LEN] [-for TIME|ever]  block by hand
+  -unblock ADDR[/LEN]       free an address
+  -expire                   end the bans that are over, if no filter is running
+
+  -h, -V                    this text; the version
+
+Times are whole numbers with s, m, h, d or w. See rlockout(8).
+";
+
+// END
+
+/// Who reads the log if no user is named: the first of these that /etc/passwd has.
+const DEFAULT_USERS: [&str; 2] = ["_rlockout", "nobody"];
+
+/// The usual ids of `nobody`, for a system without that account.
+const NOBODY: sys::User = sys::User { uid: 65534, gid: 65534 };
+
+/// The file that settings were read from.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Configuration {
+    pub path: PathBuf,
+    /// A hash of its directives, without comments and spacing.
+    pub digest: u64,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Settings {
+    pub firewall: Option<Firewall>,
+    pub policy: Policy,
+    pub selection: Selection,
+    pub verbose: bool,
+    /// Other hosts follow a collector's log, so it logs renewed blocks too.
+    pub is_collector: bool,
+    pub state: Option<PathBuf>,
+    /// The user that was named, if any. See `reader_user`.
+    pub user: Option<sys::User>,
+    /// The first is stdin, or the named pipe in its place.
+    pub sources: Vec<Source>,
+    pub notify: Option<Tool>,
+    pub configuration: Option<Configuration>,
+    pub log_file: Option<PathBuf>,
+    /// What a dry run reads in place of stdin.
+    pub replayed_files: Vec<PathBuf>,
+    /// Warnings of settings that are allowed, but are probably mistakes.
+    pub warnings: Vec<String>,
+    pub cautions: Cautions,
+    recipe: Recipe,
+}
+
+impl Settings {
+    /// What these settings were made from, for `from_parent`.
+    #[allow(dead_code)]
+    pub fn to_bytes(&self) -> Vec<u8> {
+        self.recipe.to_bytes()
+    }
+
+    /// Like `exempt`, and keeps the warnings.
+    pub fn look_up_exempt(&mut self) -> Exempt {
+        let (exempt, warnings) = self.exempt();
+        self.warnings.extend(warnings);
+        exempt
+    }
+
+    /// Looks up who is never blocked, with a warning for each name that has no address. This is for a
+    /// short command, since an owner refreshes its own list.
+    pub fn exempt(&self) -> (Exempt, Vec<String>) {
+        let (mut ignored, mut warnings) = (self.policy.ignored.clone(), Vec::new());
+        for name in &self.policy.ignored_names {
+            match lookup::addresses_of(name) {
+                Ok(addresses) => ignored.extend(addresses.into_iter().map(Network::host)),
+                Err(warning) => warnings.push(warning),
+            }
+        }
+        let own_addresses = sys::own_addresses().unwrap_or_default();
+        (Exempt { ignored, own_addresses, gateways: lookup::default_gateways() }, warnings)
+    }
+
+    /// The selection for one source's reader. A dry run uses `selection` itself, which excludes no
+    /// set.
+    pub fn selection_for(&self, source: &Source) -> Selection {
+        let selection = Selection { excluded: !source.sets, ..self.selection.clone() };
+        if !source.origin.is_followed() {
+            return selection;
+        }
+        let followed = Selection { regex_rules: Vec::new(), reads_any_tag: true, ..selection };
+        match source.origin {
+            // Every entry of the journal has a tag.
+            Origin::Unit(_) => Selection { tag: None, ..followed },
+            _ => Selection { reads_bare_lines: true, ..followed },
+        }
+    }
+
+    pub fn firewall(&self) -> Result<&Firewall, Error> {
+        let advice = "no firewall is named: give one such as -pf TABLE or -nft TABLE, \
+                      or -n to touch none (-h lists them)";
+        self.firewall.as_ref().ok_or_else(|| Error::usage(advice))
+    }
+
+    /// Who reads the log when we are root. Each call looks the default up anew.
+    pub fn reader_user(&self) -> sys::User {
+        // Asking for a user who is not there would load every name service's library for good.
+        let accounts = std::fs::read("/etc/passwd").unwrap_or_default();
+        let is_local = |name: &&str| {
+            let mut lines = accounts.split(|&byte| byte == b'\n');
+            lines.any(|line| line.split(|&byte| byte == b':').next() == Some(name.as_bytes()))
+        };
+        let mut local = DEFAULT_USERS.into_iter().filter(is_local);
+        let default = || local.find_map(|name| unprivileged_user(name).ok());
+        self.user.or_else(default).unwrap_or(NOBODY)
+    }
+}
+
+fn unprivileged_user(name: &str) -> Result<sys::User, String> {
+    match sys::find_user(name) {
+        None => Err(format!("there is no user {}", shown(name))),
+        Some(user) if user.uid == 0 => {
+            Err(format!("{} has user id 0: name a user without privileges", shown(name)))
+        }
+        Some(user) => Ok(user),
+    }
+}
+
+/// Parses a command line, and reads the configuration file that it names.
 pub fn load(arguments: &[OsString]) -> Result<(Command, Settings), Error> {
     let (command, flags) = parse(arguments)?;
     Ok((command, read(command, &installations::complete(command, flags)?)?))
@@ -50,13 +223,13 @@ pub fn read(command: Command, flags: &Flags) -> Result<Settings, Error> {
         return Ok(Settings::default());
     }
     let is_live = !matches!(command, Command::DryRun(_) | Command::Status(_));
-    Ok(Settings { replayed_files: flags.files.clone(), ..merge::read(flags, is_live)? })
+    Ok(Settings { replayed_files: flags.files.clone(), ..build(flags, is_live)? })
 }
 
-/// The text of `-h`.
-#[allow(dead_code)]
-pub fn usage() -> String {
-    USAGE.to_owned()
+/// `is_live` is true if the settings will change a firewall. Their files and programs must then be
+/// safe from other users. Otherwise nothing that they name may be run.
+pub fn build(flags: &Flags, is_live: bool) -> Result<Settings, Error> {
+    merge(flags, is_live, Builder::default())
 }
 
 /// Makes again the settings of which `Settings::to_bytes` gave these bytes, with the same rules,
@@ -64,22 +237,105 @@ pub fn usage() -> String {
 /// the settings name must not be run.
 #[allow(dead_code)]
 pub fn from_parent(bytes: &[u8]) -> Result<Settings, String> {
-    let recipe = recipe::Recipe::from_bytes(bytes).ok_or("the filter's settings are garbled")?;
+    let recipe = Recipe::from_bytes(bytes).ok_or("the filter's settings are garbled")?;
     let arguments: Vec<OsString> = recipe.arguments.iter().map(OsString::from).collect();
-    let (flags, mut builder) = (flags::Flags::parse(&arguments)?, Builder::default());
-    (builder.is_inherited, builder.lockout.is_inherited) = (true, true);
-    if let Some((path, bytes)) = flags.configuration_file().zip(recipe.files.first()) {
-        file::parse(&path, bytes, &mut builder)?;
-    }
-    flags.apply(&mut builder)?;
-    let settings = builder.finish(recipe.is_live).map_err(|conflict| conflict.cause)?;
-    Ok(Settings { recipe, ..settings })
+    let builder = Builder { inherited_files: Some(recipe.files.into_iter()), ..Builder::default() };
+    merge(&Flags::parse(&arguments)?, recipe.is_live, builder).map_err(|error| error.message)
 }
 
 /// A dry run's settings from a file's contents alone.
 #[cfg(any(test, fuzzing))]
 pub fn from_bytes(bytes: &[u8]) -> Result<Settings, String> {
-    let mut builder = Builder::default();
-    file::parse("conf".as_ref(), bytes, &mut builder)?;
-    builder.finish(false).map_err(|conflict| conflict.cause)
+    let (arguments, files) = (vec!["-c".into(), "conf".into()], vec![bytes.to_vec()]);
+    from_parent(&Recipe { is_live: false, arguments, files }.to_bytes())
+}
+
+/// Applies the configuration file, and then the flags, which override it.
+fn merge(flags: &Flags, is_live: bool, mut builder: Builder) -> Result<Settings, Error> {
+    builder.settings.recipe = Recipe { is_live, arguments: flags.arguments(), files: Vec::new() };
+    let path = flags.configuration_file();
+    let lines = path.as_ref().map(|path| file::read(path, &mut builder)).transpose();
+    let lines = lines.map_err(|cause| Error::new(Status::Config, cause))?.unwrap_or_default();
+    flags.apply(&mut builder).map_err(Error::usage)?;
+    builder.finish().map_err(|Conflict { settings, cause }| {
+        let mut from_the_file = settings.iter().filter(|name| !flags.overrides_directive(name));
+        match path.zip(from_the_file.find_map(|name| lines.get(name))) {
+            Some((path, line)) => {
+                Error::new(Status::Config, format!("{}:{line}: {cause}", path.display()))
+            }
+            None => Error::usage(cause),
+        }
+    })
+}
+
+/// The flags and the files from which the same settings can be made again.
+#[derive(Clone, Debug, Default)]
+struct Recipe {
+    is_live: bool,
+    arguments: Vec<String>,
+    /// The contents of each configuration file, in the order in which they were read.
+    files: Vec<Vec<u8>>,
+}
+
+impl Recipe {
+    /// Each part comes after a byte that tells what it is, and its length.
+    fn to_bytes(&self) -> Vec<u8> {
+        let live = self.is_live.then_some((b'l', &[][..]));
+        let arguments = self.arguments.iter().map(|it| (b'a', it.as_bytes()));
+        let files = self.files.iter().map(|it| (b'f', &it[..]));
+        let mut bytes = Vec::new();
+        for (kind, part) in live.into_iter().chain(arguments).chain(files) {
+            bytes.push(kind);
+            bytes.extend(part.len().to_ne_bytes());
+            bytes.extend(part);
+        }
+        bytes
+    }
+
+    fn from_bytes(mut bytes: &[u8]) -> Option<Self> {
+        let mut recipe = Self::default();
+        while let Some((kind, rest)) = bytes.split_first() {
+            let (length, rest) = rest.split_first_chunk()?;
+            let (part, rest) = rest.split_at_checked(usize::from_ne_bytes(*length))?;
+            match kind {
+                b'l' => recipe.is_live = true,
+                b'a' => recipe.arguments.push(String::from_utf8(part.to_vec()).ok()?),
+                b'f' => recipe.files.push(part.to_vec()),
+                _ => return None,
+            }
+            bytes = rest;
+        }
+        Some(recipe)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_child_gets_its_parents_rules_though_the_file_is_gone() {
+        let path = std::env::temp_dir().join(format!("rlockout-recipe-{}", std::process::id()));
+        let text =
+            "SERVICE sshd\nLIMIT nginx 3/1m\nFOLLOW nginx FILE /log\nRULE \"app:2:bad from \"\n\
+                    RULESET own\nFAILURE no \"refused <addr>\"\n";
+        std::fs::write(&path, text).unwrap();
+        let words =
+            ["-pf", "a", "-service", "sshd,postfix", "-tag", "-x", "-c", path.to_str().unwrap()];
+        let flags = Flags::parse(&words.map(OsString::from)).unwrap();
+        let parent = build(&flags, false).unwrap();
+        std::fs::remove_file(&path).unwrap();
+        let bytes = parent.to_bytes();
+        assert_eq!(format!("{:?}", from_parent(&bytes).unwrap()), format!("{parent:?}"));
+        assert!((bytes.len() - text.len()..bytes.len())
+            .all(|length| from_parent(&bytes[..length]).is_err()));
+    }
+
+    #[test]
+    fn a_child_looks_up_no_user_and_no_program() {
+        let text = "USER no-such-user\nBLOCK /no/such/helper\nNOTIFY /no/such/program\n";
+        let (arguments, files) = (vec!["-c".into(), "conf".into()], vec![text.into()]);
+        let child = from_parent(&Recipe { is_live: true, arguments, files }.to_bytes()).unwrap();
+        assert!(child.user.is_none() && child.warnings.is_empty() && child.policy.cuts);
+    }
 }

@@ -1,6 +1,6 @@
 //! Which rules are in force: built-in sets, the file's own sets, and its `RULE`s.
 
-use super::conflict::Conflict;
+use super::builder::Conflict;
 use super::sources::{Origin, Source, SOURCE_LIMIT};
 use crate::base::directive::{Directive, Fault};
 use crate::base::event::RuleName;

@@ -1,12 +1,13 @@
 //! Finds the invocations of a filter: the command lines that start one, in this host's syslog
 //! configuration, rc scripts and systemd units.
 
-use super::flags::Flags;
 use super::shell;
+use crate::base::error::{Error, Status};
+use crate::settings::{self, Command, Flags, Settings};
+use std::ffi::OsString;
+use std::fs::File;
 use std::io::{ErrorKind, Read};
 use std::path::{Path, PathBuf};
-
-pub use super::invocation::{Invocation, Kind};
 
 const SIZE_LIMIT: u64 = 1 << 20;
 const PREFIXES: [&str; 3] = ["etc", "usr/local/etc", "usr/pkg/etc"];
@@ -21,6 +22,150 @@ const UNIT_FOLDERS: [&str; 5] = [
 /// The word after these is still the program that a command runs.
 const COMMAND_PREFIXES: [&str; 9] =
     ["exec", "doas", "sudo", "nice", "nohup", "then", "else", "do", "{"];
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// Only syslog.conf has a selector, such as `auth.info;authpriv.info`.
+    Syslog {
+        selector: Option<String>,
+    },
+    /// `name` ends in `.service`, and `command` is its `ExecStart`. It need not be enabled.
+    Unit {
+        name: String,
+        command: String,
+    },
+    /// The FreeBSD port's rc.d script, if rc.conf enables it. The path is where its flags are set.
+    RcService {
+        follows_auth_log: bool,
+    },
+    Script,
+}
+
+#[derive(Clone, Debug)]
+pub struct Invocation {
+    pub path: PathBuf,
+    /// The path of rlockout, as the file writes it.
+    pub program: PathBuf,
+    /// The arguments, without the program's name and without those that the program would refuse.
+    pub arguments: Vec<OsString>,
+    /// The error that those would cause.
+    pub flag_fault: Option<String>,
+    pub kind: Kind,
+    /// The settings that `arguments` give. None if they cannot be read, or name no firewall. No
+    /// program that they name may be run, since it need not be safe.
+    pub settings: Option<Settings>,
+    /// Why a filter of this user's would refuse to start, if it would.
+    pub refusal: Option<String>,
+}
+
+impl Invocation {
+    /// None if the flags are not those of a filter.
+    fn new(path: &Path, word: &str, flags: &[String], kind: &Kind) -> Option<Self> {
+        let command = |arguments: &[OsString]| Flags::parse(arguments)?.command();
+        let mut arguments: Vec<OsString> = flags.iter().map(OsString::from).collect();
+        if flags.is_empty() || command(&arguments).is_ok_and(|it| it != Command::Filter) {
+            return None;
+        }
+        let Prediction { mut settings, flag_fault, refusal } = predict(&arguments);
+        if flag_fault.is_some() {
+            arguments = without_faulty_flags(&arguments);
+            settings = predict(&arguments).settings;
+        }
+        let refusal = flag_fault.clone().or(refusal);
+        (command(&arguments) == Ok(Command::Filter)).then(|| Self {
+            path: path.to_owned(),
+            program: word.rsplit('=').next().unwrap_or(word).into(),
+            arguments,
+            flag_fault,
+            kind: kind.clone(),
+            settings: settings.filter(|it| it.firewall.is_some()),
+            refusal: refusal
+                .map(|cause| format!("the filter of {} would not start: {cause}", path.display())),
+        })
+    }
+
+    /// Whether the filter would use this state file.
+    #[allow(dead_code)]
+    pub fn uses(&self, state: Option<&Path>) -> bool {
+        let state = state.map(|it| std::path::absolute(it).unwrap_or_else(|_| it.to_owned()));
+        self.settings.as_ref().is_some_and(|it| it.state == state)
+    }
+
+    // OLD METHODS
+    #[allow(dead_code)]
+    pub fn settings(&self) -> Option<Settings> {
+        self.settings.clone()
+    }
+    #[allow(dead_code)]
+    pub fn settings_for(&self, state: Option<&Path>) -> Option<Settings> {
+        self.settings.clone().filter(|_| self.uses(state))
+    }
+    #[allow(dead_code)]
+    pub fn refusal(&self) -> Option<String> {
+        self.refusal.clone()
+    }
+    // END
+}
+
+/// What a filter that something else starts would make of its arguments.
+#[derive(Default)]
+struct Prediction {
+    settings: Option<Settings>,
+    /// What is wrong with the flags. A fault in the configuration file is not counted.
+    flag_fault: Option<String>,
+    refusal: Option<String>,
+}
+
+fn predict(arguments: &[OsString]) -> Prediction {
+    let none = Prediction::default();
+    let flags = match settings::parse(arguments) {
+        Ok((_, flags)) => flags,
+        Err(error) => return Prediction { flag_fault: Some(error.message), ..none },
+    };
+    // Whether this process can tell what that filter would find in its configuration file.
+    let is_known = |path: PathBuf| match path.metadata() {
+        _ if path.is_relative() => false,
+        Ok(metadata) => metadata.is_file() && File::open(&path).is_ok(),
+        Err(cause) => cause.kind() == ErrorKind::NotFound,
+    };
+    if !flags.configuration_file().is_none_or(is_known) {
+        return Prediction { settings: preview(&flags), ..none };
+    }
+    let refusal = match settings::build(&flags, true) {
+        Ok(settings) => {
+            let refusal = settings.firewall().err().map(|error| error.message);
+            return Prediction { settings: Some(settings), refusal, ..none };
+        }
+        Err(error) => Some(error.message),
+    };
+    // If only an unsafe file or program is refused, the settings still tell the installation.
+    match settings::build(&flags, false) {
+        Err(Error { status: Status::Usage, message }) => {
+            Prediction { flag_fault: Some(message), refusal, ..none }
+        }
+        settings => Prediction { settings: settings.ok(), refusal, ..none },
+    }
+}
+
+/// The settings that a filter with these flags would have. No permissions are checked, so nothing
+/// that they name may be run.
+pub(super) fn preview(flags: &Flags) -> Option<Settings> {
+    // Reading a pipe or a terminal would wait.
+    let is_readable = flags.configuration_file().is_none_or(|path| path.is_file());
+    is_readable.then(|| settings::build(flags, false).ok())?
+}
+
+/// Leaves out each flag that is at fault, so that the others can tell which installation is meant.
+fn without_faulty_flags(arguments: &[OsString]) -> Vec<OsString> {
+    let mut kept = Vec::new();
+    for words in arguments.chunk_by(|_, next| !next.as_encoded_bytes().starts_with(b"-")) {
+        // Stray words may follow a flag's value, or a flag that takes none.
+        let tries = [2, 1].into_iter().filter_map(|length| words.get(..length));
+        let mut joined = tries.map(|flag| [&kept, flag].concat());
+        kept = joined.find(|it| predict(it).flag_fault.is_none()).unwrap_or(kept);
+    }
+    kept
+}
 
 #[derive(Debug, Default)]
 pub struct Invocations {
@@ -75,7 +220,7 @@ impl Invocations {
     fn text_of(&mut self, path: &Path) -> String {
         let mut bytes = Vec::new();
         let outcome = path.metadata().and_then(|metadata| match metadata.is_file() {
-            true => std::fs::File::open(path)?.take(SIZE_LIMIT).read_to_end(&mut bytes),
+            true => File::open(path)?.take(SIZE_LIMIT).read_to_end(&mut bytes),
             false => Ok(0),
         });
         if outcome.is_err_and(|cause| cause.kind() == ErrorKind::PermissionDenied) {
@@ -244,7 +389,7 @@ impl Invocations {
                 let is_faulty = invocation.flag_fault.is_some();
                 if flags.iter().any(|it| it.contains(['$', '%'])) {
                     self.cannot_read(path);
-                } else if (!is_faulty && invocation.settings().is_some())
+                } else if (!is_faulty && invocation.settings.is_some())
                     || (is_code && is_run(&words[..index], word, flags, &invocation))
                 {
                     // The flags are cut short at a command in backquotes.
@@ -369,8 +514,7 @@ mod tests {
             ]
         );
         let state = Path::new(crate::sys::STATE_DIRECTORY).join("lockout.pf.state");
-        let for_state =
-            invocations.found.into_iter().filter(|it| it.settings_for(Some(&state)).is_some());
+        let for_state = invocations.found.into_iter().filter(|it| it.uses(Some(&state)));
         let kinds: Vec<Kind> = for_state.map(|it| it.kind).collect();
         assert_eq!(kinds, [Kind::Syslog { selector: Some("auth.info;authpriv.info".into()) }]);
     }
@@ -428,7 +572,7 @@ mod tests {
                 let files = [(path, &*text), ("usr/local/etc/rc.d/rlockout", &script)];
                 let (found, invocations) = found_in("faulty", &files);
                 assert_eq!(found, [format!("{}: {kept}", name_of(Path::new(path)))], "{text}");
-                let refusal = invocations.found[0].refusal().unwrap();
+                let refusal = invocations.found[0].refusal.clone().unwrap();
                 assert!(refusal.contains(path) && refusal.contains(fault), "{refusal}");
             }
         }
