@@ -73,7 +73,7 @@ mod state;
 mod sys;
 
 use base::error::Error;
-use settings::command::Command;
+use settings::Command;
 use std::ffi::OsString;
 use std::process::ExitCode;
 
@@ -85,14 +85,19 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
     sys::reset_signals();
     let arguments: Vec<OsString> = arguments.into_iter().collect();
     sys::remember_program();
-    if let Some((role, arguments)) = sys::child_role(&arguments) {
-        return run_child(role, arguments);
-    }
-    match dispatch(&arguments) {
+    let child = sys::child_role(&arguments);
+    let outcome = match child {
+        Some((role, arguments)) => run_child(role, arguments),
+        None => dispatch(&arguments),
+    };
+    match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            // A list to choose from is of no use in syslog.
-            let say = if settings::may_use_syslog(&arguments) && !error.message.contains('\n') {
+            // A child's parent speaks for it, and a list to choose from is of no use in syslog.
+            let say = if child.is_none()
+                && settings::may_use_syslog(&arguments)
+                && !error.message.contains('\n')
+            {
                 report::report_fatal
             } else {
                 report::remark
@@ -104,9 +109,13 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
 }
 
 /// Does the work of a child that `sys::own_program` has started.
-fn run_child(role: &str, _arguments: &[OsString]) -> ExitCode {
-    report::remark(&format!("no child has the role {}", base::text::shown(role)));
-    ExitCode::from(base::error::Status::Usage as u8)
+fn run_child(role: &str, arguments: &[OsString]) -> Result<(), Error> {
+    match role {
+        "reader" => reader::child::run(arguments).map_err(Error::system),
+        "lookup" => host::run_lookups(arguments).map_err(Error::system),
+        "watcher" => sys::Watcher::run().map_err(Error::system),
+        _ => Err(Error::usage(format!("no child has the role {}", base::text::shown(role)))),
+    }
 }
 
 fn dispatch(arguments: &[OsString]) -> Result<(), Error> {

@@ -1,16 +1,22 @@
-//! The reader's own loop: reads the log, and sends its filter the events.
+//! The reader itself: builds its scanner, confines itself, reads the log, and sends its filter the
+//! events.
 
 use super::message::{self, Message, Progress};
+use crate::base::hash::Key;
 use crate::base::time::{self, Millis};
 use crate::input::lines::Lines;
 use crate::input::source::{is_transient, DRAIN_LIMIT};
 use crate::rules::scanner::Scanner;
-use crate::sys::{self, Interest, SandboxError};
+use crate::settings;
+use crate::sys::{self, Interest, Sandbox, User};
+use std::ffi::OsString;
 use std::fs::File;
-use std::io::{Read, Write};
-use std::os::fd::AsFd;
+use std::io::{self, Read, Write};
+use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::net::UnixStream;
 
+/// Asks a reader for its progress, as a sign of life.
+pub const PING: u8 = b'?';
 /// Events that follow each other more closely than this are sent together, which spares the filter
 /// a wake-up for each.
 const EVENT_GAP: Millis = 5;
@@ -22,9 +28,9 @@ const UNSENT_LIMIT: usize = 4 << 20;
 /// So many bytes are sent without waiting for `EVENT_GAP`.
 const SEND_SIZE: usize = 32 << 10;
 
-struct Reading<'a> {
+struct Reading {
     channel: UnixStream,
-    scanner: &'a mut Scanner,
+    scanner: Scanner,
     lines: Lines,
     unsent: Vec<u8>,
     reported: Progress,
@@ -33,7 +39,7 @@ struct Reading<'a> {
     is_stalled: bool,
 }
 
-impl Reading<'_> {
+impl Reading {
     /// Gives the value for `Message::End`, or None if the filter is gone.
     fn read_all(&mut self, log: &mut File) -> Option<i32> {
         let (mut last_byte, mut hands_over) = (None::<u64>, false);
@@ -62,6 +68,7 @@ impl Reading<'_> {
                 let mut command = [0];
                 self.channel.read(&mut command).ok().filter(|&length| length > 0)?;
                 match command {
+                    [PING] => Message::Progress(self.reported).encode(&mut self.unsent),
                     [message::HAND_OVER] => hands_over = true,
                     _ => last_byte = last_byte.or(Some(self.lines.bytes_read + DRAIN_LIMIT)),
                 }
@@ -141,14 +148,16 @@ impl Reading<'_> {
     }
 }
 
-/// Reads to the end of the log, or until the filter asks it to stop or is gone.
-pub fn run(
-    mut log: File,
-    channel: UnixStream,
-    refused: &[SandboxError],
-    scanner: &mut Scanner,
-    lines: Lines,
-) {
+/// Reads to the end of the log, or until the filter asks it to stop or is gone. The filter first
+/// sends the key, and `length` bytes of settings.
+pub fn run(arguments: &[OsString]) -> io::Result<()> {
+    let (mut log, mut channel) = sys::isolate()?;
+    let [uid, gid, source, is_mid_line, length] = sys::child_numbers(arguments)?;
+    let scanner = receive_scanner(&mut channel, source as usize, length as usize)?;
+    channel.set_nonblocking(true)?;
+    let refused = sys::confine(Sandbox::Reader(channel.as_raw_fd()), User { uid, gid });
+    let lines = if is_mid_line != 0 { Lines::starting_mid_line() } else { Lines::default() };
+    let lines = lines.for_json(scanner.reads_json());
     let reported = Progress { is_mid_line: lines.is_mid_line(), ..Progress::default() };
     let mut unsent = Vec::new();
     refused.iter().for_each(|&step| Message::Unconfined(step).encode(&mut unsent));
@@ -161,4 +170,17 @@ pub fn run(
             sys::wait_for([Interest::Write(reading.channel.as_fd())], None);
         }
     }
+    Ok(())
+}
+
+fn receive_scanner(channel: &mut UnixStream, source: usize, length: usize) -> io::Result<Scanner> {
+    let (mut key, mut bytes) = ([[0; 8]; 2], vec![0; length]);
+    channel.read_exact(key.as_flattened_mut())?;
+    channel.read_exact(&mut bytes)?;
+    let settings = settings::from_parent(&bytes).map_err(io::Error::other)?;
+    let source = settings.sources.get(source).ok_or(io::ErrorKind::InvalidInput)?;
+    let (mut selection, [first, second]) =
+        (settings.selection_for(source), key.map(u64::from_ne_bytes));
+    selection.kinds();
+    Ok(Scanner::new(selection, Key(first, second)))
 }

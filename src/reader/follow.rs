@@ -3,14 +3,18 @@
 use crate::base::time::{wall_clock, SECOND};
 use crate::firewall::tool::Tool;
 use crate::input::journal;
-use crate::settings::sources::Origin;
-use crate::sys;
+use crate::settings::Origin;
+use crate::sys::{self, Watcher};
 use std::fs::File;
 use std::io;
 use std::path::Path;
 use std::process::{Child, Stdio};
 
-pub struct Program(Child);
+pub struct Program {
+    child: Child,
+    /// Lines matter more than tidiness, so the program runs even if its watcher cannot.
+    _watcher: Option<Watcher>,
+}
 
 impl Program {
     /// Starts the program, and gives the pipe that it writes to.
@@ -28,16 +32,16 @@ impl Program {
             let is_command = matches!(origin, Origin::Command(_));
             let stderr = if is_command { input.try_clone()?.into() } else { Stdio::null() };
             command.args(&arguments).stdin(Stdio::null()).stdout(input).stderr(stderr);
-            Ok((Self(command.spawn()?), output))
+            let child = command.spawn()?;
+            Ok((Self { _watcher: Watcher::start(&child).ok(), child }, output))
         };
         spawn().map_err(|cause| format!("cannot run {}: {cause}", tool.program.display()))
     }
 
     /// Kills the program and whatever it has started, and says how it ended.
-    pub fn end(mut self) -> String {
-        sys::kill_group(&self.0);
-        sys::wait_briefly(|| self.0.try_wait().ok().flatten())
-            .map_or("it cannot be killed".to_owned(), |it| it.to_string())
+    pub fn end(self) -> String {
+        sys::kill_group(&self.child);
+        sys::end_child(self.child).map_or("it cannot be killed".to_owned(), |it| it.to_string())
     }
 }
 

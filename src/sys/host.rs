@@ -1,5 +1,6 @@
-//! Facts about this machine: clocks, addresses, the user, and where things live.
+//! Facts about this machine: clocks, addresses, accounts, and where things live.
 
+use std::ffi::CString;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::os::unix::fs::MetadataExt;
 
@@ -21,6 +22,29 @@ pub const CRON_PATH: Option<&str> = if IS_DRAGONFLY {
     None
 };
 pub const STATE_DIRECTORY: &str = if IS_LINUX { "/var/lib/rlockout" } else { "/var/db/rlockout" };
+
+/// Room for the strings of one account, far more than any has.
+const ENTRY_LIMIT: usize = 16 * 1024;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct User {
+    pub uid: u32,
+    pub gid: u32,
+}
+
+pub fn find_user(name: &str) -> Option<User> {
+    let name = CString::new(name).ok()?;
+    let mut strings: Vec<libc::c_char> = Vec::with_capacity(ENTRY_LIMIT);
+    let mut found = std::ptr::null_mut();
+    // SAFETY: all zeroes is a valid passwd, the name ends in a NUL, and the call writes no more
+    // strings than the length that it is given.
+    let entry = unsafe {
+        let mut entry: libc::passwd = std::mem::zeroed();
+        libc::getpwnam_r(name.as_ptr(), &mut entry, strings.as_mut_ptr(), ENTRY_LIMIT, &mut found);
+        entry
+    };
+    (!found.is_null()).then_some(User { uid: entry.pw_uid, gid: entry.pw_gid })
+}
 
 pub fn user_id() -> u32 {
     // SAFETY: the call takes nothing and cannot fail.
@@ -151,5 +175,17 @@ pub fn without_embedded_zone(address: IpAddr) -> IpAddr {
             segments.into()
         }
         other => other,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn accounts_are_found_by_name() {
+        assert_eq!(find_user("root"), Some(User { uid: 0, gid: 0 }));
+        assert_eq!(find_user("no such user"), None);
+        assert_eq!(find_user("root\0"), None);
     }
 }

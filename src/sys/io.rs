@@ -1,15 +1,16 @@
-//! Descriptors, child processes and syslog(3).
+//! Descriptors, waiting for them, and syslog(3).
 
 use std::ffi::CString;
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::path::Path;
-use std::process::Child;
 use std::sync::Once;
 use std::time::Duration;
+
+/// Keeps a loop from spinning while poll(2) fails.
+const REFUSAL_PAUSE: Duration = Duration::from_millis(50);
 
 #[derive(Clone, Copy)]
 pub enum Interest<'a> {
@@ -40,18 +41,25 @@ impl Interest<'_> {
     }
 }
 
-fn poll(entries: &mut [libc::pollfd], limit: Option<Duration>) {
+/// False if the system refuses to wait, as it does for more entries than the limit on descriptors.
+fn poll(entries: &mut [libc::pollfd], limit: Option<Duration>) -> bool {
     let milliseconds = limit.map_or(-1, |limit| {
         libc::c_int::try_from(limit.as_micros().div_ceil(1000)).unwrap_or(libc::c_int::MAX)
     });
-    let wait = |entries: &mut [libc::pollfd]| {
-        // SAFETY: the pointer and the count describe one live slice.
-        unsafe { libc::poll(entries.as_mut_ptr(), entries.len() as libc::nfds_t, milliseconds) };
-    };
     #[cfg(target_os = "dragonfly")]
-    super::named_pipes::with_kqueues(entries, wait);
-    #[cfg(not(target_os = "dragonfly"))]
-    wait(entries);
+    let replaced = named_pipes::replace_by_kqueues(entries);
+    let (first, count) = (entries.as_mut_ptr(), entries.len() as libc::nfds_t);
+    // SAFETY: the pointer and the count describe one live slice.
+    let outcome = checked(unsafe { libc::poll(first, count, milliseconds) });
+    #[cfg(target_os = "dragonfly")]
+    for (index, pipe, _queue) in replaced {
+        entries[index].fd = pipe;
+    }
+    let is_refused = outcome.is_err_and(|cause| cause.kind() != io::ErrorKind::Interrupted);
+    if is_refused {
+        std::thread::sleep(limit.map_or(REFUSAL_PAUSE, |limit| limit.min(REFUSAL_PAUSE)));
+    }
+    !is_refused
 }
 
 /// `wait_for` for a loop whose parts each add their own descriptors and deadlines.
@@ -72,8 +80,11 @@ impl Poll {
         self.limit = Some(self.limit.map_or(limit, |earlier| earlier.min(limit)));
     }
 
+    /// If the system refuses to wait, all count as ready after a pause, so that the loop goes on.
     pub fn wait(&mut self) {
-        poll(&mut self.entries, self.limit);
+        if !poll(&mut self.entries, self.limit) {
+            self.entries.iter_mut().for_each(|entry| entry.revents = entry.events);
+        }
     }
 
     pub fn is_ready(&self, fd: BorrowedFd<'_>) -> bool {
@@ -120,34 +131,6 @@ pub fn pipe() -> io::Result<(File, File)> {
     }
 }
 
-/// Waits about 20 ms at most for the status of a child that has just been killed.
-pub fn wait_briefly<T>(mut status: impl FnMut() -> Option<T>) -> Option<T> {
-    (0..200).find_map(|_| {
-        status().or_else(|| {
-            std::thread::sleep(Duration::from_micros(100));
-            None
-        })
-    })
-}
-
-/// Speaks sd_notify(3)'s protocol, if systemd has asked for it.
-pub fn tell_service_manager(message: &str) {
-    let Some((path, socket)) = std::env::var_os("NOTIFY_SOCKET").zip(UnixDatagram::unbound().ok())
-    else {
-        return;
-    };
-    let address = match path.as_bytes() {
-        #[cfg(target_os = "linux")]
-        [b'@', name @ ..] => {
-            <SocketAddr as std::os::linux::net::SocketAddrExt>::from_abstract_name(name)
-        }
-        _ => SocketAddr::from_pathname(&path),
-    };
-    let _ = socket
-        .set_nonblocking(true)
-        .and_then(|()| socket.send_to_addr(message.as_bytes(), &address?));
-}
-
 pub fn make_private_fifo(path: &Path) -> io::Result<()> {
     let path = CString::new(path.as_os_str().as_bytes())?;
     // SAFETY: the path ends in a NUL.
@@ -159,26 +142,6 @@ pub fn can_write(directory: &Path) -> bool {
     // SAFETY: the path ends in a NUL.
     CString::new(directory.as_os_str().as_bytes())
         .is_ok_and(|path| unsafe { libc::access(path.as_ptr(), libc::W_OK | libc::X_OK) } == 0)
-}
-
-/// Calls `act` with a path that fits a socket's address, which holds only about 100 bytes. Linux
-/// can reach a longer path through a descriptor of its directory.
-pub fn with_short_path<T>(path: &Path, act: impl FnOnce(&Path) -> io::Result<T>) -> io::Result<T> {
-    match path.parent().zip(path.file_name()) {
-        Some((directory, name)) if super::host::IS_LINUX && path.as_os_str().len() > 100 => {
-            let directory = File::open(directory)?;
-            act(&Path::new(&format!("/proc/self/fd/{}", directory.as_raw_fd())).join(name))
-        }
-        _ => act(path),
-    }
-}
-
-/// Kills a child that leads its own process group, with whatever it started.
-pub fn kill_group(unreaped: &Child) {
-    if let Ok(group) = libc::pid_t::try_from(unreaped.id()) {
-        // SAFETY: the call takes only integers. Until the child is reaped, its id is not reused.
-        unsafe { libc::killpg(group, libc::SIGKILL) };
-    }
 }
 
 pub fn syslog(priority: libc::c_int, message: &str) {
@@ -198,5 +161,55 @@ pub(super) fn checked(result: libc::c_int) -> io::Result<()> {
         Err(io::Error::last_os_error())
     } else {
         Ok(())
+    }
+}
+
+/// DragonFly's poll(2) never reports the end of a named pipe, but it does report a kqueue that has
+/// seen it.
+#[cfg(target_os = "dragonfly")]
+mod named_pipes {
+    use super::checked;
+    use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
+
+    /// Puts a kqueue in place of each named pipe that is to be read, and gives the index of each with
+    /// the pipe. The kqueues are new each time, since an old one still looks ready after its pipe
+    /// has been emptied.
+    pub fn replace_by_kqueues(entries: &mut [libc::pollfd]) -> Vec<(usize, RawFd, OwnedFd)> {
+        let replace = |(index, entry): (usize, &mut libc::pollfd)| {
+            let is_wanted = entry.events == libc::POLLIN && is_named_pipe(entry.fd);
+            let queue = is_wanted.then(|| watch(entry.fd))??;
+            Some((index, std::mem::replace(&mut entry.fd, queue.as_raw_fd()), queue))
+        };
+        entries.iter_mut().enumerate().filter_map(replace).collect()
+    }
+
+    fn is_named_pipe(fd: RawFd) -> bool {
+        // SAFETY: zeros are valid in the structure, and the call writes only to it.
+        let (result, status) = unsafe {
+            let mut status: libc::stat = std::mem::zeroed();
+            (libc::fstat(fd, &mut status), status)
+        };
+        // A pipe without a name is on no device.
+        result == 0 && status.st_mode & libc::S_IFMT == libc::S_IFIFO && status.st_dev != 0
+    }
+
+    fn watch(pipe: RawFd) -> Option<OwnedFd> {
+        let change = libc::kevent {
+            ident: pipe.try_into().ok()?,
+            filter: libc::EVFILT_READ,
+            flags: libc::EV_ADD,
+            fflags: 0,
+            data: 0,
+            udata: std::ptr::null_mut(),
+        };
+        // SAFETY: nothing else owns the new descriptor. kevent reads one change, and returns no event.
+        unsafe {
+            let queue = libc::kqueue();
+            checked(queue).ok()?;
+            let queue = OwnedFd::from_raw_fd(queue);
+            let (no_events, no_limit) = (std::ptr::null_mut(), std::ptr::null());
+            checked(libc::kevent(queue.as_raw_fd(), &change, 1, no_events, 0, no_limit)).ok()?;
+            Some(queue)
+        }
     }
 }

@@ -3,13 +3,15 @@
 
 mod host;
 mod io;
-#[cfg(target_os = "dragonfly")]
-mod named_pipes;
 mod permissions;
 mod process;
 mod sandbox;
+#[cfg(test)]
+mod sandbox_tests;
+#[cfg(target_os = "linux")]
+mod seccomp;
 mod signals;
-mod users;
+mod sockets;
 
 pub use host::*;
 pub use io::*;
@@ -17,4 +19,4 @@ pub use permissions::*;
 pub use process::*;
 pub use sandbox::*;
 pub use signals::*;
-pub use users::*;
+pub use sockets::*;

@@ -1,13 +1,16 @@
 //! Child processes, and above all this very program run again as one.
 
+use super::sandbox::is_confined;
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::io;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
-use std::process::{Command, ExitStatus};
-use std::sync::OnceLock;
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::sync::{Mutex, OnceLock, PoisonError};
+use std::time::Duration;
 
 /// The first argument of a child. The release of its parent follows, and then its role.
 const CHILD_FLAG: &str = "--child";
@@ -15,7 +18,11 @@ const RELEASE: &str = env!("CARGO_PKG_VERSION");
 /// The exit status of a child whose parent is another release: sysexits(3)'s `EX_PROTOCOL`.
 const OTHER_RELEASE: u8 = 76;
 const REPLACED: &str = "the program's file has been replaced by another release: restart rlockout";
+/// No further child is started while so many killed ones have not ended.
+const UNREAPED_LIMIT: usize = 16;
 
+/// Children that outlived SIGKILL: they are stuck in the kernel, or we may not signal them.
+static UNREAPED: Mutex<Vec<Child>> = Mutex::new(Vec::new());
 /// This program's path, and its file, which stays open so that an upgrade cannot take it away.
 static PROGRAM: OnceLock<(PathBuf, Option<File>)> = OnceLock::new();
 
@@ -43,6 +50,9 @@ fn executed_path() -> Option<PathBuf> {
 /// Prepares this program to run as a child, in one of the roles that `lib.rs` knows. The caller may
 /// set its three streams and its process group, but no further argument and no variable.
 pub fn own_program(role: &str, arguments: &[OsString]) -> io::Result<Command> {
+    if is_confined() {
+        return Err(io::Error::other("the sandbox allows no new process"));
+    }
     let unknown = || io::Error::other("the program's own file is not known");
     let (path, file) = PROGRAM.get().ok_or_else(unknown)?;
     let ours = ["rlockout", CHILD_FLAG, RELEASE, role].map(OsStr::new);
@@ -111,4 +121,113 @@ pub fn ending_of_child(status: ExitStatus) -> String {
         true => REPLACED.to_owned(),
         false => status.to_string(),
     }
+}
+
+/// This program as a child, with a socket to its parent as its stdout. A drop ends it.
+pub struct OwnChild(Option<Child>);
+
+impl OwnChild {
+    /// The child is given `numbers` as its arguments. It joins the process `group`, where 0 makes a
+    /// new one and None is ours.
+    pub fn start(
+        role: &str,
+        numbers: &[u32],
+        stdin: Stdio,
+        group: Option<u32>,
+    ) -> io::Result<(Self, UnixStream)> {
+        if unreaped(None) >= UNREAPED_LIMIT {
+            return Err(io::Error::other("its earlier runs cannot be killed"));
+        }
+        let arguments: Vec<OsString> = numbers.iter().map(|it| it.to_string().into()).collect();
+        let (mut command, (ours, theirs)) = (own_program(role, &arguments)?, UnixStream::pair()?);
+        command.stdin(stdin).stdout(OwnedFd::from(theirs)).stderr(Stdio::null());
+        if let Some(group) = group {
+            command.process_group(group as libc::pid_t);
+        }
+        Ok((Self(Some(command.spawn()?)), ours))
+    }
+
+    /// Lets the child go on if a signal has stopped it. One that runs or sleeps notices nothing.
+    pub fn resume(&self) {
+        if let Some(child) = &self.0 {
+            // SAFETY: the call takes only integers. Until the child is reaped, its id is not reused.
+            unsafe { libc::kill(child.id() as libc::pid_t, libc::SIGCONT) };
+        }
+    }
+
+    /// Kills the child, and says how it ended if it has.
+    pub fn end(&mut self) -> Option<String> {
+        self.0.take().and_then(end_child).map(ending_of_child)
+    }
+}
+
+impl Drop for OwnChild {
+    fn drop(&mut self) {
+        self.end();
+    }
+}
+
+/// In an `OwnChild`: the numbers that it was started with.
+pub fn child_numbers<const N: usize>(arguments: &[OsString]) -> io::Result<[u32; N]> {
+    let numbers: Option<Vec<u32>> = arguments.iter().map(|it| it.to_str()?.parse().ok()).collect();
+    numbers.and_then(|it| it.try_into().ok()).ok_or(io::ErrorKind::InvalidInput.into())
+}
+
+/// In an `OwnChild`: the socket to its parent.
+pub fn parent_socket() -> io::Result<UnixStream> {
+    io::stdout().as_fd().try_clone_to_owned().map(UnixStream::from)
+}
+
+/// Kills a process group when this process ends, even by SIGKILL. It is a child that has joined the
+/// group and waits for the end of its socket. A drop ends the child first, which spares the group.
+pub struct Watcher {
+    _child: OwnChild,
+    _socket: UnixStream,
+}
+
+impl Watcher {
+    pub fn start(leader: &Child) -> io::Result<Self> {
+        let (_child, _socket) = OwnChild::start("watcher", &[], Stdio::null(), Some(leader.id()))?;
+        Ok(Self { _child, _socket })
+    }
+
+    /// The child's side.
+    pub fn run() -> io::Result<()> {
+        // A script may signal its whole group.
+        super::signals::ignore_stop_signals();
+        io::copy(&mut parent_socket()?, &mut io::sink())?;
+        // SAFETY: the call takes only integers.
+        super::io::checked(unsafe { libc::kill(0, libc::SIGKILL) })
+    }
+}
+
+/// Kills a child that leads its own process group, with whatever it started.
+pub fn kill_group(unreaped: &Child) {
+    // SAFETY: the call takes only integers. Until the child is reaped, its id is not reused.
+    unsafe { libc::killpg(unreaped.id() as libc::pid_t, libc::SIGKILL) };
+}
+
+/// Kills a child, and waits about 20 ms at most for its status. A confined process may not kill, so
+/// its children must end when their pipes close.
+pub fn end_child(mut child: Child) -> Option<ExitStatus> {
+    if is_confined() {
+        return None;
+    }
+    let _ = child.kill();
+    for _ in 0..200 {
+        match child.try_wait() {
+            Ok(None) => std::thread::sleep(Duration::from_micros(100)),
+            outcome => return outcome.ok().flatten(),
+        }
+    }
+    unreaped(Some(child));
+    None
+}
+
+/// Adds a child to `UNREAPED`, reaps those that have ended, and counts the others.
+fn unreaped(new: Option<Child>) -> usize {
+    let mut children = UNREAPED.lock().unwrap_or_else(PoisonError::into_inner);
+    children.extend(new);
+    children.retain_mut(|child| matches!(child.try_wait(), Ok(None)));
+    children.len()
 }

@@ -66,6 +66,12 @@ pub fn reset_signals() {
     }
 }
 
+/// For a child that must outlast the signals that stop its filter.
+pub(super) fn ignore_stop_signals() {
+    set_action(libc::SIGTERM, libc::SIG_IGN);
+    set_action(libc::SIGINT, libc::SIG_IGN);
+}
+
 pub struct Signals {
     receiver: UnixStream,
     /// `take` has given `Stop`, now or earlier.

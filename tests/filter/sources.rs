@@ -1,9 +1,32 @@
 //! `FOLLOW`: files and commands as further sources of lines. Units need systemd; see `packaging`.
 
+use crate::common::process::run;
 use crate::common::setup::{Running, Setup, CLIENT, OTHER};
 use crate::common::sshd_log::{attacks, wrong_passwords};
 use crate::common::wait::wait_until;
-use std::fs;
+use std::fs::{self, File};
+use std::io::Read;
+use std::os::unix::fs::OpenOptionsExt;
+use std::process::Command;
+
+/// A named pipe, `held`, that a script keeps open. It tells the end of processes that nobody reaps.
+pub struct Held(File);
+
+impl Held {
+    pub fn new(setup: &Setup) -> Self {
+        let path = setup.scratch.path("held");
+        run(Command::new("mkfifo").arg(&path));
+        Self(File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path).unwrap())
+    }
+
+    pub fn wait_for_a_line(&self) {
+        wait_until("the script to start", || matches!((&self.0).read(&mut [0; 64]), Ok(1..)));
+    }
+
+    pub fn wait_for_its_writers_to_end(&self) {
+        wait_until("the script to end", || matches!((&self.0).read(&mut [0; 64]), Ok(0)));
+    }
+}
 
 fn web_guesses(address: &str, count: usize) -> String {
     let line = |number| {
@@ -72,10 +95,20 @@ fn a_command_is_started_again_and_ends_with_the_filter() {
     setup.log.wait_for("its program has ended");
     stop(filter);
     assert_eq!(setup.scratch.lines("starts"), ["now"; 3]);
-    let probe = std::process::Command::new("sh")
-        .args(["-c", "kill -0 \"$0\"", &setup.scratch.lines("pid")[0]])
-        .output();
+    let probe =
+        Command::new("sh").args(["-c", "kill -0 \"$0\"", &setup.scratch.lines("pid")[0]]).output();
     assert!(!probe.unwrap().status.success(), "the command lives on");
+}
+
+#[test]
+fn a_command_and_what_it_started_end_with_a_killed_filter() {
+    let setup = Setup::configured("FOLLOW sshd COMMAND @logs\n");
+    let held = Held::new(&setup);
+    setup.write_script("logs", "exec 3>held; sleep 600 & echo started >&3; wait");
+    let filter = setup.start();
+    held.wait_for_a_line();
+    filter.kill();
+    held.wait_for_its_writers_to_end();
 }
 
 #[test]

@@ -1,53 +1,80 @@
 //! What a confined child can and cannot do, whether or not the tests run as root.
 
-use super::*;
-use crate::sys::{self, Interest};
+use crate::sys::{self, Interest, Sandbox, SandboxError, User};
 use std::collections::HashMap;
+use std::fs::File;
 use std::io::{Read, Write};
-use std::os::fd::AsFd;
-use std::time::{Duration, Instant, SystemTime};
+use std::os::fd::{AsFd, AsRawFd, RawFd};
+use std::os::unix::net::UnixStream;
+use std::os::unix::process::ExitStatusExt;
+use std::panic::{catch_unwind, AssertUnwindSafe};
+use std::process::ExitStatus;
+use std::time::{Instant, SystemTime};
 
 const NOBODY: User = User { uid: 65534, gid: 65534 };
 
 struct Child {
-    process: Confined,
+    pid: libc::pid_t,
     input: UnixStream,
     channel: UnixStream,
 }
 
 impl Child {
-    /// Returns once the child is confined.
     fn start(work: impl FnOnce(File, UnixStream)) -> Self {
+        Self::start_in(Sandbox::Reader, work)
+    }
+
+    /// Returns once the child is confined. It is a fork, since this binary cannot act as a reader.
+    fn start_in(sandbox: fn(RawFd) -> Sandbox, work: impl FnOnce(File, UnixStream)) -> Self {
         let (input, far_input) = UnixStream::pair().unwrap();
         let (mut channel, far_channel) = UnixStream::pair().unwrap();
-        let report_then_work = |input, mut channel: UnixStream, refused: Vec<SandboxError>| {
-            channel.write_all(&refused.first().map_or([0xff; 4], |it| it.to_bytes())).unwrap();
+        // Another test's thread must not be setting these up at the fork.
+        let _ = (std::io::stdin(), std::io::stdout());
+        let confine_then_work = || {
+            sys::reset_signals();
+            let (input, channel) = sys::isolate().unwrap();
+            let refused = sys::confine(sandbox(channel.as_raw_fd()), NOBODY);
+            write(&channel, &refused.first().map_or([0xff; 4], |it| it.to_bytes()));
             work(input, channel);
         };
-        let process =
-            spawn_confined(far_input.as_fd(), far_channel, NOBODY, report_then_work).unwrap();
+        // SAFETY: the child takes no lock but the allocator's, which libc resets, and never returns.
+        let pid = unsafe {
+            let pid = libc::fork();
+            if pid == 0 {
+                libc::dup2(far_input.as_raw_fd(), 0);
+                libc::dup2(far_channel.as_raw_fd(), 1);
+                libc::_exit(catch_unwind(AssertUnwindSafe(confine_then_work)).is_err().into());
+            }
+            pid
+        };
+        assert!(pid > 0);
+        drop(far_channel);
         let mut report = [0; 4];
         channel.read_exact(&mut report).unwrap();
         assert_eq!(SandboxError::from_bytes(report), None);
-        Self { process, input, channel }
+        Self { pid, input, channel }
     }
 
     /// What the child sent, and how it ended.
     fn finish(mut self) -> (String, ExitStatus) {
-        let mut sent = String::new();
+        let (mut sent, mut status) = (String::new(), 0);
         self.channel.read_to_string(&mut sent).unwrap();
-        loop {
-            match self.process.reap() {
-                Some(status) => return (sent, status),
-                None => std::thread::sleep(Duration::from_millis(1)),
-            }
-        }
+        // SAFETY: the call writes one integer.
+        assert_eq!(unsafe { libc::waitpid(self.pid, &mut status, 0) }, self.pid);
+        (sent, ExitStatus::from_raw(status))
     }
 
     fn signal(&self, number: libc::c_int) {
         // SAFETY: the call takes only integers, and the child is not reaped yet.
-        assert_eq!(unsafe { libc::kill(self.process.pid, number) }, 0);
+        assert_eq!(unsafe { libc::kill(self.pid, number) }, 0);
     }
+}
+
+/// A socket's own `write` is a send(2), which a dry run may not use.
+fn write(socket: &UnixStream, bytes: &[u8]) {
+    // SAFETY: the pointer and the length describe one live slice.
+    let written = unsafe { libc::write(socket.as_raw_fd(), bytes.as_ptr().cast(), bytes.len()) };
+    assert_eq!(written, bytes.len() as isize);
 }
 
 fn echo_one_byte(mut input: File, mut channel: UnixStream) {
@@ -57,15 +84,17 @@ fn echo_one_byte(mut input: File, mut channel: UnixStream) {
     channel.write_all(&byte).unwrap();
 }
 
-fn assert_denied(succeeds: impl FnOnce() -> bool) {
-    let (sent, status) = Child::start(|_, mut channel| {
-        channel.write_all(if succeeds() { b"allowed" } else { b"denied" }).unwrap();
-    })
-    .finish();
-    if cfg!(target_os = "openbsd") {
-        assert_eq!((&*sent, status.signal()), ("", Some(libc::SIGABRT)));
-    } else {
-        assert_eq!((&*sent, status.code()), ("denied", Some(0)));
+fn assert_denied(succeeds: impl Fn() -> bool) {
+    for sandbox in [Sandbox::Reader, |_| Sandbox::DryRun] {
+        let (sent, status) = Child::start_in(sandbox, |_, channel| {
+            write(&channel, if succeeds() { b"allowed" } else { b"denied" });
+        })
+        .finish();
+        if cfg!(target_os = "openbsd") {
+            assert_eq!((&*sent, status.signal()), ("", Some(libc::SIGABRT)));
+        } else {
+            assert_eq!((&*sent, status.code()), ("denied", Some(0)));
+        }
     }
 }
 
@@ -163,19 +192,11 @@ fn it_outlives_the_signals_meant_for_its_parent() {
 }
 
 #[test]
-fn it_ends_when_killed_or_at_a_fault() {
-    let mut child = Child::start(echo_one_byte);
-    assert_eq!(child.process.reap(), None);
-    child.process.kill();
-    assert_eq!(child.finish().1.signal(), Some(libc::SIGKILL));
-
+fn it_ends_at_a_fault() {
     let child = Child::start(echo_one_byte);
     child.signal(libc::SIGSEGV);
     assert_eq!(child.finish().1.signal(), Some(libc::SIGSEGV));
 
     // A release build aborts at a panic, though the sandbox may forbid raising SIGABRT.
     assert!(Child::start(|_, _| std::process::abort()).finish().1.signal().is_some());
-
-    let unwinding = Child::start(|_, _| std::panic::resume_unwind(Box::new(())));
-    assert_eq!(unwinding.finish().1.code(), Some(PANICKED));
 }

@@ -1,10 +1,10 @@
 //! The system calls that a confined process may make on Linux. Any other fails with EPERM.
 
-use crate::sys::io::checked;
+use super::io::checked;
+use super::sandbox::Sandbox;
 use libc::{c_long, sock_filter, BPF_ABS, BPF_ALU, BPF_AND, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET};
 use std::io;
 use std::mem::offset_of;
-use std::os::fd::RawFd;
 
 /// The ELF machine number. Calls are numbered differently on each, and one kernel may run several.
 const MACHINE: Option<u32> = match () {
@@ -34,7 +34,7 @@ enum Allow {
 
 /// Empty on an architecture that has no `MACHINE`, where some of these names do not exist.
 #[allow(unused_variables, unused_mut)]
-fn allowed(channel: RawFd) -> Vec<Allow> {
+fn allowed(sandbox: Sandbox) -> Vec<Allow> {
     use Allow::{Always, If};
     let with_first = |call, value| If { call, index: 0, mask: u32::MAX, value };
     let without_exec = |call| If { call, index: 2, mask: libc::PROT_EXEC as u32, value: 0 };
@@ -52,8 +52,6 @@ fn allowed(channel: RawFd) -> Vec<Allow> {
         Always(libc::SYS_read),
         Always(libc::SYS_write),
         Always(libc::SYS_recvfrom),
-        // The input may be a datagram socket, on which this call could name any destination.
-        with_first(libc::SYS_sendto, channel as u32),
         Always(libc::SYS_close),
         Always(libc::SYS_ppoll),
         #[cfg(any(
@@ -80,6 +78,29 @@ fn allowed(channel: RawFd) -> Vec<Allow> {
         Always(libc::SYS_exit),
         Always(libc::SYS_exit_group),
     ]);
+    #[cfg(any(
+        target_arch = "x86_64",
+        target_arch = "aarch64",
+        target_arch = "x86",
+        target_arch = "arm",
+        target_arch = "powerpc64",
+        target_arch = "riscv64",
+        target_arch = "loongarch64"
+    ))]
+    match sandbox {
+        // The input may be a datagram socket, on which this call could name any destination.
+        Sandbox::Reader(channel) => list.push(with_first(libc::SYS_sendto, channel as u32)),
+        Sandbox::DryRun => list.extend([
+            Always(libc::SYS_pread64),
+            Always(libc::SYS_lseek),
+            #[cfg(any(target_arch = "x86", target_arch = "arm", target_arch = "powerpc64"))]
+            Always(libc::SYS__llseek),
+            Always(libc::SYS_wait4),
+            Always(libc::SYS_rt_sigreturn),
+            #[cfg(any(target_arch = "x86", target_arch = "arm"))]
+            Always(libc::SYS_sigreturn),
+        ]),
+    }
     #[cfg(any(target_arch = "arm", target_arch = "powerpc64"))]
     list.extend([Always(libc::SYS_send), Always(libc::SYS_recv)]);
     // socketcall's numbers for send, recv, sendto and recvfrom.
@@ -133,9 +154,9 @@ fn program(architecture: u32, allowed: Vec<Allow>) -> Vec<sock_filter> {
 }
 
 /// Filters the calling thread's system calls for good. It must have forbidden new privileges.
-pub fn install(channel: RawFd) -> io::Result<()> {
+pub fn install(sandbox: Sandbox) -> io::Result<()> {
     let machine = MACHINE.ok_or(io::Error::from_raw_os_error(libc::ENOSYS))?;
-    let mut filter = program(machine | MACHINE_FLAGS, allowed(channel));
+    let mut filter = program(machine | MACHINE_FLAGS, allowed(sandbox));
     let header = libc::sock_fprog { len: filter.len() as u16, filter: filter.as_mut_ptr() };
     let mode = libc::c_ulong::from(libc::SECCOMP_MODE_FILTER);
     // SAFETY: the header describes one live array, which the kernel copies.
