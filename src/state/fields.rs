@@ -1,14 +1,11 @@
 //! Reads the fields of one line of the state file, or of a message between the owner and a peer.
 
-use crate::base::event::{is_valid_title, RuleName};
-use crate::base::sync::lock;
+use crate::base::event::RuleName;
 use crate::base::time::Millis;
-use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 use std::str::FromStr;
-use std::sync::Mutex;
 
-const NAME_LIMIT: usize = 8192;
+pub use crate::base::event::rule_name;
 
 pub struct Fields<'a> {
     rest: &'a str,
@@ -24,14 +21,20 @@ impl<'a> Fields<'a> {
         self.rest.is_empty()
     }
 
+    /// Gives `value` if no field is left.
+    pub fn end<T>(&self, value: T) -> Option<T> {
+        self.is_empty().then_some(value)
+    }
+
     pub fn word(&mut self) -> Option<&'a str> {
         let (word, rest) = self.rest.split_once(self.separator).unwrap_or((self.rest, ""));
         self.rest = rest;
         Some(word).filter(|word| !word.is_empty())
     }
 
+    /// No value is written with a `+`, so one that has it is damaged, though Rust would parse it.
     pub fn value<T: FromStr>(&mut self) -> Option<T> {
-        self.word()?.parse().ok()
+        self.word().filter(|word| !word.starts_with('+'))?.parse().ok()
     }
 
     pub fn one_of<T: Copy>(&mut self, table: &[(&str, T)]) -> Option<T> {
@@ -60,22 +63,6 @@ impl<'a> Fields<'a> {
     pub fn rule(&mut self) -> Option<RuleName> {
         rule_name(self.rest())
     }
-}
-
-/// Checks a rule's name, and keeps one copy of it for the life of the program. Names beyond
-/// `NAME_LIMIT` become `unknown`, which bounds that memory.
-pub fn rule_name(name: &str) -> Option<RuleName> {
-    static NAMES: Mutex<BTreeSet<RuleName>> = Mutex::new(BTreeSet::new());
-    let mut names = lock(&NAMES);
-    if !names.contains(name) {
-        if !is_valid_title(name) {
-            return None;
-        }
-        if names.len() < NAME_LIMIT {
-            names.insert(name.to_owned().leak());
-        }
-    }
-    Some(names.get(name).copied().unwrap_or("unknown"))
 }
 
 /// The inverse of `Fields::one_of`.

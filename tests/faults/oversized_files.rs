@@ -107,9 +107,11 @@ fn a_state_file_of_format_1_with_endless_counts_is_set_aside() {
     is_set_aside(|path| {
         let sample =
             fs::read_to_string(format!("{PROJECT}/tests/compatibility/state-files/format-1.state"));
-        // Only its shortest count is kept, or the copies would take up 230 MB.
+        // Only its shortest count is kept, or the copies would take up 230 MB. Its bans would outlive
+        // the damage, and change the table.
         let is_kept = |line: &&str| {
-            *line != "end\n" && (!line.starts_with("count ") || line.contains(" 203.0.113.9 "))
+            !["end", "block ", "count "].iter().any(|it| line.starts_with(it))
+                || line.starts_with("count 203.0.113.9 ")
         };
         let kept: String = sample.unwrap().split_inclusive('\n').filter(is_kept).collect();
         fs::write(path, kept).unwrap();

@@ -1,8 +1,9 @@
 //! The state file across restarts, kills, overlaps and damage.
 
 use crate::common::setup::{Setup, CLIENT};
-use crate::common::sshd_log::{attacks, wrong_passwords};
-use crate::common::PROJECT;
+use crate::common::sshd_log::{attacks, many_addresses, wrong_passwords};
+use crate::common::state_file::bans_of_a_day;
+use std::collections::BTreeSet;
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::time::Duration;
@@ -101,11 +102,7 @@ fn a_flood_evicts_no_ban_and_the_file_stays_small() {
 
 #[test]
 fn a_damaged_file_is_kept_aside_and_reported() {
-    let whole =
-        fs::read(format!("{PROJECT}/tests/compatibility/state-files/format-1.state")).unwrap();
-    for damaged in
-        [&b""[..], b"\x00\xff junk", &whole[..whole.len() - 4], &whole[..whole.len() / 2]]
-    {
+    for damaged in [&b""[..], b"\x00\xff junk", b"rlockout state 1\nsav"] {
         let setup = Setup::new("");
         setup.write_state(damaged);
         setup.filter(&attacks(&[CLIENT]));
@@ -113,6 +110,31 @@ fn a_damaged_file_is_kept_aside_and_reported() {
         assert_eq!(setup.messages_with("is damaged, and is kept as"), 1);
         assert_eq!(fs::read(setup.scratch.path("folder/state.damaged")).unwrap(), damaged);
         assert!(setup.run_command("-status").contains("Blocked: 1"));
+    }
+}
+
+#[test]
+fn damage_loses_only_the_bans_that_it_touches() {
+    let banned = many_addresses(0..3000);
+    let whole = bans_of_a_day(&banned);
+    let third_line = whole.match_indices('\n').nth(1).unwrap().0 + 1;
+    for zeros in [0..1, third_line..third_line + 1, 4096..4096 + (128 << 10)] {
+        let mut damaged = whole.clone().into_bytes();
+        damaged[zeros.clone()].fill(0);
+        let setup = Setup::new("-ban 1d");
+        setup.write_state(&damaged);
+        setup.filter(&attacks(&[CLIENT]));
+        let mut end = 0;
+        let intact = whole.split_inclusive('\n').filter(|line| {
+            end += line.len();
+            line.starts_with("block ") && (end <= zeros.start || zeros.end <= end - line.len())
+        });
+        let expected = intact.map(|line| line.split(' ').nth(1).unwrap()).chain([CLIENT]);
+        let expected: BTreeSet<String> = expected.map(str::to_owned).collect();
+        assert!(expected.len() > 1500);
+        assert_eq!(BTreeSet::from_iter(setup.table()), expected, "{zeros:?}");
+        assert_eq!(setup.messages_with("only the damaged records are lost"), 1);
+        assert_eq!(fs::read(setup.scratch.path("folder/state.damaged")).unwrap(), damaged);
     }
 }
 
