@@ -18,16 +18,25 @@ fn equal_to(word: u64, byte: u8) -> u64 {
 }
 
 /// Where the first of any of these bytes is, or the text's length.
+#[inline]
 pub fn length_before<const N: usize>(text: &[u8], ends: [u8; N]) -> usize {
+    // A borrow may set a bit above the first that is found, but none below it.
+    let find = |word: &[u8; 8]| {
+        let differences = ends.map(|end| u64::from_le_bytes(*word) ^ (ONES * u64::from(end)));
+        let found = differences.iter().fold(0, |all, it| all | it.wrapping_sub(ONES) & !it) & TOPS;
+        (found != 0).then(|| found.trailing_zeros() as usize / 8)
+    };
     let mut rest = text;
     while let Some((word, after)) = rest.split_first_chunk() {
-        let word = u64::from_le_bytes(*word);
-        if let found @ 1.. = ends.iter().fold(0, |found, &end| found | equal_to(word, end)) {
-            return text.len() - rest.len() + found.trailing_zeros() as usize / 8;
+        if let Some(at) = find(word) {
+            return text.len() - rest.len() + at;
         }
         rest = after;
     }
-    text.len() - rest.len() + rest.iter().take_while(|byte| !ends.contains(byte)).count()
+    match text.last_chunk() {
+        Some(word) => find(word).map_or(text.len(), |at| text.len() - 8 + at),
+        None => text.iter().take_while(|byte| !ends.contains(byte)).count(),
+    }
 }
 
 pub fn find_last(mut text: &[u8], byte: u8) -> Option<usize> {
@@ -40,6 +49,7 @@ pub fn find_last(mut text: &[u8], byte: u8) -> Option<usize> {
     text.iter().rposition(|&other| other == byte)
 }
 
+#[inline]
 pub fn count_digits(text: &[u8]) -> usize {
     if let Some(word) = text.first_chunk() {
         let values = u64::from_le_bytes(*word) ^ (ONES * u64::from(b'0'));
@@ -50,6 +60,7 @@ pub fn count_digits(text: &[u8]) -> usize {
     text.iter().take_while(|byte| byte.is_ascii_digit()).count()
 }
 
+#[inline]
 pub fn are_equal(a: &[u8], b: &[u8]) -> bool {
     fn ends_agree<const N: usize>(a: &[u8], b: &[u8]) -> bool {
         a.first_chunk::<N>() == b.first_chunk() && a.last_chunk::<N>() == b.last_chunk()

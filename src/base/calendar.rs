@@ -2,6 +2,7 @@
 
 use super::time::{Millis, SECOND};
 use crate::sys;
+use std::fmt::Write;
 
 pub const MONTHS: [&str; 12] =
     ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"];
@@ -65,17 +66,28 @@ impl Date {
     }
 }
 
-/// ISO 8601 in the local zone.
+/// ISO 8601 in the local zone. A replay writes one for each row, so `format!` would be too slow.
 pub fn iso(moment: Millis) -> String {
     let date = Date::local(moment);
-    let zone = match (date.seconds() - moment.div_euclid(SECOND)) / 60 {
-        0 => "Z".to_owned(),
-        minutes => {
-            let sign = if minutes < 0 { '-' } else { '+' };
-            format!("{sign}{:02}:{:02}", minutes.abs() / 60, minutes.abs() % 60)
-        }
+    let mut text = String::with_capacity(25);
+    let _ = write!(text, "{:04}", date.year);
+    let mut put = |sign: char, number: i64| {
+        text.push(sign);
+        text.extend([number / 10 % 10, number % 10].map(|digit| char::from(b'0' + digit as u8)));
     };
-    format!("{}T{}{zone}", date.iso_day(), date.time_of_day())
+    put('-', date.month);
+    put('-', date.day);
+    put('T', date.second_of_day / 3600);
+    put(':', date.second_of_day / 60 % 60);
+    put(':', date.second_of_day % 60);
+    match (date.seconds() - moment.div_euclid(SECOND)) / 60 {
+        0 => text.push('Z'),
+        minutes => {
+            put(if minutes < 0 { '-' } else { '+' }, minutes.abs() / 60);
+            put(':', minutes.abs() % 60);
+        }
+    }
+    text
 }
 
 #[cfg(test)]

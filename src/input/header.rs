@@ -1,20 +1,23 @@
-//! Splits a syslog line into its parts. Each is taken from its place, never searched for, so a
-//! message that quotes another line cannot pass for it.
+//! What syslog daemons write around a message: the header, and notices of repeats. Each part is
+//! taken from its place, never searched for, so a message that quotes another line cannot pass for it.
 
-use super::fields::{after_tag, is_facility_and_level, split_tag, without_preamble};
-use super::line::Line;
-use super::{macos, repeat, split_word, stamp};
-use crate::base::bytes::{has_prefix, length_before};
+use super::{saturating_number, split_digits, split_word, stamp, without_line_end, Line};
+use crate::base::bytes::length_before;
+use crate::base::event::COUNT_LIMIT;
 
 /// BusyBox's syslogd reads this much of a datagram, of which priority and time take 20 bytes.
 const BUSYBOX_LIMIT: usize = 255 - 20;
+/// rsyslog cuts the message that it quotes to this length, with the space before it.
+const QUOTE_LIMIT: usize = 800;
+const METALOG_NOTICE: &[u8] = b"                - Last output repeated ";
 
 pub fn parse(text: &[u8]) -> Option<Line<'_>> {
     parse_commonest(text).or_else(|| parse_any(text))
 }
 
 /// `STAMP HOST TAG[PID]: MESSAGE`, which nearly every line is.
-fn parse_commonest(text: &[u8]) -> Option<Line<'_>> {
+#[inline]
+pub fn parse_commonest(text: &[u8]) -> Option<Line<'_>> {
     let (stamp, rest) = text.split_at_checked(stamp::common_length(text)?)?;
     let (host, rest) = split_word(rest.get(1..)?)?;
     if matches!(host, [b'<', ..] | [.., b':' | b']']) || rest.starts_with(b"/") {
@@ -22,41 +25,6 @@ fn parse_commonest(text: &[u8]) -> Option<Line<'_>> {
     }
     let (tag, pid, message) = split_tag(rest)?;
     Some(Line { stamp, host, tag, pid, message: without_preamble(message), ..Line::default() })
-}
-
-/// The start of an earlier line, up to the end of its tag. Under attack, most lines share it.
-#[derive(Default)]
-pub struct HeaderCache {
-    text: Vec<u8>,
-    stamp_end: usize,
-    host_end: usize,
-}
-
-impl HeaderCache {
-    pub fn is_start_of(&self, text: &[u8]) -> bool {
-        has_prefix(text, &self.text) && matches!(text.get(self.text.len()), Some(b'[' | b':'))
-    }
-
-    /// Keeps the start of a line of the commonest form, and gives its tag.
-    pub fn set<'a>(&mut self, text: &'a [u8]) -> Option<&'a [u8]> {
-        let line = parse_commonest(text)?;
-        (self.stamp_end, self.host_end) =
-            (line.stamp.len(), line.stamp.len() + 1 + line.host.len());
-        text[..self.host_end + 1 + line.tag.len()].clone_into(&mut self.text);
-        Some(line.tag)
-    }
-
-    /// Gives what `parse` would, for a line that has the cached start.
-    pub fn split<'a>(&self, text: &'a [u8]) -> Option<Line<'a>> {
-        let (start, rest) = text.split_at_checked(self.text.len())?;
-        let (stamp, host, tag) = (
-            start.get(..self.stamp_end)?,
-            start.get(self.stamp_end + 1..self.host_end)?,
-            start.get(self.host_end + 1..)?,
-        );
-        let (pid, message) = after_tag(rest)?;
-        Some(Line { stamp, host, tag, pid, message: without_preamble(message), ..Line::default() })
-    }
 }
 
 fn parse_any(text: &[u8]) -> Option<Line<'_>> {
@@ -79,7 +47,7 @@ fn parse_any(text: &[u8]) -> Option<Line<'_>> {
     if let Some(after) = after_priority(rest) {
         rest = after.strip_prefix(b" ")?;
     }
-    if let Some(line) = macos::parse(line.stamp, rest) {
+    if let Some(line) = parse_macos(line.stamp, rest) {
         return Some(line);
     }
     if versioned || !(read_metalog(rest, &mut line) || read_traditional(rest, &mut line)) {
@@ -126,7 +94,7 @@ fn read_traditional<'a>(text: &'a [u8], line: &mut Line<'a>) -> bool {
     let Some((first, rest)) = split_word(text) else {
         return false;
     };
-    let may_be_tag = matches!(first.last(), Some(b':' | b']')) || repeat::count_in(text).is_some();
+    let may_be_tag = matches!(first.last(), Some(b':' | b']')) || repeat_count(text).is_some();
     if may_be_tag && read_tagged(text, line) {
         return true;
     }
@@ -157,7 +125,7 @@ fn read_tagged<'a>(text: &'a [u8], line: &mut Line<'a>) -> bool {
     };
     split_tag(text)
         .or_else(of_instance)
-        .or_else(|| repeat::count_in(text).map(|_| (&[][..], &[][..], text)))
+        .or_else(|| repeat_count(text).map(|_| (&[][..], &[][..], text)))
         .map(|parts| (line.tag, line.pid, line.message) = parts)
         .is_some()
 }
@@ -197,6 +165,167 @@ fn after_structured_data(text: &[u8]) -> Option<&[u8]> {
         }
         at += 1;
     }
+}
+
+pub fn is_facility_and_level(word: &[u8]) -> bool {
+    const LEVELS: [&str; 10] = [
+        ".emerg", ".alert", ".crit", ".err", ".error", ".warn", ".warning", ".notice", ".info",
+        ".debug",
+    ];
+    LEVELS.iter().any(|level| word.ends_with(level.as_bytes()))
+}
+
+/// Gives tag, pid and message.
+#[inline]
+fn split_tag(text: &[u8]) -> Option<(&[u8], &[u8], &[u8])> {
+    let (tag, rest) = text.split_at(length_before(text, *b"[: "));
+    after_tag(rest).filter(|_| !tag.is_empty()).map(|(pid, message)| (tag, pid, message))
+}
+
+/// Gives pid and message.
+#[inline]
+fn after_tag(text: &[u8]) -> Option<(&[u8], &[u8])> {
+    match text {
+        [b'[', inside @ ..] => match split_digits(inside) {
+            (pid, [b']', b':', b' ', message @ ..] | [b']', b':' | b' ', message @ ..]) => {
+                Some((pid, message))
+            }
+            _ => None,
+        },
+        [b':', b' ', message @ ..] => Some((&[], message)),
+        _ => None,
+    }
+}
+
+/// Drops what syslog daemons put before a message: rsyslog's second space, RFC 5424's byte-order
+/// mark, Solaris's `[ID 800047 auth.info] ` and macOS's `<Notice>: `.
+fn without_preamble(message: &[u8]) -> &[u8] {
+    if matches!(message.first(), Some(0xef | b' ' | b'[' | b'<')) {
+        strip_preamble(message)
+    } else {
+        message
+    }
+}
+
+#[cold]
+fn strip_preamble(message: &[u8]) -> &[u8] {
+    let message = message.strip_prefix(b"\xef\xbb\xbf").unwrap_or(message);
+    let message = message.strip_prefix(b" ").unwrap_or(message);
+    let after_solaris_id = || {
+        let (_number, rest) = split_word(message.strip_prefix(b"[ID ")?)?;
+        let (level, rest) = split_word(rest)?;
+        is_facility_and_level(level.strip_suffix(b"]")?).then_some(rest)
+    };
+    let after_macos_level = || {
+        let (level, rest) = split_word(message)?;
+        matches!(level, b"<Info>:" | b"<Notice>:" | b"<Warning>:" | b"<Error>:" | b"<Debug>:")
+            .then_some(rest)
+    };
+    after_solaris_id().or_else(after_macos_level).unwrap_or(message)
+}
+
+/// The three styles of plain text from macOS's `log show` and `log stream`. `rest` is what follows
+/// the stamp and one space.
+fn parse_macos<'a>(stamp: &'a [u8], rest: &'a [u8]) -> Option<Line<'a>> {
+    let line = match (stamp.get(10), stamp.len()) {
+        (Some(b' '), 31) => macos_syslog_style(rest).or_else(|| macos_default_style(rest)),
+        (Some(b' '), 23) => macos_compact_style(rest),
+        _ => None,
+    }?;
+    Some(Line { stamp, message: without_library(line.message), ..line })
+}
+
+/// ` HOST TAG[PID]: MESSAGE`, and then perhaps `<LEVEL>: ` in place of the colon.
+fn macos_syslog_style(text: &[u8]) -> Option<Line<'_>> {
+    let (host, rest) = split_word(text.strip_prefix(b" ")?)?;
+    let (tag, pid, message) = split_tag(rest)?;
+    Some(Line { host, tag, pid, message: without_preamble(message), ..Line::default() })
+}
+
+/// `THREAD LEVEL ACTIVITY PID TTL TAG: MESSAGE`, in padded columns.
+fn macos_default_style(mut text: &[u8]) -> Option<Line<'_>> {
+    let mut columns = [&text[..0]; 5];
+    for column in &mut columns {
+        (*column, text) = split_word(text)?;
+        text = text.trim_ascii_start();
+    }
+    let [[b'0', b'x', ..], _, [b'0', b'x', ..], pid, _] = columns else {
+        return None;
+    };
+    let (tag, _, message) = split_tag(text)?;
+    Some(Line { tag, pid, message, ..Line::default() })
+}
+
+/// `LEVEL TAG[PID:THREAD] MESSAGE`.
+fn macos_compact_style(text: &[u8]) -> Option<Line<'_>> {
+    let ([b'D', b'f' | b'b', b' '] | [b'I' | b'E' | b'F', b' ', b' '], rest) =
+        text.split_first_chunk()?
+    else {
+        return None;
+    };
+    let (process, message) = split_word(rest)?;
+    let (tag, inside) = process.split_at(process.iter().position(|&byte| byte == b'[')?);
+    let (pid, [b':', .., b']']) = split_digits(&inside[1..]) else {
+        return None;
+    };
+    Some(Line { tag, pid, message, ..Line::default() })
+}
+
+/// Drops `(libpam.2.dylib) ` or `(pam_opendirectory.so.2) `.
+fn without_library(message: &[u8]) -> &[u8] {
+    match split_word(message) {
+        Some(([b'(', name @ .., b')'], rest))
+            if name.ends_with(b".dylib") || name.ends_with(b".so.2") =>
+        {
+            rest
+        }
+        _ => message,
+    }
+}
+
+fn split_count(text: &[u8]) -> Option<(u32, &[u8])> {
+    let (digits, rest) = split_digits(text);
+    let rest = rest.strip_prefix(b" time")?;
+    let count = saturating_number(digits).min(COUNT_LIMIT);
+    (count > 0).then_some((count, rest.strip_prefix(b"s").unwrap_or(rest)))
+}
+
+/// `last message repeated 3 times`, as BSD, macOS, sysklogd and metalog each word it.
+#[cold]
+fn repeat_count(message: &[u8]) -> Option<u32> {
+    let counted = match message.strip_prefix(METALOG_NOTICE) {
+        // This includes the line itself, unlike metalog's numbers.
+        Some(b"twice -") => return Some(1),
+        Some(rest) => rest,
+        None => {
+            let rest = message.strip_prefix(b"--- ").unwrap_or(message);
+            let rest = rest.strip_prefix(b"last message ")?;
+            rest.strip_prefix(b"repeated ").or_else(|| rest.strip_prefix(b"buffered "))?
+        }
+    };
+    let (count, rest) = split_count(counted)?;
+    matches!(rest.trim_ascii(), b"" | b"-" | b"---").then_some(count)
+}
+
+/// How many more times the line before this one was logged, if it is such a notice.
+#[inline]
+pub fn repeats_of_previous_line(line: &Line<'_>) -> Option<u32> {
+    matches!(line.tag, b"" | b"syslogd" | b"rsyslogd" | b"syslog")
+        .then(|| repeat_count(line.message))?
+}
+
+/// `message repeated 3 times: [ text]`: replaces the message with the text, and gives the count.
+#[inline]
+pub fn unfold(line: &mut Line<'_>) -> Option<u32> {
+    let (count, rest) = split_count(line.message.strip_prefix(b"message repeated ")?)?;
+    let quoted = rest.strip_prefix(b": [")?;
+    let whole = quoted.trim_ascii_end().strip_suffix(b"]");
+    let text = whole.unwrap_or(quoted);
+    line.cut |= whole.is_none() || text.len() + line.removed >= QUOTE_LIMIT;
+    let bare = without_line_end(text);
+    line.removed += text.len() - bare.len();
+    line.message = without_preamble(bare);
+    Some(count)
 }
 
 #[cfg(test)]
@@ -251,30 +380,6 @@ mod tests {
             ("last message repeated 2 times", "|||last message repeated 2 times"),
         ] {
             assert_eq!(parts(&format!("Mar  5 01:02:03 {rest}")).as_deref(), Some(expected));
-        }
-    }
-
-    #[test]
-    fn the_cache_changes_no_result() {
-        let rests = [
-            "gate sshd[1]: a",
-            "gate sshd[22]: b",
-            "gate sshd: c",
-            "gate sshd2[1]: d",
-            "gate sshd e",
-            "sshd[1]: f",
-            "<4.6> gate sshd: g",
-        ];
-        let lines = rests.map(|rest| format!("Mar  5 01:02:03 {rest}").into_bytes());
-        for (first, second) in
-            lines.iter().flat_map(|first| lines.iter().map(move |second| (first, second)))
-        {
-            let mut header_cache = HeaderCache::default();
-            for text in [first, second] {
-                let is_cached = header_cache.is_start_of(text) || header_cache.set(text).is_some();
-                let line = is_cached.then(|| header_cache.split(text)).flatten();
-                assert_eq!(line, parse_commonest(text));
-            }
         }
     }
 

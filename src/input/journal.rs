@@ -1,8 +1,7 @@
 //! The forms of `journalctl -o` that list an entry's fields: verbose, export and the four of json.
 
 use super::json::{self, Value};
-use super::line::Line;
-use super::stamp;
+use super::{stamp, Line};
 use crate::base::lru_map::LruMap;
 
 /// The journal's fields that are read, in the order of the constants below.

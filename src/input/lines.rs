@@ -1,6 +1,6 @@
 //! Cuts a stream of bytes into blocks of whole lines, in one buffer of bounded size.
 
-use super::container::Record;
+use super::wrapper::Record;
 use memchr::{memchr, memrchr};
 use std::io::{self, Read};
 

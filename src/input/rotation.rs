@@ -1,8 +1,8 @@
 //! Puts log files in order, oldest first: by the times in them, and failing that by their names.
 
 use super::log_file::LogFile;
+use super::replay_clock::{is_leap_day, read_stamp, Timeline};
 use super::stamp::Stamp;
-use super::timeline::{is_leap_day, read_stamp, Timeline};
 use super::wrapper::stamp_of;
 use crate::base::error::Error;
 use crate::base::time::{Millis, DAY};

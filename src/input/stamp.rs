@@ -1,11 +1,28 @@
 //! Reads the time stamps of syslog daemons, and of daemons that write their own files.
 
-use super::{month, saturating_number, split_digits};
-use crate::base::calendar::Date;
+use super::{saturating_number, split_digits};
+use crate::base::calendar::{Date, MONTHS};
 use crate::base::time::{Millis, SECOND};
 use std::ops::RangeInclusive;
 
 const WEEKDAYS: [&[u8]; 7] = [b"Mon ", b"Tue ", b"Wed ", b"Thu ", b"Fri ", b"Sat ", b"Sun "];
+/// How each month's name starts, in the languages that journalctl is most often set to.
+const MONTH_STEMS: [&str; 12] = [
+    "jan ene gen sty янв",
+    "feb fév fev lut фев",
+    "mar mär mrz mrt мар",
+    "apr avr abr kwi апр",
+    "may mai mag mei maj мая май",
+    "jun juin giu cze июн",
+    "jul juil lug lip июл",
+    "aug aoû ago sie авг",
+    "sep set wrz сен",
+    "oct okt ott out paź окт",
+    "nov lis ноя",
+    "dec déc dez dic des gru дек",
+];
+/// In bytes. Shan has the longest.
+const LONGEST_MONTH: usize = 48;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Stamp {
@@ -20,6 +37,7 @@ pub struct Stamp {
 }
 
 /// The length of a stamp in one of syslog's two common forms, told without reading its numbers.
+#[inline]
 pub fn common_length(text: &[u8]) -> Option<usize> {
     match text {
         [b'A'..=b'Z', _, _, b' ', _, b'0'..=b'9', b' ', _, _, b':', _, _, b':', _, _, b' ', next, ..]
@@ -153,7 +171,7 @@ fn month_first(cursor: &mut Cursor<'_>) -> Option<Stamp> {
     let after_weekday = WEEKDAYS.iter().find_map(|name| cursor.0.strip_prefix(*name));
     cursor.0 = after_weekday.unwrap_or(cursor.0);
     let name;
-    (name, cursor.0) = month::split_name(cursor.0)?;
+    (name, cursor.0) = split_month(cursor.0)?;
     let day = cursor.day()?;
     cursor.spaces()?;
     let second_of_day = cursor.time_of_day()?;
@@ -162,7 +180,7 @@ fn month_first(cursor: &mut Cursor<'_>) -> Option<Stamp> {
         cursor.year().filter(|_| matches!(cursor.0.first(), None | Some(b' ' | b']')))
     });
     let is_syslog_form = after_weekday.is_none() && year.is_none();
-    Some(Stamp { year, month: month::number(name), day, second_of_day, zone: None, is_syslog_form })
+    Some(Stamp { year, month: month_number(name), day, second_of_day, zone: None, is_syslog_form })
 }
 
 /// `05/Mar/2026:01:02:03 +0100`, `05-Mar-2026 01:02:03.500`.
@@ -171,7 +189,7 @@ fn day_first(cursor: &mut Cursor<'_>) -> Option<Stamp> {
     cursor.one_of(b"-/")?;
     let name;
     (name, cursor.0) = cursor.0.split_at(cursor.0.iter().position(|byte| b"-/".contains(byte))?);
-    let month = Some(month::number(name).filter(|_| month::is_word(name))?);
+    let month = Some(month_number(name).filter(|_| may_be_month(name))?);
     cursor.one_of(b"-/")?;
     let year = Some(cursor.year()?);
     cursor.one_of(b": ")?;
@@ -198,6 +216,51 @@ fn compact(cursor: &mut Cursor<'_>) -> Option<Stamp> {
     let second_of_day = cursor.time_of_day()?;
     let stamp = Stamp { year, month: Some(month), day, second_of_day, ..Stamp::default() };
     ((1..=12).contains(&month) && (1..=31).contains(&day)).then_some(stamp)
+}
+
+fn may_be_month(word: &[u8]) -> bool {
+    let is_letter = |byte: &u8| !byte.is_ascii() || byte.is_ascii_alphabetic();
+    let is_allowed = |byte: &u8| is_letter(byte) || byte.is_ascii_digit() || b".-'/".contains(byte);
+    let longest = if word.is_ascii() { 10 } else { LONGEST_MONTH };
+    (2..=longest).contains(&word.len()) && word.iter().all(is_allowed) && word.iter().any(is_letter)
+}
+
+/// Splits off a month's name, in any of glibc's locales, and the spaces after it. Not any two words will do, or a message such as
+/// `Invalid user NAME` could pass for a header.
+fn split_month(text: &[u8]) -> Option<(&[u8], &[u8])> {
+    // Chinese, Japanese and Korean pad their names to one width.
+    let (text, is_padded) = text.strip_prefix(b" ").map_or((text, false), |rest| (rest, true));
+    let mut words = text[..text.len().min(2 * LONGEST_MONTH)].split(|&byte| byte == b' ');
+    let [first, second, third] = [(); 3].map(|()| words.next().unwrap_or_default());
+    if !may_be_month(first) || (is_padded && first.is_ascii()) {
+        return None;
+    }
+    let two_words = first.len() + 1 + second.len();
+    let (start, end) = match (first, second, third) {
+        // Vietnamese, Catalan and Miskito.
+        (b"Thg", [b'1'..=b'9', ..], _) => (first.len() + 1, two_words),
+        (b"de", ..) if may_be_month(second) => (first.len() + 1, two_words),
+        (_, b"kati", _) => (0, two_words),
+        (_, b"wainhka" | b"mairin", b"kati") => (0, two_words + 1 + third.len()),
+        _ if !first.is_ascii() && !second.is_ascii() => (0, two_words),
+        _ => (0, first.len()),
+    };
+    let spaces = text[end..].iter().take(4).take_while(|&&byte| byte == b' ').count();
+    (spaces > 0).then_some((&text[start..end], &text[end + spaces..]))
+}
+
+/// None in a language that we do not know.
+fn month_number(name: &[u8]) -> Option<i64> {
+    if let (digits @ [_, ..], _) = split_digits(name) {
+        return Some(i64::from(saturating_number(digits))).filter(|month| (1..=12).contains(month));
+    }
+    let begins_with = |stem: &str| {
+        name.get(..stem.len()).is_some_and(|start| start.eq_ignore_ascii_case(stem.as_bytes()))
+    };
+    let english = MONTHS.iter().position(|stem| begins_with(stem));
+    let index =
+        english.or_else(|| MONTH_STEMS.iter().position(|it| it.split(' ').any(begins_with)))?;
+    Some(index as i64 + 1)
 }
 
 #[derive(Clone, Copy)]

@@ -1,7 +1,7 @@
 //! Holds the matcher to the `regex` crate's verdict and captures. A pattern's text is read here
 //! afresh, so the compiler and its shortcuts are tested too.
 
-use super::{Captures, Extent, Matcher};
+use super::{Captures, Matcher};
 use crate::fuzzing::properties::random::Random;
 use crate::input::stamp;
 use crate::rules::builtin;
@@ -185,36 +185,40 @@ fn mutate(line: &mut Vec<u8>, random: &mut Random) {
     }
 }
 
-/// What the matcher should have kept of these places.
-fn expected_captures(found: &[(&Place, Range<usize>)], line: &[u8]) -> Captures {
-    let mut right = Captures::NONE;
+/// What a match has read, where its address ends, and whether it survives a cut.
+type Answer<'a> = (Captures<'a>, Option<usize>, bool);
+
+/// What the matcher should say of these places.
+fn expected<'a>(found: &[(&Place, Range<usize>)], line: &'a [u8]) -> Answer<'a> {
+    let (mut right, mut address_end) = (Captures::default(), None);
+    let (mut open_ended, mut took_all_it_could, mut counted_from_end) = (false, false, false);
     for (place, range) in found {
-        let (extent, is_last) = (Extent::new(range.start, range.end), range.end == line.len());
-        let text = String::from_utf8_lossy(&line[range.clone()]);
+        let bytes = &line[range.clone()];
+        let text = String::from_utf8_lossy(bytes);
+        let number = || Some(if text.len() > 9 { u32::MAX } else { text.parse().unwrap() });
         match place.name.as_str() {
             "addr" | "host" => {
                 let ipv6 = text.split('%').next().unwrap().parse().map(IpAddr::V6);
                 if let Ok(address) = ipv6.or(text.parse()) {
                     right.address = Some(address.to_canonical());
-                    right.address_ends_message = is_last;
-                    right.counted_from_end = right.took_all_it_could;
+                    (address_end, counted_from_end) = (Some(range.end), took_all_it_could);
                 }
             }
             "port" => right.port = text.parse().ok(),
-            "count" => right.count = extent,
-            "prefix" => right.prefix = extent,
-            "seconds" => right.seconds = extent,
-            "time" => right.stamp = extent,
-            "user" => right.user = extent,
-            "id" => right.id = extent,
-            "service" => right.service = extent,
-            "text" => right.open_ended |= is_last,
+            "count" => right.count = number(),
+            "prefix" => right.prefix = number(),
+            "seconds" => right.seconds = number(),
+            "time" => right.stamp = Some(bytes),
+            "user" => right.user = Some(bytes),
+            "id" => right.id = Some(bytes),
+            "service" => right.service = Some(bytes),
+            "text" => open_ended |= range.end == line.len(),
             _ => {}
         }
-        right.took_all_it_could |=
+        took_all_it_could |=
             matches!(&*place.name, "text" | "user") && !place.shortest && place.excluded.is_empty();
     }
-    right
+    (right, address_end, open_ended && !counted_from_end)
 }
 
 /// Whether a mutation has made a stamp that the regex lacks, or spoilt one by a digit at its end.
@@ -233,6 +237,7 @@ fn compare(pattern: &Pattern, earlier: &Pattern, random: &mut Random) -> [usize;
     let regex = RegexBuilder::new(&source).unicode(false).build().unwrap();
     let has_time = places.iter().any(|place| place.name == "time");
     let (mut groups, mut verdicts) = (regex.capture_locations(), [0, 0]);
+    let mut matcher = Matcher::default();
     for _ in 0..LINES_FOR_EACH_PATTERN {
         let (mut decoy, mut line) = (Vec::new(), Vec::new());
         generate(&parts, b"x", random, &mut decoy);
@@ -243,11 +248,18 @@ fn compare(pattern: &Pattern, earlier: &Pattern, random: &mut Random) -> [usize;
             .zip(&places)
             .filter_map(|(number, place)| groups.get(number).map(|(from, to)| (place, from..to)))
             .collect();
-        let right = is_match.then(|| expected_captures(&found, &line));
-        let mut matcher = Matcher::new(&line);
-        matcher.matches(earlier);
-        let ours = matcher.matches(pattern).then_some(matcher.captures);
-        if format!("{ours:?}") == format!("{right:?}") {
+        let right = is_match.then(|| expected(&found, &line));
+        matcher.matches(earlier, &line);
+        let ours = matcher.matches(pattern, &line).then(|| {
+            let mut captures = Captures::default();
+            matcher.capture(&line, &mut captures);
+            (captures, matcher.address_end(), matcher.survives_a_cut(pattern, line.len()))
+        });
+        // Equal texts must also be the same bytes of the line.
+        let positions = |(it, ..): Answer<'_>| {
+            [it.user, it.id, it.service, it.stamp].map(|text| text.map(<[u8]>::as_ptr))
+        };
+        if ours == right && ours.map(positions) == right.map(positions) {
             verdicts[usize::from(ours.is_none())] += 1;
         } else if !(has_time && has_another_stamp(&line)) {
             let (source, line) = (&pattern.source, line.escape_ascii());

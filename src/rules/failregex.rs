@@ -4,19 +4,20 @@
 //! second one. So each whole address in the line is replaced by a marker in turn, and the line
 //! gives an address only if the regex can match just one of them.
 
-use super::addresses::{self, is_in_a_word};
-use super::details::Details;
+use super::matcher::Captures;
 use super::prefilter::automaton;
 use super::python_regex::{translate, Group};
-use super::regex_rule::{compile, literals, parse, too_large};
-use crate::input::line::Line;
-use crate::input::stamp;
+use super::regex_rule::{compile, literals, measure, parse, too_large, CacheSize};
+use crate::base::network::{leading_ipv4, parse_address};
+use crate::input::{split_digits, stamp, Line};
 use aho_corasick::AhoCorasick;
 use memchr::memmem;
 use regex::bytes::Regex;
+use regex_automata::MatchKind;
 use regex_syntax::hir::{Class, Hir, HirKind, Look};
 use std::net::IpAddr;
 use std::ops::Range;
+use std::sync::OnceLock;
 
 /// Stands for the address. No line holds its newline, and its digits keep `\b` true beside it.
 const MARKER: &str = "0\n0";
@@ -24,12 +25,16 @@ const MARKER: &str = "0\n0";
 const ADDRESS_LIMIT: usize = 64;
 /// How far into a message a time stamp is looked for.
 const STAMP_SEARCH_LIMIT: usize = 256;
+/// The longest IPv6 address, with a port and a sign after it.
+const RUN_LIMIT: usize = 45 + 7;
 
 #[derive(Debug)]
 pub struct Failregex {
-    regex: Regex,
-    /// The regex with `MARKER` in place of its tags for an address.
-    marked: Regex,
+    /// The regex in the library's syntax, and the same with `MARKER` in place of its tags for an address.
+    sources: [String; 2],
+    compiled: OnceLock<Option<(Regex, Regex)>>,
+    /// The bytes that it takes once it is compiled, without its caches.
+    pub memory: usize,
     groups: Vec<Group>,
     /// Every line that matches holds one of these.
     pub literals: Vec<Vec<u8>>,
@@ -98,12 +103,18 @@ impl Failregex {
         }
         let literals = literals(&marked, longest_words);
         let first_words = literals.iter().filter_map(|it| it.split(|&byte| byte == b' ').next());
+        let message_prefilter = automaton(&literals).map_err(too_large)?;
+        let header_prefilter = automaton(first_words).map_err(too_large)?;
         Ok(Self {
-            regex: compile(&translation.regex)?,
-            marked: compile(&marked_source)?,
+            memory: measure(&tree, MatchKind::LeftmostFirst)?
+                + measure(&marked, MatchKind::LeftmostFirst)?
+                + message_prefilter.memory_usage()
+                + header_prefilter.memory_usage(),
+            sources: [translation.regex, marked_source],
+            compiled: OnceLock::new(),
             groups: translation.groups,
-            message_prefilter: automaton(&literals).map_err(too_large)?,
-            header_prefilter: automaton(first_words).map_err(too_large)?,
+            message_prefilter,
+            header_prefilter,
             literals,
             is_forgeable: is_forgeable(&marked),
         })
@@ -121,41 +132,54 @@ impl Failregex {
     }
 
     /// None if no form of the line matches. Forms that differ about the address give none.
-    pub fn find<'a>(&self, subjects: &'a Subjects<'_>) -> Option<Details<'a>> {
-        let mut found = subjects.texts.iter().filter_map(|(text, at)| self.find_in(text, *at));
-        let mut details = found.next()?;
-        if found.any(|other| other.address != details.address) {
-            details.address = None;
+    pub fn find<'a>(&self, subjects: &'a Subjects<'_>, cache: CacheSize) -> Option<Captures<'a>> {
+        let build = || compile(&self.sources[0], cache).zip(compile(&self.sources[1], cache));
+        let regexes = self.compiled.get_or_init(build).as_ref()?;
+        let mut found =
+            subjects.texts.iter().filter_map(|(text, at)| self.find_in(regexes, text, *at));
+        let mut captures = found.next()?;
+        if found.any(|other| other.address != captures.address) {
+            captures.address = None;
         }
-        Some(details)
+        Some(captures)
     }
 
-    fn find_in<'a>(&self, text: &'a [u8], header: usize) -> Option<Details<'a>> {
-        let captures = self.regex.captures(text)?;
+    fn find_in<'a>(
+        &self,
+        (regex, marked): &(Regex, Regex),
+        text: &'a [u8],
+        header: usize,
+    ) -> Option<Captures<'a>> {
+        let groups = regex.captures(text)?;
         let group = |wanted: Group| {
             let mut numbers = (1..).zip(&self.groups).filter(|(_, group)| **group == wanted);
-            numbers.find_map(|(number, _)| captures.get(number)).map(|found| found.range())
+            numbers.find_map(|(number, _)| groups.get(number)).map(|found| found.range())
         };
         let address = match group(Group::Host) {
             // An address in the header is that of the host which logged the line.
             Some(host) if host.start < header => return None,
-            host => host.and_then(|host| self.only_address(text, header, host)),
+            host => host.and_then(|host| Self::only_address(marked, text, header, host)),
         };
         let user = group(Group::User).map(|range| &text[range]);
-        Some(Details { address, user, ..Details::default() })
+        Some(Captures { address, user, ..Captures::default() })
     }
 
     /// `host` is where the regex prefers to match. If a name is there, other addresses are not the
     /// client's; but a piece of a word is only what a greedy `.*` has left.
-    fn only_address(&self, text: &[u8], mut at: usize, host: Range<usize>) -> Option<IpAddr> {
+    fn only_address(
+        marked: &Regex,
+        text: &[u8],
+        mut at: usize,
+        host: Range<usize>,
+    ) -> Option<IpAddr> {
         let mut is_preferred = text[..host.start].last().is_some_and(u8::is_ascii_alphanumeric);
         let (mut found, mut count) = (None, 0);
         while at < text.len() {
-            let readings = addresses::starting_at(text, at);
+            let readings = addresses_at(text, at);
             count += usize::from(!readings.is_empty());
             (count <= ADDRESS_LIMIT).then_some(())?;
             let fits = |(_, end): &&(IpAddr, usize)| {
-                self.marked.is_match(&[&text[..at], MARKER.as_bytes(), &text[*end..]].concat())
+                marked.is_match(&[&text[..at], MARKER.as_bytes(), &text[*end..]].concat())
             };
             if let Some(&(address, end)) = readings.iter().find(fits) {
                 (*found.get_or_insert(address) == address).then_some(())?;
@@ -169,6 +193,52 @@ impl Failregex {
         }
         found.filter(|_| is_preferred)
     }
+}
+
+/// Each way to read a whole address, which is no part of a name or of a longer address, that
+/// starts at `at`. Each comes with its end, the longest first. There are
+/// several if the last colon of an IPv6 address may be that of a port or of the sentence.
+fn addresses_at(text: &[u8], at: usize) -> Vec<(IpAddr, usize)> {
+    let (before, rest) = text.split_at(at);
+    if is_in_a_word(before.iter().rev()) {
+        return Vec::new();
+    }
+    let mut found = Vec::from_iter(leading_ipv4(rest));
+    if found.is_empty() && !ends_in_an_ipv6_group(before) {
+        let is_part = |byte: &&u8| byte.is_ascii_hexdigit() || b":.".contains(byte);
+        let run = rest.iter().take(RUN_LIMIT).take_while(is_part).count();
+        for length in (2..=run).rev().filter(|&length| is_port_or_sign(&rest[length..run])) {
+            let is_zone = |byte: &&u8| byte.is_ascii_alphanumeric() || b"%._-".contains(byte);
+            let zone = if rest[length..].starts_with(b"%") { &rest[length..] } else { &[] };
+            let end = length + zone.iter().take_while(is_zone).count();
+            found.extend(parse_address(&rest[..length]).map(|address| (address, end)));
+        }
+    }
+    found.retain(|&(_, length)| !is_in_a_word(rest[length..].iter()));
+    found.iter_mut().for_each(|(_, length)| *length += at);
+    found
+}
+
+/// Whether the bytes next to some text, the nearest first, make it part of a longer word or name.
+fn is_in_a_word<'a>(mut beside: impl Iterator<Item = &'a u8>) -> bool {
+    match beside.next() {
+        Some(b'.' | b'-' | b'_') => beside.next(),
+        nearest => nearest,
+    }
+    .is_some_and(u8::is_ascii_alphanumeric)
+}
+
+/// True of `2001:` and `db8::`, and false of `ip:` and `IPv6:`.
+fn ends_in_an_ipv6_group(text: &[u8]) -> bool {
+    let text = text.strip_suffix(b"::").or(text.strip_suffix(b":")).unwrap_or_default();
+    let word = text.iter().rev().take_while(|byte| byte.is_ascii_alphanumeric()).count();
+    let digits = text.iter().rev().take_while(|byte| byte.is_ascii_hexdigit()).count();
+    digits >= word.clamp(1, 4)
+}
+
+fn is_port_or_sign(text: &[u8]) -> bool {
+    let after_port = text.strip_prefix(b":").map_or(text, |port| split_digits(port).1);
+    after_port.iter().all(|byte| b":.".contains(byte))
 }
 
 /// The longest part of a literal that is sure to be in the line as it was logged: one without the

@@ -12,11 +12,13 @@ fn outcome(source: &str, text: &str) -> String {
     let line = header::parse(text.as_bytes()).filter(|line| !line.doubtful).unwrap_or(bare);
     let regex = compiled(source).unwrap_or_else(|error| panic!("{source}: {error}"));
     let subjects = Subjects::new(&line);
-    let Some(details) = regex.find(&subjects).filter(|_| regex.may_match(&line)) else {
+    let Some(captures) =
+        regex.find(&subjects, CacheSize::shared_by(1)).filter(|_| regex.may_match(&line))
+    else {
         return String::new();
     };
     assert!(regex.literals.iter().any(|it| memmem::find(text.as_bytes(), it).is_some()));
-    details.address.map_or("-".to_owned(), |address| address.to_string())
+    captures.address.map_or("-".to_owned(), |address| address.to_string())
 }
 
 #[test]

@@ -1,9 +1,7 @@
 //! Rules for messages that are JSON objects: a pattern for each of some fields.
 
-use super::details::Details;
-use super::matcher::Matcher;
+use super::matcher::{Captures, Matcher};
 use super::pattern::Pattern;
-use super::steps::Step;
 use crate::input::json::{self, Value, PATH_LIMIT};
 use crate::input::lines::LINE_LIMIT;
 use memchr::memmem;
@@ -46,23 +44,26 @@ impl<'a> Document<'a> {
     }
 
     /// If every field matches, gives what they hold and the time stamp, which may be empty.
-    pub fn matches(&self, fields: &[Field]) -> Option<(Details<'_>, &'a [u8])> {
-        let (mut details, mut stamp) = (Details::default(), &[][..]);
+    pub fn matches(
+        &self,
+        fields: &[Field],
+        matcher: &mut Matcher,
+    ) -> Option<(Captures<'_>, &'a [u8])> {
+        let (mut captures, mut stamp) = (Captures::default(), &[][..]);
         for Field { path, pattern } in fields {
             let (written, text) = self.values.get(*path)?.as_ref()?;
-            let mut matcher = Matcher::new(text);
-            matcher.matches(pattern).then_some(())?;
+            matcher.matches(pattern, text).then_some(())?;
+            let earlier_address = captures.address;
+            matcher.capture(text, &mut captures);
             // Between two places for text, the true address may have gone with the value's middle.
-            let spans = pattern.steps.iter().filter(|step| matches!(step, Step::Span(_)));
-            if text.len() == LINE_LIMIT && spans.count() > 1 {
-                matcher.captures.address = None;
+            if text.len() == LINE_LIMIT && pattern.spans > 1 {
+                captures.address = earlier_address;
             }
-            if let Some(time) = matcher.captures.stamp.of(text) {
+            if let Some(time) = captures.stamp.take() {
                 stamp = memmem::find(written, time).map_or(written, |at| &written[at..]);
             }
-            details = Details::new(&matcher.captures, text).or(details);
         }
-        Some((details, stamp))
+        Some((captures, stamp))
     }
 }
 

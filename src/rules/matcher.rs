@@ -1,8 +1,7 @@
 //! Runs a compiled pattern on a message, by backtracking that remembers its dead ends.
 
-use super::pattern::Pattern;
-use super::steps::{Role, Span, Step, Token, SPAN_LIMIT};
-use crate::base::bytes::{are_equal, count_digits, find_last, has_prefix, length_before};
+use super::pattern::{Part, Pattern, Place, Span, Step, SPAN_LIMIT};
+use crate::base::bytes::{count_digits, find_last, has_prefix, length_before};
 use crate::base::network::{leading_ipv4, parse_address};
 use crate::input::{saturating_number, stamp};
 use std::net::IpAddr;
@@ -14,271 +13,231 @@ const WORK_LIMIT: u32 = 1 << 20;
 /// The longest IPv6 address.
 const ADDRESS_LENGTH: usize = 45;
 
-/// Where in the message a place matched.
-#[derive(Clone, Copy, Debug)]
-pub struct Extent {
-    start: u16,
-    past_end: u16,
-}
-
-impl Extent {
-    const NONE: Self = Self { start: 0, past_end: 0 };
-
-    fn new(start: usize, end: usize) -> Self {
-        Self { start: start as u16, past_end: end as u16 + 1 }
-    }
-
-    pub fn of(self, message: &[u8]) -> Option<&[u8]> {
-        message.get(usize::from(self.start)..usize::from(self.past_end.checked_sub(1)?))
-    }
-
-    pub fn number(self, message: &[u8]) -> Option<u32> {
-        self.of(message).map(saturating_number)
-    }
-}
-
-/// What a match has read. It is kept small, since it is saved wherever the matcher may have to come back to.
-#[derive(Clone, Copy, Debug)]
-pub struct Captures {
-    /// Of several addresses in one pattern, the last.
+/// What a rule of any form has read from a message. Of two places of one kind, the later counts.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Captures<'a> {
     pub address: Option<IpAddr>,
-    pub address_ends_message: bool,
     pub port: Option<u16>,
-    pub count: Extent,
-    pub prefix: Extent,
-    pub seconds: Extent,
-    pub user: Extent,
-    pub id: Extent,
-    pub service: Extent,
-    pub stamp: Extent,
-    /// The match ended in free text, so it did not rely on where the message ends.
-    open_ended: bool,
-    /// A place for free text has taken as much as it could.
-    took_all_it_could: bool,
-    /// The address was the last of its kind, and a cut may have taken the true last one.
-    counted_from_end: bool,
+    pub count: Option<u32>,
+    pub prefix: Option<u32>,
+    pub seconds: Option<u32>,
+    pub user: Option<&'a [u8]>,
+    pub id: Option<&'a [u8]>,
+    pub service: Option<&'a [u8]>,
+    pub stamp: Option<&'a [u8]>,
 }
 
-impl Captures {
-    /// A constant is copied faster than `Default` builds its value.
-    pub const NONE: Self = Self {
-        address: None,
-        address_ends_message: false,
-        port: None,
-        count: Extent::NONE,
-        prefix: Extent::NONE,
-        seconds: Extent::NONE,
-        user: Extent::NONE,
-        id: Extent::NONE,
-        service: Extent::NONE,
-        stamp: Extent::NONE,
-        open_ended: false,
-        took_all_it_could: false,
-        counted_from_end: false,
-    };
-
-    /// Whether the whole message would have given the same, had this one been cut.
-    pub fn survives_a_cut(&self) -> bool {
-        self.open_ended && !self.counted_from_end
-    }
+#[derive(Clone, Copy)]
+enum Value {
+    None,
+    Address(IpAddr),
+    Port(u16),
+    Text(Place),
 }
 
-pub struct Matcher<'a> {
-    /// A message is no longer than a line may be, so a position fits 16 bits.
-    message: &'a [u8],
-    /// What the latest match captured.
-    pub captures: Captures,
-    /// For each span, a range of positions at which it is known that it cannot end.
+/// A place that has matched, or a choice whose other way has yet to be tried.
+struct Mark {
+    step: usize,
+    extent: Range<usize>,
+    value: Value,
+    /// Where else the place might end.
+    other_ends: Range<usize>,
+}
+
+/// The number of a step, and the position in the message at which it is to match.
+type Way = (usize, usize);
+
+#[derive(Default)]
+pub struct Matcher {
+    /// The marks along the way so far. To go back is to drop some, so what is left after a match is
+    /// what it has captured.
+    trail: Vec<Mark>,
+    /// For each span, a range of positions at which it need not end again. A message is no longer
+    /// than a line may be, so a position fits 16 bits.
     dead_ends: [(u16, u16); SPAN_LIMIT],
-    work: u32,
 }
 
-impl<'a> Matcher<'a> {
-    pub fn new(message: &'a [u8]) -> Self {
-        Self { message, captures: Captures::NONE, dead_ends: [(0, 0); SPAN_LIMIT], work: 0 }
-    }
-
+impl Matcher {
     /// Whether the pattern matches all of the message.
-    pub fn matches(&mut self, pattern: &Pattern) -> bool {
-        if !pattern.may_match(self.message) {
-            return false;
-        }
-        if self.work > 0 {
-            *self = Self::new(self.message);
-        }
-        self.run(pattern, 0, 0)
+    #[inline]
+    pub fn matches(&mut self, pattern: &Pattern, message: &[u8]) -> bool {
+        pattern.may_match(message) && self.run(&pattern.steps, message)
     }
 
-    /// Goes on from a step for as long as there is only one way, and calls itself where there are more.
-    fn run(&mut self, pattern: &Pattern, mut step: usize, mut at: usize) -> bool {
-        self.work += 1;
-        if self.work > WORK_LIMIT {
-            return false;
-        }
-        loop {
-            let rest = &self.message[at..];
-            let length = match &pattern.steps[step] {
-                Step::Literal(text) if has_prefix(rest, text) => text.len(),
-                Step::Literal(_) => return false,
-                Step::Jump(target) => {
-                    step = *target;
-                    continue;
-                }
-                &Step::Choice(other) => {
-                    step = match self.may_go_on(pattern, step + 1, at) {
-                        true if !pattern.starts[other].admits(rest.first()) => step + 1,
-                        true if self.try_from(pattern, step + 1, at, |_| ()) => return true,
-                        _ => other,
-                    };
-                    continue;
-                }
-                Step::Token(Token::Address) => match leading_ipv4(rest) {
-                    Some((address, length)) => {
-                        self.captures.keep_address(Some(address), length == rest.len());
-                        length
-                    }
-                    None => return self.ipv6(pattern, step + 1, at),
-                },
-                &Step::Token(token) => match self.token(token, at) {
-                    0 => return false,
-                    length => length,
-                },
-                Step::Span(span) => return self.span(pattern, span, step + 1, at),
-                Step::End => return rest.is_empty(),
-            };
-            (step, at) = (step + 1, at + length);
-        }
-    }
-
-    /// A cheap test that spares most calls which would fail at once.
-    #[inline(always)]
-    fn may_go_on(&self, pattern: &Pattern, step: usize, at: usize) -> bool {
-        match &pattern.steps[step] {
-            Step::Literal(text) => {
-                match self.message.get(at..).and_then(|rest| rest.split_at_checked(text.len())) {
-                    Some((start, rest)) => {
-                        are_equal(start, text) && pattern.starts[step + 1].admits(rest.first())
-                    }
-                    None => false,
-                }
+    /// After a match, adds what it has read to `captures`.
+    #[inline]
+    pub fn capture<'a>(&self, message: &'a [u8], captures: &mut Captures<'a>) {
+        for mark in &self.trail {
+            let text = || message.get(mark.extent.clone());
+            match mark.value {
+                Value::Address(address) => captures.address = Some(address),
+                Value::Port(port) => captures.port = Some(port),
+                Value::Text(Place::User) => captures.user = text(),
+                Value::Text(Place::Id) => captures.id = text(),
+                Value::Text(Place::Service) => captures.service = text(),
+                Value::Text(Place::Time) => captures.stamp = text(),
+                Value::Text(Place::Count) => captures.count = text().map(saturating_number),
+                Value::Text(Place::Prefix) => captures.prefix = text().map(saturating_number),
+                Value::Text(Place::Seconds) => captures.seconds = text().map(saturating_number),
+                Value::Text(_) | Value::None => {}
             }
-            _ => pattern.starts[step].admits(self.message.get(at)),
         }
     }
 
-    /// Tries one of several ways, for which `may_go_on` holds. If it fails, it leaves no trace.
-    fn try_from(
-        &mut self,
-        pattern: &Pattern,
-        step: usize,
-        at: usize,
-        capture: impl FnOnce(&mut Captures),
-    ) -> bool {
-        let saved = self.captures;
-        capture(&mut self.captures);
-        let matched = match &pattern.steps[step] {
-            Step::Literal(text) => self.run(pattern, step + 1, at + text.len()),
-            _ => self.run(pattern, step, at),
+    fn address_mark(&self) -> Option<usize> {
+        self.trail.iter().rposition(|mark| matches!(mark.value, Value::Address(_)))
+    }
+
+    /// After a match, where its address ends.
+    pub fn address_end(&self) -> Option<usize> {
+        self.address_mark().map(|index| self.trail[index].extent.end)
+    }
+
+    /// After a match of a message of this length: whether the whole message would have given the
+    /// same, had this one been cut. The match must end in free text, and no free text before the
+    /// address may take all that it can, since the cut may have taken the true last address.
+    #[cold]
+    pub fn survives_a_cut(&self, pattern: &Pattern, length: usize) -> bool {
+        let is_open_end = |mark: &Mark| {
+            matches!(mark.value, Value::Text(Place::Text)) && mark.extent.end == length
         };
-        if !matched {
-            self.captures = saved;
-        }
-        matched
-    }
-
-    /// Captures a token at `at`, and gives its length, which is 0 if it is not there.
-    fn token(&mut self, token: Token, at: usize) -> usize {
-        let rest = &self.message[at..];
-        let length = match token {
-            Token::Host => host_length(rest),
-            Token::Time => stamp::length(rest).unwrap_or(0),
-            _ => count_digits(rest),
+        let takes_all = |mark: &Mark| match &pattern.steps[mark.step].part {
+            Part::Span(span) => !span.shortest && span.excluded.is_empty(),
+            _ => false,
         };
-        let captures = &mut self.captures;
-        match token {
-            Token::Host => {
-                captures.keep_address(parse_address(&rest[..length]), length == rest.len())
-            }
-            Token::Port => match u16::try_from(saturating_number(&rest[..length])) {
-                Ok(port) => captures.port = Some(port),
-                Err(_) => return 0,
-            },
-            Token::Count => captures.count = Extent::new(at, at + length),
-            Token::Prefix => captures.prefix = Extent::new(at, at + length),
-            Token::Seconds => captures.seconds = Extent::new(at, at + length),
-            Token::Time => captures.stamp = Extent::new(at, at + length),
-            Token::Address | Token::Number => {}
-        }
-        length
+        let before_address = &self.trail[..self.address_mark().unwrap_or(0)];
+        self.trail.iter().any(is_open_end) && !before_address.iter().any(takes_all)
     }
 
-    /// A colon or a dot may belong to what follows, as in `2001:db8::1:22`. Longest first.
-    fn ipv6(&mut self, pattern: &Pattern, next: usize, at: usize) -> bool {
-        let rest = &self.message[at..];
-        let is_part = |byte: &&u8| byte.is_ascii_hexdigit() || matches!(byte, b':' | b'.');
-        let run = rest.iter().take(ADDRESS_LENGTH + 1).take_while(is_part).count();
-        let is_boundary = |&length: &usize| length == run || !rest[length].is_ascii_hexdigit();
-        (2..=run).rev().filter(is_boundary).any(|length| {
-            let with_zone = match &rest[length..] {
-                [b'%', name @ ..] => length + 1 + zone_length(name),
-                _ => length,
-            };
-            let address = self
-                .may_go_on(pattern, next, at + with_zone)
-                .then(|| parse_address(&rest[..length]))
-                .flatten();
-            address.is_some()
-                && self.try_from(pattern, next, at + with_zone, |it| {
-                    it.keep_address(address, with_zone == rest.len())
-                })
-        })
-    }
-
-    fn span(&mut self, pattern: &Pattern, span: &Span, next: usize, at: usize) -> bool {
-        let message = self.message;
-        let (dead_from, dead_to) = self.dead_ends[span.index];
-        let (dead_from, dead_to) = (usize::from(dead_from), usize::from(dead_to));
-        let first = at + span.least_length();
-        if (dead_from..dead_to).contains(&at) && first < dead_to {
-            return false;
-        }
-        let last = at + span.longest(&message[at..]);
-        let mut ends = first..if dead_to == last + 1 { dead_from } else { last + 1 };
-        if span.ends_only_at_its_longest {
-            ends.start = ends.start.max(last);
-        }
-        while let Some(end) = next_end(span, message, &mut ends) {
-            if self.may_go_on(pattern, next, end)
-                && self.try_from(pattern, next, end, |it| {
-                    it.keep_span(span, Extent::new(at, end), end == message.len())
-                })
-            {
+    fn run(&mut self, steps: &[Step], message: &[u8]) -> bool {
+        self.trail.clear();
+        self.dead_ends = [(0, 0); SPAN_LIMIT];
+        let mut way = (0, 0);
+        for _ in 0..WORK_LIMIT {
+            if self.follow(steps, message, way) {
                 return true;
             }
+            let Some(next) = self.next_way(steps, message) else { break };
+            way = next;
         }
-        self.dead_ends[span.index] = (first as u16, last as u16 + 1);
         false
+    }
+
+    /// True at the end of a match. False at a mismatch, and also at a place that may end in several
+    /// ways, whose mark is then the last.
+    fn follow(&mut self, steps: &[Step], message: &[u8], (mut index, mut at): Way) -> bool {
+        loop {
+            let (step, rest) = (&steps[index], &message[at..]);
+            let mut mark = |length, value, other_ends| {
+                self.trail.push(Mark { step: index, extent: at..at + length, value, other_ends });
+            };
+            let length = match step.part {
+                Part::Literal(ref text) if has_prefix(rest, text) => text.len(),
+                Part::Literal(_) => return false,
+                Part::Jump => 0,
+                Part::Choice(other) => {
+                    let first = enter(steps, message, (step.next, at));
+                    if first.is_some() && steps[other].starts.admits(rest.first()) {
+                        mark(0, Value::None, 0..0);
+                    }
+                    (index, at) = first.unwrap_or((other, at));
+                    continue;
+                }
+                Part::Token(Place::Address) => {
+                    let Some((address, length)) = leading_ipv4(rest) else {
+                        mark(0, Value::None, at + 2..at + ipv6_length(rest) + 1);
+                        return false;
+                    };
+                    mark(length, Value::Address(address), 0..0);
+                    length
+                }
+                Part::Token(place) => {
+                    let Some((value, length @ 1..)) = token(place, rest) else { return false };
+                    mark(length, value, 0..0);
+                    length
+                }
+                Part::Span(ref span) => {
+                    let ends = span_ends(span, message, at, &mut self.dead_ends[span.index]);
+                    mark(0, Value::Text(span.place), ends);
+                    return false;
+                }
+                Part::End => return rest.is_empty(),
+            };
+            (index, at) = (step.next, at + length);
+        }
+    }
+
+    /// Goes back to the last mark that has another way to try.
+    fn next_way(&mut self, steps: &[Step], message: &[u8]) -> Option<Way> {
+        loop {
+            let mark = self.trail.last_mut()?;
+            let step = &steps[mark.step];
+            match step.part {
+                Part::Choice(other) => return self.trail.pop().map(|it| (other, it.extent.start)),
+                Part::Span(ref span) => {
+                    while let Some(end) = next_end(span, message, &mut mark.other_ends) {
+                        if let Some(way) = enter(steps, message, (step.next, end)) {
+                            mark.extent.end = end;
+                            return Some(way);
+                        }
+                    }
+                }
+                _ if mark.other_ends.is_empty() => {}
+                _ => {
+                    if let Some(way) = next_ipv6(steps, message, mark) {
+                        return Some(way);
+                    }
+                }
+            }
+            self.trail.pop();
+        }
     }
 }
 
-impl Captures {
-    fn keep_address(&mut self, address: Option<IpAddr>, ends_message: bool) {
-        if address.is_some() {
-            (self.address, self.address_ends_message) = (address, ends_message);
-            self.counted_from_end = self.took_all_it_could;
-        }
+/// A cheap test that spares most ways which would fail at once. It passes a literal that matches.
+#[inline(always)]
+fn enter(steps: &[Step], message: &[u8], (mut index, mut at): Way) -> Option<Way> {
+    if let Step { part: Part::Literal(text), next, .. } = &steps[index] {
+        has_prefix(message.get(at..)?, text).then_some(())?;
+        (index, at) = (*next, at + text.len());
     }
+    steps[index].starts.admits(message.get(at)).then_some((index, at))
+}
 
-    fn keep_span(&mut self, span: &Span, extent: Extent, ends_message: bool) {
-        self.took_all_it_could |= !span.shortest && span.excluded.is_empty();
-        match span.role {
-            Role::User => self.user = extent,
-            Role::Id => self.id = extent,
-            Role::Service => self.service = extent,
-            Role::Text => self.open_ended |= ends_message,
-            Role::Word => {}
+/// Reads a token other than `<addr>` from the start of the text, and gives it with its length.
+fn token(place: Place, text: &[u8]) -> Option<(Value, usize)> {
+    Some(match place {
+        Place::Port => {
+            let length = count_digits(text);
+            (Value::Port(saturating_number(&text[..length]).try_into().ok()?), length)
         }
+        Place::Host => {
+            let length = host_length(text);
+            (parse_address(&text[..length]).map_or(Value::None, Value::Address), length)
+        }
+        Place::Time => (Value::Text(place), stamp::length(text)?),
+        _ => (Value::Text(place), count_digits(text)),
+    })
+}
+
+/// Where a span that starts at `at` may end, without the ends that it has had before. From now on
+/// these are dead too, since the matcher comes here again only when all of them have failed.
+fn span_ends(span: &Span, message: &[u8], at: usize, dead: &mut (u16, u16)) -> Range<usize> {
+    let (dead_from, dead_to) = (usize::from(dead.0), usize::from(dead.1));
+    let (first, rest) = (at + span.least_length(), &message[at..]);
+    if (dead_from..dead_to).contains(&at) && first < dead_to {
+        return 0..0;
     }
+    let longest = match span.excluded[..] {
+        [] => rest.len(),
+        [a] => length_before(rest, [a]),
+        [a, b] => length_before(rest, [a, b]),
+        _ => rest.iter().take_while(|byte| !span.excluded.contains(byte)).count(),
+    };
+    let last = at + longest;
+    *dead = (first as u16, last as u16 + 1);
+    let start = if span.ends_only_at_its_longest { first.max(last) } else { first };
+    start..if dead_to == last + 1 { dead_from } else { last + 1 }
 }
 
 /// Takes from `ends` the next that is worth a try, in the span's order.
@@ -296,6 +255,30 @@ fn next_end(span: &Span, message: &[u8], ends: &mut Range<usize>) -> Option<usiz
     } else {
         ends.next_back()
     }
+}
+
+/// The most that an IPv6 address could take of the text.
+#[cold]
+fn ipv6_length(text: &[u8]) -> usize {
+    let is_part = |byte: &&u8| byte.is_ascii_hexdigit() || matches!(byte, b':' | b'.');
+    text.iter().take(ADDRESS_LENGTH + 1).take_while(is_part).count()
+}
+
+/// A colon or a dot may belong to what follows, as in `2001:db8::1:22`. Longest first.
+#[cold]
+fn next_ipv6(steps: &[Step], message: &[u8], mark: &mut Mark) -> Option<Way> {
+    let (start, next) = (mark.extent.start, steps[mark.step].next);
+    let (way, address, end) = mark.other_ends.by_ref().rev().find_map(|end| {
+        let with_zone = match &message[end..] {
+            [b'%', name @ ..] => end + 1 + zone_length(name),
+            [digit, ..] if digit.is_ascii_hexdigit() => return None,
+            _ => end,
+        };
+        let way = enter(steps, message, (next, with_zone))?;
+        Some((way, parse_address(&message[start..end])?, with_zone))
+    })?;
+    (mark.value, mark.extent.end) = (Value::Address(address), end);
+    Some(way)
 }
 
 /// An interface's name may hold a dot, but one at its end belongs to the sentence.
@@ -319,9 +302,15 @@ mod differential;
 mod tests {
     use super::*;
 
-    fn run(pattern: &str, message: &str) -> Option<Captures> {
-        let mut matcher = Matcher::new(message.as_bytes());
-        matcher.matches(&Pattern::compile(pattern).unwrap()).then_some(matcher.captures)
+    fn run(pattern: &str, message: &str) -> Option<Matcher> {
+        let mut matcher = Matcher::default();
+        matcher.matches(&Pattern::compile(pattern).unwrap(), message.as_bytes()).then_some(matcher)
+    }
+
+    fn address_in(pattern: &str, message: &str) -> Option<IpAddr> {
+        let mut captures = Captures::default();
+        run(pattern, message).expect(pattern).capture(message.as_bytes(), &mut captures);
+        captures.address
     }
 
     #[test]
@@ -338,11 +327,7 @@ mod tests {
             ("<addr>:<port>", "::ffff:192.0.2.1:22", "192.0.2.1"),
             ("{a|ab|}c <host>: x", "abc 192.0.2.1: x", "192.0.2.1"),
         ] {
-            assert_eq!(
-                run(pattern, message).expect(pattern).address,
-                address.parse().ok(),
-                "{pattern}"
-            );
+            assert_eq!(address_in(pattern, message), address.parse().ok(), "{pattern}");
         }
     }
 
@@ -356,21 +341,25 @@ mod tests {
         ] {
             assert!(run(pattern, message).is_none(), "{message}");
         }
-        assert_eq!(run("from <host>", "from 192.0.2.1.example.org").unwrap().address, None);
+        assert_eq!(address_in("from <host>", "from 192.0.2.1.example.org"), None);
     }
 
     #[test]
     fn knows_which_matches_survive_a_cut() {
         let message = "x from 192.0.2.1: y";
-        assert!(run("<user^:> from <addr>: <text>", message).unwrap().survives_a_cut());
-        assert!(!run("<user> from <addr>: <text>", message).unwrap().survives_a_cut());
-        assert!(!run("<user^:> from <addr>: y", message).unwrap().survives_a_cut());
+        let survives = |source| {
+            let pattern = Pattern::compile(source).unwrap();
+            run(source, message).unwrap().survives_a_cut(&pattern, message.len())
+        };
+        assert!(survives("<user^:> from <addr>: <text>"));
+        assert!(!survives("<user> from <addr>: <text>"));
+        assert!(!survives("<user^:> from <addr>: y"));
     }
 
     #[test]
     fn a_long_name_full_of_separators_cannot_hide_the_match() {
         let message = format!("a b c d from 192.0.2.1 {}", " ".repeat(16_000));
-        let found = run("<text> <text> <text> <text> from <addr> <text>", &message);
-        assert_eq!(found.unwrap().address, "192.0.2.1".parse().ok());
+        let found = address_in("<text> <text> <text> <text> from <addr> <text>", &message);
+        assert_eq!(found, "192.0.2.1".parse().ok());
     }
 }

@@ -1,24 +1,513 @@
-//! Lines into events. Nothing here knows any daemon: that is all in the data files under `sets/`.
+//! A line into one event. Nothing here knows any daemon: that is all in the data files under `sets/`.
+//!
+//! The `Scanner` walks a block of text and skips what it can. It gives the readings of each other
+//! line to `Rules`, which has the `Matcher` try the rules in their order, and fills in the event.
 
-mod addresses;
-pub mod bits;
 pub mod builtin;
-pub mod classifier;
-mod compiler;
-mod details;
 mod failregex;
 mod json_rule;
 mod matcher;
-mod nearest;
 mod pattern;
 mod prefilter;
-pub mod programs;
 mod python_regex;
-mod quirks;
-mod recogniser;
 pub mod regex_rule;
 pub mod scanner;
 pub mod selection;
 pub mod set;
-mod steps;
 pub mod unread;
+
+pub use selection as bits;
+pub use selection as programs;
+
+use crate::base::bytes::{are_equal, has_prefix};
+use crate::base::event::{Event, Kind, Link, LoggedBy, Meaning, COUNT_LIMIT};
+use crate::base::hash::Key;
+use crate::base::time::SECOND;
+use crate::input::lines::LINE_LIMIT;
+use crate::input::{header, saturating_number, stamp, Line};
+use failregex::Subjects;
+use json_rule::Document;
+use matcher::{Captures, Matcher};
+use prefilter::Literal;
+use regex_rule::{CacheSize, RegexRule};
+use selection::{bits, bits_where, Programs, Readers, Selection, OWN_TAG};
+use set::{Form, Quirk, Rule, RuleSet, DEFAULT_CUT};
+use std::cell::OnceCell;
+use std::collections::VecDeque;
+use unread::{nearest_rule, LineCounts, Miss};
+
+/// How many other lines of the kind may come between two that a `QUIRK` joins.
+const QUIRK_MEMORY: usize = 32;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Outcome {
+    /// Not tried, since it may be only a part of a message.
+    Incomplete,
+    Unknown,
+    /// Known, and to count nothing.
+    Skipped,
+    /// `Rules::event` is this line's.
+    Event,
+}
+
+/// A rule set, with what has been worked out about it for speed.
+struct IndexedSet {
+    set: RuleSet,
+    /// For each first byte of a message, the rules that it can start, one to a bit.
+    rules_by_first_byte: Box<[u64; 256]>,
+    /// Rules that are not tried until another has matched, one to a bit. They give no address, so
+    /// they mean nothing before that, and in a set that reads every program they match many lines.
+    deferred: u64,
+    json_rules: u64,
+    /// A hash of the name of the set, or of the one that it extends.
+    service: u64,
+    logged_by: LoggedBy,
+    tracks_connections: bool,
+}
+
+impl IndexedSet {
+    fn new(number: usize, set: RuleSet, key: Key) -> Self {
+        let mut rules_by_first_byte = Box::new([0; 256]);
+        for (number, starts) in set.rules.iter().map(Rule::starts).enumerate() {
+            for (byte, rules) in (0..=u8::MAX).zip(rules_by_first_byte.iter_mut()) {
+                *rules |= u64::from(starts.has(byte)) << number;
+            }
+        }
+        let only_follows = |rule: &Rule| {
+            set.reads_every_program()
+                && rule.kind.meaning == Meaning::Login
+                && !rule.gives_address()
+        };
+        let is_echoed = !set.echoed.is_empty();
+        Self {
+            rules_by_first_byte,
+            deferred: bits_where(&set.rules, only_follows),
+            json_rules: bits_where(&set.rules, |rule| matches!(rule.form, Form::Json(_))),
+            service: key.bytes(0, set.extends.as_ref().unwrap_or(&set.name).as_bytes()),
+            logged_by: if is_echoed { LoggedBy::Daemon(1 << number) } else { LoggedBy::OneProgram },
+            tracks_connections: set.tracks_connections(),
+            set,
+        }
+    }
+
+    /// Texts of which every line that is tried holds one: its tags, or else its rules' words.
+    fn literals(&self) -> Vec<Literal> {
+        let set = &self.set;
+        if !set.reads_every_program() {
+            return set.globs().flat_map(Literal::of_tag).collect();
+        }
+        let active = bits(!self.deferred).map_while(|number| set.rules.get(number));
+        active.flat_map(|rule| set.literals(rule)).map(Literal::anywhere).collect()
+    }
+}
+
+/// One source's rules, and what they remember from line to line.
+struct Rules {
+    sets: Vec<IndexedSet>,
+    regex_rules: Vec<RegexRule>,
+    cache_size: CacheSize,
+    matcher: Matcher,
+    key: Key,
+    /// A deferred rule has come into use since the prefilter was built.
+    has_new_literals: bool,
+    programs: Programs,
+    /// The latest tag that was looked up, which under attack is that of most lines.
+    latest_tag: (Vec<u8>, Readers),
+    /// The sets that read lines without a header, if any may.
+    bare_readers: Option<u64>,
+    /// The sets that could read a container's lines, and whether they do.
+    container_readers: u64,
+    reads_any_tag: bool,
+    quirks: Quirks,
+    /// The filter's host and pid, as its own lines would give them.
+    own_host: Vec<u8>,
+    own_pid: String,
+    line_number: u64,
+    /// The line had no newline, so more of it may have been meant.
+    is_unfinished: bool,
+    /// The latest event with its line's number and host, for a repeat notice to refer to.
+    event: Event,
+    event_line: Option<u64>,
+    event_host: Vec<u8>,
+    /// The latest line was of a program that a set names, so the next is likely to be too, or it
+    /// made an event, which a repeat notice may follow.
+    expects_more: bool,
+    line_counts: LineCounts,
+    /// Why each line gave no event, if that has been asked for.
+    misses: Option<Vec<(u64, Miss)>>,
+}
+
+impl Rules {
+    fn new(selection: Selection, key: Key) -> Self {
+        let (sets, readers) = (&selection.sets, selection.readers());
+        let mut programs = Programs::new(sets, selection.excluded);
+        let tagged = selection.tag.as_ref().map(|tag| programs.readers(tag.as_bytes()).all());
+        let bare_readers = selection.reads_bare_lines.then_some(readers).or(tagged);
+        let rules = bits(readers).flat_map(|number| &sets[number].rules);
+        let failregexes = rules.filter(|rule| matches!(rule.form, Form::Regex(_))).count();
+        Self {
+            cache_size: CacheSize::shared_by(failregexes + selection.regex_rules.len()),
+            // Only rlockout itself may tell us whom to block.
+            container_readers: readers & !bits_where(sets, RuleSet::has_remote_decisions),
+            quirks: Quirks::new(sets),
+            sets: (0..)
+                .zip(selection.sets)
+                .map(|(at, set)| IndexedSet::new(at, set, key))
+                .collect(),
+            regex_rules: selection.regex_rules,
+            matcher: Matcher::default(),
+            key,
+            has_new_literals: false,
+            programs,
+            latest_tag: (
+                Vec::new(),
+                Readers { by_name: bare_readers.unwrap_or(0), by_wildcard: 0 },
+            ),
+            bare_readers,
+            reads_any_tag: selection.reads_any_tag,
+            own_host: crate::sys::host_name(),
+            own_pid: std::process::id().to_string(),
+            line_number: 0,
+            is_unfinished: false,
+            event: Event::bare(Kind::new("", Meaning::Skip), None),
+            event_line: None,
+            event_host: Vec::new(),
+            expects_more: false,
+            line_counts: LineCounts::default(),
+            misses: None,
+        }
+    }
+
+    /// Texts of which every line that could make an event holds one.
+    fn literals(&self) -> Vec<Literal> {
+        let of_regexes = self.regex_rules.iter().flat_map(|rule| &rule.literals);
+        let of_sets = self.sets.iter().flat_map(IndexedSet::literals);
+        of_sets.chain(of_regexes.map(|text| Literal::anywhere(text))).collect()
+    }
+
+    #[inline]
+    fn readers(&mut self, tag: &[u8]) -> Readers {
+        if !are_equal(tag, &self.latest_tag.0) {
+            self.look_up(tag);
+        }
+        self.latest_tag.1
+    }
+
+    #[inline(never)]
+    fn look_up(&mut self, tag: &[u8]) {
+        let mut readers = self.programs.readers(tag);
+        if tag.is_empty() {
+            readers.by_name = self.bare_readers.unwrap_or(0);
+        } else if self.reads_any_tag && readers.by_name == 0 && tag != OWN_TAG {
+            readers.by_wildcard |= self.container_readers;
+        }
+        tag.clone_into(&mut self.latest_tag.0);
+        self.latest_tag.1 = readers;
+    }
+
+    /// Takes the first of a line's readings that a rule knows. `text` is the whole line. If it makes
+    /// an event, gives its stamp.
+    fn read<'a>(&mut self, text: &[u8], readings: &mut [Line<'a>]) -> Option<&'a [u8]> {
+        let (mut chosen, mut outcome, mut is_named) = (None, Outcome::Incomplete, false);
+        for reading in readings {
+            let readers = self.readers(reading.tag);
+            let found = self.try_reading(reading, readers);
+            if found != Outcome::Unknown || outcome == Outcome::Incomplete {
+                (chosen, outcome, is_named) = (Some(&*reading), found, readers.by_name != 0);
+            }
+            if found != Outcome::Unknown {
+                break;
+            }
+        }
+        let counts =
+            |event: &Event| outcome == Outcome::Event && event.kind.meaning != Meaning::Note;
+        if !self.regex_rules.is_empty() && !counts(&self.event) && self.try_regex_rules(text) {
+            outcome = Outcome::Event;
+        }
+        self.expects_more = is_named || outcome == Outcome::Event;
+        if outcome != Outcome::Event {
+            if self.misses.is_some() || self.line_counts.is_sampling(self.line_number) {
+                self.note_miss(outcome, chosen.copied().unwrap_or_default());
+            }
+            return None;
+        }
+        (self.event_line, self.line_counts.has_events) = (Some(self.line_number), true);
+        let (stamp, host) = chosen.map(|line| (line.stamp, line.host)).unwrap_or_default();
+        if !are_equal(&self.event_host, host) {
+            host.clone_into(&mut self.event_host);
+        }
+        Some(stamp)
+    }
+
+    fn try_reading(&mut self, line: &mut Line<'_>, readers: Readers) -> Outcome {
+        let own = if self.reads_any_tag { readers.all() } else { readers.by_name };
+        self.line_counts.count(self.line_number, own, !line.tag.is_empty());
+        if let Some(copies) = header::repeats_of_previous_line(line) {
+            // metalog's notice has no header.
+            let is_same_host = line.host == self.event_host || line.stamp.is_empty();
+            if self.event_line != Some(self.line_number - 1) || !is_same_host {
+                return Outcome::Skipped;
+            }
+            self.event.copies = copies;
+            return Outcome::Event;
+        }
+        let readers = readers.all();
+        if (readers & self.quirks.splitting != 0 && self.quirks.is_later_piece(line))
+            || (line.tag == OWN_TAG && self.is_our_own(line))
+        {
+            return Outcome::Skipped;
+        }
+        let mut copies = header::unfold(line).unwrap_or(1);
+        let outcome = self.try_sets(line, readers);
+        if outcome != Outcome::Unknown {
+            self.line_counts.known |= own;
+        }
+        if outcome == Outcome::Event {
+            if readers & self.quirks.doubling != 0 && !line.pid.is_empty() {
+                copies = self.quirks.without_duplicates(line, copies);
+            }
+            self.event.copies = copies;
+        }
+        outcome
+    }
+
+    /// Makes the event of the first rule of these sets that matches. A `SKIP` ends only its own set.
+    /// A time that the message holds fills in for a missing one in `line`.
+    #[inline(always)]
+    fn try_sets(&mut self, line: &mut Line<'_>, sets: u64) -> Outcome {
+        let (message, mut outcome) = (line.message.trim_ascii_end(), Outcome::Unknown);
+        let Some(&first_byte) = message.first() else { return outcome };
+        for number in bits(sets) {
+            let IndexedSet { set, rules_by_first_byte, deferred, json_rules, .. } =
+                &self.sets[number];
+            let fitting = if line.message.len() > LINE_LIMIT { *json_rules } else { u64::MAX };
+            let candidates = rules_by_first_byte[usize::from(first_byte)] & fitting & !deferred;
+            let may_be_cut = |line: &Line<'_>| line.cut || line.logged_length() >= set.cut;
+            let (document, subjects) = (OnceCell::new(), OnceCell::new());
+            for rule in bits(candidates).map(|number| &set.rules[number]) {
+                let matcher = &mut self.matcher;
+                let (captures, stamp, is_whole) = match &rule.form {
+                    Form::Pattern(pattern) if matcher.matches(pattern, message) => {
+                        let mut captures = Captures::default();
+                        matcher.capture(message, &mut captures);
+                        let is_cut = (may_be_cut(line)
+                            && !matcher.survives_a_cut(pattern, message.len()))
+                            || (self.is_unfinished && matcher.address_end() == Some(message.len()));
+                        (captures, captures.stamp.unwrap_or_default(), !is_cut)
+                    }
+                    Form::Json(fields) => {
+                        let document =
+                            document.get_or_init(|| Document::parse(line.message, &set.paths));
+                        let found = document.as_ref().and_then(|it| it.matches(fields, matcher));
+                        let Some((captures, stamp)) = found else { continue };
+                        (captures, stamp, true)
+                    }
+                    Form::Regex(regex) if regex.may_match(line) => {
+                        let subjects = subjects.get_or_init(|| Subjects::new(line));
+                        let Some(captures) = regex.find(subjects, self.cache_size) else {
+                            continue;
+                        };
+                        (captures, subjects.stamp, !self.is_unfinished && !may_be_cut(line))
+                    }
+                    Form::Pattern(_) | Form::Regex(_) => continue,
+                };
+                if rule.kind.meaning == Meaning::Skip {
+                    outcome = Outcome::Skipped;
+                    break;
+                }
+                if line.stamp.is_empty() {
+                    line.stamp = stamp;
+                }
+                let captures = if is_whole { captures } else { Captures::default() };
+                self.event = self.event_of(&self.sets[number], rule.kind, line, &captures);
+                self.has_new_literals |= std::mem::take(&mut self.sets[number].deferred) != 0;
+                return Outcome::Event;
+            }
+        }
+        outcome
+    }
+
+    #[inline(always)]
+    fn event_of(
+        &self,
+        set: &IndexedSet,
+        kind: Kind,
+        line: &Line<'_>,
+        captures: &Captures<'_>,
+    ) -> Event {
+        // An echo counts as the daemon's own line would: under its limits, and forgiven by its logins.
+        let echo = captures.service.and_then(|service| self.daemons_behind(service));
+        let (daemon, logged_by) = echo.unwrap_or((set, set.logged_by));
+        let group = daemon.set.rules.first().map_or(kind.group, |first| first.kind.group);
+        let origin = self.key.bytes(daemon.service, line.host);
+        let link = match captures.id {
+            _ if !set.tracks_connections || echo.is_some() => Link::None,
+            Some(id) => Link::Session(self.key.bytes(origin, id)),
+            None if line.pid.is_empty() => Link::Endpoint,
+            None => Link::Process(self.key.bytes(origin, line.pid)),
+        };
+        let needs_pid = set.set.forks && (captures.port.is_none() || kind.closes);
+        let pid =
+            (needs_pid && matches!(link, Link::Process(_))).then(|| saturating_number(line.pid));
+        Event {
+            kind: Kind { group, ..kind },
+            address: captures.address,
+            port: captures.port,
+            pid,
+            is_local: pid.is_some() && self.is_this_host(line.host),
+            prefix: captures.prefix.and_then(|length| length.try_into().ok()),
+            seconds: captures.seconds,
+            issued: match kind.meaning {
+                Meaning::Remote(_) => stamp::exact(line.stamp),
+                Meaning::Failure if kind.tentative => {
+                    stamp::parse(line.stamp).map(|(it, _)| it.second_of_day * SECOND)
+                }
+                _ => None,
+            },
+            origin,
+            account: captures.user.map(|user| self.key.bytes(origin, user)),
+            link,
+            logged_by,
+            count: captures.count.unwrap_or(1).min(COUNT_LIMIT),
+            copies: 1,
+        }
+    }
+
+    /// The selected sets whose failures this PAM service echoes, and the likeliest of them.
+    fn daemons_behind(&self, service: &[u8]) -> Option<(&IndexedSet, LoggedBy)> {
+        let is_echoed =
+            |it: &IndexedSet| it.set.echoed.iter().any(|name| name.as_bytes() == service);
+        let daemons = bits_where(&self.sets, is_echoed);
+        let likeliest = bits(daemons)
+            .map(|number| &self.sets[number])
+            .min_by_key(|it| it.set.name.as_bytes() != service)?;
+        Some((likeliest, LoggedBy::Echo(daemons)))
+    }
+
+    /// A `RULE` sees the line with its header. The first that gives an address makes the event, or
+    /// else the first that matches. False if none does.
+    #[inline(never)]
+    fn try_regex_rules(&mut self, text: &[u8]) -> bool {
+        let mut line = header::parse(text).unwrap_or(Line { message: text, ..Line::default() });
+        if line.tag == OWN_TAG || header::repeats_of_previous_line(&line).is_some() {
+            return false;
+        }
+        let header = &text[..text.len() - line.message.len()];
+        let copies = header::unfold(&mut line);
+        let unfolded = copies.map(|_| [header, line.message].concat());
+        let may_be_cut = self.is_unfinished || line.cut || line.logged_length() >= DEFAULT_CUT;
+        let mut events = self.regex_rules.iter().filter_map(|rule| {
+            let address =
+                rule.find(unfolded.as_deref().unwrap_or(text), may_be_cut, self.cache_size)?;
+            Some(Event { copies: copies.unwrap_or(1), ..Event::bare(rule.kind, address) })
+        });
+        let Some(first) = events.next() else { return false };
+        self.event =
+            [first].into_iter().chain(events).find(|it| it.address.is_some()).unwrap_or(first);
+        true
+    }
+
+    #[cold]
+    fn note_miss(&mut self, outcome: Outcome, mut line: Line<'_>) {
+        let readers = self.readers(line.tag);
+        let miss = if outcome == Outcome::Skipped {
+            Miss::Skipped
+        } else if outcome == Outcome::Incomplete {
+            Miss::Incomplete
+        } else if readers.by_name != 0 || (self.reads_any_tag && readers.all() != 0) {
+            let sets = bits(readers.all()).map(|number| &self.sets[number].set);
+            Miss::NoRule(self.misses.as_ref().and_then(|_| nearest_rule(sets, line.message)))
+        } else if line.tag.is_empty() {
+            Miss::NoHeader
+        } else {
+            // No repeat notice can refer to the event any more, so it may be written over.
+            self.is_unfinished = false;
+            let outcome = self.try_sets(&mut line, self.container_readers & !readers.all());
+            let Event { kind, address, .. } = self.event;
+            let would_count = outcome == Outcome::Event
+                && matches!(kind.meaning, Meaning::Failure | Meaning::Attempt);
+            self.line_counts.under_other_tags += u64::from(would_count && address.is_some());
+            Miss::OtherProgram(would_count.then_some(kind.name))
+        };
+        self.misses.iter_mut().for_each(|misses| misses.push((self.line_number, miss)));
+    }
+
+    /// A set may read the lines of another rlockout, but none reads ours.
+    fn is_our_own(&self, line: &Line<'_>) -> bool {
+        line.pid == self.own_pid.as_bytes()
+            && (line.host.is_empty() || first_label(line.host) == first_label(&self.own_host))
+    }
+
+    /// Another domain may have a host of the same first name.
+    fn is_this_host(&self, name: &[u8]) -> bool {
+        !name.is_empty()
+            && has_prefix(&self.own_host, name)
+            && (name.len() == self.own_host.len() || name == first_label(&self.own_host))
+    }
+}
+
+fn first_label(host: &[u8]) -> &[u8] {
+    host.split(|&byte| byte == b'.').next().unwrap_or(host)
+}
+
+/// `QUIRK`: daemons that log each message twice, or split a long one over several lines.
+#[derive(Default)]
+struct Quirks {
+    /// The sets that have each quirk, one to a bit.
+    doubling: u64,
+    splitting: u64,
+    shortest_piece: Option<usize>,
+    /// Hashes of messages that have come once, and of programs that are in the middle of one.
+    unpaired: VecDeque<u64>,
+    unfinished: VecDeque<u64>,
+    key: Key,
+}
+
+fn take(hashes: &mut VecDeque<u64>, hash: u64) -> bool {
+    hashes.iter().position(|&known| known == hash).and_then(|at| hashes.remove(at)).is_some()
+}
+
+fn remember(hashes: &mut VecDeque<u64>, hash: u64) {
+    hashes.truncate(QUIRK_MEMORY - 1);
+    hashes.push_front(hash);
+}
+
+impl Quirks {
+    fn new(sets: &[RuleSet]) -> Self {
+        let having = |quirk| bits_where(sets, |set| set.quirks.contains(&quirk));
+        let shortest_piece =
+            sets.iter().filter(|set| set.quirks.contains(&Quirk::Splits)).map(|set| set.cut).min();
+        Self {
+            doubling: having(Quirk::Doubles),
+            splitting: having(Quirk::Splits),
+            shortest_piece,
+            ..Self::default()
+        }
+    }
+
+    fn sender(&self, line: &Line<'_>) -> u64 {
+        [line.host, line.tag, line.pid].iter().fold(0, |hash, part| self.key.bytes(hash, part))
+    }
+
+    /// Must see every line that a splitting set reads.
+    #[inline(never)]
+    fn is_later_piece(&mut self, line: &Line<'_>) -> bool {
+        let sender = self.sender(line);
+        let is_later = take(&mut self.unfinished, sender);
+        if self.shortest_piece.is_some_and(|length| line.logged_length() >= length) {
+            remember(&mut self.unfinished, sender);
+        }
+        is_later
+    }
+
+    /// How many of these copies of a line are not the second of a pair.
+    #[inline(never)]
+    fn without_duplicates(&mut self, line: &Line<'_>, copies: u32) -> u32 {
+        let message = self.key.bytes(self.sender(line), line.message);
+        let unmatched = copies - u32::from(take(&mut self.unpaired, message));
+        if unmatched % 2 == 1 {
+            remember(&mut self.unpaired, message);
+        }
+        unmatched.div_ceil(2)
+    }
+}

@@ -3,19 +3,117 @@
 //! A pattern matches a whole message. It is not a regex because places are typed, and because
 //! a regex engine takes longer to capture them than a line may cost in all.
 
-use super::compiler::{self, Compiler};
-use super::steps::{Role, Step, Token};
 use crate::base::bytes::rarity;
+use crate::base::text::unknown;
 
+/// Bounds on one pattern, and so on what the matcher keeps.
+const STEP_LIMIT: usize = 256;
+pub const SPAN_LIMIT: usize = 24;
 /// With more ways to begin than this, a pattern's first byte has to do.
 const OPENING_LIMIT: usize = 8;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Place {
+    Address,
+    /// An address, or a name, which gives none.
+    Host,
+    Port,
+    Count,
+    Prefix,
+    Seconds,
+    Number,
+    Time,
+    Text,
+    User,
+    Word,
+    Id,
+    Service,
+}
+
+const PLACES: [(&str, Place); 13] = [
+    ("addr", Place::Address),
+    ("host", Place::Host),
+    ("port", Place::Port),
+    ("count", Place::Count),
+    ("prefix", Place::Prefix),
+    ("seconds", Place::Seconds),
+    ("number", Place::Number),
+    ("time", Place::Time),
+    ("text", Place::Text),
+    ("user", Place::User),
+    ("word", Place::Word),
+    ("id", Place::Id),
+    ("service", Place::Service),
+];
+
+pub fn place_names() -> impl Iterator<Item = &'static str> {
+    PLACES.iter().map(|(name, _)| *name)
+}
+
+/// With a tag of its own, the matcher tells the kinds apart by one byte.
+#[derive(Clone, Debug)]
+#[repr(u8)]
+pub enum Part {
+    Literal(Vec<u8>),
+    /// A place whose form tells where it ends.
+    Token(Place),
+    /// A place that ends wherever the rest of the pattern matches.
+    Span(Span),
+    /// Try the next step, and failing that the one with this number.
+    Choice(usize),
+    /// Matches nothing, and leads to the next step.
+    Jump,
+    End,
+}
+
+#[derive(Clone, Debug)]
+pub struct Step {
+    pub part: Part,
+    /// The number of the step that follows, which is always higher.
+    pub next: usize,
+    /// How the pattern from here on can start.
+    pub starts: Starts,
+}
+
+impl Step {
+    fn new(part: Part, next: usize) -> Self {
+        Self { part, next, starts: Starts::default() }
+    }
+
+    fn place(&self) -> Option<Place> {
+        match self.part {
+            Part::Token(place) | Part::Span(Span { place, .. }) => Some(place),
+            _ => None,
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Span {
+    pub place: Place,
+    pub shortest: bool,
+    /// Bytes that it never holds.
+    pub excluded: Vec<u8>,
+    /// Its number among the pattern's spans.
+    pub index: usize,
+    /// The rarest byte of the literal that follows, with its offset there.
+    pub anchor_byte: Option<(usize, u8)>,
+    /// What follows can start only with a byte that it never holds.
+    pub ends_only_at_its_longest: bool,
+}
+
+impl Span {
+    pub fn least_length(&self) -> usize {
+        usize::from(!matches!(self.place, Place::Text | Place::User))
+    }
+}
 
 /// The bytes with which a part of a pattern can start.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Starts {
     bits: [u64; 4],
     /// It can also match nothing at all.
-    pub empty: bool,
+    empty: bool,
 }
 
 impl Starts {
@@ -43,15 +141,14 @@ impl Starts {
     }
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Pattern {
     pub steps: Vec<Step>,
-    /// For each step, how the pattern from there on can start.
-    pub starts: Vec<Starts>,
     /// The longest text that is in every match.
     pub literal: Vec<u8>,
     /// It has braces without a `|`, which were most likely meant as text.
     pub has_lone_alternative: bool,
+    pub spans: usize,
     /// Every match begins with one of these texts of up to 16 bytes, each with a mask of its length.
     openings: Vec<(u128, u128)>,
     #[cfg(test)]
@@ -60,23 +157,21 @@ pub struct Pattern {
 
 impl Pattern {
     pub fn compile(source: &str) -> Result<Self, String> {
-        let Compiler { mut steps, literal, has_lone_alternative, .. } = compiler::compile(source)?;
-        let starts = starts_of(&steps);
-        look_ahead(&mut steps, &starts);
-        let mut openings = Vec::new();
-        if !collect_openings(&steps, 0, &mut openings) {
-            openings = vec![(0, 0)];
+        let mut compiler = Compiler { rest: source.as_bytes(), pattern: Self::default() };
+        compiler.sequence(true)?;
+        if let Some(&stray) = compiler.rest.first() {
+            return Err(format!("a {0} outside {{...}} is written \\{0}", char::from(stray)));
         }
-        let pattern = Self {
-            steps,
-            starts,
-            literal,
-            has_lone_alternative,
-            openings,
-            #[cfg(test)]
-            source: source.to_owned(),
-        };
+        let mut pattern = compiler.pattern;
+        pattern.steps.push(Step::new(Part::End, pattern.steps.len()));
+        pattern.steps.shrink_to_fit();
         pattern.check_addresses_are_delimited()?;
+        look_ahead(&mut pattern.steps);
+        if !collect_openings(&pattern.steps, 0, &mut pattern.openings) {
+            pattern.openings = vec![(0, 0)];
+        }
+        #[cfg(test)]
+        source.clone_into(&mut pattern.source);
         Ok(pattern)
     }
 
@@ -86,40 +181,56 @@ impl Pattern {
         start.is_none_or(|start| self.openings.iter().any(|&(text, mask)| start & mask == text))
     }
 
-    pub fn has_token(&self, token: Token) -> bool {
-        self.steps.iter().any(|step| matches!(step, Step::Token(found) if *found == token))
+    pub fn has(&self, place: Place) -> bool {
+        self.steps.iter().any(|step| step.place() == Some(place))
+    }
+
+    /// Its literal texts, of all alternatives.
+    pub fn texts(&self) -> impl Iterator<Item = &[u8]> {
+        self.steps.iter().filter_map(|step| match &step.part {
+            Part::Literal(text) => Some(&text[..]),
+            _ => None,
+        })
+    }
+
+    /// About how many bytes it takes.
+    pub fn memory(&self) -> usize {
+        let of_step = |step: &Step| match &step.part {
+            Part::Literal(text) | Part::Span(Span { excluded: text, .. }) => text.capacity(),
+            _ => 0,
+        };
+        size_of_val(&self.steps[..])
+            + self.steps.iter().map(of_step).sum::<usize>()
+            + self.literal.len()
     }
 
     pub fn looks_like_a_regex(&self) -> bool {
         let has_repeat = |text: &[u8]| text.windows(2).any(|pair| pair == b".*" || pair == b".+");
-        matches!(&self.steps[..], [Step::Literal(text), ..] if text.starts_with(b"^"))
-            || matches!(&self.steps[..], [.., Step::Literal(text), _] if text.ends_with(b"$"))
-            || self.steps.iter().any(|step| matches!(step, Step::Literal(it) if has_repeat(it)))
-    }
-
-    pub fn has_role(&self, role: Role) -> bool {
-        self.steps.iter().any(|step| matches!(step, Step::Span(span) if span.role == role))
+        let last = self.steps.iter().nth_back(1).map(|step| &step.part);
+        matches!(&self.steps[0].part, Part::Literal(text) if text.starts_with(b"^"))
+            || matches!(last, Some(Part::Literal(text)) if text.ends_with(b"$"))
+            || self.texts().any(has_repeat)
     }
 
     /// Free text beside an address could take some of its digits, and leave a bystander's.
     fn check_addresses_are_delimited(&self) -> Result<(), String> {
-        let is_address = |step: &Step| matches!(step, Step::Token(Token::Address | Token::Host));
-        let is_place = |step: &Step| matches!(step, Step::Token(_) | Step::Span(_));
         // For each step: can an address, or any place, be the very next thing from there?
-        let mut ahead = vec![(false, false); self.steps.len() + 1];
+        let mut ahead = vec![(false, false); self.steps.len()];
         for (index, step) in self.steps.iter().enumerate().rev() {
-            let (address_next, place_next) = ahead[index + 1];
-            ahead[index] = match step {
-                Step::Choice(other) => {
-                    (address_next || ahead[*other].0, place_next || ahead[*other].1)
+            let (address_next, place_next) = ahead[step.next];
+            let is_address = matches!(step.place(), Some(Place::Address | Place::Host));
+            let is_place = step.place().is_some();
+            ahead[index] = match step.part {
+                Part::Choice(other) => {
+                    (address_next || ahead[other].0, place_next || ahead[other].1)
                 }
-                Step::Jump(target) => ahead[*target],
-                _ if (is_address(step) && place_next) || (is_place(step) && address_next) => {
+                Part::Jump => (address_next, place_next),
+                _ if (is_address && place_next) || (is_place && address_next) => {
                     return Err(
                         "an address needs literal text between it and another place".to_owned()
                     );
                 }
-                _ => (is_address(step), is_place(step)),
+                _ => (is_address, is_place),
             };
         }
         Ok(())
@@ -128,66 +239,167 @@ impl Pattern {
 
 /// False if the pattern can begin with something other than a few literals.
 fn collect_openings(steps: &[Step], from: usize, openings: &mut Vec<(u128, u128)>) -> bool {
-    match &steps[from] {
-        Step::Literal(text) => {
+    let Step { part, next, .. } = &steps[from];
+    match part {
+        Part::Literal(text) => {
             let bytes = text.iter().take(16).rev();
             openings.push(bytes.fold((0, 0), |(text, mask), &byte| {
                 (text << 8 | u128::from(byte), mask << 8 | 0xff)
             }));
             openings.len() <= OPENING_LIMIT
         }
-        Step::Choice(other) => {
-            collect_openings(steps, from + 1, openings) && collect_openings(steps, *other, openings)
+        Part::Choice(other) => {
+            collect_openings(steps, *next, openings) && collect_openings(steps, *other, openings)
         }
-        Step::Jump(target) => collect_openings(steps, *target, openings),
-        Step::Token(_) | Step::Span(_) | Step::End => false,
+        Part::Jump => collect_openings(steps, *next, openings),
+        Part::Token(_) | Part::Span(_) | Part::End => false,
     }
 }
 
-/// The first step from this one on that is no jump.
-fn destination(steps: &[Step], mut index: usize) -> usize {
-    while let Step::Jump(target) = steps[index] {
-        index = target;
-    }
-    index
-}
-
-/// Tells each span what follows it, so that the matcher need not try every end.
-fn look_ahead(steps: &mut [Step], starts: &[Starts]) {
-    for index in 1..steps.len() {
-        let following = &steps[destination(steps, index)];
-        let anchor_byte = match following {
-            Step::Literal(text) => {
-                text.iter().copied().enumerate().max_by_key(|(_, byte)| rarity(byte))
+/// Tells each step what follows it, so that the matcher meets no jump and need not try every end of
+/// a span. Steps lead only forward, so one pass from the end is enough.
+fn look_ahead(steps: &mut [Step]) {
+    let anything = Starts { bits: [u64::MAX; 4], empty: false };
+    let past_jump = |steps: &[Step], index: usize| match steps[index].part {
+        Part::Jump => steps[index].next,
+        _ => index,
+    };
+    for index in (0..steps.len()).rev() {
+        let next = past_jump(steps, steps[index].next);
+        let after = steps[next].starts;
+        let anchor_byte = match &steps[next].part {
+            Part::Literal(text) => {
+                text.iter().copied().enumerate().max_by_key(|(_, it)| rarity(it))
             }
             _ => None,
         };
-        if let Step::Span(span) = &mut steps[index - 1] {
-            let ends = Starts::of(span.excluded.iter().copied());
-            (span.anchor_byte, span.ends_only_at_its_longest) =
-                (anchor_byte, starts[index].or(ends).bits == ends.bits);
-        }
+        let starts = match steps[index].part {
+            Part::Literal(ref text) => Starts::of(text.first().copied()),
+            Part::Token(Place::Address) => Starts::of(*b"0123456789abcdefABCDEF:"),
+            Part::Token(Place::Host | Place::Time) => anything,
+            Part::Token(_) => Starts::of(b'0'..=b'9'),
+            Part::Span(ref mut span) => {
+                let ends = Starts::of(span.excluded.iter().copied());
+                span.ends_only_at_its_longest = after.or(ends).bits == ends.bits;
+                span.anchor_byte = anchor_byte;
+                Starts { empty: after.empty && span.least_length() == 0, ..anything }
+            }
+            Part::Choice(other) => {
+                steps[index].part = Part::Choice(past_jump(steps, other));
+                after.or(steps[other].starts)
+            }
+            Part::Jump => after,
+            Part::End => Starts { empty: true, ..Starts::default() },
+        };
+        (steps[index].next, steps[index].starts) = (next, starts);
     }
 }
 
-/// Every jump goes forward, so one pass from the end is enough.
-fn starts_of(steps: &[Step]) -> Vec<Starts> {
-    let mut starts = vec![Starts::default(); steps.len()];
-    let anything = Starts { bits: [u64::MAX; 4], empty: false };
-    for (index, step) in steps.iter().enumerate().rev() {
-        starts[index] = match step {
-            Step::Literal(text) => Starts::of(text.first().copied()),
-            Step::Token(Token::Address) => Starts::of(*b"0123456789abcdefABCDEF:"),
+/// Reads the text of a pattern into steps.
+struct Compiler<'a> {
+    rest: &'a [u8],
+    pattern: Pattern,
+}
 
-            Step::Span(span) if span.least_length() == 0 => anything.or(starts[index + 1]),
-            Step::Token(Token::Host | Token::Time) | Step::Span(_) => anything,
-            Step::Token(_) => Starts::of(b'0'..=b'9'),
-            Step::Choice(other) => starts[index + 1].or(starts[*other]),
-            Step::Jump(target) => starts[*target],
-            Step::End => Starts { empty: true, ..Starts::default() },
-        };
+impl Compiler<'_> {
+    fn take(&mut self, byte: u8) -> bool {
+        self.rest.strip_prefix(&[byte]).inspect(|rest| self.rest = rest).is_some()
     }
-    starts
+
+    /// Reads up to the first of `ends` that has no backslash before it.
+    fn text_until(&mut self, ends: &[u8]) -> Result<Vec<u8>, String> {
+        let mut text = Vec::new();
+        loop {
+            let (byte, rest) = match self.rest {
+                [b'\\', b't', rest @ ..] => (b'\t', rest),
+                [b'\\', byte, rest @ ..] if byte.is_ascii_punctuation() => (*byte, rest),
+                [b'\\', ..] => {
+                    return Err("a backslash is written \\\\; a pattern is not a regex".to_owned())
+                }
+                [byte, rest @ ..] if !ends.contains(byte) => (*byte, rest),
+                _ => return Ok(text),
+            };
+            text.push(byte);
+            self.rest = rest;
+        }
+    }
+
+    fn push(&mut self, part: Part) -> Result<usize, String> {
+        if self.pattern.steps.len() == STEP_LIMIT {
+            return Err(format!("the pattern has more than the limit of {STEP_LIMIT} parts"));
+        }
+        self.pattern.steps.push(Step::new(part, self.pattern.steps.len() + 1));
+        Ok(self.pattern.steps.len() - 1)
+    }
+
+    fn sequence(&mut self, outermost: bool) -> Result<(), String> {
+        loop {
+            let literal = self.text_until(b"<{|}")?;
+            if outermost && literal.len() > self.pattern.literal.len() {
+                self.pattern.literal.clone_from(&literal);
+            }
+            if !literal.is_empty() {
+                self.push(Part::Literal(literal))?;
+            }
+            if self.take(b'<') {
+                self.place()?;
+            } else if self.take(b'{') {
+                self.alternatives()?;
+            } else {
+                return Ok(());
+            }
+        }
+    }
+
+    fn alternatives(&mut self) -> Result<(), String> {
+        let mut exits = Vec::new();
+        loop {
+            let choice = self.push(Part::Jump)?;
+            self.sequence(false)?;
+            if self.take(b'}') {
+                self.pattern.has_lone_alternative |= exits.is_empty();
+                break;
+            }
+            if !self.take(b'|') {
+                return Err("a { is never closed; a literal one is written \\{".to_owned());
+            }
+            exits.push(self.push(Part::Jump)?);
+            self.pattern.steps[choice].part = Part::Choice(self.pattern.steps.len());
+        }
+        for exit in exits {
+            self.pattern.steps[exit].next = self.pattern.steps.len();
+        }
+        Ok(())
+    }
+
+    fn place(&mut self) -> Result<(), String> {
+        let name = String::from_utf8_lossy(&self.text_until(b"?^>")?).to_ascii_lowercase();
+        let shortest = self.take(b'?');
+        let mut excluded = if self.take(b'^') { self.text_until(b">")? } else { Vec::new() };
+        if !self.take(b'>') {
+            return Err("a < is never closed; a literal one is written \\<".to_owned());
+        }
+        let Some(&(_, place)) = PLACES.iter().find(|(known, _)| *known == name) else {
+            return Err(unknown("place", &name, place_names()));
+        };
+        match place {
+            Place::Text | Place::User => {}
+            Place::Word | Place::Id | Place::Service => excluded.push(b' '),
+            _ if shortest || !excluded.is_empty() => {
+                return Err(format!("<{name}> takes no ? or ^"))
+            }
+            _ => return self.push(Part::Token(place)).map(drop),
+        }
+        if self.pattern.spans == SPAN_LIMIT {
+            return Err(format!(
+                "the pattern has more than the limit of {SPAN_LIMIT} places for text"
+            ));
+        }
+        let (index, anchor_byte, ends_only_at_its_longest) = (self.pattern.spans, None, false);
+        self.pattern.spans += 1;
+        let span = Span { place, shortest, excluded, index, anchor_byte, ends_only_at_its_longest };
+        self.push(Part::Span(span)).map(drop)
+    }
 }
 
 #[cfg(test)]

@@ -30,14 +30,24 @@ pub fn automaton(texts: impl IntoIterator<Item: AsRef<[u8]>>) -> Result<AhoCoras
 
 #[derive(Clone)]
 pub struct Literal {
-    pub text: Vec<u8>,
+    text: Vec<u8>,
     /// The literal is part of a tag, and means nothing in a message, as when a user has a daemon's name.
-    pub is_of_a_tag: bool,
+    is_of_a_tag: bool,
 }
 
 impl Literal {
     pub fn anywhere(text: &[u8]) -> Self {
         Self { text: text.to_vec(), is_of_a_tag: false }
+    }
+
+    /// Texts of which every line with a tag that matches `glob` holds one.
+    pub fn of_tag(glob: &[u8]) -> Vec<Self> {
+        let longest =
+            glob.split(|&byte| byte == b'*').max_by_key(|part| part.len()).unwrap_or_default();
+        // The search tells four bytes apart much better than three.
+        let is_short = longest.len() < 4 && glob.ends_with(longest);
+        let ends: &[&[u8]] = if is_short { &[b"[", b":", b" "] } else { &[b""] };
+        ends.iter().map(|end| Self { text: [longest, end].concat(), is_of_a_tag: true }).collect()
     }
 
     /// The vectorised search stops wherever the first four bytes might be.

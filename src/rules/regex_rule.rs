@@ -10,9 +10,16 @@ use regex::bytes::{Regex, RegexBuilder};
 use regex_automata::{meta, Anchored, Input, MatchKind};
 use regex_syntax::hir::{Hir, HirKind};
 use std::net::IpAddr;
+use std::sync::OnceLock;
 
-/// The most memory that one regex may take, compiled, and again for its cache.
+/// The most memory that one regex may take compiled, and again for each of its caches.
 const SIZE_LIMIT: usize = 1 << 20;
+/// What the caches of all of one source's regexes may take together.
+const CACHES_LIMIT: usize = 32 << 20;
+/// A rule has two regexes, each with a cache for searching forward and two for searching back.
+const CACHES_OF_A_RULE: usize = 6;
+/// What a regex takes beside the memory that it reports.
+const OVERHEAD: usize = 8 << 10;
 const NEST_LIMIT: u32 = 64;
 const LITERAL_LIMIT: usize = 16;
 
@@ -22,9 +29,12 @@ pub struct RegexRule {
     /// Every match holds one of these texts. An empty one is in every line.
     pub literals: Vec<Vec<u8>>,
     prefilter: AhoCorasick,
+    /// In the library's syntax.
+    source: String,
     /// POSIX wants the leftmost match, and of those the longest; it takes one search for each.
-    leftmost: Regex,
-    longest: meta::Regex,
+    compiled: OnceLock<Option<(Regex, meta::Regex)>>,
+    /// The bytes that it takes once it is compiled, without its caches.
+    pub memory: usize,
 }
 
 impl RegexRule {
@@ -47,24 +57,26 @@ impl RegexRule {
         let source = from_posix(source);
         let tree = parse(&source)?;
         let literals = literals(&tree, |literal| literal);
-        Ok(Self {
-            kind: Kind { threshold, ..Kind::new(intern(title), Meaning::Failure) },
-            leftmost: compile(&source)?,
-            longest: compile_longest(&tree)?,
-            prefilter: automaton(&literals).map_err(too_large)?,
-            literals,
-        })
+        let prefilter = automaton(&literals).map_err(too_large)?;
+        let memory = measure(&tree, MatchKind::LeftmostFirst)?
+            + measure(&tree, MatchKind::All)?
+            + prefilter.memory_usage();
+        let kind = Kind { threshold, ..Kind::new(intern(title), Meaning::Failure) };
+        Ok(Self { kind, literals, prefilter, source, compiled: OnceLock::new(), memory })
     }
 
     /// None if it does not match. A match has no address if a host name follows it, or if the
     /// address ends a line that `may_be_cut`.
-    pub fn find(&self, line: &[u8], may_be_cut: bool) -> Option<Option<IpAddr>> {
+    pub fn find(&self, line: &[u8], may_be_cut: bool, cache: CacheSize) -> Option<Option<IpAddr>> {
         self.prefilter.find(line)?;
-        let start = self.leftmost.find(line)?.start();
-        let end = self
-            .longest
-            .search_half(&Input::new(line).range(start..).anchored(Anchored::Yes))?
-            .offset();
+        let build = || {
+            let longest = compile_tree(&parse(&self.source).ok()?, MatchKind::All, cache);
+            compile(&self.source, cache).zip(longest.ok())
+        };
+        let (leftmost, longest) = self.compiled.get_or_init(build).as_ref()?;
+        let start = leftmost.find(line)?.start();
+        let end =
+            longest.search_half(&Input::new(line).range(start..).anchored(Anchored::Yes))?.offset();
         let rest = line[end..].trim_ascii_start();
         let rest = rest.strip_prefix(b"[").unwrap_or(rest);
         let splits_a_word =
@@ -92,23 +104,40 @@ pub fn parse(source: &str) -> Result<Hir, String> {
     })
 }
 
-/// `parse` must have accepted the source, so that only its size can be at fault.
-pub fn compile(source: &str) -> Result<Regex, String> {
-    RegexBuilder::new(source)
-        .unicode(false)
-        .nest_limit(NEST_LIMIT)
-        .size_limit(SIZE_LIMIT)
-        .dfa_size_limit(SIZE_LIMIT)
-        .build()
-        .map_err(too_large)
+/// What one cache of a regex may grow to. That depends on how many rules there are, so a regex is
+/// only measured when it is read, and compiled for good when a line first needs it.
+#[derive(Clone, Copy)]
+pub struct CacheSize(usize);
+
+impl CacheSize {
+    /// A regex whose cache is too small for it gives the same answers, more slowly.
+    pub fn shared_by(rules: usize) -> Self {
+        Self(SIZE_LIMIT.min(CACHES_LIMIT / CACHES_OF_A_RULE / rules.max(1)))
+    }
 }
 
-fn compile_longest(tree: &Hir) -> Result<meta::Regex, String> {
+/// The bytes that a regex takes compiled, with what its slowest engine needs for a search.
+pub fn measure(tree: &Hir, kind: MatchKind) -> Result<usize, String> {
+    let regex = compile_tree(tree, kind, CacheSize(SIZE_LIMIT))?;
+    let mut scratch = regex.create_cache();
+    // Each engine's share is made by its first search, or by this.
+    scratch.reset(&regex);
+    Ok(regex.memory_usage() + scratch.memory_usage() + OVERHEAD)
+}
+
+/// This cannot fail for a regex that `measure` has accepted.
+pub fn compile(source: &str, cache: CacheSize) -> Option<Regex> {
+    let mut builder = RegexBuilder::new(source);
+    builder.unicode(false).nest_limit(NEST_LIMIT).size_limit(SIZE_LIMIT).dfa_size_limit(cache.0);
+    builder.build().ok()
+}
+
+fn compile_tree(tree: &Hir, kind: MatchKind, cache: CacheSize) -> Result<meta::Regex, String> {
     let config = meta::Config::new()
-        .match_kind(MatchKind::All)
+        .match_kind(kind)
         .utf8_empty(false)
         .nfa_size_limit(Some(SIZE_LIMIT))
-        .hybrid_cache_capacity(SIZE_LIMIT);
+        .hybrid_cache_capacity(cache.0);
     meta::Builder::new().configure(config).build_from_hir(tree).map_err(too_large)
 }
 
@@ -212,6 +241,8 @@ pub fn literals(tree: &Hir, usable: fn(&[u8]) -> &[u8]) -> Vec<Vec<u8>> {
 mod tests {
     use super::*;
 
+    const CACHE: CacheSize = CacheSize(SIZE_LIMIT);
+
     fn rule(regex: &str) -> RegexRule {
         RegexRule::parse(&format!("test:3:{regex}")).unwrap()
     }
@@ -228,7 +259,7 @@ mod tests {
             ("^[a-z]{3} ", "abc 192.0.2.1.", "192.0.2.1"),
         ] {
             assert_eq!(
-                rule(regex).find(line.as_bytes(), false),
+                rule(regex).find(line.as_bytes(), false, CACHE),
                 Some(address.parse().ok()),
                 "{regex}"
             );
@@ -240,10 +271,10 @@ mod tests {
         for line in
             ["from 203.0.113.9.example.org", "from 203.0.113.9-x", "from cafe::g", "from host"]
         {
-            assert_eq!(rule("from ").find(line.as_bytes(), false), Some(None), "{line}");
+            assert_eq!(rule("from ").find(line.as_bytes(), false, CACHE), Some(None), "{line}");
         }
-        assert_eq!(rule("from .").find(b"from 192.0.2.1", false), Some(None));
-        assert_eq!(rule("from ").find(b"from 192.0.2.1", true), Some(None));
+        assert_eq!(rule("from .").find(b"from 192.0.2.1", false, CACHE), Some(None));
+        assert_eq!(rule("from ").find(b"from 192.0.2.1", true, CACHE), Some(None));
     }
 
     #[test]

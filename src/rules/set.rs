@@ -2,20 +2,22 @@
 
 use super::failregex::Failregex;
 use super::json_rule::{self, Field};
-use super::pattern::{Pattern, Starts};
+use super::pattern::{place_names, Pattern, Place, Starts};
 use super::python_regex::interpolate;
-use super::steps::{place_names, Role, Token};
+use super::regex_rule::RegexRule;
 use crate::base::directive::{Directive, LINE_LIMIT};
 use crate::base::event::{intern, is_valid_name, Kind, Meaning, RemoteDecision};
 use crate::base::text::{shown, unknown};
 use crate::input::json::PATH_LIMIT;
 use std::sync::Arc;
 
-/// The scanner keeps sets of rules, and of rule sets, as the bits of a word.
+/// Choices of rules, and of rule sets, are kept as the bits of a word.
 pub const RULE_LIMIT: usize = 64;
 pub const SET_LIMIT: usize = 64;
 /// A message this long may have been cut by a syslog daemon that passes 1024 bytes with the header.
 pub const DEFAULT_CUT: usize = 900;
+/// What all the rules of a configuration may take once they are compiled, without regexes' caches.
+const MEMORY_LIMIT: usize = 64 << 20;
 
 const MEANINGS: [(&str, Meaning); 8] = [
     ("FAILURE", Meaning::Failure),
@@ -68,16 +70,14 @@ impl Rule {
     pub fn gives_address(&self) -> bool {
         match &self.form {
             Form::Regex(regex) => regex.gives_address(),
-            _ => {
-                self.patterns().any(|it| it.has_token(Token::Address) || it.has_token(Token::Host))
-            }
+            _ => self.patterns().any(|it| it.has(Place::Address) || it.has(Place::Host)),
         }
     }
 
     /// The bytes with which a message that matches can start.
     pub fn starts(&self) -> Starts {
         match &self.form {
-            Form::Pattern(pattern) => pattern.starts[0],
+            Form::Pattern(pattern) => pattern.steps[0].starts,
             Form::Json(_) => Starts::of(*b"{ \t"),
             Form::Regex(_) => Starts::of(0..=u8::MAX),
         }
@@ -133,8 +133,25 @@ pub struct RuleSet {
     pub rules: Vec<Rule>,
     /// Every path that its JSON rules name.
     pub paths: Vec<String>,
+    /// The bytes that its rules take once they are compiled.
+    memory: usize,
     definitions: Vec<(String, String)>,
     regex_definitions: Vec<(String, String)>,
+}
+
+/// Must be called whenever a directive has added to a configuration's own sets or `RULE`s.
+pub fn check_memory<'a>(
+    sets: impl Iterator<Item = &'a RuleSet>,
+    regex_rules: &[RegexRule],
+) -> Result<(), String> {
+    let sizes = sets.map(|set| set.memory).chain(regex_rules.iter().map(|rule| rule.memory));
+    if sizes.sum::<usize>() > MEMORY_LIMIT {
+        return Err(format!(
+            "with this one, the rules compile to more than the limit of {} MiB in all",
+            MEMORY_LIMIT >> 20
+        ));
+    }
+    Ok(())
 }
 
 fn checked_name(name: &str) -> Result<String, String> {
@@ -216,6 +233,11 @@ impl RuleSet {
         }
     }
 
+    /// The patterns for the tags that it reads. It also reads its own name, which is what `-tag` is given.
+    pub fn globs(&self) -> impl Iterator<Item = &[u8]> {
+        self.programs.iter().chain([&self.name]).map(String::as_bytes)
+    }
+
     /// Sets are tried in this order: one that extends another first, one that reads everything last.
     pub fn precedence(&self) -> (bool, bool) {
         (self.extends.is_none(), self.reads_every_program())
@@ -234,7 +256,7 @@ impl RuleSet {
         self.rules.iter().any(|rule| {
             matches!(rule.kind.meaning, Meaning::Attempt | Meaning::Note)
                 || rule.kind.tentative
-                || rule.patterns().any(|pattern| pattern.has_role(Role::Id))
+                || rule.patterns().any(|pattern| pattern.has(Place::Id))
         })
     }
 
@@ -312,6 +334,7 @@ impl RuleSet {
         if known.is_none() {
             self.paths.push(path.to_owned());
         }
+        self.memory += pattern.memory();
         fields.push(Field { path: number, pattern });
         Ok(())
     }
@@ -357,6 +380,7 @@ impl RuleSet {
             } else if !regex.gives_address() {
                 return Err("the regex has no <HOST> or <ADDR>".to_owned());
             }
+            self.memory += regex.memory;
             Form::Regex(Arc::new(regex))
         } else if source.ends_with(' ') {
             return Err(
@@ -367,6 +391,7 @@ impl RuleSet {
                 let has_tag = source.contains("<HOST>") || source.contains("<ADDR>");
                 cause + if has_tag { "; for a failregex, put the word regex before it" } else { "" }
             })?;
+            self.memory += pattern.memory();
             Form::Pattern(Arc::new(pattern))
         };
         self.rules.insert(place, Rule { kind, form });
