@@ -1,15 +1,14 @@
 //! Who is blocked and who was, what falls due next, and how far the firewall agrees.
 
-use super::block::{Block, BlockState, Delivery};
+use super::block::{is_remote, Block, BlockState, Delivery};
 use super::change::Change;
 use super::exempt::Exempt;
-use super::overlaps::Overlaps;
-use super::policy::FilterId;
-use super::unsaved::Unsaved;
-use crate::base::event::RuleName;
+use super::policy::{FilterId, Policy};
+use super::records::Unsaved;
+use crate::base::event::{Event, RuleName};
 use crate::base::hash::Key;
 use crate::base::network::{Network, BLOCK_LIMIT};
-use crate::base::time::{Millis, HOUR};
+use crate::base::time::{Millis, HOUR, LONGEST, SECOND};
 use std::collections::{BTreeSet, HashMap};
 use std::net::IpAddr;
 use std::ops::Bound::{Excluded, Unbounded};
@@ -181,6 +180,49 @@ impl BlockTable {
         self.change(network, None, over);
     }
 
+    /// Follows a collector's decision to block, as far as the network's present block can. Otherwise
+    /// gives the block that must be added.
+    pub(super) fn follow_block(
+        &mut self,
+        network: Network,
+        event: &Event,
+        policy: &Policy,
+        untimed_length: Millis,
+        now: Millis,
+    ) -> Option<Block> {
+        let (previous, rule) = (self.get(&network).copied(), event.kind.name);
+        let length = event.seconds.map(|it| (Millis::from(it) * SECOND).clamp(SECOND, LONGEST));
+        match previous {
+            Some(ban) if ban.state == BlockState::Banned => {
+                let length = length.filter(|length| ban.until < now + length)?;
+                let longer = Block { rule, length: length.max(ban.length), ..ban };
+                self.extend(network, longer, now + length, now);
+                return None;
+            }
+            Some(block) if block.state == BlockState::Untimed && stays(&block, length, now) => {
+                if block.is_delivered() {
+                    self.change(network, None, Block { delivery: Delivery::Stale, ..block });
+                }
+                return None;
+            }
+            _ => {}
+        }
+        let forget = policy.rung_memory();
+        let new = Block { forget, ..Block::after(previous, rule, policy.filter, now) };
+        Some(match length {
+            Some(length) => Block { state: BlockState::Banned, until: now + length, length, ..new },
+            None => Block { until: now + untimed_length.max(HOUR), ..new },
+        })
+    }
+
+    /// Follows the end of a collector's block. One that this host decided on runs its own time.
+    pub(super) fn follow_end(&mut self, network: Network, now: Millis) {
+        let is_followed = |block: &&Block| block.state != BlockState::Over && is_remote(block.rule);
+        if let Some(&block) = self.get(&network).filter(is_followed) {
+            self.end(network, block, now);
+        }
+    }
+
     pub(super) fn end_exempt(&mut self, exempt: &Exempt, now: Millis) {
         let live = self.iter().filter(|(_, block)| block.state != BlockState::Over);
         let wrong = live.filter(|(network, _)| exempt.protects(network));
@@ -300,5 +342,47 @@ impl BlockTable {
     ) -> Option<impl Iterator<Item = (Network, Option<Block>)> + '_> {
         let networks = self.unsaved.take()?.into_keys();
         Some(networks.map(|network| (network, self.records.get(&network).copied())))
+    }
+}
+
+/// Whether a block without a ban time stays as it is when the collector decides on one of `length`.
+fn stays(block: &Block, length: Option<Millis>, now: Millis) -> bool {
+    match length {
+        None => now - block.since < HOUR,
+        // The collector sees the same failures, and must not shorten what this host decided on.
+        Some(length) => !is_remote(block.rule) && now + length <= block.until,
+    }
+}
+
+/// Finds the networks of a hash table that overlap a given one, without reading all of them. It has
+/// the table's networks in order, and some that have left it. It is built by the first search inside
+/// a network, which most ledgers never see.
+#[derive(Default)]
+pub(super) struct Overlaps(Option<BTreeSet<Network>>);
+
+impl Overlaps {
+    pub fn add(&mut self, network: Network, table_size: usize) {
+        if let Some(sorted) = &mut self.0 {
+            sorted.insert(network);
+            if sorted.len() > 2 * table_size + 1024 {
+                self.0 = None;
+            }
+        }
+    }
+
+    /// Every network of `table` that holds `wanted` or lies in it, among others that are not in it.
+    pub fn candidates(
+        &mut self,
+        wanted: Network,
+        table: impl Iterator<Item = Network>,
+    ) -> Vec<Network> {
+        let around = (0..=wanted.length()).map(|length| Network::new(wanted.address(), length));
+        let mut found: Vec<Network> = around.collect();
+        if !wanted.is_host() {
+            let sorted = self.0.get_or_insert_with(|| table.collect());
+            let inside = sorted.range(wanted..).take_while(|it| wanted.contains(it.address()));
+            found.extend(inside.filter(|&&it| it != wanted));
+        }
+        found
     }
 }

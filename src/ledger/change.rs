@@ -1,10 +1,17 @@
-//! What the ledger tells the owner, or a dry run.
+//! What the ledger tells the owner or a dry run: each change, and on request who is pending and who
+//! is blocked.
 
-use super::block::Block;
+use super::block::{Block, BlockState};
+use super::block_table::BlockTable;
+use super::exempt::Exempt;
+use super::offenders::Offenders;
 use super::policy::FilterId;
+use super::trusted::{Trust, Trusted};
+use super::Ledger;
 use crate::base::event::RuleName;
 use crate::base::network::Network;
 use crate::base::time::Millis;
+use std::cmp::Reverse;
 use std::net::IpAddr;
 
 /// In place of a rule's name, for a block that `-unblock` ended.
@@ -44,4 +51,73 @@ pub struct Effect {
     pub failures: i64,
     /// The address has no other failure.
     pub is_first: bool,
+}
+
+pub struct Pending {
+    pub network: Network,
+    pub rule: RuleName,
+    pub failures: usize,
+    pub last_seen: Millis,
+    /// When its count lapses, if it stays quiet.
+    pub until: Millis,
+}
+
+pub struct Listing {
+    /// The most failures first.
+    pub pending: Vec<Pending>,
+    /// The latest first.
+    pub blocked: Vec<(Network, Block)>,
+    /// The latest login first.
+    pub trusted: Vec<(Network, Trust)>,
+}
+
+impl Listing {
+    /// `drift` is added to every moment in it.
+    pub(super) fn of(ledger: &Ledger, now: Millis, drift: Millis) -> Self {
+        Self {
+            pending: pending(&ledger.offenders, &ledger.exempt, now, drift),
+            blocked: blocked(&ledger.blocks, now, drift),
+            trusted: trusted(&ledger.trusted, now, drift),
+        }
+    }
+}
+
+fn pending(all: &Offenders, exempt: &Exempt, now: Millis, drift: Millis) -> Vec<Pending> {
+    let mut pending = Vec::new();
+    for (&network, offender) in all.iter() {
+        let failures = offender.window.pending(all.retention().horizon, now);
+        let last_seen = offender.window.last_seen().unwrap_or(0);
+        let until = last_seen + all.retention().idle_limit;
+        if failures > 0 && until > now && !exempt.protects(&network) {
+            let (last_seen, until) = (last_seen + drift, until + drift);
+            pending.push(Pending { network, rule: offender.rule, failures, last_seen, until });
+        }
+    }
+    pending.sort_by_key(|it| (Reverse(it.failures), it.network));
+    pending
+}
+
+fn blocked(all: &BlockTable, now: Millis, drift: Millis) -> Vec<(Network, Block)> {
+    let is_blocked = |block: &Block| match block.state {
+        BlockState::Banned => true,
+        BlockState::Untimed => block.until > now,
+        BlockState::Over => !block.is_delivered(),
+    };
+    let mut blocked = Vec::new();
+    for (network, &block) in all.iter().filter(|(_, block)| is_blocked(block)) {
+        let [since, until, changed] =
+            [block.since, block.until, block.changed].map(|at| at + drift);
+        blocked.push((network, Block { since, until, changed, ..block }));
+    }
+    blocked.sort_by_key(|(network, block)| (Reverse(block.since), *network));
+    blocked
+}
+
+fn trusted(all: &Trusted, now: Millis, drift: Millis) -> Vec<(Network, Trust)> {
+    let mut trusted = Vec::new();
+    for (network, Trust { login, until }) in all.iter().filter(|(_, it)| it.until > now) {
+        trusted.push((network, Trust { login: login + drift, until: until + drift }));
+    }
+    trusted.reverse();
+    trusted
 }

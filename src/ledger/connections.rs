@@ -1,10 +1,13 @@
-//! Ties the lines of one connection together, so that each attempt counts once.
+//! Ties the lines of one connection together, and PAM's to its daemon's, so that each attempt counts
+//! once. It also knows which connections a block must cut.
 
-use crate::base::event::{Event, Link, Meaning, COUNT_LIMIT};
+use super::policy::FilterId;
+use crate::base::event::{Event, Link, LoggedBy, Meaning, COUNT_LIMIT};
 use crate::base::hash::Key;
 use crate::base::lru_map::LruMap;
-use crate::base::network::words;
+use crate::base::network::{words, Connection, Network, Socket};
 use crate::base::time::{Millis, MINUTE, SECOND};
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 
 /// A process that has been silent this long is taken to be another with the same pid. sshd gives a
@@ -16,9 +19,12 @@ const LOOKUP_TIME: Millis = SECOND;
 /// A connection that was open before a block may log its first line this much later.
 pub const FIRST_LINE_DELAY: Millis = 5 * SECOND;
 const CONNECTION_LIMIT: usize = 14_000;
+const ECHO_LIMIT: usize = 14_000;
+const FAILED_LIMIT: usize = 8192;
 
+/// What a connection's lines have told so far.
 #[derive(Clone, Copy, Debug, Default)]
-struct Connection {
+struct History {
     is_open: bool,
     opened: Millis,
     seen: Millis,
@@ -66,7 +72,7 @@ pub struct Amendment {
     pub was_tentative: bool,
 }
 
-impl Connection {
+impl History {
     fn is_recent(&self, now: Millis) -> bool {
         (now - self.seen).abs() <= LOGIN_TIME
     }
@@ -176,7 +182,7 @@ impl Connection {
 }
 
 pub struct Connections {
-    table: LruMap<u64, Connection>,
+    table: LruMap<u64, History>,
     key: Key,
 }
 
@@ -199,14 +205,14 @@ impl Connections {
                 update
             }
             (Link::Endpoint, Some(address)) => self.observe_without_pid(event, address, now),
-            _ => Connection::default().observe(event, now),
+            _ => History::default().observe(event, now),
         }
     }
 
     /// A connection that was opened after `moment` is another with the same pid.
     pub fn awaits_address(&self, event: &Event, moment: Millis) -> bool {
         let Link::Process(id) = event.link else { return false };
-        let awaits = |it: &Connection| it.address.is_none() && it.due > 0 && it.opened <= moment;
+        let awaits = |it: &History| it.address.is_none() && it.due > 0 && it.opened <= moment;
         self.table.get(&id).is_some_and(awaits)
     }
 
@@ -220,14 +226,14 @@ impl Connections {
     /// A line without an address counts nothing here: the next line may be another client's.
     #[cold]
     fn observe_with_shared_pid(&mut self, id: u64, event: &Event, now: Millis) -> ConnectionUpdate {
-        let shared = Connection { is_shared: true, seen: now, ..Connection::default() };
+        let shared = History { is_shared: true, seen: now, ..History::default() };
         let earlier = std::mem::replace(self.table.entry(id), shared);
         if let Some(address) = earlier.address {
             self.keep_by_endpoint(self.id_of(event, address), earlier);
         }
         match event.address {
             Some(address) => self.observe_without_pid(event, address, now),
-            None => Connection::default().observe(event, now),
+            None => History::default().observe(event, now),
         }
     }
 
@@ -254,10 +260,192 @@ impl Connections {
 
     /// A connection is kept under its address and port. The address's latest one is also kept under
     /// the address alone, for the lines that have no port.
-    fn keep_by_endpoint(&mut self, address_id: u64, connection: Connection) {
+    fn keep_by_endpoint(&mut self, address_id: u64, connection: History) {
         *self.table.entry(address_id) = connection;
         if let Some(port) = connection.port {
             *self.table.entry(self.key.pair(address_id, port.into())) = connection;
         }
+    }
+}
+
+/// Failures of one address that only one side has told of so far.
+#[derive(Clone, Copy, Default)]
+struct Unmatched {
+    failures: u32,
+    are_echoes: bool,
+    /// The rule sets of the daemons that they may belong to, one to a bit.
+    sets: u64,
+    account: Option<u64>,
+    seen: Millis,
+}
+
+/// Counts once a failure that both a daemon and PAM log. PAM's line is called the echo, after the
+/// directive `ECHOED`, though either may come first, or alone.
+pub struct Echoes {
+    /// By a hash of address and filter.
+    table: LruMap<u64, Unmatched>,
+    key: Key,
+}
+
+impl Echoes {
+    pub fn new() -> Self {
+        Self { table: LruMap::new(ECHO_LIMIT), key: Key::random() }
+    }
+
+    /// Takes out of the update what the other side has been counted for. Each filter numbers its
+    /// rule sets in its own way, so both sides must come through the same one.
+    pub fn discount(
+        &mut self,
+        event: &Event,
+        update: &mut ConnectionUpdate,
+        filter: FilterId,
+        now: Millis,
+    ) {
+        let (is_echo, sets) = match event.logged_by {
+            LoggedBy::OneProgram => return,
+            LoggedBy::Daemon(set) => (false, set),
+            LoggedBy::Echo(sets) => (true, sets),
+        };
+        let is_login = event.kind.meaning == Meaning::Login;
+        let Some(address) = update.address.filter(|_| update.failures > 0 || is_login) else {
+            return;
+        };
+        let (high, low) = words(address);
+        let known = self.table.entry(self.key.pair(self.key.pair(high, low), filter.into()));
+        if known.sets & sets == 0
+            || (now - known.seen).abs() > LOGIN_TIME
+            || (is_login && known.are_echoes)
+        {
+            known.failures = 0;
+        }
+        if known.are_echoes != is_echo {
+            let matched = known.failures.min(update.failures);
+            known.failures -= matched;
+            update.failures -= matched;
+            // The daemon's spelling of the user is the one that its login will have.
+            if matched > 0
+                && !is_echo
+                && update.account.is_some()
+                && update.account != known.account
+            {
+                update.amends.get_or_insert(Amendment {
+                    old_account: known.account,
+                    new_account: update.account,
+                    was_tentative: false,
+                });
+            }
+        }
+        if update.failures > 0 {
+            let failures = known.failures.saturating_add(update.failures);
+            *known = Unmatched {
+                failures,
+                are_echoes: is_echo,
+                sets,
+                account: update.account,
+                seen: now,
+            };
+        }
+    }
+}
+
+/// The open connections on which a login has failed and none has succeeded. A block ends them.
+pub struct FailedConnections {
+    /// Each connection has the time of its latest failure.
+    table: LruMap<Connection, Millis>,
+    /// The same connections by address, for finding those of a network.
+    sorted: BTreeSet<Connection>,
+}
+
+impl Default for FailedConnections {
+    fn default() -> Self {
+        Self { table: LruMap::new(FAILED_LIMIT), sorted: BTreeSet::new() }
+    }
+}
+
+impl FailedConnections {
+    pub fn observe(&mut self, event: &Event, update: &ConnectionUpdate, now: Millis) {
+        let Some(address) = update.address else {
+            return;
+        };
+        let (kind, sockets) =
+            (&event.kind, [update.port.map(Socket::Port), event.pid.map(Socket::Process)]);
+        let is_login = kind.meaning == Meaning::Login;
+        if is_login || kind.opens || kind.closes {
+            for socket in sockets.into_iter().flatten() {
+                self.remove(&Connection { address, socket });
+            }
+        }
+        if is_login && update.port.is_none() {
+            // Without a port, the login may have been on any of the address's connections.
+            self.take(Network::host(address), now);
+        }
+        let has_failed = update.is_failing && kind.shows_logins && !kind.closes;
+        if let Some(socket) = sockets.into_iter().flatten().next().filter(|_| has_failed) {
+            self.make_room();
+            *self.table.entry(Connection { address, socket }) = now;
+            self.sorted.insert(Connection { address, socket });
+        }
+    }
+
+    fn remove(&mut self, connection: &Connection) -> bool {
+        self.table.remove(connection) && self.sorted.remove(connection)
+    }
+
+    /// Forgets the older half. Each of those comes back with its next failure.
+    fn make_room(&mut self) {
+        if self.table.len() >= FAILED_LIMIT {
+            let median = self.table.iter().nth(FAILED_LIMIT / 2).map(|(_, &failed)| failed);
+            while self.table.oldest().is_some_and(|&failed| Some(failed) <= median) {
+                if let Some((connection, _)) = self.table.pop_oldest() {
+                    self.sorted.remove(&connection);
+                }
+            }
+        }
+    }
+
+    fn of(&self, network: Network) -> impl Iterator<Item = (Connection, Millis)> + '_ {
+        let first = Connection { address: network.address(), socket: Socket::Port(0) };
+        let is_inside = move |address: IpAddr| network.contains(address);
+        self.sorted
+            .range(first..)
+            .take_while(move |it| is_inside(it.address))
+            .filter_map(|it| Some((*it, *self.table.get(it)?)))
+    }
+
+    pub fn has_any(&self, network: Network) -> bool {
+        self.of(network).next().is_some()
+    }
+
+    /// Leaves out those that have long been silent: their port or pid may be another's by now.
+    pub fn take(&mut self, network: Network, now: Millis) -> Vec<Connection> {
+        let mut found: Vec<(Connection, Millis)> = self.of(network).collect();
+        found.retain(|(connection, failed)| self.remove(connection) && now - failed <= LOGIN_TIME);
+        found.into_iter().map(|(connection, _)| connection).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::base::event::Kind;
+
+    #[test]
+    fn a_full_table_forgets_its_older_half() {
+        let address = IpAddr::from([192, 0, 2, 1]);
+        let kind = Kind { shows_logins: true, ..Kind::new("test", Meaning::Failure) };
+        let (event, mut failed) = (Event::bare(kind, Some(address)), FailedConnections::default());
+        let last = FAILED_LIMIT as u16;
+        for port in 0..=last {
+            let update = ConnectionUpdate {
+                address: Some(address),
+                port: Some(port),
+                is_failing: true,
+                ..ConnectionUpdate::default()
+            };
+            failed.observe(&event, &update, port.into());
+        }
+        let kept = failed.take(Network::host(address), last.into());
+        assert!(kept.iter().map(|it| it.socket).eq((last / 2 + 1..=last).map(Socket::Port)));
+        assert_eq!((failed.table.len(), failed.sorted.len()), (0, 0));
     }
 }

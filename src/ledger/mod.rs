@@ -5,47 +5,39 @@ pub mod block;
 mod block_table;
 pub mod change;
 mod connections;
-mod echoes;
 pub mod exempt;
-mod failed_connections;
-pub mod listing;
-mod new_block;
 pub mod offenders;
-mod overlaps;
 pub mod policy;
 pub mod records;
-pub mod remote;
 pub mod trusted;
-mod unsaved;
-pub mod window;
 
 use crate::base::event::{Event, Link, Meaning, RemoteDecision, RuleName};
 use crate::base::hash::Key;
+use crate::base::lru_map::LruMap;
 use crate::base::network::{Connection, Network};
 use crate::base::time::{Millis, MINUTE};
 use block::{Block, BlockState, Delivery, UNTIMED_LENGTH};
 use block_table::BlockTable;
-use change::{Change, Effect};
-use connections::{ConnectionUpdate, Connections};
-use echoes::Echoes;
+use change::{Change, Effect, Listing};
+use connections::{ConnectionUpdate, Connections, Echoes, FailedConnections};
 use exempt::Exempt;
-use failed_connections::FailedConnections;
-use listing::Listing;
-use offenders::{NewFailures, Offenders, Replacement};
-use policy::{FilterId, Policy};
+use offenders::{fingerprint, Failure, FailureState, NewFailures, Offenders, Replacement};
+use policy::{FilterId, Policy, SHORTEST_PREFIX4, SHORTEST_PREFIX6};
 use records::Record;
-use remote::LatestDecisions;
 use std::net::IpAddr;
 use trusted::{Trust, Trusted};
-use window::{Failure, FailureState};
 
+pub use block as remote;
 pub use block_table::Bookmark;
+pub use change as listing;
 pub use connections::{FIRST_LINE_DELAY, LOGIN_TIME};
+pub use offenders as window;
 
 /// Where lines do not tell their connection, one that was open at a block may go on logging this long.
 const UNTRACKED_DELAY: Millis = 2 * MINUTE;
 /// A few may be sshd's, whose connection's last line gives the address after all.
 const MANY_HOST_NAMES: u32 = 10;
+const DECIDED_LIMIT: usize = 14_000;
 
 pub struct Ledger {
     key: Key,
@@ -58,7 +50,8 @@ pub struct Ledger {
     connections: Connections,
     failed: FailedConnections,
     echoes: Echoes,
-    remote: LatestDecisions,
+    /// When a collector issued its latest decision about each network.
+    decided: LruMap<Network, Millis>,
     failures_without_address: u32,
     /// Those that `blocks` does not make.
     changes: Vec<Change>,
@@ -87,7 +80,7 @@ impl Ledger {
             connections: Connections::new(),
             failed: FailedConnections::default(),
             echoes: Echoes::new(),
-            remote: LatestDecisions::new(),
+            decided: LruMap::new(DECIDED_LIMIT),
             failures_without_address: 0,
             changes: Vec::new(),
         }
@@ -148,11 +141,7 @@ impl Ledger {
 
     /// `drift` is added to every moment in it.
     pub fn listing(&self, now: Millis, drift: Millis) -> Listing {
-        Listing {
-            pending: listing::pending(&self.offenders, &self.exempt, now, drift),
-            blocked: listing::blocked(&self.blocks, now, drift),
-            trusted: listing::trusted(&self.trusted, now, drift),
-        }
+        Listing::of(self, now, drift)
     }
 
     pub fn has_failed_connections(&self, network: Network) -> bool {
@@ -222,7 +211,7 @@ impl Ledger {
     /// the lines to come.
     pub fn recall(&mut self, event: &Event, policy: &Policy, now: Millis) {
         match event.kind.meaning {
-            Meaning::Remote(_) => drop(self.remote.accept(event)),
+            Meaning::Remote(_) => drop(self.accept_decision(event)),
             _ => drop(self.observe(event, policy, now)),
         }
     }
@@ -268,8 +257,9 @@ impl Ledger {
         if let length @ 1.. = self.offenders.retention().trust {
             self.trusted.add(network, Trust { login: now, until: now + length });
         }
-        let fingerprint = window::fingerprint(self.key, client, account);
-        account.map_or(0, |_| self.offenders.forgive(network, fingerprint, now))
+        account.map_or(0, |_| {
+            self.offenders.forgive(network, fingerprint(self.key, client, account), now)
+        })
     }
 
     fn add_failures(
@@ -288,19 +278,17 @@ impl Ledger {
             Some(_) => FailureState::Spent,
             None => FailureState::Counted,
         };
-        let fingerprint = window::fingerprint(self.key, client, update.account);
+        let key = self.key;
+        let of_account = |account| fingerprint(key, client, account);
+        let fingerprint = of_account(update.account);
         let new = NewFailures {
             count: update.failures,
             last: Failure { at: now, fingerprint, group: event.kind.group, state },
             // A line that sums up several tries names only the last one's user.
-            earlier: if event.count > 1 {
-                window::fingerprint(self.key, client, None)
-            } else {
-                fingerprint
-            },
+            earlier: if event.count > 1 { of_account(None) } else { fingerprint },
             replaces: update.amends.map(|it| Replacement {
-                old_fingerprint: window::fingerprint(self.key, client, it.old_account),
-                new_fingerprint: window::fingerprint(self.key, client, it.new_account),
+                old_fingerprint: of_account(it.old_account),
+                new_fingerprint: of_account(it.new_account),
                 was_tentative: it.was_tentative,
             }),
             rule,
@@ -333,7 +321,7 @@ impl Ledger {
                 self.blocks.extend(network, restarted, now + ban.length, now);
             }
         } else if let Some(limit) = window.reached_limit(policy, &event.kind, factor, now) {
-            match new_block::at_limit(previous, limit, rule, policy, self.untimed_length(), now) {
+            match block::at_limit(previous, limit, rule, policy, self.untimed_length(), now) {
                 Some(block) => self.add_block(network, Some(client), block),
                 None if self.is_dry_run => {}
                 None => {
@@ -373,7 +361,7 @@ impl Ledger {
         now: Millis,
     ) -> Option<Block> {
         let previous = self.blocks.get(&network).copied();
-        let Some(block) = new_block::by_hand(previous, length, filter, now) else {
+        let Some(block) = block::by_hand(previous, length, filter, now) else {
             return previous;
         };
         self.add_block(network, None, block);
@@ -406,15 +394,32 @@ impl Ledger {
         }
     }
 
+    /// The network that a decision is about, unless it is too wide or a later decision came first.
+    fn accept_decision(&mut self, event: &Event) -> Option<Network> {
+        let network = Network::new(event.address?, event.prefix.unwrap_or(u8::MAX));
+        if network.length() < if network.is_ipv6() { SHORTEST_PREFIX6 } else { SHORTEST_PREFIX4 } {
+            return None;
+        }
+        // A syslog daemon's queue can deliver a block after its own end.
+        if let Some(issued) = event.issued {
+            let latest = self.decided.entry(network);
+            if issued < *latest {
+                return None;
+            }
+            *latest = issued;
+        }
+        Some(network)
+    }
+
     fn follow(&mut self, decision: RemoteDecision, event: &Event, policy: &Policy, now: Millis) {
-        let Some(network) = self.remote.accept(event) else { return };
+        let Some(network) = self.accept_decision(event) else { return };
         match decision {
             RemoteDecision::Block => {
                 let length = self.untimed_length();
-                let new = remote::block(&mut self.blocks, network, event, policy, length, now);
+                let new = self.blocks.follow_block(network, event, policy, length, now);
                 new.into_iter().for_each(|block| self.add_block(network, None, block));
             }
-            RemoteDecision::EndBlock => remote::end(&mut self.blocks, network, now),
+            RemoteDecision::EndBlock => self.blocks.follow_end(network, now),
             RemoteDecision::Unblock => {
                 self.release(network, event.kind.name, policy.filter, now);
             }

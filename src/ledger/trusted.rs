@@ -2,7 +2,7 @@
 //! failures can push one out.
 
 use super::policy::{Policy, TRUST_FACTOR};
-use super::unsaved::Unsaved;
+use super::records::Unsaved;
 use crate::base::lru_map::LruMap;
 use crate::base::network::Network;
 use crate::base::time::{Millis, HOUR};
