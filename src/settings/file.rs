@@ -2,7 +2,7 @@
 
 use super::builder::Builder;
 use super::sources::Origin;
-use super::table::{self, Choice, Kind, Setting, Syntax};
+use super::table::{self, Choice, Purpose, Setting, Syntax};
 use super::Configuration;
 use crate::base::directive::{self, Directive};
 use crate::base::hash::Key;
@@ -20,10 +20,10 @@ const SIZE_LIMIT: u64 = 1 << 20;
 const DIGEST_KEY: Key = Key(0x243f_6a88_85a3_08d3, 0x1319_8a2e_0370_7344);
 
 /// The line on which the file last makes each setting, by the setting's name.
-pub type Lines = BTreeMap<&'static str, usize>;
+pub type LineNumbers = BTreeMap<&'static str, usize>;
 
 /// For live settings, root refuses a file that another user can write or replace.
-pub fn read(path: &Path, builder: &mut Builder) -> Result<Lines, String> {
+pub fn read(path: &Path, builder: &mut Builder) -> Result<LineNumbers, String> {
     let (name, mut absolute) = (path.display(), None);
     let bytes = if let Some(files) = &mut builder.inherited_files {
         files.next().ok_or_else(|| format!("{name}: the filter has not handed it over"))?
@@ -38,7 +38,7 @@ pub fn read(path: &Path, builder: &mut Builder) -> Result<Lines, String> {
     let text = decode(&bytes).map_err(|cause| format!("{name}: {cause}"))?;
     builder.settings.recipe.files.push(bytes);
     builder.directory = path.parent().map(Path::to_owned).unwrap_or_default();
-    let (mut lines, mut digest) = (Lines::new(), 0);
+    let (mut lines, mut digest) = (LineNumbers::new(), 0);
     directive::for_each(&text, |line, directive| {
         let keyword = directive.keyword.to_ascii_lowercase();
         let words = [keyword.as_str()].into_iter().chain(directive.values.iter().copied());
@@ -95,15 +95,15 @@ fn decode(bytes: &[u8]) -> Result<String, &'static str> {
 }
 
 /// Refuses a second firewall, and a second value of a setting that takes one.
-fn note_line(lines: &mut Lines, setting: &Setting, line: usize) -> Result<(), String> {
+fn note_line(lines: &mut LineNumbers, setting: &Setting, line: usize) -> Result<(), String> {
     if setting.choice == Some(Choice::Firewall) {
         let mut firewalls = table::directives().filter(|it| it.is_rival_of(setting));
         if let Some(earlier) = firewalls.find_map(|it| lines.get(it.name)) {
             return Err(format!("only one firewall can be named, and line {earlier} names one"));
         }
     }
-    match (lines.insert(setting.name, line), &setting.kind) {
-        (Some(earlier), Kind::Value(_)) => {
+    match (lines.insert(setting.name, line), &setting.purpose) {
+        (Some(earlier), Purpose::Value(_)) => {
             Err(format!("{} is already set on line {earlier}", setting.keyword()))
         }
         _ => Ok(()),
@@ -129,7 +129,7 @@ fn apply(
         return Err(unknown("directive", keyword, known.iter().map(String::as_str)));
     };
     match syntax {
-        Syntax::Word if values.is_empty() && matches!(setting.kind, Kind::Switch(_)) => {
+        Syntax::Word if values.is_empty() && matches!(setting.purpose, Purpose::Switch(_)) => {
             setting.set(builder, "yes")
         }
         Syntax::FilledWord if directive.single_value()?.trim().is_empty() => {

@@ -1,7 +1,7 @@
 //! Parses the command line into its flags, and tells which command they ask for.
 
 use super::builder::Builder;
-use super::table::{self, Kind, Setting};
+use super::table::{self, Purpose, Setting};
 use crate::base::network::Network;
 use crate::base::text::{nearest, shown};
 use crate::base::time::{parse_positive_length, Millis};
@@ -49,11 +49,11 @@ pub fn may_use_syslog(arguments: &[OsString]) -> bool {
 }
 
 fn is_dry_run(flag: &Setting) -> bool {
-    matches!(flag.kind, Kind::DryRun)
+    matches!(flag.purpose, Purpose::DryRun)
 }
 
 fn is_operation(flag: &Setting) -> bool {
-    matches!(flag.kind, Kind::Operation(_))
+    matches!(flag.purpose, Purpose::Operation(_))
 }
 
 #[derive(Clone)]
@@ -153,7 +153,7 @@ impl Flags {
     /// stay.
     pub fn overridden_by(&self, other: &Self) -> Self {
         let stays = |flag: &Setting| {
-            matches!(flag.kind, Kind::Repeatable(_))
+            matches!(flag.purpose, Purpose::Repeatable(_))
                 || !other.present().any(|it| it.name == flag.name || it.is_rival_of(flag))
         };
         let mut joined = other.clone();
@@ -167,7 +167,7 @@ impl Flags {
 
     pub fn command(&self) -> Result<Command, String> {
         let is_single =
-            |flag: &&Setting| !matches!(flag.kind, Kind::Repeatable(_) | Kind::Firewall);
+            |flag: &&Setting| !matches!(flag.purpose, Purpose::Repeatable(_) | Purpose::Firewall);
         let is_repeated = |flag: &&Setting| self.values(flag.name).count() > 1;
         if let Some(flag) = self.present().filter(is_single).find(is_repeated) {
             return Err(format!("-{} is given twice", flag.name));
@@ -224,13 +224,15 @@ impl Flags {
     }
 
     pub(super) fn apply(&self, builder: &mut Builder) -> Result<(), String> {
-        if self.given.iter().filter(|(flag, _)| matches!(flag.kind, Kind::Firewall)).count() > 1 {
+        if self.given.iter().filter(|(flag, _)| matches!(flag.purpose, Purpose::Firewall)).count()
+            > 1
+        {
             return Err("only one firewall can be named".to_owned());
         }
         for flag @ &Setting { name, .. } in table::flags() {
-            match flag.kind {
-                Kind::Switch(field) if self.has(name) => *field(builder) = true,
-                Kind::Switch(field) => {
+            match flag.purpose {
+                Purpose::Switch(field) if self.has(name) => *field(builder) = true,
+                Purpose::Switch(field) => {
                     *field(builder) &= !self.present().any(|it| it.is_rival_of(flag))
                 }
                 _ if self.has(name) => {

@@ -9,11 +9,9 @@ pub mod sources;
 mod table;
 
 use crate::base::error::{Error, Status};
-use crate::base::network::Network;
 use crate::base::text::shown;
 use crate::firewall::target::Firewall;
 use crate::firewall::tool::Tool;
-use crate::host::lookup;
 use crate::ledger::exempt::Exempt;
 use crate::ledger::policy::Policy;
 use crate::rules::scanner::Selection;
@@ -146,18 +144,8 @@ impl Settings {
         exempt
     }
 
-    /// Looks up who is never blocked, with a warning for each name that has no address. This is for a
-    /// short command, since an owner refreshes its own list.
     pub fn exempt(&self) -> (Exempt, Vec<String>) {
-        let (mut ignored, mut warnings) = (self.policy.ignored.clone(), Vec::new());
-        for name in &self.policy.ignored_names {
-            match lookup::addresses_of(name) {
-                Ok(addresses) => ignored.extend(addresses.into_iter().map(Network::host)),
-                Err(warning) => warnings.push(warning),
-            }
-        }
-        let own_addresses = sys::own_addresses().unwrap_or_default();
-        (Exempt { ignored, own_addresses, gateways: lookup::default_gateways() }, warnings)
+        crate::host::exempt(&self.policy, self.reader_user())
     }
 
     /// The selection for one source's reader. A dry run uses `selection` itself, which excludes no

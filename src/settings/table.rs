@@ -1,5 +1,5 @@
-//! Defines each flag and directive once. The parsers, the text of `-h` and the guesses at a misspelt
-//! name are all made from `TABLE`, and tests hold the manual and the completions to it.
+//! Defines each flag and directive once. The parsers, the text of `-h` and the guesses at a
+//! misspelt name are all made from `TABLE`, and tests hold the manual and the completions to it.
 
 use super::builder::Builder;
 use super::file::{read_follow, read_ignore, read_limit};
@@ -37,7 +37,8 @@ pub static TABLE: &[Setting] = &[
     value("ban", |it, text| put(&mut it.settings.policy.ladder, parse_ladder(text)?))
         .syntax(Syntax::List)
         .flag_drops(|it| it.lockout.jitter = None)
-        .help(Counting, 2, "-ban TIME[,TIME...]", "end blocks after this long; several are a ladder"),
+        .help(Counting, 2, "-ban TIME[,TIME...]",
+              "end blocks after this long; several are a ladder"),
     value("trust", |it, text| put(&mut it.settings.policy.trust, parse_positive_length(text)?))
         .help(Counting, 3, "-trust TIME", "four times the limits, this long after a login"),
     value("prefix4", |it, text| {
@@ -47,8 +48,10 @@ pub static TABLE: &[Setting] = &[
     value("prefix6", |it, text| put(&mut it.prefix6, number(text, SHORTEST_PREFIX6..=128)?)),
     value("tag", |it, text| it.services.set_tag(text))
         .help(Counting, 7, "-tag NAME", "the program that wrote lines without a header"),
-    value("max", |it, text| put(&mut it.settings.policy.max_tracked, number(text, 1..=TRACKED_LIMIT)?))
-        .help(Counting, 8, "-max N", "addresses tracked at once (65536)"),
+    value("max", |it, text| {
+        put(&mut it.settings.policy.max_tracked, number(text, 1..=TRACKED_LIMIT)?)
+    })
+    .help(Counting, 8, "-max N", "addresses tracked at once (65536)"),
     value("state", |it, text| match text {
         "" => Err("give a file, or none".to_owned()),
         _ => put(&mut it.state, is_state_file(text).then(|| PathBuf::from(text))),
@@ -65,14 +68,17 @@ pub static TABLE: &[Setting] = &[
     repeatable("limit", |it, text| add_limit(&mut it.limits, text.parse()?))
         .syntax(Syntax::Own(read_limit))
         .flag_drops(|it| it.limits.clear())
-        .help(Counting, 1, "-limit COUNT/WINDOW[:BAN]", "block at this many failures; repeatable (5/1h)"),
+        .help(Counting, 1, "-limit COUNT/WINDOW[:BAN]",
+              "block at this many failures; repeatable (5/1h)"),
     repeatable("ignore", |it, text| text.parse().map(|who| it.settings.policy.ignored.push(who)))
         .syntax(Syntax::Own(read_ignore))
         .help(Counting, 4, "-ignore ADDR[/LEN]", "never block; repeatable"),
-    repeatable("service", |it, text| text.split(',').try_for_each(|name| it.services.select(name.trim())))
-        .syntax(Syntax::List)
-        .flag_drops(|it| it.services.deselect_all())
-        .help(Counting, 6, "-service NAME[,NAME...]", "rule sets: names, all or list (sshd)"),
+    repeatable("service", |it, text| {
+        text.split(',').try_for_each(|name| it.services.select(name.trim()))
+    })
+    .syntax(Syntax::List)
+    .flag_drops(|it| it.services.deselect_all())
+    .help(Counting, 6, "-service NAME[,NAME...]", "rule sets: names, all or list (sshd)"),
 
     switch("kill", |it| &mut it.kills)
         .one_of(Choice::Connections)
@@ -90,10 +96,14 @@ pub static TABLE: &[Setting] = &[
     switch("v", |it| &mut it.settings.verbose)
         .long_keyword("verbose")
         .help(Counting, 9, "-v", "log every counted failure"),
-    repeatable("forget", |it, text| put(&mut it.settings.policy.forget, parse_positive_length(text)?))
-        .without_flag(),
+    repeatable("forget", |it, text| {
+        put(&mut it.settings.policy.forget, parse_positive_length(text)?)
+    })
+    .without_flag(),
     statement("rule", |it, directive, _| it.services.add_regex_rule(directive.single_value()?)),
-    statement("ruleset", |it, directive, line| it.services.begin_own_set(directive.single_value()?, line)),
+    statement("ruleset", |it, directive, line| {
+        it.services.begin_own_set(directive.single_value()?, line)
+    }),
 
     lockout("flush", |it, text| it.helper(text).map(|tool| it.lockout.flush = Some(tool))),
     lockout("block", |it, text| it.helper(text).map(|tool| it.lockout.block = Some(tool)))
@@ -104,35 +114,40 @@ pub static TABLE: &[Setting] = &[
     lockout("log", |it, path| put(&mut it.settings.log_file, Some(path.into()))),
     lockout("lockout_min", |it, text| put(&mut it.lockout.least_ban, parse_positive_length(text)?)),
     lockout("lockout_jitter", |it, text| put(&mut it.lockout.jitter, parse_length(text)?)),
-    lockout("pending_max", |it, text| put(&mut it.settings.policy.pending_max, parse_positive_length(text)?)),
-    lockout("expire_interval", |it, text| put(&mut it.settings.policy.sweep_interval, parse_length(text)?)),
+    lockout("pending_max", |it, text| {
+        put(&mut it.settings.policy.pending_max, parse_positive_length(text)?)
+    }),
+    lockout("expire_interval", |it, text| {
+        put(&mut it.settings.policy.sweep_interval, parse_length(text)?)
+    }),
 
-    flag("n", Kind::DryRun).help(Trying, 1, "-n", "print decisions and touch nothing"),
-    flag("replay", Kind::DryRun)
+    flag("n", Purpose::DryRun).help(Trying, 1, "-n", "print decisions and touch nothing"),
+    flag("replay", Purpose::DryRun)
         .help(Trying, 2, "-replay", "-n on the lines' own time stamps, with a summary"),
-    flag("explain", Kind::DryRun)
+    flag("explain", Purpose::DryRun)
         .help(Trying, 3, "-explain", "print what each recognised line counts for"),
-    flag("check", Kind::Operation(HasArg::No))
+    flag("check", Purpose::Operation(HasArg::No))
         .help(Operating, 1, "-check", "whether this installation really protects"),
-    flag("status", Kind::Operation(HasArg::No))
-        .help(Operating, 2, "-status [-json|-prometheus]", "who is pending and blocked, why and until when"),
-    flag("expire", Kind::Operation(HasArg::No))
+    flag("status", Purpose::Operation(HasArg::No))
+        .help(Operating, 2, "-status [-json|-prometheus]",
+              "who is pending and blocked, why and until when"),
+    flag("expire", Purpose::Operation(HasArg::No))
         .help(Operating, 5, "-expire", "end the bans that are over, if no filter is running"),
-    flag("block", Kind::Operation(HasArg::Yes))
+    flag("block", Purpose::Operation(HasArg::Yes))
         .help(Operating, 3, "-block ADDR[/LEN] [-for TIME|ever]", "block by hand"),
-    flag("unblock", Kind::Operation(HasArg::Yes))
+    flag("unblock", Purpose::Operation(HasArg::Yes))
         .help(Operating, 4, "-unblock ADDR[/LEN]", "free an address"),
-    flag("h", Kind::Other(HasArg::No)).help(Last, 1, "-h, -V", "this text; the version"),
-    flag("help", Kind::Other(HasArg::No)),
-    flag("V", Kind::Other(HasArg::No)),
-    flag("version", Kind::Other(HasArg::No)),
-    flag("c", Kind::Other(HasArg::Yes))
+    flag("h", Purpose::Other(HasArg::No)).help(Last, 1, "-h, -V", "this text; the version"),
+    flag("help", Purpose::Other(HasArg::No)),
+    flag("V", Purpose::Other(HasArg::No)),
+    flag("version", Purpose::Other(HasArg::No)),
+    flag("c", Purpose::Other(HasArg::Yes))
         .is_path_if(|_| true)
         .names_installation()
         .help(Files, 1, "-c FILE", "configuration file; a flag overrides it"),
-    flag("for", Kind::Other(HasArg::Yes)),
-    flag("json", Kind::Other(HasArg::No)),
-    flag("prometheus", Kind::Other(HasArg::No)),
+    flag("for", Purpose::Other(HasArg::Yes)),
+    flag("json", Purpose::Other(HasArg::No)),
+    flag("prometheus", Purpose::Other(HasArg::No)),
 ];
 
 /// Stores a value in its field, which may be an `Option`.
@@ -156,9 +171,9 @@ fn parse_ladder(text: &str) -> Result<Vec<Millis>, String> {
     Ok(rungs)
 }
 
-type Set = fn(&mut Builder, &str) -> Result<(), String>;
+type SetValue = fn(&mut Builder, &str) -> Result<(), String>;
 /// Applies a directive, which is on the given line.
-type Read = fn(&mut Builder, &Directive<'_>, usize) -> Result<(), String>;
+type ReadDirective = fn(&mut Builder, &Directive<'_>, usize) -> Result<(), String>;
 
 /// A flag, a directive, or both.
 pub struct Setting {
@@ -166,7 +181,7 @@ pub struct Setting {
     pub name: &'static str,
     /// A second keyword, which is the one that the manual gives.
     long_keyword: Option<&'static str>,
-    pub kind: Kind,
+    pub purpose: Purpose,
     has_flag: bool,
     /// None if there is no directive.
     pub syntax: Option<Syntax>,
@@ -181,12 +196,12 @@ pub struct Setting {
     help: Option<(Section, u8, &'static str, &'static str)>,
 }
 
-pub enum Kind {
+pub enum Purpose {
     /// `Target::parse` knows it by its name.
     Firewall,
     /// It may be given only once.
-    Value(Set),
-    Repeatable(Set),
+    Value(SetValue),
+    Repeatable(SetValue),
     Switch(fn(&mut Builder) -> &mut bool),
     /// A directive whose syntax does all its work.
     Statement,
@@ -205,7 +220,7 @@ pub enum Syntax {
     /// Words with spaces or commas between them.
     List,
     Command,
-    Own(Read),
+    Own(ReadDirective),
 }
 
 /// Settings of which only one can be in force, so that a flag for one overrides the others.
@@ -215,11 +230,11 @@ pub enum Choice {
     Connections,
 }
 
-const fn flag(name: &'static str, kind: Kind) -> Setting {
+const fn flag(name: &'static str, purpose: Purpose) -> Setting {
     Setting {
         name,
         long_keyword: None,
-        kind,
+        purpose,
         has_flag: true,
         syntax: None,
         choice: None,
@@ -231,27 +246,27 @@ const fn flag(name: &'static str, kind: Kind) -> Setting {
 }
 
 const fn firewall(name: &'static str) -> Setting {
-    flag(name, Kind::Firewall).syntax(Syntax::Word).one_of(Choice::Firewall).names_installation()
+    flag(name, Purpose::Firewall).syntax(Syntax::Word).one_of(Choice::Firewall).names_installation()
 }
 
-const fn value(name: &'static str, set: Set) -> Setting {
-    flag(name, Kind::Value(set)).syntax(Syntax::Word)
+const fn value(name: &'static str, set: SetValue) -> Setting {
+    flag(name, Purpose::Value(set)).syntax(Syntax::Word)
 }
 
-const fn repeatable(name: &'static str, set: Set) -> Setting {
-    flag(name, Kind::Repeatable(set)).syntax(Syntax::Word)
+const fn repeatable(name: &'static str, set: SetValue) -> Setting {
+    flag(name, Purpose::Repeatable(set)).syntax(Syntax::Word)
 }
 
 const fn switch(name: &'static str, field: fn(&mut Builder) -> &mut bool) -> Setting {
-    flag(name, Kind::Switch(field)).syntax(Syntax::Word)
+    flag(name, Purpose::Switch(field)).syntax(Syntax::Word)
 }
 
-const fn statement(name: &'static str, read: Read) -> Setting {
-    flag(name, Kind::Statement).syntax(Syntax::Own(read)).without_flag()
+const fn statement(name: &'static str, read: ReadDirective) -> Setting {
+    flag(name, Purpose::Statement).syntax(Syntax::Own(read)).without_flag()
 }
 
 /// A directive that comes from the lockout daemon's configuration file.
-const fn lockout(name: &'static str, set: Set) -> Setting {
+const fn lockout(name: &'static str, set: SetValue) -> Setting {
     value(name, set).syntax(Syntax::FilledWord).without_flag()
 }
 
@@ -299,9 +314,9 @@ impl Setting {
     }
 
     pub fn has_value(&self) -> HasArg {
-        match self.kind {
-            Kind::Switch(_) | Kind::DryRun => HasArg::No,
-            Kind::Operation(has_value) | Kind::Other(has_value) => has_value,
+        match self.purpose {
+            Purpose::Switch(_) | Purpose::DryRun => HasArg::No,
+            Purpose::Operation(has_value) | Purpose::Other(has_value) => has_value,
             _ => HasArg::Yes,
         }
     }
@@ -312,11 +327,13 @@ impl Setting {
 
     /// Applies one value. A flag that only chooses a command sets nothing.
     pub fn set(&self, builder: &mut Builder, text: &str) -> Result<(), String> {
-        match self.kind {
-            Kind::Firewall => put(&mut builder.target, Target::parse(self.name, text)?),
-            Kind::Value(set) | Kind::Repeatable(set) => set(builder, text),
-            Kind::Switch(field) => put(field(builder), parse_switch(text)?),
-            Kind::Statement | Kind::DryRun | Kind::Operation(_) | Kind::Other(_) => Ok(()),
+        match self.purpose {
+            Purpose::Firewall => put(&mut builder.target, Target::parse(self.name, text)?),
+            Purpose::Value(set) | Purpose::Repeatable(set) => set(builder, text),
+            Purpose::Switch(field) => put(field(builder), parse_switch(text)?),
+            Purpose::Statement | Purpose::DryRun | Purpose::Operation(_) | Purpose::Other(_) => {
+                Ok(())
+            }
         }
     }
 }
@@ -476,7 +493,7 @@ mod tests {
         };
         assert_eq!(named(|_| true), documented(|_| true));
         assert_eq!(named(|line| line.contains("]:")), with_value);
-        let repeats = documented(|it| matches!(it.kind, Kind::Repeatable(_)));
+        let repeats = documented(|it| matches!(it.purpose, Purpose::Repeatable(_)));
         assert_eq!(named(|line| line.contains("*-")), repeats);
     }
 }

@@ -204,7 +204,7 @@ fn write_record(out: &mut impl Write, record: &Record) -> io::Result<()> {
 /// Damage loses the records that it touches and no others. The format has no checksum, so damage
 /// that leaves a valid record, as one digit for another does, cannot be seen.
 pub fn read(mut input: impl BufRead, policy: &Policy) -> Result<State, Unreadable> {
-    let mut parser = Parser::new(policy);
+    let mut loader = Loader::new(policy);
     let (mut buffer, mut damaged_bytes, mut lines, mut is_torn) = (Vec::new(), 0, 0, false);
     while damaged_bytes < DAMAGE_LIMIT {
         let length = next_line(&mut input, &mut buffer).map_err(Unreadable::Io)?;
@@ -216,16 +216,16 @@ pub fn read(mut input: impl BufRead, policy: &Policy) -> Result<State, Unreadabl
         let text = printable_end(whole.unwrap_or(&buffer));
         is_torn = whole.is_none();
         let is_sound = match is_torn {
-            true => text.len() == length && parser.version != Some(1),
-            false => parser.read_line(lines, text, text.len() + 1 == length)?,
+            true => text.len() == length && loader.version != Some(1),
+            false => loader.read_line(lines, text, text.len() + 1 == length)?,
         };
         if !is_sound {
-            parser.note_damage(lines);
+            loader.note_damage(lines);
             // A short line takes as long to read as one of the usual length.
             damaged_bytes += length.max(64);
         }
     }
-    parser.finish(lines, is_torn)
+    loader.finish(lines, is_torn)
 }
 
 /// Reads up to the next newline, and gives the number of bytes that were read. Of a line that is too
@@ -249,7 +249,7 @@ fn printable_end(line: &[u8]) -> &str {
     std::str::from_utf8(end).unwrap_or_default()
 }
 
-struct Parser {
+struct Loader {
     state: State,
     /// None while damage hides which format the file has.
     version: Option<u32>,
@@ -266,7 +266,7 @@ struct Parser {
     forget: Millis,
 }
 
-impl Parser {
+impl Loader {
     fn new(policy: &Policy) -> Self {
         Self {
             // If the file's key is lost, no login finds the failures from before. They still count.
