@@ -111,6 +111,8 @@ pub fn run(arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
 /// Does the work of a child that `sys::own_program` has started.
 fn run_child(role: &str, arguments: &[OsString]) -> Result<(), Error> {
     match role {
+        "check" => check::firewall::serve(),
+        "nft" => firewall::nft::rules::serve(arguments),
         "reader" => reader::child::run(arguments).map_err(Error::system),
         "lookup" => host::run_lookups(arguments).map_err(Error::system),
         "watcher" => sys::Watcher::run().map_err(Error::system),

@@ -26,6 +26,24 @@ pub enum Socket {
     Port(u16),
     /// The pid of the process that serves this connection and no other.
     Process(u32),
+    /// The client's port and such a pid.
+    PortOf(u16, u32),
+}
+
+impl Socket {
+    pub fn port(self) -> Option<u16> {
+        match self {
+            Self::Port(port) | Self::PortOf(port, _) => Some(port),
+            Self::Process(_) => None,
+        }
+    }
+
+    pub fn pid(self) -> Option<u32> {
+        match self {
+            Self::Process(pid) | Self::PortOf(_, pid) => Some(pid),
+            Self::Port(_) => None,
+        }
+    }
 }
 
 fn width(address: IpAddr) -> u8 {
@@ -169,6 +187,12 @@ pub fn parse_address(text: &[u8]) -> Option<IpAddr> {
     let without_zone = text.split(|&byte| byte == b'%').next()?;
     let address: Ipv6Addr = std::str::from_utf8(without_zone).ok()?.parse().ok()?;
     Some(address.to_canonical())
+}
+
+/// Whether this name for an interface means one on which no stranger's packet comes in.
+pub fn is_internal(name: &str) -> bool {
+    let driver = name.trim_end_matches(|sign: char| sign.is_ascii_digit() || sign == '*');
+    ["lo", "pflog", "pfsync"].contains(&driver)
 }
 
 /// As many as pf holds by default.

@@ -1,15 +1,32 @@
 //! Whether anything ends blocks: rlockout, the kernel, or a cron job that would work.
 
-use crate::firewall::inspection::{Expiry, Finding};
+use super::installations::invocations::{Invocation, Kind};
+use super::installations::shell;
+use super::Finding;
 use crate::firewall::tool::Tool;
 use crate::ledger::policy::Policy;
-use crate::settings::invocations::{Invocation, Kind};
-use crate::settings::shell;
 use crate::sys;
 use std::fs;
 use std::io::ErrorKind;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+
+/// What takes out a block that has no ban time.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum Expiry {
+    /// The kernel does, by the setting that is named here.
+    Kernel(&'static str),
+    /// A cron job must. Such a job has `word` in it, and `command` is the one to advise.
+    Cron { word: String, command: String },
+    #[default]
+    Unknown,
+}
+
+impl Expiry {
+    pub fn cron(word: &str, command: String) -> Self {
+        Self::Cron { word: word.to_owned(), command }
+    }
+}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Layout {
@@ -53,7 +70,7 @@ pub fn finding(policy: &Policy, expiry: &Expiry, invocations: &[Invocation]) -> 
 }
 
 /// The result of searching the crontabs for a job.
-enum Job {
+enum Search {
     Works(String),
     Broken(String),
     /// Whether cron finds its program is not known.
@@ -67,14 +84,14 @@ fn cron_job(table: &str, command: &str) -> Finding {
     let (tool, arguments) = command.split_once(' ').unwrap_or((command, ""));
     let job = format!("3 3 * * * {} {arguments}", full_path(tool));
     match find_job(&|line| is_expiry_job(line, command, table, sys::IS_DRAGONFLY)) {
-        Job::Works(path) => Finding::ok(format!("a job in {path} ends blocks")),
-        Job::Broken(fault) => Finding::failure(fault),
-        Job::Doubtful(doubt) => Finding::warning(doubt),
-        Job::Unreadable(path) => Finding::warning(format!(
+        Search::Works(path) => Finding::ok(format!("a job in {path} ends blocks")),
+        Search::Broken(fault) => Finding::failure(fault),
+        Search::Doubtful(doubt) => Finding::warning(doubt),
+        Search::Unreadable(path) => Finding::warning(format!(
             "cannot tell whether anything ends blocks, since {path} cannot be read; \
              as root, look for a job like: {job}"
         )),
-        Job::Missing => {
+        Search::Missing => {
             Finding::failure(format!("nothing ends blocks; add to root's crontab: {job}"))
         }
     }
@@ -86,13 +103,13 @@ fn expire_job() -> Finding {
         words.any(|word| word == "-expire" || word == "--expire")
     };
     let fix = match find_job(&is_job) {
-        Job::Works(path) => {
+        Search::Works(path) => {
             let text = format!("rlockout ends bans, and a job in {path} does while no filter runs");
             return Finding::ok(text);
         }
-        Job::Broken(fault) | Job::Doubtful(fault) => return Finding::warning(fault),
-        Job::Unreadable(path) => format!("{path} cannot be read; as root, look for a job like"),
-        Job::Missing => "add to root's crontab".to_owned(),
+        Search::Broken(fault) | Search::Doubtful(fault) => return Finding::warning(fault),
+        Search::Unreadable(path) => format!("{path} cannot be read; as root, look for a job like"),
+        Search::Missing => "add to root's crontab".to_owned(),
     };
     let text = format!(
         "after a rotation syslogd starts no filter until the next line, and no ban ends without one; \
@@ -102,7 +119,7 @@ fn expire_job() -> Finding {
     Finding::warning(text)
 }
 
-fn find_job(is_job: &dyn Fn(&str) -> bool) -> Job {
+fn find_job(is_job: &dyn Fn(&str) -> bool) -> Search {
     let (mut doubtful, mut broken, mut unreadable) = (None, None, None);
     for (place, layout) in CRON_PLACES {
         let files = match fs::read_dir(place) {
@@ -119,7 +136,7 @@ fn find_job(is_job: &dyn Fn(&str) -> bool) -> Job {
             let Some(job) = job_in(&text.unwrap_or_default(), layout, is_job) else { continue };
             let would_run = if is_in_a_folder { check_file(&path, layout) } else { Ok(()) };
             match job.and_then(|doubt| would_run.map(|()| doubt)) {
-                Ok(None) => return Job::Works(shown),
+                Ok(None) => return Search::Works(shown),
                 Ok(Some(doubt)) => {
                     doubtful = Some(format!("the job in {shown} may not end blocks: {doubt}"))
                 }
@@ -129,8 +146,8 @@ fn find_job(is_job: &dyn Fn(&str) -> bool) -> Job {
             }
         }
     }
-    let found = doubtful.map(Job::Doubtful).or(broken.map(Job::Broken));
-    found.or(unreadable.map(Job::Unreadable)).unwrap_or(Job::Missing)
+    let found = doubtful.map(Search::Doubtful).or(broken.map(Search::Broken));
+    found.or(unreadable.map(Search::Unreadable)).unwrap_or(Search::Missing)
 }
 
 /// Checks that cron would run a file in one of its folders, since it skips some silently.
@@ -161,10 +178,10 @@ fn full_path(tool: &str) -> String {
 }
 
 /// A fault and its fix, or else the doubt, if any, that remains about a job.
-type Verdict = Result<Option<String>, String>;
+type Prospect = Result<Option<String>, String>;
 
 /// Checks the job in a file, or gives None if it has none.
-fn job_in(text: &str, layout: Layout, is_job: &dyn Fn(&str) -> bool) -> Option<Verdict> {
+fn job_in(text: &str, layout: Layout, is_job: &dyn Fn(&str) -> bool) -> Option<Prospect> {
     let mut search_path = sys::CRON_PATH;
     let mut outcome = None;
     for line in text.lines() {
@@ -181,7 +198,7 @@ fn job_in(text: &str, layout: Layout, is_job: &dyn Fn(&str) -> bool) -> Option<V
     outcome
 }
 
-fn check_job(line: &str, layout: Layout, search_path: Option<&str>) -> Verdict {
+fn check_job(line: &str, layout: Layout, search_path: Option<&str>) -> Prospect {
     let times = if line.trim_start().starts_with('@') { 1 } else { 5 };
     let after_times = line.split_whitespace().nth(times).unwrap_or_default();
     // FreeBSD allows user:group/class.

@@ -1,18 +1,16 @@
 //! Whether a filter runs or would be started, and whether it runs with the settings that are checked.
 
-use super::selector::{may_select, INFO};
+use super::installations::invocations::{self, Invocation, Invocations, Kind};
+use super::services::{may_select, INFO};
+use super::{Finding, Grade};
 use crate::base::time::{brief, wall_clock, Millis, DAY, MINUTE};
-use crate::firewall::inspection::{Finding, Grade};
 use crate::firewall::tool::Tool;
 use crate::ledger::policy::Policy;
 use crate::owner::client;
 use crate::owner::filter_info::FilterInfo;
-use crate::reader::sources::SourceStatus;
-use crate::settings;
-use crate::settings::invocations::{self, Invocation, Invocations, Kind};
-use crate::settings::values::Settings;
+use crate::reader::SourceStatus;
+use crate::settings::{self, Settings};
 use crate::state::format::{self, Summary};
-use crate::state::journal;
 use crate::sys;
 use std::path::{Path, PathBuf};
 
@@ -24,9 +22,8 @@ const NONE_RUNNING: &str = "no filter is running";
 #[derive(Default)]
 pub struct Filters {
     pub running: Vec<FilterInfo>,
-    /// The command lines that start such a filter, and the settings that each would give it.
+    /// The command lines that start such a filter.
     pub invocations: Vec<Invocation>,
-    pub invoked_settings: Vec<Settings>,
     /// None if there is no state file, or its owner cannot be asked.
     pub summary: Option<Summary>,
     /// Whether a command line that is to start such a filter would be refused.
@@ -34,7 +31,8 @@ pub struct Filters {
 }
 
 impl Filters {
-    pub fn ask(settings: &Settings, findings: &mut Vec<Finding>) -> Self {
+    /// `saved` is the summary in the state file.
+    pub fn ask(settings: &Settings, saved: Option<&Summary>, findings: &mut Vec<Finding>) -> Self {
         let Invocations { found, unreadable } = invocations::find();
         let refusals = refusals(&found, settings.state.as_deref());
         let unasked = Self { has_faulty_start: !refusals.is_empty(), ..Self::default() };
@@ -45,9 +43,11 @@ impl Filters {
             ));
             return unasked;
         };
-        let (running, known) = match client::ask_for_status(state) {
-            Ok(Some((running, text))) => (running, format::read(&text[..], &settings.policy).ok()),
-            Ok(None) => (Vec::new(), journal::read(state, &settings.policy).ok().flatten()),
+        let (running, summary) = match client::ask_for_status(state) {
+            Ok(Some((running, text))) => {
+                (running, format::read(&text[..], &settings.policy).ok().map(|it| it.summary))
+            }
+            Ok(None) => (Vec::new(), saved.cloned()),
             Err(error) => {
                 let fix = if sys::user_id() == 0 { "restart it" } else { "run -check as root" };
                 findings.push(Finding::failure(format!("{}; {fix}", error.message)));
@@ -55,11 +55,9 @@ impl Filters {
             }
         };
         let duplicate = second_filter(&found);
-        let with_settings =
-            |it: Invocation| it.settings_for(Some(state)).map(|settings| (it, settings));
-        let (invocations, invoked_settings) = found.into_iter().filter_map(with_settings).unzip();
-        let summary = Some(known.map(|it| it.summary).unwrap_or_default());
-        let filters = Self { running, invocations, invoked_settings, summary, ..unasked };
+        let invocations = found.into_iter().filter(|it| it.uses(Some(state))).collect();
+        let summary = Some(summary.unwrap_or_default());
+        let filters = Self { running, invocations, summary, ..unasked };
         findings.extend(duplicate.filter(|_| !filters.invocations.is_empty()));
         if filters.running.is_empty() {
             findings.push(filters.check_start(&unreadable));
@@ -68,6 +66,11 @@ impl Filters {
             findings.extend(filters.check_flags(settings));
         }
         filters
+    }
+
+    /// Each command line that starts such a filter, with the settings that it would give.
+    pub fn invoked(&self) -> impl Iterator<Item = (&Invocation, &Settings)> {
+        self.invocations.iter().filter_map(|it| Some((it, it.settings.as_ref()?)))
     }
 
     /// The sources of the running filters, or else those that these settings would give one.
@@ -85,7 +88,7 @@ impl Filters {
     fn check_start(&self, unreadable: &[PathBuf]) -> Finding {
         let rank =
             |it: &&Invocation| (is_missing(&it.program), !matches!(it.kind, Kind::Syslog { .. }));
-        let sound = self.invocations.iter().filter(|it| it.refusal().is_none());
+        let sound = self.invocations.iter().filter(|it| it.refusal.is_none());
         match (sound.min_by_key(rank), unreadable.first()) {
             (Some(likeliest), _) => would_start(likeliest),
             (None, _) if self.has_faulty_start => {
@@ -187,7 +190,7 @@ impl Filters {
             brief(age),
             brief(RECENT_LEAK)
         );
-        (age < DAY).then(|| Finding::new(grade, text))
+        (age < DAY).then(|| Finding::new(grade, text).of_kind("leak"))
     }
 }
 
@@ -215,14 +218,14 @@ fn lacked_by<'a>(filter: &FilterInfo, given: &'a str) -> Vec<&'a str> {
 /// Why filters for this state file would not start. An invocation that is too faulty to name its
 /// state file may be meant for this one.
 fn refusals(invocations: &[Invocation], state: Option<&Path>) -> Vec<String> {
-    let is_ours = |it: &Invocation| it.settings_for(state).is_some();
-    let has_sound_one = invocations.iter().any(|it| is_ours(it) && it.refusal().is_none());
+    let is_ours = |it: &Invocation| it.uses(state);
+    let has_sound_one = invocations.iter().any(|it| is_ours(it) && it.refusal.is_none());
     // A package brings a unit and a configuration file, whether or not they are used.
     let may_be_unused = |it: &Invocation| {
         has_sound_one && matches!(it.kind, Kind::Unit { .. }) && it.flag_fault.is_none()
     };
-    let counts = |it: &&Invocation| (is_ours(it) || it.settings().is_none()) && !may_be_unused(it);
-    invocations.iter().filter(counts).filter_map(Invocation::refusal).collect()
+    let counts = |it: &&Invocation| (is_ours(it) || it.settings.is_none()) && !may_be_unused(it);
+    invocations.iter().filter(counts).filter_map(|it| it.refusal.clone()).collect()
 }
 
 fn is_missing(program: &Path) -> bool {

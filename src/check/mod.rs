@@ -1,11 +1,9 @@
 //! `-check`: would this installation really keep anyone out? It changes nothing.
 
-mod arrivals;
 mod expiry;
 mod filters;
+pub mod firewall;
 pub mod installations;
-mod own_address;
-mod selector;
 mod services;
 mod sshd;
 mod state;
@@ -14,43 +12,98 @@ use crate::base::error::{Error, Status};
 use crate::base::network::Network;
 use crate::base::paths::directory_of;
 use crate::base::text::counted;
-use crate::firewall::inspection::{Finding, Grade, Inspection};
 use crate::firewall::target::Firewall;
-use crate::firewall::Contents;
+use crate::host::Resolver;
 use crate::ledger::exempt::Exempt;
-use crate::settings::values::Settings;
+use crate::rules::builtin;
+use crate::rules::set::RuleSet;
+use crate::settings::Settings;
+use crate::state::journal;
 use crate::sys::{self, User};
-use arrivals::Host;
 use filters::Filters;
+use firewall::arrivals::Host;
+use firewall::Inspection;
+use sshd::Sshd;
 use std::os::unix::fs::MetadataExt;
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Grade {
+    Ok,
+    Warning,
+    Failure,
+}
+
+/// One row of the report.
+#[derive(Clone, Debug)]
+pub struct Finding {
+    pub grade: Grade,
+    /// Unless all is well, this ends with the fix.
+    pub text: String,
+    /// The `Fault::kind` under which a running filter reports the same, unless that is `rules`.
+    pub kind: Option<&'static str>,
+}
+
+impl Finding {
+    pub fn new(grade: Grade, text: impl Into<String>) -> Self {
+        Self { grade, text: text.into(), kind: None }
+    }
+
+    pub fn of_kind(self, kind: &'static str) -> Self {
+        Self { kind: Some(kind), ..self }
+    }
+
+    pub fn ok(text: impl Into<String>) -> Self {
+        Self::new(Grade::Ok, text)
+    }
+
+    pub fn warning(text: impl Into<String>) -> Self {
+        Self::new(Grade::Warning, text)
+    }
+
+    pub fn failure(text: impl Into<String>) -> Self {
+        Self::new(Grade::Failure, text)
+    }
+
+    /// Gives `good` as ok if the condition holds, and otherwise `bad` as a failure.
+    pub fn require(holds: bool, good: impl Into<String>, bad: impl Into<String>) -> Self {
+        if holds {
+            Self::ok(good)
+        } else {
+            Self::failure(bad)
+        }
+    }
+}
+
 pub fn run(mut settings: Settings) -> Result<(), Error> {
-    let exempt = settings.look_up_exempt();
+    let mut resolver = Resolver::new(settings.reader_user());
+    let (exempt, warnings) = resolver.exempt(&settings.policy);
+    settings.warnings.extend(warnings);
     let firewall = as_the_filter_runs_it(&settings)?;
-    let backend = firewall.backend();
     let mut rules: Vec<&str> =
         settings.selection.sets.iter().map(|set| set.name.as_str()).collect();
     rules.extend(settings.selection.regex_rules.iter().map(|rule| rule.kind.name));
     let rules = rules.join(", ");
     let mut findings: Vec<Finding> = settings.warnings.iter().map(Finding::warning).collect();
 
-    let filters = Filters::ask(&settings, &mut findings);
+    let saved = settings.state.as_ref().map_or(Ok(None), |it| journal::read(it, &settings.policy));
+    let known = saved.as_ref().ok().and_then(Option::as_ref);
+    let filters = Filters::ask(&settings, known.map(|it| &it.summary), &mut findings);
     if !filters.has_faulty_start {
         findings.insert(0, Finding::ok(format!("the configuration parses; rules: {rules}")));
     }
     let sources = filters.sources(&settings);
     let services = services::names(&sources);
-    let session = own_address::session();
-    let mut listeners = Vec::new();
-    if services.contains(&"sshd") {
-        listeners = sshd::listeners(&mut findings);
-    }
-    if listeners.is_empty() || services.iter().any(|service| !service.starts_with("sshd")) {
+    let is_sshds = |set: &RuleSet| set.is_openssh && set.extends.is_none();
+    let sshd = services.iter().any(|name| is_set_with(name, is_sshds, &settings)).then(Sshd::read);
+    let mut listeners = sshd.as_ref().map(|it| it.listeners(&mut findings)).unwrap_or_default();
+    let is_only_sshd = services.iter().all(|name| is_set_with(name, |it| it.is_openssh, &settings));
+    if listeners.is_empty() || !is_only_sshd {
         listeners.extend([false, true].map(|is_ipv6| sshd::any_address(is_ipv6, 0)));
     }
+    let session = sshd::session();
     let host = Host::ask(session);
     let connections = listeners.into_iter().flat_map(|it| host.connections_to(it)).collect();
-    let inspection = Inspection::with_connections(&*backend, connections);
+    let inspection = Inspection::of(&firewall, connections);
     let unwritable = settings.state.as_deref().and_then(state::unwritable_directory);
     if sys::user_id() != 0 && !inspection.has_privilege && unwritable.is_some_and(|it| it.is_dir())
     {
@@ -59,17 +112,28 @@ pub fn run(mut settings: Settings) -> Result<(), Error> {
     }
 
     services::check(&sources, &filters, &settings, &mut findings);
-    if services.contains(&"sshd") {
-        findings.extend(sshd::names_finding(&firewall, &filters.running));
-    }
+    findings.extend(sshd.and_then(|it| it.names_finding(&firewall, &filters.running)));
     findings.extend(inspection.findings);
-    let contents = inspection.contents.and_then(Result::ok);
-    findings.extend(contents.and_then(|it| negated_entries(&it, &settings, &exempt)));
+    findings.extend(negated_entries(&inspection.negated, &settings, &exempt));
     findings.extend(filters.leak());
     findings.push(expiry::finding(&settings.policy, &inspection.expiry, &filters.invocations));
-    findings.push(state::finding(settings.state.as_deref(), &settings.policy));
-    findings.extend(session.map(|it| own_address::finding(it.client, exempt, &filters)));
+    findings.push(match &settings.state {
+        Some(path) => state::finding(path, &saved),
+        None => Finding::warning("with -state none, a restart forgets counts and bans"),
+    });
+    findings.extend(known.and_then(state::full_ledger));
+    findings.extend(
+        session.map(|it| sshd::own_address_finding(it.client, exempt, &filters, &mut resolver)),
+    );
     report(&findings)
+}
+
+/// Whether this holds of a service's rule set. A running filter may have sets that the settings lack.
+fn is_set_with(service: &str, holds: fn(&RuleSet) -> bool, settings: &Settings) -> bool {
+    match settings.selection.sets.iter().find(|set| set.name == service) {
+        Some(set) => holds(set),
+        None => builtin::find(service).is_some_and(|it| it.load().is_ok_and(|set| holds(&set))),
+    }
 }
 
 /// A filter without root has a state directory of its own, and its tool has doas or sudo before it.
@@ -87,12 +151,12 @@ fn as_the_filter_runs_it(settings: &Settings) -> Result<Firewall, Error> {
 }
 
 /// In pf the most specific entry wins, so a negated one defeats every block that is not narrower.
-fn negated_entries(contents: &Contents, settings: &Settings, exempt: &Exempt) -> Option<Finding> {
+fn negated_entries(negated: &[Network], settings: &Settings, exempt: &Exempt) -> Option<Finding> {
     let defeats_a_block = |entry: &&Network| {
         let blocked = settings.policy.network_of(entry.address(), exempt);
         blocked.length() <= entry.length() && !exempt.protects(entry)
     };
-    let entry = contents.negated.iter().find(defeats_a_block)?;
+    let entry = negated.iter().find(defeats_a_block)?;
     Some(Finding::failure(format!(
         "the table's entry !{entry} lets that in, blocked or not; \
          take it out, or if that is meant, give -ignore {entry}"

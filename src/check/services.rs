@@ -1,34 +1,19 @@
 //! Whether each service's lines can reach a filter, and when the last one did.
 
 use super::filters::Filters;
-use super::selector;
+use super::installations::invocations::{Invocation, Kind};
+use super::Finding;
 use crate::base::time::{brief, wall_clock, DAY};
-use crate::firewall::inspection::Finding;
 use crate::firewall::tool::Tool;
-use crate::reader::sources::SourceStatus;
+use crate::reader::SourceStatus;
 use crate::rules::builtin;
-use crate::settings::invocations::{Invocation, Kind};
-use crate::settings::values::Settings;
+use crate::rules::set::RuleSet;
+use crate::settings::Settings;
 use std::fs;
 
-/// These services log as a user of their own, to a file of their own, or from the kernel.
-const NOT_IN_ROOTS_JOURNAL: [&str; 15] = [
-    "apache",
-    "asterisk",
-    "cyrus",
-    "exim",
-    "gitea",
-    "http-connections",
-    "mssql",
-    "mysql",
-    "named",
-    "netfilter",
-    "nginx",
-    "opensmtpd",
-    "postfix",
-    "postfix-connections",
-    "postgresql",
-];
+/// syslog's levels, from the least urgent. A level's rank is its index here.
+const LEVELS: [&str; 8] = ["debug", "info", "notice", "warn", "err", "crit", "alert", "emerg"];
+pub const INFO: usize = 1;
 
 pub fn names(sources: &[SourceStatus]) -> Vec<&str> {
     let mut names = Vec::new();
@@ -158,23 +143,26 @@ fn unit_exists(unit: &str) -> Option<bool> {
 /// daemon can be told to use another facility, so recent lines outweigh a selector.
 fn stdin_obstacle(service: &str, has_recent_line: bool, filters: &Filters) -> Option<String> {
     let mut obstacle = None;
-    for (invocation, settings) in filters.invocations.iter().zip(&filters.invoked_settings) {
+    for (invocation, settings) in filters.invoked() {
         let stdin = settings.selection_for(settings.sources.first()?);
         let set = stdin.sets.iter().find(|set| set.name == service);
         if let Some(set) = set.filter(|_| stdin.services().any(|it| it == service)) {
-            let needs = if has_recent_line { "" } else { &set.needs };
-            obstacle = Some(invocation_obstacle(invocation, service, needs)?);
+            obstacle = Some(invocation_obstacle(invocation, set, has_recent_line)?);
         }
     }
     obstacle
 }
 
-fn invocation_obstacle(invocation: &Invocation, service: &str, needs: &str) -> Option<String> {
+fn invocation_obstacle(
+    invocation: &Invocation,
+    set: &RuleSet,
+    has_recent_line: bool,
+) -> Option<String> {
     let path = invocation.path.display();
     match &invocation.kind {
         Kind::Unit { command, .. } => {
             let is_roots_only = command.contains("_UID=0") && !command.contains(" + ");
-            (is_roots_only && NOT_IN_ROOTS_JOURNAL.contains(&service)).then(|| {
+            (is_roots_only && set.is_non_root).then(|| {
                 format!(
                     "{path} passes only what root logs to the journal; \
                      add the FOLLOW line that -service list gives for it"
@@ -182,11 +170,69 @@ fn invocation_obstacle(invocation: &Invocation, service: &str, needs: &str) -> O
             })
         }
         Kind::Syslog { selector } => {
-            let selector = selector.as_ref()?;
-            selector::lacking(selector, needs).map(|needed| {
+            let selector = selector.as_ref().filter(|_| !has_recent_line)?;
+            lacking(selector, &set.needs).map(|needed| {
                 format!("the selector {selector} in {path} leaves it out; add {needed}")
             })
         }
         Kind::RcService { .. } | Kind::Script => None,
+    }
+}
+
+fn rank(level: &str) -> Option<usize> {
+    LEVELS.iter().position(|it| level.starts_with(it))
+}
+
+/// The first `facility.level` in a set's `NEEDS`, if a selector of syslog.conf, such as
+/// `auth.info;authpriv.info`, has none of them.
+fn lacking<'a>(selector: &str, needs: &'a str) -> Option<&'a str> {
+    let mut first = None;
+    for word in needs.split([' ', ';', ',']) {
+        let Some((facility, level)) = word.split_once('.') else { continue };
+        let level = rank(level.trim_start_matches('*')).or((level == "*").then_some(LEVELS.len()));
+        let Some(level) = level else { continue };
+        if may_select(selector, facility, level) {
+            return None;
+        }
+        first = first.or(Some(word));
+    }
+    first
+}
+
+/// Whether the selector may pass this facility at this level. A later part overrides an earlier
+/// one.
+pub fn may_select(selector: &str, facility: &str, level: usize) -> bool {
+    let mut selects = false;
+    for part in selector.split(';') {
+        let Some((facilities, least)) = part.trim().split_once('.') else {
+            return true;
+        };
+        // `auth.info,mail.info` is accepted too, and is not read here.
+        if least.contains('.') {
+            return true;
+        }
+        if facilities.split(',').any(|it| it == "*" || it.eq_ignore_ascii_case(facility)) {
+            selects = least != "none" && rank(least).is_none_or(|least| least <= level);
+        }
+    }
+    selects
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_selector_must_have_a_facility_that_the_set_needs() {
+        for (selector, needs, expected) in [
+            ("auth.info;authpriv.info", "mail.info; LogLevel 10", Some("mail.info")),
+            ("auth,mail.info", "mail.notice or local6.notice", None),
+            ("*.notice", "auth.info;authpriv.info", Some("auth.info")),
+            ("*.*;mail.none", "mail.info", Some("mail.info")),
+            ("kern.warning", "kern.*, or ulogd's facility", None),
+            ("auth.info", "notice or security in logger.conf", None),
+        ] {
+            assert_eq!(lacking(selector, needs), expected, "{selector}");
+        }
     }
 }

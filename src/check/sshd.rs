@@ -1,9 +1,14 @@
-//! How sshd is set up: where it listens, and whether it logs clients by their names.
+//! How sshd is set up: where it listens, and whether it logs clients by their names. Also the caller's
+//! own ssh session, and whether its address can be blocked.
 
-use crate::base::network::parse_address;
-use crate::firewall::inspection::Finding;
+use super::filters::Filters;
+use super::Finding;
+use crate::base::network::{parse_address, Network};
+use crate::firewall::connections::{Cutter, Listener};
 use crate::firewall::target::Firewall;
 use crate::firewall::tool::Tool;
+use crate::host::Resolver;
+use crate::ledger::exempt::Exempt;
 use crate::owner::filter_info::FilterInfo;
 use crate::sys;
 use std::fs;
@@ -13,47 +18,58 @@ use std::path::Path;
 
 const DIRECTORY: &str = "/etc/ssh";
 const INCLUDE_LIMIT: u8 = 4;
+const ANCESTOR_LIMIT: usize = 32;
 
-fn configuration() -> io::Result<String> {
-    read(&Path::new(DIRECTORY).join("sshd_config"), INCLUDE_LIMIT)
-}
+/// sshd's configuration, with the files that it includes.
+pub struct Sshd(io::Result<String>);
 
-/// Warns if sshd logs PAM's failures by the client's name, and a filter cannot find the address.
-pub fn names_finding(firewall: &Firewall, running: &[FilterInfo]) -> Option<Finding> {
-    let text = configuration().ok()?;
-    let uses_dns = values(&text, "UseDNS").first().map(|it| it.eq_ignore_ascii_case("yes"));
-    let finds_clients = || {
-        firewall.cutter().is_some_and(|it| it.sees_processes())
-            && running.iter().all(|filter| sys::may_trace(filter.pid))
-    };
-    (uses_dns.unwrap_or(sys::SSHD_USES_DNS) && !finds_clients()).then(|| {
-        Finding::warning(
+impl Sshd {
+    pub fn read() -> Self {
+        Self(read(&Path::new(DIRECTORY).join("sshd_config"), INCLUDE_LIMIT))
+    }
+
+    /// Warns if sshd logs PAM's failures by the client's name, and a filter cannot find the address.
+    pub fn names_finding(&self, firewall: &Firewall, running: &[FilterInfo]) -> Option<Finding> {
+        let uses_dns = values(self.0.as_ref().ok()?, "UseDNS")
+            .first()
+            .map(|it| it.eq_ignore_ascii_case("yes"));
+        let finds_clients = || {
+            firewall.cutter().is_some_and(sees_processes)
+                && running.iter().all(|filter| sys::may_trace(filter.pid))
+        };
+        (uses_dns.unwrap_or(sys::SSHD_USES_DNS) && !finds_clients()).then(|| {
+            Finding::warning(
             "sshd logs some failures by the client's name, and the filter cannot see its sockets, \
              so those count only when the connection closes; write in sshd_config: UseDNS no",
         )
-    })
+        })
+    }
+
+    /// Finds sshd's addresses and ports from its listening sockets, or from its configuration if none is
+    /// seen.
+    pub fn listeners(&self, findings: &mut Vec<Finding>) -> Vec<SocketAddr> {
+        let listening = from_sockets(Cutter::of_this_system().listeners());
+        if !listening.is_empty() {
+            return listening;
+        }
+        match &self.0 {
+            Ok(text) => from_configuration(text),
+            Err(cause) => {
+                findings.push(Finding::warning(format!(
+                    "cannot tell which ports sshd listens on: its configuration: {cause}; \
+                 run -check as root"
+                )));
+                Vec::new()
+            }
+        }
+    }
 }
 
-/// Finds sshd's addresses and ports from its listening sockets, or from its configuration if none is
-/// seen.
-pub fn listeners(findings: &mut Vec<Finding>) -> Vec<SocketAddr> {
-    let listing = match sys::IS_LINUX {
-        true => Tool::named("ss").run(&["-H", "-l", "-t", "-n", "-p", "-e"], ""),
-        false => Tool::named("sockstat").run(&["-l"], ""),
-    };
-    let listening = from_sockets(&listing.unwrap_or_default());
-    if !listening.is_empty() {
-        return listening;
-    }
-    match configuration() {
-        Ok(text) => from_configuration(&text),
-        Err(cause) => {
-            findings.push(Finding::warning(format!(
-                "cannot tell which ports sshd listens on: its configuration: {cause}; \
-                 run -check as root"
-            )));
-            Vec::new()
-        }
+/// Whether this user may see the sockets of root's processes.
+fn sees_processes(cutter: Cutter) -> bool {
+    match cutter {
+        Cutter::Ss => Tool::named("ss").path().is_some() && sys::may_trace(std::process::id()),
+        Cutter::Tcpdrop(tcpdrop) => tcpdrop.processes()(1).is_ok(),
     }
 }
 
@@ -64,11 +80,10 @@ pub fn any_address(is_ipv6: bool, port: u16) -> SocketAddr {
 }
 
 /// Keeps the listeners of one port and family together. A host that is no address stands for all.
-fn add(listeners: &mut Vec<SocketAddr>, host: &str, port: &str, families: &[bool]) {
+fn add(listeners: &mut Vec<SocketAddr>, host: &str, port: u16, families: &[bool]) {
     let address = parse_address(host.trim_matches(['[', ']']).as_bytes());
     let is_local = host == "localhost" || address.is_some_and(|it| it.is_loopback());
-    let Some(port) = port.parse().ok().filter(|_| !is_local) else { return };
-    for &is_ipv6 in families {
+    for &is_ipv6 in families.iter().filter(|_| !is_local) {
         let listener = address.map_or(any_address(is_ipv6, port), |it| SocketAddr::new(it, port));
         let is_alike = |it: &SocketAddr| (it.port(), it.is_ipv6()) == (port, is_ipv6);
         if !listeners.contains(&listener) {
@@ -78,29 +93,10 @@ fn add(listeners: &mut Vec<SocketAddr>, host: &str, port: &str, families: &[bool
     }
 }
 
-/// Reads the output of ss or sockstat. A socket that is not root's is a user's forwarded port.
-fn from_sockets(listing: &str) -> Vec<SocketAddr> {
+fn from_sockets(all: Vec<Listener>) -> Vec<SocketAddr> {
     let mut listeners = Vec::new();
-    for line in listing.lines() {
-        let words: Vec<&str> = line.split_whitespace().collect();
-        let (local, families): (&str, &[bool]) = match words[..] {
-            ["root", "sshd", _, _, "tcp" | "tcp4", local, ..] => (local, &[false]),
-            ["root", "sshd", _, _, "tcp6", local, ..] => (local, &[true]),
-            ["root", "sshd", _, _, "tcp46", local, ..] => (local, &[false, true]),
-            ["LISTEN", _, _, local, ..]
-                if line.contains("(\"sshd\",") && !line.contains(" uid:") =>
-            {
-                match local.as_bytes().first() {
-                    Some(b'*') => (local, &[false, true]),
-                    Some(b'[') => (local, &[true]),
-                    _ => (local, &[false]),
-                }
-            }
-            _ => continue,
-        };
-        if let Some((host, port)) = local.rsplit_once(':') {
-            add(&mut listeners, host, port, families);
-        }
+    for Listener { host, port, families, .. } in all.into_iter().filter(|it| it.is_sshds) {
+        add(&mut listeners, &host, port, families);
     }
     listeners
 }
@@ -159,9 +155,93 @@ fn from_configuration(text: &str) -> Vec<SocketAddr> {
             Some(&"inet6") => &[true],
             _ => &[false, true],
         };
-        ports.iter().for_each(|port| add(&mut listeners, host, port, families));
+        for port in ports.iter().filter_map(|port| port.parse().ok()) {
+            add(&mut listeners, host, port, families);
+        }
     }
     listeners
+}
+
+/// The ssh connection by which the caller has logged in.
+#[derive(Clone, Copy)]
+pub struct Session {
+    pub client: IpAddr,
+    pub server: Option<IpAddr>,
+}
+
+pub fn session() -> Option<Session> {
+    let connection = std::env::var("SSH_CONNECTION").ok().or_else(connection_of_an_ancestor)?;
+    let address = |field: usize| parse_address(connection.split(' ').nth(field)?.as_bytes());
+    Some(Session { client: address(0)?, server: address(2) })
+}
+
+/// If filters are running, what they ignore decides, even if their files have changed since. If none
+/// is, any of those that could be started may be the only one, so each must ignore the address.
+pub fn own_address_finding(
+    address: IpAddr,
+    mut exempt: Exempt,
+    filters: &Filters,
+    resolver: &mut Resolver,
+) -> Finding {
+    let own = Network::host(address);
+    let settings_ignore_it = exempt.protects(&own);
+    let is_ignored = Finding::ok(format!("your own address, {address}, is ignored"));
+    if filters.running.is_empty() && !filters.invocations.is_empty() {
+        let blocking =
+            filters.invoked().find(|(_, it)| !resolver.exempt(&it.policy).0.protects(&own));
+        return blocking.map_or(is_ignored, |(invocation, _)| {
+            Finding::warning(format!(
+                "your own address can be blocked, since the filter of {} \
+                 does not ignore {address}; add -ignore {address} to its flags",
+                invocation.path.display()
+            ))
+        });
+    }
+    if let (Some(summary), [_, ..]) = (&filters.summary, &filters.running[..]) {
+        exempt.ignored.clear();
+        for policy in filters.running.iter().map(|filter| &filter.policy) {
+            let named = policy.ignored_names.iter().filter_map(|name| summary.names.get(name));
+            exempt.ignored.extend(&policy.ignored);
+            exempt.ignored.extend(named.flatten().copied().map(Network::host));
+        }
+    }
+    match (exempt.protects(&own), settings_ignore_it) {
+        (true, _) => is_ignored,
+        (false, true) => Finding::warning(format!(
+            "your own address can be blocked, since the running filter \
+             does not ignore {address} yet; reload or restart it"
+        )),
+        (false, false) => {
+            Finding::warning(format!("your own address can be blocked; add -ignore {address}"))
+        }
+    }
+}
+
+/// sudo, doas and su take `SSH_CONNECTION` out of the environment, but the login shell still has it.
+fn connection_of_an_ancestor() -> Option<String> {
+    let mut pid = std::os::unix::process::parent_id();
+    for _ in 0..ANCESTOR_LIMIT {
+        let (parent, environment) = parent_and_environment(Some(pid).filter(|&pid| pid > 1)?)?;
+        if let Some((_, value)) = environment.split_once("SSH_CONNECTION=") {
+            return value.split('\0').next().map(str::to_owned);
+        }
+        pid = parent;
+    }
+    None
+}
+
+/// A process's parent, and its environment if this user may read that.
+fn parent_and_environment(pid: u32) -> Option<(u32, String)> {
+    if sys::IS_LINUX {
+        let status = fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
+        let parent = status.lines().find_map(|line| line.strip_prefix("PPid:"))?;
+        let environment = fs::read(format!("/proc/{pid}/environ")).unwrap_or_default();
+        let environment = String::from_utf8_lossy(&environment).into_owned();
+        return Some((parent.trim().parse().ok()?, environment));
+    }
+    let arguments = ["-eww", "-o", "ppid=", "-o", "command=", "-p", &pid.to_string()];
+    let line = Tool::named("ps").run(&arguments, "").ok()?;
+    Some((line.split_whitespace().next()?.parse().ok()?, line))
 }
 
 #[cfg(test)]
@@ -192,6 +272,9 @@ mod tests {
             ann sshd 9 4 tcp4 *:8080 *:*\nroot inetd 5 4 tcp4 *:21 *:*\n\
             LISTEN 0 128 0.0.0.0:22 0.0.0.0:* users:((\"sshd\",pid=7,fd=3)) ino:1\n\
             LISTEN 0 128 *:8081 *:* users:((\"sshd\",pid=9,fd=3)) uid:1000 ino:2\n";
-        assert_eq!(shown(from_sockets(listing)), "[::]:2222 0.0.0.0:22 ");
+        assert_eq!(
+            shown(from_sockets(listing.lines().filter_map(Listener::parse).collect())),
+            "[::]:2222 0.0.0.0:22 "
+        );
     }
 }

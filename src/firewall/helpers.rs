@@ -1,6 +1,5 @@
 //! The back end that runs `FLUSH`, `BLOCK` and `UNBLOCK` helpers, as the lockout daemon does.
 
-use super::inspection::{Finding, Inspection};
 use super::refusal::{Outcome, Refusal};
 use super::tool::Tool;
 use super::{Abilities, Backend, Entry, Table};
@@ -39,14 +38,6 @@ impl Backend for Helpers {
     fn remove(&mut self, networks: &[Network]) -> Outcome {
         let missing = || Refusal::general("there is no UNBLOCK helper");
         call(self.unblock.as_ref().ok_or_else(missing)?, networks.iter().copied())
-    }
-
-    /// The settings have already checked that the helpers exist and are executable.
-    fn inspect(&self, inspection: &mut Inspection) -> Outcome {
-        let helper = self.block.program.display();
-        let text = format!("cannot tell what {helper} does to the firewall; try it by hand");
-        inspection.add(Finding::warning(text));
-        Ok(())
     }
 
     fn fixes(&self) -> &'static [(&'static str, &'static str)] {

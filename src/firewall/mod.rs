@@ -1,29 +1,31 @@
 //! The firewalls: a back end for each, and the worker that drives the chosen one.
 //!
-//! The back ends are in `bsd` (pf, ipfw and NPF), `nft`, `iptables` (ipset and xt_recent), `helpers`
-//! and `absent`. `connections` ends open connections for those that cannot do so themselves.
+//! A back end makes its table if that is rlockout's job, and adds, removes, lists and cuts. Whether
+//! the rules round a table keep anyone out is for `check` to say.
 
-mod absent;
-pub mod arrival;
-mod backends;
-pub mod bsd;
-pub mod chains;
+pub mod backends;
 pub mod connections;
-pub mod coverage;
 pub mod helpers;
-pub mod inspection;
-pub mod iptables;
+mod ipfw;
+pub mod ipset;
 pub mod nft;
+mod npf;
+pub mod pf;
+pub mod recent;
 pub mod refusal;
 pub mod target;
 pub mod tool;
 pub mod worker;
 
+pub mod arrival {
+    pub use crate::base::network::is_internal;
+}
+
 use crate::base::hash::Key;
 use crate::base::network::{Connection, Network};
 use crate::base::time::Millis;
-use coverage::NewConnection;
-use inspection::{Finding, Inspection};
+use connections::Cutter;
+pub use refusal::explain;
 use refusal::{optional, Outcome, Refusal};
 use std::collections::{BTreeSet, HashMap};
 
@@ -78,8 +80,6 @@ pub struct Table {
 #[derive(Clone, Debug, Default)]
 pub struct Contents {
     pub entries: BTreeSet<Network>,
-    /// The entries that pf lists after a `!`.
-    pub negated: Vec<Network>,
     /// The time left of each entry that has a timeout. Only `list_for_status` fills it in.
     pub time_left: HashMap<Network, Millis, Key>,
     /// See `Table::id`.
@@ -101,13 +101,9 @@ impl Contents {
     }
 
     /// Reads a listing that has an entry at the start of each line.
-    fn from_lines(listing: &str) -> Self {
-        let words = || listing.lines().filter_map(|line| line.split_whitespace().next());
-        Self {
-            entries: words().filter_map(|word| word.parse().ok()).collect(),
-            negated: words().filter_map(|word| word.strip_prefix('!')?.parse().ok()).collect(),
-            ..Self::default()
-        }
+    pub fn from_lines(listing: &str) -> Self {
+        let entry = |line: &str| line.split_whitespace().next()?.parse().ok();
+        Self { entries: listing.lines().filter_map(entry).collect(), ..Self::default() }
     }
 
     /// A set of single addresses lists a network as its first address, or as all of them.
@@ -166,14 +162,19 @@ pub trait Backend: Send {
 
     fn remove(&mut self, networks: &[Network]) -> Outcome;
 
+    /// The tools that end connections beside this firewall, if it guards this host.
+    fn cutter(&self) -> Option<Cutter> {
+        Some(Cutter::of_this_system())
+    }
+
     /// Ends just these connections. One that has already ended is no error.
-    fn cut(&mut self, _cuts: &[Cut]) -> Outcome {
-        Err(Refusal::general("this firewall cannot end single connections"))
+    fn cut(&mut self, cuts: &[Cut]) -> Outcome {
+        self.cutter().map_or(Ok(()), |cutter| cutter.cut(cuts))
     }
 
     /// Ends all of a network's connections.
     fn kill(&mut self, network: Network) -> Outcome {
-        connections::conntrack::kill(network)
+        self.cutter().map_or(Ok(()), |cutter| cutter.kill(network))
     }
 
     /// Whether this refusal of a network says that the table holds only single addresses.
@@ -186,65 +187,8 @@ pub trait Backend: Send {
         false
     }
 
-    /// Adds findings on whether a block would really keep anyone out. It changes nothing.
-    fn inspect(&self, inspection: &mut Inspection) -> Outcome;
-
     /// Phrases that the tool's refusals may have, in lower case, each with the likely fix.
     fn fixes(&self) -> &'static [(&'static str, &'static str)] {
         &[]
     }
-}
-
-impl Inspection {
-    /// Inspects the table and its rules, but not which ports they cover.
-    pub fn of(backend: &dyn Backend) -> Self {
-        Self::with_connections(backend, Vec::new())
-    }
-
-    /// The inspection stops at the first question that the tool refuses to answer.
-    pub fn with_connections(backend: &dyn Backend, connections: Vec<NewConnection>) -> Self {
-        let mut inspection = Self { connections, ..Self::default() };
-        if let Err(refusal) = backend.inspect(&mut inspection) {
-            let cause = explain(backend, &refusal, RUN_BY_HAND);
-            inspection.add(Finding::failure(format!("cannot ask the firewall: {cause}")));
-        }
-        inspection
-    }
-}
-
-const RUN_BY_HAND: &str = "run the tool by hand to see why";
-const NEEDS_PRIVILEGE: &str =
-    "it needs root (on Linux, CAP_NET_ADMIN): see PRIVILEGE in rlockout(8)";
-const NEEDS_DOAS_RULE: &str = "give the tool a nopass rule in doas.conf";
-const GENERAL_FIXES: [(&str, &str); 18] = [
-    // These come first, since the later advice to use -tool does not apply to them.
-    ("conntrack is not installed", "install conntrack"),
-    ("ss is not installed", "install iproute2"),
-    ("tcpdrop is not installed", "install it in /usr/sbin"),
-    (
-        "procstat is not installed",
-        "turn off sshd's KbdInteractiveAuthentication, which logs no port",
-    ),
-    ("leaves sockets open", "it needs CAP_NET_ADMIN, and a kernel with CONFIG_INET_DIAG_DESTROY"),
-    ("cannot see the sockets", "it needs CAP_SYS_PTRACE"),
-    ("cannot try ss", "bring the interface up"),
-    // Without privilege pfctl cannot even open /dev/pf.
-    ("pfctl: operation not permitted", "the table must not be const, nor the securelevel high"),
-    ("doas: operation not permitted", NEEDS_DOAS_RULE),
-    ("permission denied", NEEDS_PRIVILEGE),
-    ("not permitted", NEEDS_PRIVILEGE),
-    ("must be root", NEEDS_PRIVILEGE),
-    ("address family not supported", NEEDS_PRIVILEGE),
-    ("password is required", "let sudo run the tool without a password"),
-    ("doas: auth", NEEDS_DOAS_RULE),
-    ("is not installed", "install it, or name it with -tool"),
-    ("no answer", "run it by hand to see what it waits for"),
-    ("tcpdrop: ", "run tcpdrop by hand to see why"),
-];
-
-/// Gives the refusal's words, followed by the likely fix.
-pub fn explain(backend: &dyn Backend, refusal: &Refusal, default_fix: &str) -> String {
-    let mut fixes = GENERAL_FIXES.iter().chain(backend.fixes());
-    let fix = fixes.find(|(phrase, _)| refusal.mentions(&[phrase]));
-    format!("{}; {}", refusal.words, fix.map_or(default_fix, |(_, fix)| fix))
 }

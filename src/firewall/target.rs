@@ -39,9 +39,6 @@ pub enum Target {
     Absent,
 }
 
-/// The flags that each choose a firewall.
-pub const FLAGS: [&str; 7] = ["pf", "ipfw", "ipfwtbl", "npf", "ipset", "nft", "recent"];
-
 /// All that is needed to drive a firewall.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Firewall {
@@ -92,22 +89,27 @@ impl Target {
         }
     }
 
+    /// The flag and the value from which `parse` makes this. Helpers have no flag.
+    pub fn flag(&self) -> Option<(&'static str, String)> {
+        let (flag, name) = match self {
+            Self::Helpers(_) | Self::Absent => return None,
+            Self::IpfwRule(number) => return Some(("ipfw", number.to_string())),
+            Self::Pf(table) => ("pf", table),
+            Self::IpfwTable(table) => ("ipfwtbl", table),
+            Self::Npf(table) => ("npf", table),
+            Self::Ipset(set) => ("ipset", set),
+            Self::Nft(table) => ("nft", table),
+            Self::Recent(list) => ("recent", list),
+        };
+        Some((flag, name.0.clone()))
+    }
+
     /// A name such as `lockout.pf`, after which the default state file is named.
     pub fn name(&self) -> String {
-        let (name, kind) = match self {
-            Self::Absent => return "collector".to_owned(),
-            Self::IpfwRule(number) => return format!("{number}.ipfw"),
-            Self::Helpers(helpers) => {
-                let program = helpers.block.program.file_stem().unwrap_or_default();
-                return format!("{}.helper", program.to_string_lossy());
-            }
-            Self::Pf(table) => (table, "pf"),
-            Self::IpfwTable(table) => (table, "ipfwtbl"),
-            Self::Npf(table) => (table, "npf"),
-            Self::Ipset(set) => (set, "ipset"),
-            Self::Nft(table) => (table, "nft"),
-            Self::Recent(list) => (list, "recent"),
-        };
-        format!("{}.{kind}", name.0)
+        if let Self::Helpers(helpers) = self {
+            let program = helpers.block.program.file_stem().unwrap_or_default();
+            return format!("{}.helper", program.to_string_lossy());
+        }
+        self.flag().map_or("collector".to_owned(), |(flag, value)| format!("{value}.{flag}"))
     }
 }

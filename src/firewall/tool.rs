@@ -4,9 +4,10 @@ use super::refusal::{Outcome, Refusal};
 use crate::base::sync::lock;
 use crate::base::text::printable;
 use crate::sys::{self, Interest, User};
+use std::ffi::OsString;
 use std::io::{self, ErrorKind, Read, Write};
 use std::os::fd::AsFd;
-use std::os::unix::process::CommandExt;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::Mutex;
@@ -20,6 +21,8 @@ const TIMEOUT: Duration = Duration::from_secs(10);
 const TIME_FOR_EACH_ARGUMENT: Duration = Duration::from_millis(50);
 /// nft takes seconds to list a large table.
 const LISTING_TIMEOUT: Duration = Duration::from_secs(40);
+/// Our own child runs a tool several times, and should outlast one that hangs so as to name it.
+const OWN_CHILD_TIMEOUT: Duration = Duration::from_secs(120);
 const OUTPUT_LIMIT: usize = 32 << 20;
 /// A pipe takes this much whole or not at all: the least `PIPE_BUF` that POSIX allows.
 const ATOMIC_WRITE: usize = 512;
@@ -41,22 +44,34 @@ pub struct Tool {
     arguments: Vec<String>,
     /// Whom root runs it as, if not as itself.
     user: Option<User>,
+    /// Whether a call that is under way is killed when this process ends.
+    ends_with_us: bool,
 }
 
 impl Tool {
+    pub fn new(program: &str, arguments: &[&str]) -> Self {
+        let arguments = arguments.iter().map(|&word| word.to_owned()).collect();
+        Self { program: program.into(), arguments, user: None, ends_with_us: false }
+    }
+
     pub fn named(name: &str) -> Self {
-        Self { program: name.into(), arguments: Vec::new(), user: None }
+        Self::new(name, &[])
     }
 
     /// Splits a command at spaces into a program and its first arguments.
     pub fn parse(command: &str) -> Result<Self, String> {
-        let mut words = command.split_whitespace().map(str::to_owned);
-        let program = words.next().ok_or("the command is empty")?.into();
-        Ok(Self { program, arguments: words.collect(), user: None })
+        let words: Vec<&str> = command.split_whitespace().collect();
+        let (program, arguments) = words.split_first().ok_or("the command is empty")?;
+        Ok(Self::new(program, arguments))
     }
 
     pub fn arguments(&self) -> &[String] {
         &self.arguments
+    }
+
+    /// The program, and then its first arguments.
+    pub fn words(&self) -> Vec<String> {
+        [&[self.program.display().to_string()], &self.arguments[..]].concat()
     }
 
     /// The doas or sudo, with its options, by which the rest of this command is run as root.
@@ -76,9 +91,14 @@ impl Tool {
     pub fn as_needed(&self) -> Self {
         let is_root = sys::user_id() == 0 && self.user.is_none();
         let unwrapped = self.wrapper().filter(|_| is_root).and_then(|wrapper| {
-            Self::parse(&self.arguments[wrapper.arguments.len()..].join(" ")).ok()
+            let (program, arguments) = self.arguments[wrapper.arguments.len()..].split_first()?;
+            Some(Self { program: program.into(), arguments: arguments.to_vec(), ..self.clone() })
         });
         unwrapped.unwrap_or_else(|| self.clone())
+    }
+
+    pub fn ending_with_us(self) -> Self {
+        Self { ends_with_us: true, ..self }
     }
 
     pub fn run_by(&mut self, user: User) {
@@ -129,7 +149,7 @@ impl Tool {
     /// Like `run`, for a command whose answer is also in its exit status or on its stderr.
     pub fn ask(&self, arguments: &[&str], input: &str) -> Outcome<Answer> {
         let timeout = TIMEOUT + TIME_FOR_EACH_ARGUMENT * arguments.len() as u32;
-        self.run_within(timeout, arguments, input)
+        self.answer(self.command()?.args(arguments), input, timeout)
     }
 
     /// Gives a refusal in the program's own words unless it has succeeded.
@@ -142,7 +162,11 @@ impl Tool {
 
     /// Like `run`, for a command that prints a whole table.
     pub fn list(&self, arguments: &[&str]) -> Outcome<String> {
-        self.stdout_of(self.run_within(LISTING_TIMEOUT, arguments, "")?)
+        self.list_within(LISTING_TIMEOUT, arguments)
+    }
+
+    pub fn list_within(&self, timeout: Duration, arguments: &[&str]) -> Outcome<String> {
+        self.stdout_of(self.answer(self.command()?.args(arguments), "", timeout)?)
     }
 
     /// Prepares the program and its first arguments to run in a process group of their own, so that
@@ -162,8 +186,7 @@ impl Tool {
         Ok(command)
     }
 
-    fn run_within(&self, timeout: Duration, arguments: &[&str], input: &str) -> Outcome<Answer> {
-        let mut command = self.command()?;
+    fn answer(&self, command: &mut Command, input: &str, timeout: Duration) -> Outcome<Answer> {
         let mut unreaped = lock(&UNREAPED);
         unreaped.retain_mut(|child| matches!(child.try_wait(), Ok(None)));
         if unreaped.len() >= UNREAPED_LIMIT {
@@ -172,10 +195,10 @@ impl Tool {
         }
         drop(unreaped);
         let stdin = if input.is_empty() { Stdio::null() } else { Stdio::piped() };
-        command.args(arguments).stdin(stdin);
-        let spawned = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
+        let spawned = command.stdin(stdin).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
         let mut child =
             spawned.map_err(|cause| self.refusal(&format!("cannot run it: {cause}"), true))?;
+        let _watcher = self.ends_with_us.then(|| sys::Watcher::start(&child));
 
         let (mut stdout, mut stderr) = (Vec::new(), Vec::new());
         let deadline = Instant::now() + timeout;
@@ -199,13 +222,25 @@ impl Tool {
     }
 }
 
+/// Runs this very program in one of its roles as a child, and gives what it printed on stdout.
+pub fn run_own_program(role: &str, arguments: &[String], input: &str) -> Outcome<String> {
+    let own = Tool::named("rlockout");
+    let mut command = sys::own_program(role, &Vec::from_iter(arguments.iter().map(OsString::from)))
+        .map_err(|cause| own.refusal(&format!("cannot run it: {cause}"), true))?;
+    let answer = own.answer(command.process_group(0), input, OWN_CHILD_TIMEOUT)?;
+    own.stdout_of(answer).map_err(|refusal| Refusal::general(refusal.words))
+}
+
 impl Answer {
     fn error_text(&self) -> String {
         let output = if self.stderr.trim().is_empty() { &self.stdout } else { &self.stderr };
         // nft underlines the place of a fault.
         let is_underline = |line: &&str| line.chars().all(|sign| " ^~\t".contains(sign));
-        let lines: Vec<&str> = output.lines().filter(|line| !is_underline(line)).take(3).collect();
-        if lines.is_empty() {
+        // With -v, pfctl first remarks on ALTQ.
+        let is_noise = |line: &&str| is_underline(line) || line.contains("ALTQ");
+        let lines: Vec<&str> = output.lines().filter(|line| !is_noise(line)).take(3).collect();
+        // What a program had printed before it crashed does not say why.
+        if lines.is_empty() || self.status.signal().is_some() {
             self.status.to_string()
         } else {
             printable(lines.join(" ").as_bytes(), 240)

@@ -1,9 +1,9 @@
 //! Rules and tables as the firewalls list them, and the command lines in which `-check` looks for a filter.
 
-use crate::firewall::bsd::{first_match, ipfw_rules, pf_rules};
-use crate::firewall::coverage::{Match, NewConnection};
-use crate::firewall::{iptables, nft};
-use crate::settings::shell;
+use crate::check::firewall::coverage::{Match, NewConnection};
+use crate::check::firewall::{first_match, ipfw, iptables, nft, pf_rules};
+use crate::check::installations::shell;
+use crate::firewall::nft::listing;
 
 /// No rules keep the table out unless one of them blocks.
 pub fn firewalls(data: &[u8]) {
@@ -15,11 +15,11 @@ pub fn firewalls(data: &[u8]) {
         let has_any = |words: &[&str]| words.iter().any(|word| text.contains(word));
         let blocks = is_blocked(pf.rules_for(pf_rules::Packet::syn(connection)));
         assert!(!blocks || has_any(&["block"]));
-        let denies = is_blocked(ipfw_rules::rules_for(&text, "lockout", connection));
+        let denies = is_blocked(ipfw::rules_for(&text, "lockout", connection));
         assert!(!denies || has_any(&["deny", "drop", "reject", "reset", "unreach", "abort"]));
-        nft::coverage::verdict(&text, "host4", connection);
-        iptables::rules::verdict_in(&text, " lockout ", connection);
+        nft::verdict(&text, "host4", connection);
+        iptables::verdict_in(&text, " lockout ", connection);
     }
-    nft::listing::contents(nft::listing::table(&text, "lockout"));
+    listing::contents(listing::table(&text, "lockout"));
     shell::commands(&text);
 }

@@ -94,6 +94,13 @@ fn a_const_table_fails() {
 }
 
 #[test]
+fn a_pf_at_its_limit_fails_and_the_trial_adds_nothing() {
+    assert_row(&check_pf(&[("full", "")]), "FAIL", "raise `set limit table-entries`");
+    let setup = Setup::new("");
+    assert!(!check(&setup, &[]).contains("takes no new entry") && setup.table().is_empty());
+}
+
+#[test]
 fn skipping_every_interface_fails() {
     assert_row(&check_pf(&[("skipped", "all\n")]), "FAIL", "`all (skip)` lets it in");
 }

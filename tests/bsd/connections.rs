@@ -46,6 +46,18 @@ fn a_block_ends_the_failed_connections_and_no_other() {
 }
 
 #[test]
+fn a_session_from_the_same_port_to_another_is_spared() {
+    let session = "198.51.100.1 2222 203.0.113.7 40001 99";
+    let failed = "198.51.100.1 22 203.0.113.7 40001 101";
+    // Only the pid tells the two apart, and one from a jail or a container may hold neither.
+    for (pid, left) in [(101, vec![session]), (7, vec![failed, session])] {
+        let setup = with_sockets("", &[session, failed]);
+        setup.filter(&password(pid, GUESSER, 40001).repeat(5));
+        assert_eq!(setup.firewall.sorted("sockets"), left);
+    }
+}
+
+#[test]
 fn a_guesser_that_is_never_done_being_cut_holds_up_no_other_bans_end() {
     let setup = with_sockets("-ban 1h", &[BYSTANDER]);
     setup.firewall.write("slow", "");

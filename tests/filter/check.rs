@@ -69,8 +69,24 @@ fn a_working_installation_passes() {
 fn no_filter_is_not_ok_and_nothing_is_changed() {
     let setup = working_site("-ban 1d");
     assert!(check(&setup, "").1[0].contains("no filter is running"));
-    assert!(setup.firewall.add_calls() == 0 && setup.log.messages().is_empty());
-    assert!(!setup.scratch.path("folder").exists());
+    assert!(setup.table().is_empty() && setup.log.messages().is_empty());
+    assert_eq!(std::fs::read_dir(setup.scratch.path("")).unwrap().count(), 0);
+}
+
+#[test]
+fn a_ledger_that_is_full_of_live_bans_fails() {
+    let setup = working_site("-ban 1d");
+    setup.run_command("-block 198.18.0.0 -for 1d");
+    let state = std::fs::read_to_string(setup.state()).unwrap();
+    let ban = state.lines().rfind(|line| line.contains("198.18.0.0")).unwrap();
+    let another = |n: u32| {
+        ban.replace("198.18.0.0", &std::net::Ipv4Addr::from_bits(0xc612_0000 + n).to_string())
+            + "\n"
+    };
+    let is_full = || check(&setup, "").1.concat().contains("FAIL  200000 bans are live");
+    assert!(!is_full());
+    setup.write_state(state.clone() + &String::from_iter((1..200_000).map(another)));
+    assert!(is_full());
 }
 
 #[test]

@@ -66,3 +66,29 @@ fn pending_addresses_are_judged_as_the_running_filter_judges_them() {
     assert!(text.contains("Pending: 1 ADDRESS FAILURES RULE UNTIL 203.0.113.5 7 "), "{text}");
     assert_eq!(filter.finish(), 0);
 }
+
+/// What a command prints if this script stands in for nft.
+fn with_nft(script: &str, flags: &str) -> String {
+    let scratch = crate::common::scratch::Scratch::new();
+    let nft = scratch.path("nft");
+    std::fs::write(&nft, script).unwrap();
+    std::fs::set_permissions(&nft, PermissionsExt::from_mode(0o600)).unwrap();
+    let mut command = std::process::Command::new(crate::common::RLOCKOUT);
+    command.args([flags, "-nft", "lockout", "-tool", &format!("sh {}", nft.display()), "-state"]);
+    let text = String::from_utf8(command.arg(scratch.path("state")).output().unwrap().stdout);
+    text.unwrap().split_whitespace().collect::<Vec<_>>().join(" ")
+}
+
+#[test]
+fn an_nft_listing_that_never_ends_is_given_up() {
+    let text = with_nft("exec sleep 600", "-status");
+    assert!(text.contains("no listing in 3 seconds, as when the table is large"), "{text}");
+}
+
+#[test]
+fn a_crash_of_nft_gets_its_known_cause() {
+    for flags in ["-status", "-check"] {
+        let text = with_nft("ulimit -c 0; echo table inet lockout; kill -SEGV $$", flags);
+        assert!(text.contains("SIGSEGV") && text.contains("install a newer nft"), "{text}");
+    }
+}

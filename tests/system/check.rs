@@ -59,6 +59,35 @@ fn following_the_advice_makes_each_check_pass() {
 
 #[test]
 #[ignore = "needs root"]
+fn a_full_set_fails() {
+    let lab = Lab::new();
+    let host = lab.host("server");
+    host.sh("ipset create lockout hash:net maxelem 2 timeout 86400
+             nft 'add table inet lockout; add set inet lockout host4 { type ipv4_addr; timeout 1d; size 2; }'");
+    for (flags, set) in [("-ipset lockout", "lockout"), ("-nft lockout", "host4")] {
+        host.sh(&format!("rlockout {flags} -block 203.0.113.1 -for 1h"));
+        assert!(!check(&host, flags).contains("is full"));
+        host.sh(&format!("rlockout {flags} -block 203.0.113.2 -for 1h"));
+        expect(&check(&host, flags), "FAIL", &format!("the set {set} is full"));
+    }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_full_disk_fails() {
+    let lab = Lab::new();
+    let host = lab.host("server");
+    host.sh(
+        "mkdir -p /var/lib/rlockout; mount -t tmpfs -o size=64k,mode=755 tmpfs /var/lib/rlockout",
+    );
+    expect(&check(&host, "-nft lockout"), "ok", "the state directory");
+    host.sh("! cat /dev/zero >/var/lib/rlockout/filler");
+    expect(&check(&host, "-nft lockout"), "FAIL", "No space left on device");
+    assert_eq!(host.sh("ls -A /var/lib/rlockout"), "filler\n");
+}
+
+#[test]
+#[ignore = "needs root"]
 fn a_set_without_a_timeout_needs_a_cron_job() {
     let lab = Lab::new();
     let host = lab.host("server");

@@ -193,6 +193,44 @@ fn a_mapped_socket_is_ended_but_not_its_neighbour() {
 
 #[test]
 #[ignore = "needs root"]
+fn a_session_from_the_same_port_to_another_is_spared() {
+    for firewall in [Firewall::Ipset, Firewall::Nft] {
+        let lab = Lab::new();
+        let [server, client] = ["server", "client"].map(|name| lab.host(name));
+        server.write("/etc/ssh/sshd_config.d/ports.conf", "Port 22\nPort 2222\n");
+        rsyslog::start(&server, "");
+        ssh::start_server(&server);
+        let _twins = [22, 2222].map(|port| connect_from_40001(&client, port));
+        let to = |port: u16| server.sh(&format!("ss -Hntp state established sport {port}"));
+        wait_until("sshd to take both", || to(22).contains("pid=") && to(2222).contains("pid="));
+
+        let lines = failures(&client.address(Family::V4), "40001");
+        let pid = to(22).split("pid=").nth(1).unwrap().split(',').next().unwrap().to_owned();
+        // A pid that holds neither does not tell the two apart.
+        for (pid, is_cut) in [("1", false), (&*pid, true)] {
+            server.write("/run/log", &lines.replace("[7]", &format!("[{pid}]")));
+            server.sh(&format!("rlockout {} </run/log", firewall.flags("-state none")));
+            assert_eq!((to(22).is_empty(), to(2222).is_empty()), (is_cut, false));
+            assert!(!firewall.listing(&server).contains(" . 40001"));
+        }
+    }
+}
+
+/// An idle connection to the first host.
+pub fn connect_from_40001(client: &Host, port: u16) -> Process {
+    let script = format!(
+        "import socket, time
+held = socket.socket()
+held.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+held.bind(('', 40001))
+held.connect(('198.51.100.1', {port}))
+time.sleep(600)"
+    );
+    Process::spawn(client.command("python3").args(["-c", &script]))
+}
+
+#[test]
+#[ignore = "needs root"]
 fn each_filter_spares_or_cuts_by_its_own_flags_whichever_owns_the_state() {
     for (owner, peer) in [("-spare", ""), ("", "-spare")] {
         let lab = Lab::new();

@@ -1,11 +1,12 @@
 //! Open connections on the BSDs: tcpdrop lists and ends them, and procstat or sockstat tells which
 //! a process holds.
 
-use super::sockets::{choose, Endpoints, Process};
+use super::{choose, Endpoints, Process};
 use crate::base::network::Network;
 use crate::firewall::refusal::{optional, tolerate, Outcome, Refusal};
 use crate::firewall::tool::Tool;
 use crate::firewall::Cut;
+use std::cell::LazyCell;
 
 const GONE: [&str; 1] = ["no such process"];
 
@@ -56,7 +57,7 @@ impl Tcpdrop {
         wrapper.before(&program)?.run(arguments, "").map_err(with_name)
     }
 
-    fn list(&self, needs_ipv6: bool) -> Outcome<Vec<Endpoints>> {
+    pub fn list(&self, needs_ipv6: bool) -> Outcome<Vec<Endpoints>> {
         match self.run_as_root("tcpdrop", &["-l", "-a"]) {
             // The tcpdrop of OpenBSD and NetBSD cannot list. Without -v netstat shortens addresses.
             Err(refusal) if refusal.mentions(&["usage"]) => {
@@ -70,17 +71,22 @@ impl Tcpdrop {
         }
     }
 
-    /// One that has ended holds nothing.
-    pub fn process(&self, pid: u32) -> Outcome<Process> {
+    /// Gives a way to look processes up that runs sockstat, which lists every socket, at most once.
+    /// A process that has ended holds nothing.
+    pub fn processes(&self) -> impl Fn(u32) -> Outcome<Process> + '_ {
         let is_installed = |name: &str| Tool::named(name).path().is_some();
-        let listing = match !is_installed("procstat") && is_installed("sockstat") {
-            true => self.run_as_root("sockstat", &["-c"]),
-            false => self.run_as_root("procstat", &["-f", &pid.to_string()]),
-        };
-        Ok(process_in(&optional(listing, &GONE)?.unwrap_or_default(), pid))
+        let uses_sockstat = !is_installed("procstat") && is_installed("sockstat");
+        let all = LazyCell::new(|| self.run_as_root("sockstat", &["-c"]));
+        move |pid| {
+            let listing = match uses_sockstat {
+                true => all.clone(),
+                false => self.run_as_root("procstat", &["-f", &pid.to_string()]),
+            };
+            Ok(process_in(&optional(listing, &GONE)?.unwrap_or_default(), pid))
+        }
     }
 
-    fn drop_all(&self, sockets: impl IntoIterator<Item = Endpoints>) -> Outcome {
+    pub fn drop_all(&self, sockets: impl IntoIterator<Item = Endpoints>) -> Outcome {
         let mut outcome = Ok(());
         for Endpoints { local, peer, zone } in sockets {
             let zone = zone.map(|name| format!("%{name}")).unwrap_or_default();
@@ -97,24 +103,14 @@ impl Tcpdrop {
 
     pub fn cut(&self, cuts: &[Cut]) -> Outcome {
         let open = self.list(cuts.iter().any(|cut| cut.connection.address.is_ipv6()))?;
-        let (chosen, outcome) = choose(cuts, &open, |pid| Ok(self.process(pid)?.sockets));
+        let look_up = self.processes();
+        let (chosen, outcome) = choose(cuts, &open, |pid| Ok(look_up(pid)?.sockets));
         self.drop_all(chosen).and(outcome)
     }
 
     pub fn kill(&self, network: Network) -> Outcome {
         let open = self.list(network.is_ipv6())?;
         self.drop_all(open.into_iter().filter(|it| network.contains(it.client().ip())))
-    }
-
-    /// Names the method of cutting, if it works. Anyone may list connections, so this also drops one
-    /// that cannot exist, which takes the same privilege as any other.
-    pub fn test(&self) -> Outcome<&'static str> {
-        self.list(false)?;
-        self.drop_all(Endpoints::parse("127.0.0.1:1", "127.0.0.1:1"))?;
-        Ok(match self.process(1) {
-            Ok(_) => "tcpdrop",
-            Err(_) => "tcpdrop, where the log gives their port",
-        })
     }
 }
 

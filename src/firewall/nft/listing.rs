@@ -2,12 +2,36 @@
 
 use crate::base::network::Network;
 use crate::base::time::{parse_length, whole_seconds, SECOND};
+use crate::firewall::refusal::Outcome;
+use crate::firewall::tool::Tool;
 use crate::firewall::Contents;
-use std::net::IpAddr;
+use std::collections::BTreeSet;
+use std::net::{IpAddr, SocketAddr};
 
+/// A netmask stands for a family and a prefix length, and so for one set.
 pub fn mask(is_ipv6: bool, length: u8) -> Network {
     let ones: IpAddr = if is_ipv6 { [u8::MAX; 16].into() } else { [u8::MAX; 4].into() };
     Network::new(ones, length)
+}
+
+pub fn mask_of(network: Network) -> Network {
+    mask(network.is_ipv6(), network.length())
+}
+
+/// The masks of the sets that a filter with these prefix lengths needs from its start.
+pub fn usual_masks((ipv4, ipv6): (u8, u8)) -> BTreeSet<Network> {
+    [mask(false, 32), mask(true, 128), mask(false, ipv4), mask(true, ipv6)].into()
+}
+
+/// Lists a table without its elements, or gives nothing if there is no table. `list table` would
+/// read every element, even with `-t`.
+pub fn outline(nft: &Tool, name: &str) -> Outcome<String> {
+    Ok(table(&nft.run(&["-t", "-a", "list", "ruleset", "inet"], "")?, name).to_owned())
+}
+
+/// nft lists a table's sets before its chains.
+pub fn without_chains(table: &str) -> &str {
+    table.split("\tchain ").next().unwrap_or(table)
 }
 
 /// The name of the set that holds such a network: `host4`, `host6`, `net4_24`, `net6_64`.
@@ -25,27 +49,6 @@ pub fn definition<'a>(listing: &'a str, set: &str) -> Option<&'a str> {
     listing.split_once(&format!("set {set} {{"))?.1.split('}').next()
 }
 
-/// The body of a chain in a table's listing; empty if it is not there.
-pub fn chain<'a>(listing: &'a str, name: &str) -> &'a str {
-    let rest = listing.split_once(&format!("\tchain {name} {{")).map_or("", |(_, rest)| rest);
-    rest.split("\n\t}").next().unwrap_or(rest)
-}
-
-/// Whether a rule drops from the set, in a chain that has a hook or that another jumps to.
-pub fn drops(listing: &str, set: &str) -> bool {
-    let reference = format!("@{set}");
-    let is_dropping = |rule: &str| {
-        let has = |wanted: &[&str]| rule.split_whitespace().any(|word| wanted.contains(&word));
-        has(&[&reference]) && has(&["saddr"]) && has(&["drop", "reject", "jump", "goto"])
-    };
-    listing.split("\tchain ").skip(1).any(|chain| {
-        let name = chain.split(' ').next().unwrap_or_default();
-        let is_reached = chain.contains(" hook ")
-            || ["jump", "goto"].iter().any(|verb| listing.contains(&format!("{verb} {name}")));
-        is_reached && chain.lines().any(is_dropping)
-    })
-}
-
 /// One table out of a listing of many; empty if it is not there.
 pub fn table<'a>(ruleset: &'a str, name: &str) -> &'a str {
     let rest = ruleset.split_once(&format!("table inet {name} {{")).map_or("", |(_, rest)| rest);
@@ -56,7 +59,8 @@ pub fn table<'a>(ruleset: &'a str, name: &str) -> &'a str {
 /// gives a handle out twice.
 pub fn id(table: &str) -> String {
     let handle = |text: Option<&str>| {
-        text.and_then(|text| text.lines().next()?.rsplit(' ').next()).unwrap_or("-").to_owned()
+        let number = text.and_then(|it| it.lines().next()?.rsplit(' ').next()?.parse().ok());
+        number.map_or("-".to_owned(), |number: u64| number.to_string())
     };
     [Some(table), definition(table, "host4"), definition(table, "host6")].map(handle).join(".")
 }
@@ -90,6 +94,14 @@ pub fn contents(table: &str) -> Contents {
         }
     }
     contents
+}
+
+/// Reads the listing of one of the sets for cuts.
+pub fn peers(set: &str) -> impl Iterator<Item = SocketAddr> + '_ {
+    set.split_once("elements = {").map_or("", |(_, list)| list).split(',').filter_map(|element| {
+        let mut words = element.split_whitespace();
+        Some(SocketAddr::new(words.next()?.parse().ok()?, words.nth(1)?.parse().ok()?))
+    })
 }
 
 /// A set's own timeout in seconds.

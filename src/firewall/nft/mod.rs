@@ -4,138 +4,69 @@
 //! One set with `flags interval` could hold them all, but nft reads all of such a set for every
 //! change, takes quadratic time to refresh its elements, and refuses those that overlap.
 
-pub mod coverage;
-mod cuts;
-mod inspection;
 pub mod listing;
-mod rules;
+pub mod rules;
 
-use super::connections::{self, ss};
-use super::inspection::Inspection;
-use super::refusal::{tolerate, Outcome};
+use super::connections::ss;
+use super::refusal::{tolerate, Outcome, Refusal};
 use super::target::{Firewall, TableName};
 use super::tool::Tool;
 use super::{Backend, Contents, Cut, Entry, Table};
-use crate::base::network::{Network, Socket};
-use listing::{definition, mask, set_name};
+use crate::base::network::Network;
+use listing::{mask_of, set_name};
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
+use std::time::Duration;
 
 const LONGEST_TIMEOUT: i64 = 99_999_999;
-const OUR_CHAIN: &str = "chain rlockout {";
+/// No server waits this long for a login.
+const LONGEST_CUT: i64 = 600;
+/// nft starts a listing again after every change, so a large set under attack is never listed. A
+/// person's command does without a listing that takes longer than this.
+const STATUS_TIMEOUT: Duration = Duration::from_secs(3);
+const ABSENT: &str = ": Error: Could not process rule: No such file or directory";
+const WHEN_IT_CRASHES: &str = "nft 1.0.6 and older crash once nft 1.1.3 or later has made a set \
+    in any table, as a container on the host's network may: install a newer nft";
 
 /// A network, with its own timeout in seconds if it needs one.
 type Element = (Network, Option<i64>);
 
 pub struct Nft {
+    firewall: Firewall,
     tool: Tool,
     table: TableName,
-    kills: bool,
-    cuts: bool,
-    /// A cut has been made, so the sets for cuts may exist although `outline` lacks them.
-    has_cut: bool,
-    /// The netmask of each set that is in use. A mask stands for a family and a prefix length.
+    /// The netmask of each set that is in use.
     masks: BTreeSet<Network>,
-    /// The table without its elements, as `prepare` last left it.
-    outline: String,
-}
-
-fn mask_of(network: Network) -> Network {
-    mask(network.is_ipv6(), network.length())
-}
-
-fn is_ours(outline: &str) -> bool {
-    rules::uses(outline, rules::INPUT, mask(false, 32))
+    /// The table's sets without their elements, as `prepare` last left them.
+    sets: String,
+    /// The table had our chain then.
+    has_our_chain: bool,
+    /// Cuts are made by the table's rules. No such rule is added to an administrator's table.
+    resets: bool,
+    /// A cut has been made, so the sets for cuts may exist although `sets` lacks them.
+    has_cut: bool,
 }
 
 impl Nft {
-    pub fn new(tool: Tool, table: TableName, firewall: &Firewall) -> Self {
-        let Firewall { prefixes, kills, cuts, .. } = *firewall;
-        let masks =
-            [mask(false, 32), mask(true, 128), mask(false, prefixes.0), mask(true, prefixes.1)];
-        let masks = masks.into();
-        Self { tool, table, kills, cuts, has_cut: false, masks, outline: String::new() }
+    pub fn new(firewall: &Firewall, table: TableName) -> Self {
+        Self {
+            firewall: firewall.clone(),
+            tool: firewall.tool(),
+            table,
+            masks: listing::usual_masks(firewall.prefixes),
+            sets: String::new(),
+            has_our_chain: false,
+            resets: false,
+            has_cut: false,
+        }
     }
 
     fn apply(&self, script: &str) -> Outcome {
         self.tool.run(&["-f", "-"], script).map(drop)
     }
 
-    /// Lists the table without its elements, or gives nothing if there is no table. `list table`
-    /// would read every element, even with `-t`.
-    fn read_outline(&self) -> Outcome<String> {
-        let ruleset = self.tool.run(&["-t", "-a", "list", "ruleset", "inet"], "")?;
-        Ok(listing::table(&ruleset, self.table.as_str()).to_owned())
-    }
-
-    /// The script that makes whatever is missing of a set and its rules. In a table without our
-    /// chain an existing set is the administrator's, and gets no rule.
-    fn missing_parts(&self, mask: Network, outline: &str, has_our_chain: bool) -> String {
-        let (table, set) = (self.table.as_str(), set_name(mask));
-        let kind = if mask.is_ipv6() { "ipv6_addr" } else { "ipv4_addr" };
-        let rules = rules::input(table, mask, self.kills);
-        match definition(outline, &set) {
-            // `create` fails the whole script if the set exists by now, so no rule is added twice.
-            None => format!(
-                "create set inet {table} {set} {{ type {kind}; flags timeout; timeout 1d; }}\n{rules}"
-            ),
-            Some(_) if has_our_chain && !outline.contains(&format!("@{set} ")) => rules,
-            Some(_) => String::new(),
-        }
-    }
-
-    /// Adds the chains for published ports and for cuts. Each has its own call, so that a kernel
-    /// which refuses one still blocks. `inspect` and the next cut report a refusal.
-    fn complete_other_chains(&self) {
-        let (table, outline) = (self.table.as_str(), &self.outline);
-        if rules::lacks_forward(outline) {
-            let _ = self.apply(&rules::forward(table, outline, self.kills));
-        }
-        if self.resets() && cuts::has_sets(outline) && !cuts::has_rules(outline) {
-            let _ = self.apply(&cuts::creation(table));
-        }
-    }
-
-    /// Whether the table's rules reset connections. No such rule is added to an administrator's
-    /// table.
-    fn resets(&self) -> bool {
-        self.cuts && is_ours(&self.outline)
-    }
-
-    fn reset(&mut self, elements: &str) -> Outcome {
-        // The rules may have been flushed since `prepare`, and adding elements would not show it.
-        if !cuts::has_rules(&self.read_outline()?) {
-            self.apply(&cuts::creation(self.table.as_str()))?;
-        }
-        self.has_cut = true;
-        self.apply(elements)
-    }
-
-    /// Ends the cuts of unblocked networks, or a new connection from the same port would be reset.
-    fn remove_cuts(&self, networks: &[Network]) -> Outcome {
-        let table = self.table.as_str();
-        let Some(set) = networks.first().map(|it| cuts::SETS[usize::from(it.is_ipv6())]) else {
-            return Ok(());
-        };
-        let listing = self.tool.list(&["list", "set", "inet", table, set]);
-        let removed = listing.and_then(|it| match cuts::removal(table, &it, networks) {
-            script if script.is_empty() => Ok(()),
-            script => self.apply(&script),
-        });
-        tolerate(removed, &["no such file"])
-    }
-
-    /// Names the method of cutting that would work.
-    fn test_cuts(&self, outline: &str) -> Outcome<&'static str> {
-        let table = self.table.as_str();
-        let script = format!("add table inet {table}\n{}", cuts::creation(table));
-        let resets = (outline.is_empty() || is_ours(outline))
-            && self.tool.run(&["-c", "-f", "-"], &script).is_ok();
-        match ss::test() {
-            Ok(_) if resets => Ok("nftables"),
-            Err(_) if resets => Ok("nftables, where the log gives their port"),
-            by_ss => by_ss,
-        }
+    fn read_sets(&self) -> Outcome<String> {
+        Ok(listing::without_chains(&listing::outline(&self.tool, self.table.as_str())?).to_owned())
     }
 
     /// The script that adds or deletes these elements, with one statement for each set.
@@ -161,32 +92,65 @@ impl Nft {
         let elements = networks.map(|network| (network, None));
         self.statements("add", elements.clone()) + &self.statements("delete", elements)
     }
+
+    fn cut_statement(&self, verb: &str, peer: SocketAddr, options: &str) -> String {
+        let (table, set) = (self.table.as_str(), rules::CUT_SETS[usize::from(peer.is_ipv6())]);
+        let (address, port) = (peer.ip(), peer.port());
+        format!("{verb} element inet {table} {set} {{ {address} . {port}{options} }}\n")
+    }
+
+    /// Ends the cuts of unblocked networks, or a new connection from the same port would be reset.
+    fn remove_cuts(&self, networks: &[Network]) -> Outcome {
+        let Some(first) = networks.first() else { return Ok(()) };
+        let set = rules::CUT_SETS[usize::from(first.is_ipv6())];
+        let listing = self.tool.list(&["list", "set", "inet", self.table.as_str(), set])?;
+        let mut peers: Vec<SocketAddr> = listing::peers(&listing).collect();
+        peers.retain(|peer| networks.iter().any(|it| it.contains(peer.ip())));
+        if peers.is_empty() {
+            return Ok(());
+        }
+        // One may have expired since, so each is added first.
+        let all =
+            |verb| String::from_iter(peers.iter().map(|&it| self.cut_statement(verb, it, "")));
+        self.apply(&(all("add") + &all("delete")))
+    }
+
+    /// Those of the networks that their sets lack, or None if nft's answer does not tell. `get element`
+    /// would read the whole set. So nft only checks, with `-c`, whether it could delete each network,
+    /// and the kernel refuses the line of each one that is absent.
+    fn absent_among(&self, networks: &[Network]) -> Outcome<Option<BTreeSet<Network>>> {
+        if networks.is_empty() {
+            return Ok(Some(BTreeSet::new()));
+        }
+        let deletion = |it: &Network| {
+            let (table, set) = (self.table.as_str(), set_name(*it));
+            format!("delete element inet {table} {set} {{ {} }}\n", it.address())
+        };
+        let script: String = networks.iter().map(deletion).collect();
+        let answer = self.tool.ask(&["-c", "-f", "-"], &script)?;
+        let absent = |error: &str| {
+            let line: usize = error.strip_suffix(ABSENT)?.split(':').nth(1)?.parse().ok()?;
+            networks.get(line.checked_sub(1)?).copied()
+        };
+        let errors = answer.stderr.lines().filter(|line| line.contains("Error"));
+        let absent: Option<BTreeSet<Network>> = errors.map(absent).collect();
+        Ok(absent.filter(|it| it.is_empty() == answer.status.success()))
+    }
 }
 
 impl Backend for Nft {
+    /// What is missing shows only in the table's rules, so a child does this: see `rules::serve`.
     fn prepare(&mut self) -> Outcome<Table> {
-        let outline = self.read_outline()?;
-        let is_same_table = listing::id(&outline) == listing::id(&self.outline);
-        let has_our_chain =
-            outline.contains(OUR_CHAIN) || (is_same_table && self.outline.contains(OUR_CHAIN));
-        self.masks.extend(listing::masks(&outline));
-        let for_input = rules::without_forward(&outline);
-        let complete = |&mask: &Network| self.missing_parts(mask, &for_input, has_our_chain);
-        // A set for a new prefix length is no loss.
-        let was_lost =
-            outline.is_empty() || listing::masks(&outline).any(|mask| !complete(&mask).is_empty());
-        let sets: String = self.masks.iter().map(complete).collect();
-        self.outline = if sets.is_empty() {
-            outline
-        } else {
-            let table = self.table.as_str();
-            let chain = format!("add chain inet {table} {} {}", rules::INPUT, rules::INPUT_HOOK);
-            let script = format!("add table inet {table}\n{chain}\n{sets}");
-            tolerate(self.apply(&script), &["file exists"])?;
-            self.read_outline()?
-        };
-        self.complete_other_chains();
-        Ok(Table { was_lost, id: Some(listing::id(&self.outline)) })
+        let our_table = if self.has_our_chain { listing::id(&self.sets) } else { "-".to_owned() };
+        let masks = self.masks.iter().map(Network::to_string);
+        let arguments: Vec<String> = [our_table].into_iter().chain(masks).collect();
+        let answer = self.firewall.ask_child("nft", &arguments)?;
+        let (found, sets) = answer.split_once('\n').unwrap_or_default();
+        let says = |word: &str| found.split(' ').any(|it| it == word);
+        (self.has_our_chain, self.resets) = (says("chain"), says("resets"));
+        self.sets = sets.to_owned();
+        self.masks.extend(listing::masks(sets));
+        Ok(Table { was_lost: says("lost"), id: Some(listing::id(sets)) })
     }
 
     fn list(&self) -> Outcome<Contents> {
@@ -196,47 +160,33 @@ impl Backend for Nft {
         Ok(Contents { id: Some(listing::id(table)), ..listing::contents(table) })
     }
 
-    /// `get element` would read the whole set. So nft only checks, with `-c`, whether it could delete
-    /// each network, and the kernel refuses the line of each one that is absent.
     fn list_among(&self, networks: &[Network]) -> Outcome<Contents> {
-        let (table, outline) = (self.table.as_str(), self.read_outline()?);
-        if outline.is_empty() {
-            return self.list();
+        let sets = self.read_sets()?;
+        let masks: BTreeSet<Network> = listing::masks(&sets).collect();
+        let asked: BTreeSet<Network> =
+            networks.iter().copied().filter(|&it| masks.contains(&mask_of(it))).collect();
+        match self.absent_among(&Vec::from_iter(asked.iter().copied()))? {
+            Some(absent) if !sets.is_empty() => Ok(Contents {
+                entries: &asked - &absent,
+                id: Some(listing::id(&sets)),
+                is_partial: true,
+                ..Contents::default()
+            }),
+            // The table is missing, or an administrator's set has `flags interval`.
+            _ => self.list(),
         }
-        let sets: BTreeSet<Network> = listing::masks(&outline).collect();
-        let mut entries: BTreeSet<Network> =
-            networks.iter().copied().filter(|&it| sets.contains(&mask_of(it))).collect();
-        let asked: Vec<Network> = entries.iter().copied().collect();
-        let deletion = |it: &Network| {
-            format!("delete element inet {table} {} {{ {} }}\n", set_name(*it), it.address())
-        };
-        if !asked.is_empty() {
-            let script: String = asked.iter().map(deletion).collect();
-            let answer = self.tool.ask(&["-c", "-f", "-"], &script)?;
-            let absent = |error: &str| {
-                let place = error
-                    .strip_suffix(": Error: Could not process rule: No such file or directory")?;
-                asked.get(place.split(':').nth(1)?.parse::<usize>().ok()?.checked_sub(1)?)
-            };
-            let errors = answer.stderr.lines().filter(|line| line.contains("Error"));
-            match errors.map(absent).collect::<Option<BTreeSet<&Network>>>() {
-                Some(absent) if absent.is_empty() == answer.status.success() => {
-                    entries.retain(|it| !absent.contains(it))
-                }
-                // An administrator's set with `flags interval` is refused in other words.
-                _ => return self.list(),
-            }
-        }
-        let id = Some(listing::id(&outline));
-        Ok(Contents { entries, id, is_partial: true, ..Contents::default() })
     }
 
     fn list_for_status(&self) -> Outcome<Contents> {
         let name = self.table.as_str();
-        match self.tool.list(&["list", "table", "inet", name]) {
+        match self.tool.list_within(STATUS_TIMEOUT, &["list", "table", "inet", name]) {
             Err(refusal) if refusal.mentions(&["error: no such file or directory"]) => {
                 Ok(Contents::default())
             }
+            Err(refusal) if refusal.timed_out() => Err(Refusal::general(format!(
+                "nft: no listing in {} seconds, as when the table is large or keeps changing",
+                STATUS_TIMEOUT.as_secs()
+            ))),
             listing => Ok(listing::contents(listing::table(&listing?, name))),
         }
     }
@@ -245,7 +195,7 @@ impl Backend for Nft {
         // If one of these sets is missing, the refusal leads to a `prepare` that makes it.
         self.masks.extend(entries.iter().map(|entry| mask_of(entry.network)));
         let default =
-            |&mask: &Network| (mask, listing::default_timeout(&self.outline, &set_name(mask)));
+            |&mask: &Network| (mask, listing::default_timeout(&self.sets, &set_name(mask)));
         let defaults: BTreeMap<Network, Option<i64>> = self.masks.iter().map(default).collect();
         let with_seconds = |entry: &Entry| {
             let default = defaults.get(&mask_of(entry.network)).copied().flatten();
@@ -259,54 +209,47 @@ impl Backend for Nft {
     }
 
     fn remove(&mut self, networks: &[Network]) -> Outcome {
-        if self.outline.is_empty() {
-            self.outline = self.read_outline()?;
+        if self.sets.is_empty() {
+            self.sets = self.read_sets()?;
         }
-        let sets: BTreeSet<Network> = listing::masks(&self.outline).collect();
-        let present = networks.iter().copied().filter(|&it| sets.contains(&mask_of(it)));
+        let masks: BTreeSet<Network> = listing::masks(&self.sets).collect();
+        let present = networks.iter().copied().filter(|&it| masks.contains(&mask_of(it)));
         self.apply(&self.removal(present))?;
-        if self.has_cut || cuts::has_sets(&self.outline) {
-            self.remove_cuts(networks)?;
+        if self.has_cut || rules::has_cut_sets(&self.sets) {
+            tolerate(self.remove_cuts(networks), &["no such file"])?;
         }
         Ok(())
     }
 
+    /// ss goes first: the rules close the server's socket only when it next sends, and until then an
+    /// idle one holds a slot of sshd's MaxStartups. The rules then reach what ss cannot, such as a
+    /// container. They know a connection by its client's end alone, so they get none that shares it.
     fn cut(&mut self, cuts: &[Cut]) -> Outcome {
-        let (mut elements, mut needs_ss) = (String::new(), false);
-        for cut in cuts {
-            match cut.connection.socket {
-                Socket::Port(port) => {
-                    let peer = SocketAddr::new(cut.connection.address, port);
-                    elements += &cuts::addition(self.table.as_str(), peer, cut.seconds);
-                }
-                Socket::Process(_) => needs_ss = true,
-            }
+        let (by_ss, settled) = ss::cut(cuts);
+        let addition = |cut: &Cut| {
+            let peer = SocketAddr::new(cut.connection.address, cut.connection.socket.port()?);
+            let timeout = format!(" timeout {}s", cut.seconds.clamp(1, LONGEST_CUT));
+            (!settled.contains(&peer)).then(|| self.cut_statement("add", peer, &timeout))
+        };
+        let elements: String = cuts.iter().filter_map(addition).collect();
+        if !self.resets || elements.is_empty() {
+            return by_ss;
         }
-        if !self.resets() || elements.is_empty() {
-            return ss::cut(cuts);
+        self.has_cut = true;
+        // The rules may have been flushed since `prepare`, and adding elements would not show it.
+        match self.apply(&(rules::for_cuts(self.table.as_str()) + &elements)) {
+            Ok(()) if cuts.iter().all(|cut| cut.connection.socket.port().is_some()) => Ok(()),
+            Ok(()) => by_ss,
+            Err(refusal) => by_ss.map_err(|_| refusal),
         }
-        match self.reset(&elements) {
-            // The rules close the server's socket only when it next sends, and until then an idle
-            // one holds a slot of sshd's MaxStartups. So ss is always tried, though only a cut by
-            // pid needs it.
-            Ok(()) => ss::cut(cuts).or_else(|it| if needs_ss { Err(it) } else { Ok(()) }),
-            Err(refusal) => ss::cut(cuts).map_err(|_| refusal),
-        }
-    }
-
-    fn inspect(&self, inspection: &mut Inspection) -> Outcome {
-        let outline = self.read_outline()?;
-        inspection.tool_works(&self.tool);
-        inspection::inspect(self.table.as_str(), &outline, &self.masks, inspection);
-        if self.cuts {
-            inspection.add(connections::finding(self, self.test_cuts(&outline)));
-        }
-        Ok(())
     }
 
     fn fixes(&self) -> &'static [(&'static str, &'static str)] {
         &[
             ("too many open files in system", "the set is full: give it a larger size"),
+            ("sigsegv", WHEN_IT_CRASHES),
+            ("segmentation fault", WHEN_IT_CRASHES),
+            ("no listing in", "run nft list ruleset by hand, which waits for as long as it takes"),
             ("reject with", "the kernel needs nft_reject_inet, or ss -K must work"),
             ("syntax error", "choose a table name that is not one of nft's keywords"),
             ("not supported", "the kernel needs nf_tables, and the table's sets `flags timeout`"),

@@ -1,16 +1,14 @@
 //! The back end for ipset, which fills two sets: `NAME` for IPv4 and `NAME6` for IPv6.
 
-use super::rules;
+use super::refusal::{optional, tolerate, Outcome, Refusal};
+use super::target::TableName;
+use super::tool::Tool;
+use super::{Backend, Contents, Entry, Table, Timeout};
 use crate::base::network::{Network, BLOCK_LIMIT};
 use crate::base::time::SECOND;
-use crate::firewall::coverage::NewConnection;
-use crate::firewall::inspection::{grade_of_gap, Expiry, Finding, Inspection};
-use crate::firewall::refusal::{optional, tolerate, Outcome, Refusal};
-use crate::firewall::target::TableName;
-use crate::firewall::tool::Tool;
-use crate::firewall::{Backend, Contents, Entry, Table, Timeout};
 
 const NO_SET: [&str; 1] = ["does not exist"];
+pub const WHEN_FULL: &str = "create the set with a larger maxelem, or shorten the blocks";
 const LONGEST_TIMEOUT: i64 = 2_147_483;
 
 /// The options of a set. They may differ from ours if the administrator made the set.
@@ -41,11 +39,6 @@ impl Ipset {
         self.tool.run(&["-exist", "restore"], script).map(drop)
     }
 
-    /// The set's header, or None if there is no such set.
-    fn header(&self, name: &str) -> Outcome<Option<String>> {
-        optional(self.tool.run(&["list", "-t", name], ""), &NO_SET)
-    }
-
     fn line(&self, command: &str, network: Network, timeout: Timeout) -> String {
         let (name, options) = &self.sets[usize::from(network.is_ipv6())];
         let element = if options.netmask == Some(network.length()) {
@@ -65,7 +58,12 @@ impl Ipset {
     }
 }
 
-fn option<'a>(header: &'a str, name: &str) -> Option<&'a str> {
+/// The set's header, or None if there is no such set.
+pub fn header(ipset: &Tool, name: &str) -> Outcome<Option<String>> {
+    optional(ipset.run(&["list", "-t", name], ""), &NO_SET)
+}
+
+pub fn option<'a>(header: &'a str, name: &str) -> Option<&'a str> {
     let options = header.lines().find_map(|line| line.strip_prefix("Header:"))?;
     options.split(' ').skip_while(|word| *word != name).nth(1)
 }
@@ -83,37 +81,9 @@ fn id_of(headers: &[String]) -> String {
     headers.iter().map(|header| option(header, "initval").unwrap_or("-")).collect()
 }
 
-fn creation(name: &str, is_ipv6: bool) -> String {
+pub fn creation(name: &str, is_ipv6: bool) -> String {
     let family = if is_ipv6 { "inet6" } else { "inet" };
     format!("create {name} hash:net family {family} maxelem {BLOCK_LIMIT} timeout 86400")
-}
-
-/// Returns whether the set exists and a rule drops from it.
-fn inspect_set(
-    name: &str,
-    header: Option<&str>,
-    is_ipv6: bool,
-    inspection: &mut Inspection,
-) -> bool {
-    let iptables = rules::iptables_for(is_ipv6);
-    let rule = format!("{iptables} -I INPUT -p tcp --syn -m set --match-set {name} src -j DROP");
-    let fault = |text: String| Finding::new(grade_of_gap(is_ipv6), text);
-    let Some(header) = header else {
-        let creation = creation(name, is_ipv6);
-        inspection.add(fault(format!("there is no set {name}; run ipset {creation}; {rule}")));
-        return false;
-    };
-    inspection.add(Finding::ok(format!("the set {name} exists")));
-    let is_used = !header.contains("References: 0\n")
-        && rules::may_drop(iptables, &format!("--match-set {name} src"));
-    inspection.add(match is_used {
-        true => Finding::ok(format!("a rule uses the set {name}")),
-        false => fault(format!("no rule drops the set {name}; run {rule}")),
-    });
-    if option(header, "timeout").is_none_or(|seconds| seconds == "0") {
-        inspection.expiry = Expiry::cron(name, format!("ipset flush {name}"));
-    }
-    is_used
 }
 
 impl Backend for Ipset {
@@ -121,13 +91,13 @@ impl Backend for Ipset {
         let (mut headers, mut was_lost) = (Vec::new(), false);
         for (index, is_ipv6) in [false, true].into_iter().enumerate() {
             let name = &self.sets[index].0;
-            let mut header = self.header(name)?;
-            if header.is_none() {
+            let mut found = header(&self.tool, name)?;
+            if found.is_none() {
                 self.restore(&(creation(name, is_ipv6) + "\n"))?;
-                (header, was_lost) = (self.header(name)?, true);
+                (found, was_lost) = (header(&self.tool, name)?, true);
             }
-            self.sets[index].1 = header.as_deref().map_or(OUR_OPTIONS, options_of);
-            headers.extend(header);
+            self.sets[index].1 = found.as_deref().map_or(OUR_OPTIONS, options_of);
+            headers.extend(found);
         }
         Ok(Table { was_lost, id: Some(id_of(&headers)) })
     }
@@ -192,33 +162,9 @@ impl Backend for Ipset {
         refusal.mentions(&["plain ip address"])
     }
 
-    fn inspect(&self, inspection: &mut Inspection) -> Outcome {
-        let headers = [self.header(&self.sets[0].0)?, self.header(&self.sets[1].0)?];
-        inspection.tool_works(&self.tool);
-        inspection.expiry = Expiry::Kernel("the sets' timeout");
-        let set = |is_ipv6: bool| &self.sets[usize::from(is_ipv6)].0;
-        let is_used = [false, true].map(|is_ipv6| {
-            inspect_set(set(is_ipv6), headers[usize::from(is_ipv6)].as_deref(), is_ipv6, inspection)
-        });
-        let text =
-            |connection: NewConnection| format!("--match-set {} src", set(connection.is_ipv6));
-        inspection.coverage(
-            &|connection| {
-                is_used[usize::from(connection.is_ipv6)]
-                    .then(|| rules::verdict(&text(connection), connection).drops)
-            },
-            &|connection| {
-                let cause = rules::verdict(&text(connection), connection).cause();
-                cause.to_owned()
-                    + &rules::insertion(&format!("set {}", text(connection)), connection)
-            },
-        );
-        Ok(())
-    }
-
     fn fixes(&self) -> &'static [(&'static str, &'static str)] {
         &[
-            ("is full", "create the set with a larger maxelem, or shorten the blocks"),
+            ("is full", WHEN_FULL),
             ("plain ip address", "create the set as hash:net, or give -prefix6 128"),
             ("resolv", "the set NAME must be of family inet, and NAME6 of inet6"),
             ("cannot open session", "load the ip_set module"),

@@ -1,17 +1,144 @@
-//! Whether pf keeps a table's addresses out, by all that bears on it: rules, anchors, skipped
-//! interfaces, redirections and states.
+//! Whether pf keeps a table's addresses out, by all that bears on it: the table, rules, anchors,
+//! skipped interfaces, redirections and states. NPF's rules are read in the same way.
 
+use super::coverage::{Match, NewConnection};
 use super::first_match::{self, is_blocked, is_decided_by, Rule};
 use super::pf_rules::{Packet, Ruleset};
-use crate::firewall::coverage::{Match, NewConnection};
-use crate::firewall::inspection::{Finding, Inspection};
-use crate::firewall::refusal::Outcome;
+use super::{Inspection, TRIAL_ADDRESSES};
+use crate::check::expiry::Expiry;
+use crate::check::Finding;
+use crate::firewall::pf::{NO_TABLE, TOO_LARGE};
+use crate::firewall::refusal::{optional, Outcome};
+use crate::firewall::target::Firewall;
 use crate::firewall::tool::Tool;
-use crate::sys::IS_DRAGONFLY;
+use crate::firewall::{explain, Contents};
+use crate::sys::{self, IS_DRAGONFLY};
 use std::cell::OnceCell;
 
+const ENABLED: &str = "Status: Enabled";
+/// The default of FreeBSD's net.pf.request_maxcount. Past it, entries can only be added and deleted.
+const REQUEST_MAXCOUNT: usize = 65_535;
 /// Deeper anchors stay unlisted.
 const ANCHOR_DEPTH: usize = 4;
+
+/// syslogd starts a filter at each log rotation, so the short inspection runs pfctl only twice.
+pub fn inspect(firewall: &Firewall, table: &str, inspection: &mut Inspection) -> Outcome {
+    let (pfctl, is_short) = (firewall.tool(), inspection.is_short());
+    inspection.expiry = Expiry::cron(table, format!("pfctl -q -t {table} -T expire 86400"));
+    let mut listings = Listings::of_rules(&pfctl)?;
+    inspection.tool_works(&pfctl);
+
+    let listing = pfctl.list(&["-s", "info", "-t", table, "-T", "show"]);
+    let info = match &listing {
+        Ok(text) => Some(text.contains(ENABLED)),
+        Err(_) if is_short => None,
+        Err(_) => Some(pfctl.run(&["-s", "info"], "")?.contains(ENABLED)),
+    };
+    if let Some(is_on) = info {
+        inspection.require(is_on, "pf is on", "pf is off; run pfctl -e, and enable it at boot");
+    }
+    let explained = |refusal| explain(&*firewall.backend(), &refusal, "");
+    match optional(listing, &NO_TABLE) {
+        Ok(listing) => inspect_table(table, listing.as_deref(), inspection),
+        Err(refusal) if refusal.mentions(&[TOO_LARGE]) => {
+            let text = format!("cannot list the table: {}", explained(refusal));
+            inspection.add(Finding::failure(text).of_kind("table"));
+        }
+        Err(refusal) => return Err(refusal),
+    }
+    if is_short {
+        inspect_rules(&listings, table, &|_| Match::Unknown, inspection);
+        return Ok(());
+    }
+
+    if is_const(&pfctl, table) {
+        let text =
+            format!("the table <{table}> is const; write in pf.conf: table <{table}> persist");
+        inspection.add(Finding::failure(text));
+    }
+    // With -n the kernel makes the entry, which counts against its limit, and then discards it.
+    let trial = pfctl.run(&["-n", "-t", table, "-T", "add", TRIAL_ADDRESSES[0]], "");
+    if let Some(refusal) = trial.err().filter(|it| it.mentions(&["allocate memory"])) {
+        let text = format!("the table <{table}> takes no new entry: {}", explained(refusal));
+        inspection.add(Finding::failure(text).of_kind("table"));
+    }
+    listings.complete(&pfctl);
+    let has_own_table = |anchor: &str| {
+        let tables = pfctl.run(&["-a", anchor, "-s", "Tables"], "");
+        tables.map_or(Match::Unknown, |it| Match::from(it.lines().any(|name| name == table)))
+    };
+    inspect_rules(&listings, table, &has_own_table, inspection);
+    Ok(())
+}
+
+/// `listing` is None if there is no such table.
+fn inspect_table(table: &str, listing: Option<&str>, inspection: &mut Inspection) {
+    inspection.require(
+        listing.is_some(),
+        format!("the table <{table}> exists"),
+        format!("there is no table <{table}>; add to pf.conf: table <{table}> persist"),
+    );
+    let listing = listing.unwrap_or_default();
+    let negated = |row: &str| row.trim().strip_prefix('!')?.parse().ok();
+    inspection.negated = listing.lines().filter_map(negated).collect();
+    let entries = Contents::from_lines(listing).entries.len();
+    let is_near = |limit: &usize| entries > limit / 4 * 3;
+    if let Some(limit) = is_near(&REQUEST_MAXCOUNT).then(request_limit).flatten().filter(is_near) {
+        let text = format!(
+            "the table <{table}> has {entries} entries, and past {limit} pfctl can neither \
+             list nor expire it; raise the sysctl net.pf.request_maxcount"
+        );
+        inspection.add(Finding::warning(text).of_kind("size"));
+    }
+}
+
+/// The value of net.pf.request_maxcount, or None on the systems that have no such limit.
+fn request_limit() -> Option<usize> {
+    if !sys::HAS_PF_REQUEST_LIMIT {
+        return None;
+    }
+    let value = Tool::named("sysctl").run(&["-n", "net.pf.request_maxcount"], "").ok();
+    value.and_then(|it| it.trim().parse().ok()).or(Some(REQUEST_MAXCOUNT))
+}
+
+/// pfctl prints each table's flags and then its name. The first flag is `c` for a const table.
+fn is_const(pfctl: &Tool, table: &str) -> bool {
+    let is_it = |(flags, name): (&str, &str)| flags.starts_with('c') && name == table;
+    let tables = pfctl.run(&["-v", "-s", "Tables"], "").unwrap_or_default();
+    tables.lines().filter_map(|row| row.split_once('\t')).any(is_it)
+}
+
+pub fn inspect_npf(firewall: &Firewall, table: &str, inspection: &mut Inspection) -> Outcome {
+    let npfctl = firewall.tool();
+    inspection.expiry = Expiry::cron(table, format!("npfctl table {table} flush"));
+    let rules = npfctl.run(&["show"], "")?;
+    inspection.tool_works(&npfctl);
+    let is_off = rules.lines().any(|line| line.contains("iltering:") && line.contains("inactive"));
+    inspection.require(!is_off, "NPF is on", "NPF is off; run npfctl start, and enable it at boot");
+    let is_const = rules.contains(&format!("table <{table}> type const"));
+    let fault = if is_const { "nothing can be added to the const" } else { "there is no" };
+    inspection.require(
+        !firewall.backend().list()?.is_missing && !is_const,
+        format!("the table <{table}> exists"),
+        format!("{fault} table <{table}>; write in npf.conf: table <{table}> type lpm"),
+    );
+    let ruleset = Ruleset::parse(&rules, table, &|_| Match::No);
+    let fix = |connection: NewConnection| {
+        format!(
+            "add to npf.conf, first in its group: \
+                 block in final proto tcp flags S/SA from <{table}> to any{}",
+            connection.port_after(" port ")
+        )
+    };
+    let claim = format!("blocks <{table}>");
+    first_match::inspect(
+        &|connection| ruleset.rules_for(Packet::syn(connection)),
+        &claim,
+        &fix,
+        inspection,
+    );
+    Ok(())
+}
 
 /// What pfctl has listed.
 #[derive(Default)]
@@ -25,13 +152,13 @@ pub struct Listings {
 
 impl Listings {
     /// Only the rules, for one run of pfctl.
-    pub fn of_rules(tool: &Tool) -> Outcome<Self> {
+    fn of_rules(tool: &Tool) -> Outcome<Self> {
         let rules = tool.run(&["-a", "*", "-s", "rules"], "")?;
         let is_dragonfly = IS_DRAGONFLY || rules.contains("pickups");
         Ok(Self { rules, is_dragonfly, ..Self::default() })
     }
 
-    pub fn complete(&mut self, tool: &Tool) {
+    fn complete(&mut self, tool: &Tool) {
         self.interfaces = tool.run(&["-v", "-s", "Interfaces"], "").unwrap_or_default();
         // OpenBSD's pfctl refuses to show `nat`.
         self.translations = list_with_anchors(tool, "nat", "").unwrap_or_default();
@@ -78,7 +205,7 @@ fn list_with_anchors(tool: &Tool, what: &str, path: &str) -> Option<String> {
 }
 
 /// `has_own_table` says whether the anchor at a path declares a table of the same name.
-pub fn inspect(
+pub fn inspect_rules(
     listings: &Listings,
     table: &str,
     has_own_table: &dyn Fn(&str) -> Match,

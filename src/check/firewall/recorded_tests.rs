@@ -1,11 +1,11 @@
 //! Holds the reading of pf's and ipfw's rules to what real kernels did with packets. The records are
 //! in `tests/bsd/rulesets`, whose README has their format.
 
-use super::pf_inspection::{self, Listings};
-use super::{first_match, ipfw_rules};
-use crate::firewall::arrival::Arrival;
-use crate::firewall::coverage::{Match, NewConnection};
-use crate::firewall::inspection::{Grade, Inspection};
+use super::arrivals::Host;
+use super::coverage::{Match, NewConnection};
+use super::pf::{self, Listings};
+use super::{first_match, ipfw, Inspection};
+use crate::check::Grade;
 
 struct Case<'a>(&'a str);
 
@@ -19,25 +19,8 @@ impl Case<'_> {
     }
 }
 
-/// `outside` has the default route and these addresses.
-pub fn connections(outside: &str, destinations: [&str; 2], groups: &[&str]) -> Vec<NewConnection> {
-    let own = destinations.map(|it| (outside, it)).into_iter().chain([("epair1a", "10.0.0.1")]);
-    let host = Arrival {
-        interface: outside.to_owned(),
-        destination: None,
-        addresses: own.map(|(on, address)| (on.to_owned(), address.parse().unwrap())).collect(),
-        groups: Some(groups.iter().map(|it| (outside.to_owned(), it.to_string())).collect()),
-    };
-    let connection = |destination: &str| {
-        let arrival = Arrival { destination: destination.parse().ok(), ..host.clone() };
-        let anywhere = NewConnection::new(Some(22), destination.contains(':'));
-        NewConnection { arrival: Some(Box::leak(Box::new(arrival))), ..anywhere }
-    };
-    destinations.map(connection).to_vec()
-}
-
-fn on_freebsd() -> Vec<NewConnection> {
-    connections("epair0a", ["192.0.2.1", "2001:db8::1"], &["epair"])
+fn on_freebsd() -> Host {
+    Host::made_up("epair0a", ["192.0.2.1", "2001:db8::1"], &["epair"])
 }
 
 fn inspect_pf(case: &Case, is_dragonfly: bool, inspection: &mut Inspection) {
@@ -48,22 +31,18 @@ fn inspect_pf(case: &Case, is_dragonfly: bool, inspection: &mut Inspection) {
         is_dragonfly,
     };
     let has_own_table = |anchor: &str| Match::from(case.values("own table").contains(&anchor));
-    pf_inspection::inspect(&listings, "lockout", &has_own_table, inspection);
+    pf::inspect_rules(&listings, "lockout", &has_own_table, inspection);
 }
 
-fn assert_records(
-    file: &str,
-    count: usize,
-    connections: Vec<NewConnection>,
-    inspect: impl Fn(&Case, &mut Inspection),
-) {
+fn assert_records(file: &str, count: usize, host: Host, inspect: impl Fn(&Case, &mut Inspection)) {
     let path = format!("{}/tests/bsd/rulesets/{file}", env!("CARGO_MANIFEST_DIR"));
     let text = std::fs::read_to_string(path).unwrap();
     let cases: Vec<Case> = text.split("\n### ").skip(1).map(Case).collect();
     assert_eq!(cases.len(), count);
     let mut wrong = String::new();
     for case in cases {
-        let mut inspection = Inspection { connections: connections.clone(), ..Default::default() };
+        let mut inspection =
+            Inspection { connections: host.connections_to_ssh(), ..Default::default() };
         inspect(&case, &mut inspection);
         let findings = inspection.findings;
         let says = |start: &str, words: &str| {
@@ -102,15 +81,15 @@ fn pf_on_freebsd() {
 
 #[test]
 fn pf_on_dragonfly() {
-    let connections = connections("vtnet0", ["192.0.2.2", "2001:db8::2"], &[]);
-    assert_records("dragonfly-pf.txt", 23, connections, |case, it| inspect_pf(case, true, it));
+    let host = Host::made_up("vtnet0", ["192.0.2.2", "2001:db8::2"], &[]);
+    assert_records("dragonfly-pf.txt", 23, host, |case, it| inspect_pf(case, true, it));
 }
 
 #[test]
 fn ipfw_on_freebsd() {
     assert_records("freebsd-ipfw.txt", 19, on_freebsd(), |case, inspection| {
         let listing = case.listing("rule", "");
-        let rules = |connection| ipfw_rules::rules_for(&listing, "lockout", connection);
+        let rules = |connection: NewConnection| ipfw::rules_for(&listing, "lockout", connection);
         first_match::inspect(&rules, "denies the table lockout", &|_| String::new(), inspection);
     });
 }

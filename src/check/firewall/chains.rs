@@ -70,14 +70,14 @@ impl Verdict {
 
 /// The connection, as the conditions of one rule are held against it.
 #[derive(Clone, Copy)]
-pub struct Test {
-    pub connection: NewConnection,
+pub struct Test<'a> {
+    pub connection: NewConnection<'a>,
     /// The answer for an interface, a destination or a port that we do not know. A rule that drops
     /// is taken to name the right one, whereas one that accepts may be meant for any other.
     pub assumed: Match,
 }
 
-impl Test {
+impl Test<'_> {
     pub fn has_port(self, list: &str, is_negated: bool) -> Match {
         self.connection.port.map_or(self.assumed, |_| self.connection.has_port(list, is_negated))
     }

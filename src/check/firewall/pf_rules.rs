@@ -2,13 +2,13 @@
 //!
 //! The last rule that matches decides, unless an earlier one is `quick`, or in NPF `final`.
 
+use super::coverage::{all_conditions, skip, take, take_if, words, Match, NewConnection};
 use super::first_match::{destination, Rule};
-use crate::firewall::coverage::{all_conditions, skip, take, take_if, words, Match, NewConnection};
 
 /// One TCP packet of a connection.
 #[derive(Clone, Copy)]
-pub struct Packet {
-    pub connection: NewConnection,
+pub struct Packet<'a> {
+    pub connection: NewConnection<'a>,
     /// As pf writes them, such as `SA`.
     pub flags: &'static str,
     /// It goes from this host to the client.
@@ -16,9 +16,9 @@ pub struct Packet {
     pub is_client_in_table: bool,
 }
 
-impl Packet {
+impl<'a> Packet<'a> {
     /// The first packet from a client that is in the table.
-    pub fn syn(connection: NewConnection) -> Self {
+    pub fn syn(connection: NewConnection<'a>) -> Self {
         Self { connection, flags: "S", is_reply: false, is_client_in_table: true }
     }
 }
@@ -299,10 +299,10 @@ fn has_port(words: &mut &[&str], connection: NewConnection) -> Match {
 
 #[cfg(test)]
 mod tests {
+    use super::super::arrivals::Host;
     use super::super::first_match::is_blocked;
-    use super::super::recorded_tests::connections;
     use super::*;
-    use crate::firewall::coverage::answers;
+    use crate::check::firewall::coverage::answers;
 
     const BLOCK: &str = "block drop in quick proto tcp from <t> to any port = ssh flags S/SA";
 
@@ -311,7 +311,8 @@ mod tests {
         for (rules, expected) in cases {
             let listing = rules.replace("; ", "\n").replace("BLOCK", BLOCK);
             let ruleset = Ruleset::parse(&listing, "t", &|path| Match::from(path == "a/own"));
-            let on_em0 = connections("em0", ["192.0.2.1", "2001:db8::1"], &["egress"]);
+            let host = Host::made_up("em0", ["192.0.2.1", "2001:db8::1"], &["egress"]);
+            let on_em0 = host.connections_to_ssh();
             let found = answers(|it| {
                 let connection = NewConnection { port: it.port, ..on_em0[usize::from(it.is_ipv6)] };
                 is_blocked(&ruleset.rules_for(Packet::syn(connection)))

@@ -1,10 +1,120 @@
-//! Which connections to this host the rules of an nft table drop from a set.
+//! Whether our nft table has its sets, and which connections to this host its rules drop from them.
 
-use super::listing::chain;
-use crate::firewall::chains::{Jumps, Test, Verdict};
-use crate::firewall::coverage::{
-    all_conditions, has_item, skip, take, take_if, words, Match, NewConnection,
-};
+use super::chains::{Jumps, Test, Verdict};
+use super::coverage::{all_conditions, has_item, skip, take, take_if, words, Match, NewConnection};
+use super::{Inspection, TRIAL_ADDRESSES};
+use crate::base::network::Network;
+use crate::check::expiry::Expiry;
+use crate::check::Finding;
+use crate::firewall::nft::listing::{self, default_timeout, definition, set_name};
+use crate::firewall::nft::rules::{self, chain};
+use crate::firewall::refusal::Outcome;
+use crate::firewall::target::Firewall;
+use std::collections::BTreeSet;
+
+/// Returns whether rules of the table could reset connections. It lists no element.
+pub fn inspect(firewall: &Firewall, table: &str, inspection: &mut Inspection) -> Outcome<bool> {
+    let nft = firewall.tool();
+    let outline = listing::outline(&nft, table)?;
+    inspection.tool_works(&nft);
+    inspect_rules(table, &outline, &listing::usual_masks(firewall.prefixes), inspection);
+
+    // With -c the kernel tries a script, and then undoes it.
+    let trial = |script: String| nft.run(&["-c", "-f", "-"], &script);
+    for mask in listing::masks(&outline) {
+        let (set, address) = (set_name(mask), TRIAL_ADDRESSES[usize::from(mask.is_ipv6())]);
+        let is_full = definition(&outline, &set).is_some_and(|it| it.contains("\tsize "))
+            && trial(format!("add element inet {table} {set} {{ {address} }}\n"))
+                .is_err_and(|refusal| refusal.mentions(&["too many open files in system"]));
+        if is_full {
+            let text =
+                format!("the set {set} is full, and refuses every block; give it a larger size");
+            inspection.add(Finding::failure(text).of_kind("table"));
+        }
+    }
+    Ok(firewall.cuts
+        && !inspection.is_short()
+        && (outline.is_empty() || rules::is_ours(&outline))
+        && trial(format!("add table inet {table}\n{}", rules::for_cuts(table))).is_ok())
+}
+
+/// `masks` are those of the sets that the table should have.
+fn inspect_rules(
+    table: &str,
+    outline: &str,
+    masks: &BTreeSet<Network>,
+    inspection: &mut Inspection,
+) {
+    let sets_where = |holds: &dyn Fn(&str) -> bool| -> Vec<String> {
+        masks.iter().map(|&mask| set_name(mask)).filter(|set| holds(set)).collect()
+    };
+    let for_input = rules::without_forward(outline);
+    let missing = sets_where(&|set| definition(outline, set).is_none()).join(", ");
+    let unused = sets_where(&|set| !drops(&for_input, set)).join(", ");
+    let start = format!("rlockout -nft {table} < /dev/null");
+
+    inspection.require(
+        !outline.contains("flags dormant"),
+        "nftables is on",
+        format!("the table inet {table} is dormant; run nft add table inet {table}"),
+    );
+    inspection.require(
+        missing.is_empty(),
+        format!("the table inet {table} has its sets"),
+        format!("the table inet {table} has no set {missing}; start the filter once: {start}"),
+    );
+    if missing.is_empty() {
+        let chain = format!("nft add chain inet {table} {} '{}'", rules::INPUT, rules::INPUT_HOOK);
+        inspection.require(
+            unused.is_empty(),
+            "rules drop from them",
+            format!("no rule drops from {unused}; have the filter add its own: {chain}; {start}"),
+        );
+    }
+    if missing.is_empty() && unused.is_empty() {
+        let weakest = |connection: NewConnection| {
+            let masks = masks.iter().filter(|mask| mask.is_ipv6() == connection.is_ipv6);
+            let verdicts = masks.map(|&mask| verdict(outline, &set_name(mask), connection));
+            verdicts.min_by_key(|it| it.drops)
+        };
+        inspection.coverage(&|connection| Some(weakest(connection)?.drops), &|connection| {
+            let cause = weakest(connection).map_or("", Verdict::cause);
+            let port = connection.port_after(" tcp dport ");
+            format!(
+                "{cause}in the table inet {table}, have an input chain drop{port} from each set"
+            )
+        });
+    }
+    if rules::our_masks(outline).next().is_some() {
+        let ports = "the published ports of containers";
+        inspection.require(
+            !rules::lacks_forward(outline),
+            format!("rules cover {ports}"),
+            format!("no rule covers {ports}; have the filter add its own: {start}"),
+        );
+    }
+    let has_no_timeout =
+        |set: &str| definition(outline, set).is_some() && default_timeout(outline, set).is_none();
+    inspection.expiry = match sets_where(&has_no_timeout).first() {
+        Some(set) => Expiry::cron(set, format!("nft flush set inet {table} {set}")),
+        None => Expiry::Kernel("the sets' timeout"),
+    };
+}
+
+/// Whether a rule drops from the set, in a chain that has a hook or that another jumps to.
+fn drops(listing: &str, set: &str) -> bool {
+    let reference = format!("@{set}");
+    let is_dropping = |rule: &str| {
+        let has = |wanted: &[&str]| rule.split_whitespace().any(|word| wanted.contains(&word));
+        has(&[&reference]) && has(&["saddr"]) && has(&["drop", "reject", "jump", "goto"])
+    };
+    listing.split("\tchain ").skip(1).any(|chain| {
+        let name = chain.split(' ').next().unwrap_or_default();
+        let is_reached = chain.contains(" hook ")
+            || ["jump", "goto"].iter().any(|verb| listing.contains(&format!("{verb} {name}")));
+        is_reached && chain.lines().any(is_dropping)
+    })
+}
 
 pub fn verdict(listing: &str, set: &str, connection: NewConnection) -> Verdict {
     let hooks = [" hook input ", " hook prerouting ", " hook ingress "];
@@ -28,7 +138,7 @@ fn read(
 ) -> Verdict {
     let by_rule = |rule: &str| {
         let words = words(rule);
-        let applies = |test| applies(&words, set, test);
+        let applies = |test: Test| applies(&words, set, test);
         let set = set.filter(|set| !words.contains(set));
         // A verdict map is one word, and a named one may hold any verdict.
         let says = |verb: &str| {
@@ -116,7 +226,7 @@ fn applies(words: &[&str], set: Option<&str>, test: Test) -> Match {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::firewall::coverage::answers;
+    use crate::check::firewall::coverage::answers;
 
     #[test]
     fn a_chain_is_read_once_however_many_ways_lead_to_it() {
@@ -193,7 +303,7 @@ mod tests {
                  \tchain ssh {{\n\t\ttcp dport 22 accept\n\t}}\n\
                  \tchain leave {{\n\t\treturn\n\t\taccept\n\t}}"
             );
-            let covers = |connection| verdict(&listing, "t", connection).drops;
+            let covers = |connection: NewConnection| verdict(&listing, "t", connection).drops;
             assert_eq!(answers(covers), expected, "{rule}");
         }
     }

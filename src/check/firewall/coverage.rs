@@ -1,7 +1,7 @@
 //! Whether a firewall's rules apply to a new TCP connection to one port, in one address family.
 
-use super::arrival::{is_internal, Arrival};
-use crate::base::network::Network;
+use super::arrivals::Arrival;
+use crate::base::network::{is_internal, Network};
 
 /// Whether a rule applies. The values are ordered so that `min` joins the conditions of one rule,
 /// and `max` joins several rules.
@@ -30,16 +30,16 @@ impl Match {
 }
 
 /// A connection that a block must keep out.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct NewConnection {
+#[derive(Clone, Copy)]
+pub struct NewConnection<'a> {
     /// None for a service whose port is not known: a rule for any port will do.
     pub port: Option<u16>,
     pub is_ipv6: bool,
     /// None if it is not known, as on a host without a default route.
-    pub arrival: Option<&'static Arrival>,
+    pub arrival: Option<Arrival<'a>>,
 }
 
-impl NewConnection {
+impl NewConnection<'_> {
     pub fn new(port: Option<u16>, is_ipv6: bool) -> Self {
         Self { port, is_ipv6, arrival: None }
     }

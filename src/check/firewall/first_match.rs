@@ -2,10 +2,10 @@
 //!
 //! ipfw's rules are such a list, and those of pf and NPF can be put in that order.
 
-use crate::base::network::Network;
-use crate::firewall::arrival::is_internal;
-use crate::firewall::coverage::{Match, NewConnection};
-use crate::firewall::inspection::{Finding, Inspection};
+use super::coverage::{Match, NewConnection};
+use super::Inspection;
+use crate::base::network::{is_internal, Network};
+use crate::check::Finding;
 
 /// A network with a shorter prefix is a large part of the internet, and so holds strangers.
 const SHORTEST_OWN_PREFIX: u8 = 7;

@@ -1,10 +1,127 @@
-//! The rules of ipfw, as it lists them. The first that matches decides.
+//! Whether ipfw keeps out a table's addresses, or those of the rules that rlockout adds. The first
+//! rule that matches decides.
 
-use super::first_match::{destination, Rule};
-use crate::firewall::coverage::{all_conditions, skip, take, take_if, words, Match, NewConnection};
+use super::coverage::{all_conditions, skip, take, take_if, words, Match, NewConnection};
+use super::first_match::{self, destination, Rule};
+use super::Inspection;
+use crate::base::network::Network;
+use crate::check::expiry::Expiry;
+use crate::check::Finding;
+use crate::firewall::refusal::Outcome;
+use crate::firewall::target::Firewall;
+use crate::firewall::tool::Tool;
+use crate::sys::IS_DRAGONFLY;
 
+/// The rule number to advise. FreeBSD's stock rules use 50 for NAT, and then the hundreds.
+const FREE_RULE: u16 = 40;
 /// How many `call`s are followed, since one may lead back to itself.
 const CALL_LIMIT: usize = 16;
+
+pub fn inspect_table(firewall: &Firewall, table: &str, inspection: &mut Inspection) -> Outcome {
+    inspection.expiry = Expiry::cron(table, format!("ipfw -fq table {table} flush"));
+    let rules = inspect_firewall(&firewall.tool(), inspection)?;
+    inspection.require(
+        !firewall.backend().list()?.is_missing,
+        format!("the table {table} exists"),
+        format!("there is no table {table}; run ipfw table {table} create"),
+    );
+    let source = if IS_DRAGONFLY { format!("<{table}>") } else { format!("table({table})") };
+    let fix = |connection: NewConnection| {
+        let (number, port) = (first_number(&rules), connection.port_after(" "));
+        format!("run ipfw add {number} deny tcp from '{source}' to me{port} setup")
+    };
+    inspect_rules(&rules, table, &format!("denies the table {table}"), &fix, inspection);
+    Ok(())
+}
+
+pub fn inspect_number(ipfw: &Tool, number: u16, inspection: &mut Inspection) -> Outcome {
+    // The cron job deletes every rule of its number, so it is advised only for a number that is
+    // free.
+    let rules = inspect_firewall(ipfw, inspection)?;
+    let taken = numbers_of_others(&rules);
+    let free = [number].into_iter().chain(FREE_RULE..u16::MAX).find(|it| !taken.contains(it));
+    if let Some(free) = free {
+        inspection.expiry = Expiry::cron(&free.to_string(), format!("ipfw -q delete {free}"));
+    }
+    if free != Some(number) {
+        let advice = free.map_or("-ipfwtbl".to_owned(), |free| format!("-ipfw {free}"));
+        let text = format!(
+            "ipfw has another rule {number}, which `ipfw delete {number}` would take out with \
+                 the blocks; give {advice}"
+        );
+        inspection.add(Finding::failure(text).of_kind("table"));
+    }
+    // One made-up rule for a table stands in for all the rules that the filter would make.
+    let ours = format!("{number} deny tcp from <blocked> to me 22");
+    let mut listing: Vec<&str> = rules.lines().collect();
+    listing.insert(listing.partition_point(|it| number_of(it) <= Some(number)), &ours);
+    let fix = |connection: NewConnection| match connection.port {
+        None | Some(22) => format!("give -ipfw {}", first_number(&rules)),
+        Some(_) => "-ipfw shuts only port 22: use -ipfwtbl".to_owned(),
+    };
+    let claim = format!("numbered {number} would deny a guesser");
+    inspect_rules(&listing.join("\n"), "blocked", &claim, &fix, inspection);
+    Ok(())
+}
+
+/// The numbers of the listed rules that are not of the form that `IpfwRule` adds.
+fn numbers_of_others(rules: &str) -> Vec<u16> {
+    let number_of_other = |rule: &str| {
+        let words: Vec<&str> = rule.split_whitespace().filter(|&it| it != "dst-port").collect();
+        let is_ours = matches!(words[..], [_, "deny", "tcp", "from", source, "to", "me", "22"]
+            if source.parse::<Network>().is_ok());
+        number_of(rule).filter(|_| !is_ours)
+    };
+    rules.lines().filter_map(number_of_other).collect()
+}
+
+/// Gives None if sysctl cannot read the switch.
+fn is_switched_on(switch: &str) -> Option<bool> {
+    Tool::named("sysctl").run(&["-n", switch], "").ok().map(|value| value.trim() != "0")
+}
+
+/// Checks that ipfw is on, and gives its rules. It can be loaded and list them while switched off.
+fn inspect_firewall(tool: &Tool, inspection: &mut Inspection) -> Outcome<String> {
+    let rules = tool.run(&["list"], "")?;
+    inspection.tool_works(tool);
+    if let Some(is_on) = is_switched_on("net.inet.ip.fw.enable") {
+        inspection.require(is_on, "ipfw is on", "ipfw is off; run sysctl net.inet.ip.fw.enable=1");
+    }
+    Ok(rules)
+}
+
+fn inspect_rules(
+    listing: &str,
+    table: &str,
+    claim: &str,
+    fix: &dyn Fn(NewConnection) -> String,
+    inspection: &mut Inspection,
+) {
+    let ipv6_fault = if IS_DRAGONFLY {
+        Some("DragonFly's ipfw filters only IPv4: use -pf")
+    } else {
+        (is_switched_on("net.inet6.ip6.fw.enable") == Some(false))
+            .then_some("ipfw is off for IPv6: run sysctl net.inet6.ip6.fw.enable=1")
+    };
+    let fault = |connection: NewConnection| ipv6_fault.filter(|_| connection.is_ipv6);
+    let rules = |connection: NewConnection| {
+        fault(connection).map_or_else(|| rules_for(listing, table, connection), |_| Vec::new())
+    };
+    let fix = |connection: NewConnection| {
+        fault(connection).map_or_else(|| fix(connection), str::to_owned)
+    };
+    first_match::inspect(&rules, claim, &fix, inspection);
+}
+
+fn number_of(rule: &str) -> Option<u16> {
+    rule.split_whitespace().next()?.parse().ok()
+}
+
+/// A number that comes before every listed rule, if there is one.
+fn first_number(rules: &str) -> u16 {
+    let lowest = rules.lines().find_map(number_of);
+    lowest.map_or(FREE_RULE, |it| it.saturating_sub(1).clamp(1, FREE_RULE))
+}
 
 /// A line of the listing, as it bears on one connection.
 struct Line<'a> {
@@ -100,7 +217,7 @@ fn is_table(word: &str, table: &str) -> Option<Match> {
 struct Conditions<'a, 'b> {
     rule: Rule<'a>,
     table: &'b str,
-    connection: NewConnection,
+    connection: NewConnection<'b>,
 }
 
 impl<'a> Conditions<'a, '_> {
@@ -183,7 +300,7 @@ fn alternatives(list: &str) -> impl Iterator<Item = Vec<&str>> {
 mod tests {
     use super::super::first_match::is_blocked;
     use super::*;
-    use crate::firewall::coverage::answers;
+    use crate::check::firewall::coverage::answers;
 
     /// `; ` ends a line, and `DENY` is the manual's rule.
     fn assert_answers(cases: &[(&str, &str)]) {
