@@ -14,7 +14,7 @@ use crate::firewall::target::Firewall;
 use crate::firewall::tool::Tool;
 use crate::ledger::exempt::Exempt;
 use crate::ledger::policy::Policy;
-use crate::rules::scanner::Selection;
+use crate::rules::selection::Selection;
 use crate::sys;
 use builder::{Builder, Conflict};
 use std::ffi::OsString;
@@ -29,8 +29,6 @@ pub use table::usage;
 // OLD PATHS
 #[allow(unused_imports)]
 pub use crate::check::installations;
-#[allow(unused_imports)]
-pub use installations::{invocations, shell};
 #[allow(unused_imports)]
 pub mod values {
     pub use super::{Configuration, Settings};

@@ -6,12 +6,10 @@ use crate::base::directive::{Directive, Fault};
 use crate::base::event::RuleName;
 use crate::base::text::{shown, unknown};
 use crate::ledger::policy::{add_limit, group_of, Limit, Policy};
-use crate::rules::bits::bits_where;
 use crate::rules::builtin;
-use crate::rules::programs::Programs;
 use crate::rules::regex_rule::RegexRule;
-use crate::rules::scanner::Selection;
-use crate::rules::set::{RuleSet, SET_LIMIT};
+use crate::rules::selection::{bits_where, Programs, Selection};
+use crate::rules::set::{check_memory, RuleSet, SET_LIMIT};
 use std::collections::BTreeMap;
 
 const REGEX_RULE_LIMIT: usize = 128;
@@ -137,7 +135,7 @@ impl Services {
             return Err(format!("there are more than the limit of {REGEX_RULE_LIMIT} RULEs"));
         }
         self.regex_rules.push(RegexRule::parse(text)?);
-        Ok(())
+        self.check_memory()
     }
 
     pub fn begin_own_set(&mut self, name: &str, line: usize) -> Result<(), String> {
@@ -155,7 +153,12 @@ impl Services {
     pub fn apply_to_own_set(&mut self, directive: &Directive<'_>) -> Result<(), String> {
         let no_set =
             || format!("{} belongs to a rule set: put RULESET NAME above it", directive.keyword);
-        self.own_sets.last_mut().ok_or_else(no_set)?.0.apply(directive)
+        self.own_sets.last_mut().ok_or_else(no_set)?.0.apply(directive)?;
+        self.check_memory()
+    }
+
+    fn check_memory(&self) -> Result<(), String> {
+        check_memory(self.own_sets.iter().map(|(set, _)| set), &self.regex_rules)
     }
 
     /// Makes the checks that must wait until the whole file is read.

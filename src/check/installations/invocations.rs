@@ -85,26 +85,10 @@ impl Invocation {
     }
 
     /// Whether the filter would use this state file.
-    #[allow(dead_code)]
     pub fn uses(&self, state: Option<&Path>) -> bool {
         let state = state.map(|it| std::path::absolute(it).unwrap_or_else(|_| it.to_owned()));
         self.settings.as_ref().is_some_and(|it| it.state == state)
     }
-
-    // OLD METHODS
-    #[allow(dead_code)]
-    pub fn settings(&self) -> Option<Settings> {
-        self.settings.clone()
-    }
-    #[allow(dead_code)]
-    pub fn settings_for(&self, state: Option<&Path>) -> Option<Settings> {
-        self.settings.clone().filter(|_| self.uses(state))
-    }
-    #[allow(dead_code)]
-    pub fn refusal(&self) -> Option<String> {
-        self.refusal.clone()
-    }
-    // END
 }
 
 /// What a filter that something else starts would make of its arguments.
