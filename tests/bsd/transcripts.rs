@@ -116,6 +116,13 @@ fn pfctl() {
 }
 
 #[test]
+fn pfctl_questions() {
+    let entries = r"printf '192.0.2.7\n203.0.113.0/24\n2001:db8:7::/64\n' >table.asked";
+    let changes = [(17, entries), (17, "echo '!203.0.113.16/28' >negated"), (48, ": >full")];
+    replay("pfctl-questions.txt", &StandIn::pf(), &changes, &[], 0);
+}
+
+#[test]
 fn ipfw() {
     let changes = [
         (4, ": >no-rules"),
