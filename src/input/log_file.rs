@@ -7,12 +7,12 @@ use crate::base::time::{wall_clock, Millis, DAY, SECOND};
 use crate::sys;
 use std::fs::File;
 use std::io::{self, ErrorKind, Read, Seek};
-use std::os::fd::OwnedFd;
+use std::os::fd::AsFd;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command, Stdio};
-use std::thread::{self, JoinHandle};
+use std::process::{Child, Command};
+use std::sync::Arc;
 
 const HEAD_SIZE: u64 = 32 * 1024;
 /// Archives and images that keep no times give their files one from before 1990.
@@ -21,7 +21,8 @@ const EARLIEST_WRITE: Millis = 20 * 365 * DAY;
 pub struct LogFile {
     /// Fit for a message or a column. None for stdin when no file is named.
     pub name: Option<String>,
-    file: File,
+    /// A `Text` shares it, since a sandbox allows no copy of a descriptor.
+    file: Arc<File>,
     /// None for a pipe or a terminal.
     pub size: Option<u64>,
     /// No line in it is later than this.
@@ -31,7 +32,7 @@ pub struct LogFile {
     decompressor: Option<&'static str>,
 }
 
-/// Reads nothing, so root may call it. A file with several names is taken once.
+/// Reads only the magic number of a file, so root may call it. A file with several names is taken once.
 pub fn open_all(paths: &[PathBuf]) -> Result<Vec<LogFile>, Error> {
     if paths.is_empty() {
         return Ok(vec![LogFile::new(None, source::stdin()?)]);
@@ -54,6 +55,11 @@ pub fn open_all(paths: &[PathBuf]) -> Result<Vec<LogFile>, Error> {
             if log.can_rewind && modified >= EARLIEST_WRITE {
                 log.written = log.written.min(modified);
             }
+            if log.can_rewind {
+                let mut magic = [0; 8];
+                let length = log.file.read_at(&mut magic, 0).map_err(|it| log.unreadable(&it))?;
+                log.decompressor = not_text::decompressor(&magic[..length]);
+            }
             logs.push(log);
         }
     }
@@ -63,6 +69,7 @@ pub fn open_all(paths: &[PathBuf]) -> Result<Vec<LogFile>, Error> {
 impl LogFile {
     fn new(name: Option<String>, file: File) -> Self {
         let size = file.metadata().ok().filter(|facts| facts.is_file()).map(|facts| facts.len());
+        let file = Arc::new(file);
         Self { name, file, size, written: wall_clock(), can_rewind: false, decompressor: None }
     }
 
@@ -81,17 +88,19 @@ impl LogFile {
 
     /// How many of its bytes have been read, by us or by the decompressor.
     pub fn position(&self) -> u64 {
-        self.size.and_then(|_| (&self.file).stream_position().ok()).unwrap_or(0)
+        self.size.and_then(|_| (&*self.file).stream_position().ok()).unwrap_or(0)
     }
 
-    /// Finds out whether it is compressed, and gives the start of its text; nothing for a pipe.
+    pub fn is_compressed(&self) -> bool {
+        self.decompressor.is_some()
+    }
+
+    /// Gives the start of its text; nothing for a pipe.
     pub fn examine(&mut self) -> Result<Vec<u8>, Error> {
-        let (mut magic, mut head) = ([0; 8], Vec::new());
+        let mut head = Vec::new();
         if !self.can_rewind {
             return Ok(head);
         }
-        let length = self.file.read_at(&mut magic, 0).map_err(|cause| self.unreadable(&cause))?;
-        self.decompressor = not_text::decompressor(&magic[..length]);
         let mut text = self.text()?;
         let outcome = (&mut text.input).take(HEAD_SIZE).read_to_end(&mut head);
         if outcome.map_err(|cause| self.unreadable(&cause))? < HEAD_SIZE as usize {
@@ -107,11 +116,10 @@ impl LogFile {
     }
 
     pub fn text(&self) -> Result<Text, Error> {
-        let input = self.file.try_clone().map_err(|cause| self.unreadable(&cause))?;
         let Some(program) = self.decompressor else {
-            return Ok(Text { input, child: None, complaint: None });
+            return Ok(Text { input: self.file.clone(), child: None });
         };
-        Text::through(program, input).map_err(|cause| {
+        Text::through(program, &self.file).map_err(|cause| {
             let cause = match cause.kind() {
                 // The latter is the answer when a directory of PATH is closed to the reading user.
                 ErrorKind::NotFound | ErrorKind::PermissionDenied => "is not installed".to_owned(),
@@ -124,60 +132,61 @@ impl LogFile {
 
 /// A log's plain text.
 pub struct Text {
-    pub input: File,
-    child: Option<Child>,
-    /// Gives the start of the decompressor's stderr.
-    complaint: Option<JoinHandle<Vec<u8>>>,
+    pub input: Arc<File>,
+    /// The decompressor, and its stderr.
+    child: Option<(Child, File)>,
 }
 
 impl Text {
     /// The program gets the open file as its stdin, and never learns its name.
-    fn through(program: &str, file: File) -> io::Result<Self> {
+    fn through(program: &str, file: &File) -> io::Result<Self> {
         if sys::user_id() == 0 {
             return Err(io::Error::other("root was not given up"));
         }
-        let (input, output) = sys::pipe()?;
+        let ((input, output), (complaint, stderr)) = (sys::pipe()?, sys::pipe()?);
+        // Its stderr is read only at the end, so what does not fit there must not hold it up.
+        sys::set_nonblocking(stderr.as_fd())?;
         // In a group of its own, it is not hit by the ^C that asks us for the summary so far.
-        let mut child = Command::new(program)
+        let child = Command::new(program)
             .arg("-dc")
             .env("LC_ALL", "C")
             .process_group(0)
-            .stdin(file)
+            .stdin(file.try_clone()?)
             .stdout(output)
-            .stderr(Stdio::piped())
+            .stderr(stderr)
             .spawn()?;
-        let stderr = child.stderr.take().map(|pipe| File::from(OwnedFd::from(pipe)));
-        let mut text = Self { input, child: Some(child), complaint: None };
-        text.complaint = Some(thread::Builder::new().spawn(move || {
-            let (mut said, mut rest) = (Vec::new(), [0; 512]);
-            if let Some(mut stderr) = stderr {
-                let _ = (&mut stderr).take(512).read_to_end(&mut said);
-                while let Ok(1..) = stderr.read(&mut rest) {}
-            }
-            said
-        })?);
-        Ok(text)
+        Ok(Self { input: Arc::new(input), child: Some((child, complaint)) })
     }
 
     /// At the end of the text: whether that was all of the file.
     pub fn finish(&mut self, log: &LogFile) -> Result<(), Error> {
-        let Some((mut child, program)) = self.child.take().zip(log.decompressor) else {
+        let Some(((mut child, complaint), program)) = self.child.take().zip(log.decompressor)
+        else {
             return Ok(());
         };
-        let status = child.wait().map_err(|cause| log.unreadable(&cause))?;
-        let said = self.complaint.take().and_then(|it| it.join().ok()).unwrap_or_default();
-        // bzip2 only warns of bytes after the archive, which it drops.
-        if status.success() && memchr::memmem::find(&said, b"trailing garbage").is_none() {
-            return Ok(());
-        }
-        let cause = if said.is_empty() { status.to_string() } else { printable(&said, 80) };
+        let mut said = Vec::new();
+        (&complaint).take(512).read_to_end(&mut said).map_err(|cause| log.unreadable(&cause))?;
+        // Older FreeBSDs tell a sandboxed process no status, and the complaint alone then decides.
+        let cause = match child.wait() {
+            // bzip2 only warns of bytes after the archive, which it drops.
+            Ok(status)
+                if status.success()
+                    && memchr::memmem::find(&said, b"trailing garbage").is_none() =>
+            {
+                return Ok(())
+            }
+            Ok(status) if said.is_empty() => status.to_string(),
+            Err(_) if said.is_empty() => return Ok(()),
+            _ => printable(&said, 80),
+        };
         Err(log.error(Status::BadInput, &format!("{program} cannot unpack all of it ({cause})")))
     }
 }
 
 impl Drop for Text {
     fn drop(&mut self) {
-        if let Some(child) = &mut self.child {
+        // A sandbox allows no kill. The decompressor then ends at its next write.
+        if let Some((child, _)) = self.child.as_mut().filter(|_| !sys::is_confined()) {
             sys::kill_group(child);
             let _ = child.wait();
         }

@@ -1,4 +1,4 @@
-//! The filter's child process, which reads the log. Linux's /proc is how the test finds it.
+//! The processes that read the log: a filter's child, and a dry run. Linux's /proc shows them.
 
 #![cfg(target_os = "linux")]
 
@@ -135,4 +135,35 @@ fn a_child_of_another_release_refuses() {
     let output = Command::new(RLOCKOUT).args(["--child", "0.0.0", "reader"]).output().unwrap();
     assert_eq!(output.status.code(), Some(76));
     assert!(String::from_utf8_lossy(&output.stderr).contains("another release: restart rlockout"));
+}
+
+#[test]
+fn a_dry_run_reads_in_a_sandbox_with_or_without_a_decompressor() {
+    let setup = Setup::new("");
+    setup.append("old", &wrong_passwords(CLIENT, 3));
+    setup.append("plain", &wrong_passwords(CLIENT, 3));
+    run(Command::new("gzip").arg(setup.scratch.path("old")));
+    // A machine in a container may have put a filter on every process.
+    let filters = |pid: &str| status_field(pid, "Seccomp_filters").parse::<u32>().unwrap();
+    for file in ["plain", "old.gz"] {
+        let mut command = Command::new(RLOCKOUT);
+        command.arg("-n").arg(setup.scratch.path(file)).arg("-").stdin(Stdio::piped());
+        let rows = fs::File::create(setup.scratch.path("rows")).unwrap();
+        let mut dry_run = Running(Process::spawn(command.stdout(rows)));
+        wait_until("the sandbox", || filters(&dry_run.0.pid()) == filters("self") + 1);
+        dry_run.feed(&wrong_passwords(CLIENT, 2));
+        wait_until("a row", || setup.scratch.lines("rows").len() == 1);
+        dry_run.0.signal("TERM");
+        assert!(dry_run.0.wait().success());
+    }
+}
+
+#[test]
+fn a_dry_run_reads_more_archives_than_it_unpacks_at_once() {
+    let setup = Setup::new("");
+    let names: Vec<String> = (0..70).map(|number| format!("log.{number}")).collect();
+    names.iter().for_each(|name| setup.append(name, &wrong_passwords(CLIENT, 1)));
+    run(Command::new("gzip").args(&names).current_dir(setup.scratch.path("")));
+    let archives = names.iter().map(|name| setup.scratch.path(&format!("{name}.gz")));
+    assert_eq!(run(Command::new(RLOCKOUT).arg("-explain").args(archives)).lines().count(), 70);
 }

@@ -3,7 +3,7 @@
 use crate::common::filter::EX_CONFIG;
 use crate::common::filter::EX_USAGE;
 use crate::common::process::Process;
-use crate::common::sshd_log::attacks;
+use crate::common::sshd_log::{attacks, wrong_passwords};
 use crate::common::wait::wait_until;
 use crate::lab::{rsyslog, Host, Lab};
 use std::io::Write;
@@ -33,15 +33,17 @@ impl<'a> Filter<'a> {
         filter
     }
 
+    fn feed(&mut self, lines: &str) {
+        self.process.0.stdin.as_mut().unwrap().write_all(lines.as_bytes()).unwrap();
+    }
+
     fn block(&mut self, address: &str) {
-        let input = self.process.0.stdin.as_mut().unwrap();
-        input.write_all(attacks(&[address]).as_bytes()).unwrap();
+        self.feed(&attacks(&[address]));
         rsyslog::wait_for_block(self.host, address);
     }
 
-    /// The oldest child, since a tool too has the filter's name for a moment.
     fn reader(&self) -> String {
-        self.host.sh("pgrep -o -x -P $(cat /run/filter.pid) rlockout").trim().to_owned()
+        self.host.sh("pgrep -P $(cat /run/filter.pid) -f 'child.* [r]eader'").trim().to_owned()
     }
 
     /// Kills the reader, and returns once the next one has got an address blocked.
@@ -185,4 +187,42 @@ fn without_root_the_reader_still_loses_capabilities_and_system_calls() {
     let filter = Filter::start(&host, launcher, "");
     filter.assert_reader_is_confined_as(4001);
     assert_eq!(filter.finish(), [""; 0]);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn without_proc_a_reader_is_started_again_after_the_program_is_removed() {
+    let lab = Lab::new();
+    let host = logging_host(&lab);
+    host.sh("mkdir /run/copy; cp $(command -v rlockout) /run/copy");
+    let hide = r#"unshare -m sh -c 'mount -t tmpfs none /proc; exec /run/copy/"$0" "$@"'"#;
+    let mut filter = Filter::start(&host, hide, "");
+    host.sh("rm /run/copy/rlockout");
+    filter.replace_reader();
+    filter.assert_reader_is_confined_as(NOBODY);
+    assert_eq!(filter.reader_status("Name"), "rlockout");
+}
+
+#[test]
+#[ignore = "needs root and python3"]
+fn a_reader_that_cannot_be_resumed_is_replaced_and_half_a_line_does_not_count() {
+    let lab = Lab::new();
+    let host = logging_host(&lab);
+    let mut filter = Filter::start(&host, "", "");
+    let reader = filter.reader();
+    // SIGCONT does not free a process that a debugger holds. Request 16 is PTRACE_ATTACH.
+    let hold = format!(
+        "import ctypes, os\nassert ctypes.CDLL(None).ptrace(16, {reader}, 0, 0) == 0\n\
+         while os.WIFSTOPPED(os.waitpid({reader}, 0)[1]): pass"
+    );
+    let mut debugger = Process::spawn(host.command("python3").args(["-c", &hold]));
+    wait_until("the reader to be held", || filter.reader_status("State").starts_with('t'));
+    // For all that the filter knows, the first of these lines is the end of another.
+    filter.feed(&attacks(&["203.0.113.9"]));
+    host.wait_for_text("/var/log/warnings", "not protecting: stdin: the reader does not answer");
+    assert!(debugger.wait().success());
+    filter.block("203.0.113.8");
+    assert!(!host.sh("nft list ruleset").contains("203.0.113.9"));
+    filter.feed(&wrong_passwords("203.0.113.9", 1));
+    rsyslog::wait_for_block(&host, "203.0.113.9");
 }

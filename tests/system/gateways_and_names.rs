@@ -100,3 +100,20 @@ fn a_name_that_does_not_resolve_is_a_warning_and_keeps_its_last_addresses() {
     server.wait_for_text(SYSLOG, "its last addresses stay ignored");
     assert_eq!(blocks(&server), 3);
 }
+
+#[test]
+#[ignore = "needs root"]
+fn a_name_is_looked_up_without_privileges_by_a_child_that_ends_with_the_filter() {
+    let lab = Lab::new();
+    let server = server_that_ignores_a_name(&lab);
+    // The lookup hangs on a named pipe, as it would on a silent server.
+    server.sh("mkfifo -m 644 /run/hosts; mount --bind /run/hosts /etc/hosts");
+    let mut filter = Filter::start(&server, "-c /etc/rlockout.conf");
+    filter.block(OTHER);
+    let lookups = "pgrep -f 'child.* [l]ookup'";
+    wait_until("a lookup by another user", || {
+        server.succeeds(lookups) && !server.succeeds(&format!("{lookups} -u root"))
+    });
+    filter.finish();
+    wait_until("the lookup to end", || !server.succeeds(lookups));
+}

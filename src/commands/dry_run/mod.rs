@@ -1,22 +1,21 @@
-//! `-n`, `-replay` and `-explain`: reads stdin or the named files, and prints rows.
+//! `-n`, `-replay` and `-explain`: reads stdin or the named files in a sandbox, and prints rows.
 
 mod simulation;
 
 use crate::base::error::{Error, Status};
 use crate::base::hash::Key;
 use crate::base::time::{Millis, SECOND};
-use crate::host::own_addresses::OwnAddresses;
+use crate::host::{OwnAddresses, Resolver};
 use crate::input::lines::Lines;
-use crate::input::log_file::{self, LogFile};
+use crate::input::log_file::{self, LogFile, Text};
 use crate::input::source::{self, DRAIN_LIMIT};
 use crate::input::{not_text, rotation};
 use crate::report::progress::Progress;
 use crate::report::{messages, remark, unread};
 use crate::rules::scanner::Scanner;
 use crate::rules::unread::Unread;
-use crate::settings::command::DryRun;
-use crate::settings::values::Settings;
-use crate::sys::{self, Interest, Poll, Signal, Signals};
+use crate::settings::{DryRun, Settings};
+use crate::sys::{self, Interest, Poll, Sandbox, SandboxError, Signal, Signals, User};
 use memchr::memchr_iter;
 use simulation::Simulation;
 use std::io::{self, IsTerminal, Write};
@@ -24,6 +23,8 @@ use std::os::fd::AsFd;
 
 /// When a pipe has been silent this long, a replay prints what it was holding back.
 const IDLE_TIME: Millis = 2 * SECOND;
+/// The sandbox allows no new process, so decompressors are started ahead, but no more than these.
+const ARCHIVE_LIMIT: usize = 64;
 
 struct Run {
     simulation: Simulation,
@@ -32,6 +33,9 @@ struct Run {
     reported: Unread,
     signals: Signals,
     own_addresses: OwnAddresses,
+    /// Its child reads this host's addresses, which the sandbox hides.
+    resolver: Resolver,
+    prints_to_terminal: bool,
     progress: Progress,
     /// The total size of the files that have been read.
     bytes_done: u64,
@@ -42,17 +46,12 @@ struct Run {
     output_error: Option<io::Error>,
 }
 
-pub fn run(mode: DryRun, mut settings: Settings) -> Result<(), Error> {
-    let exempt = settings.look_up_exempt();
-    settings.warnings.iter().for_each(|warning| remark(warning));
+pub fn run(mode: DryRun, settings: Settings) -> Result<(), Error> {
+    let user = settings.reader_user();
+    let mut resolver = Resolver::new(user);
+    let (exempt, warnings) = resolver.exempt(&settings.policy);
+    settings.warnings.iter().chain(&warnings).for_each(|warning| remark(warning));
     let logs = log_file::open_all(&settings.replayed_files)?;
-    // A dry run parses text that strangers wrote, and needs no privilege for it.
-    if sys::user_id() == 0 {
-        if let Err(cause) = sys::become_user(settings.reader_user()) {
-            remark(&format!("cannot give up root: {cause}; going on"));
-        }
-    }
-    let logs = rotation::oldest_first(logs)?;
     let (key, size) = (Key::random(), logs.iter().map(|log| log.size).sum());
     let mut run = Run {
         signals: Signals::catch().map_err(Error::system)?,
@@ -61,6 +60,8 @@ pub fn run(mode: DryRun, mut settings: Settings) -> Result<(), Error> {
         scanner: Scanner::new(settings.selection, key),
         reported: Unread::default(),
         own_addresses: OwnAddresses::default(),
+        resolver,
+        prints_to_terminal: io::stdout().is_terminal(),
         progress: Progress::new(mode.on_own_stamps && !settings.verbose, size),
         bytes_done: 0,
         long_lines: 0,
@@ -73,7 +74,13 @@ pub fn run(mode: DryRun, mut settings: Settings) -> Result<(), Error> {
     if settings.replayed_files.is_empty() && io::stdin().is_terminal() {
         remark("reading log lines from the terminal; to read a file, name it");
     }
-    let outcome = logs.iter().try_for_each(|log| run.read(log));
+    // A dry run parses text that strangers wrote, and needs no privilege for it.
+    let has_archives = logs.iter().any(LogFile::is_compressed);
+    let refused = if has_archives { sys::give_up_privileges(user) } else { confine(user) };
+    if let Some(cause) = refused.into_iter().find_map(SandboxError::keeps_root) {
+        remark(&format!("cannot give up root: {cause}; going on"));
+    }
+    let outcome = run.read_all(&rotation::oldest_first(logs)?, user);
     run.simulation.flush();
     run.progress.clear();
     run.print_rows();
@@ -91,13 +98,31 @@ pub fn run(mode: DryRun, mut settings: Settings) -> Result<(), Error> {
     run.compressed_error.map_or(Ok(()), Err)
 }
 
+/// A step that the system refuses gets no warning, since a dry run is confined only where it can be.
+fn confine(user: User) -> Vec<SandboxError> {
+    // The first use of local time loads the zone's file.
+    sys::zone_offset(0);
+    sys::confine(Sandbox::DryRun, user)
+}
+
 impl Run {
-    fn read(&mut self, log: &LogFile) -> Result<(), Error> {
+    /// Enters the sandbox, unless that has been done, as soon as every decompressor is running.
+    fn read_all(&mut self, logs: &[LogFile], user: User) -> Result<(), Error> {
+        let archives = (0..logs.len()).filter(|&index| logs[index].is_compressed());
+        let (early, late) = logs.split_at(archives.rev().nth(ARCHIVE_LIMIT).map_or(0, |it| it + 1));
+        early.iter().try_for_each(|log| self.read(log, log.text()?))?;
+        let texts = late.iter().map(LogFile::text).collect::<Result<Vec<Text>, Error>>()?;
+        if !sys::is_confined() {
+            confine(user);
+        }
+        late.iter().zip(texts).try_for_each(|(log, text)| self.read(log, text))
+    }
+
+    fn read(&mut self, log: &LogFile, mut text: Text) -> Result<(), Error> {
         if self.signals.has_stopped || self.output_error.is_some() {
             return Ok(());
         }
-        let (mut text, mut lines) =
-            (log.text()?, Lines::default().for_json(self.scanner.reads_json()));
+        let mut lines = Lines::default().for_json(self.scanner.reads_json());
         let lines_before = self.scanner.lines;
         self.scanner.start_file();
         self.simulation.start_file(log, lines_before);
@@ -156,7 +181,8 @@ impl Run {
     }
 
     fn refresh_own_addresses(&mut self) {
-        match self.own_addresses.refresh(self.simulation.clock.now()) {
+        let now = self.simulation.clock.now();
+        match self.own_addresses.refresh_by(|| self.resolver.own_addresses(), now) {
             Ok(true) => self.simulation.exempt_own(self.own_addresses.addresses.clone()),
             Ok(false) => {}
             Err(warning) => remark(&warning),
@@ -178,7 +204,7 @@ impl Run {
 
     fn print_rows(&mut self) {
         let Simulation { rows, remarks, .. } = &mut self.simulation;
-        if !remarks.is_empty() || (!rows.is_empty() && io::stdout().is_terminal()) {
+        if !remarks.is_empty() || (!rows.is_empty() && self.prints_to_terminal) {
             self.progress.clear();
         }
         remarks.drain(..).for_each(|message| remark(&message));
