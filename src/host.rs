@@ -4,10 +4,9 @@
 //! reads both. It is asked in one line, and answers in one: `+` and addresses, or `-` and a cause.
 
 use crate::base::background;
-use crate::base::network::{parse_address, Network};
+use crate::base::network::{is_internal, parse_address, Network};
 use crate::base::text::printable;
 use crate::base::time::{duration, Millis, SECOND};
-use crate::firewall::arrival::is_internal;
 use crate::firewall::tool::Tool;
 use crate::ledger::exempt::Exempt;
 use crate::ledger::policy::Policy;
@@ -288,9 +287,6 @@ fn bsd_route(route: &str, is_ipv6: bool) -> Option<DefaultRoute> {
 }
 
 /// The old names, until nothing uses them.
-pub mod routes {
-    pub use super::{default_routes, interface_towards, DefaultRoute};
-}
 pub mod own_addresses {
     pub use super::OwnAddresses;
 }

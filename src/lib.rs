@@ -12,11 +12,11 @@
 //! | `commands` | one file for each command, which wires the folders below together |
 //! | `check` | all that reads this host's set-up: rulesets, crontabs, syslog and unit files |
 //! | `owner` | the owner's loop, and its socket to other filters and commands |
-//! | `reader` | the reader's process, and the messages that it sends |
+//! | `reader` | the sources, their readers, and the messages that those send |
 //! | `settings` | flags and the configuration file into one checked value |
 //! | `state` | the state file |
 //! | `report` | all that is logged or printed |
-//! | `host` | this host's addresses and gateways, and name lookups |
+//! | `host` | this host's addresses and gateways, and name lookups, in a child without privileges |
 //! | `firewall` | the back ends, and the worker that drives one |
 //! | `ledger` | events into wanted blocks |
 //! | `rules` | a line into an event |
@@ -49,6 +49,7 @@
 //! - **filter**: a running rlockout that has sources.
 //! - **invocation**: a command line, in the host's own files, that starts a filter.
 //! - **reader**: a filter's child process, which has no privileges and alone sees log text.
+//! - **watcher**: a child that ends a `FOLLOW`'s or `NOTIFY`'s program when the filter has ended.
 //! - **ledger**: every failure and block that is remembered.
 //! - **owner**: the one process that has a state file's ledger. Its **peers** are the commands that
 //!   talk to it, and its **followers**: the other filters, which send it their events.
@@ -121,7 +122,8 @@ fn run_child(role: &str, arguments: &[OsString]) -> Result<(), Error> {
 }
 
 fn dispatch(arguments: &[OsString]) -> Result<(), Error> {
-    let (command, settings) = settings::load(arguments)?;
+    let (command, flags) = settings::parse(arguments)?;
+    let settings = settings::read(command, &check::installations::complete(command, flags)?)?;
     match command {
         Command::Filter => commands::filter::run(arguments, settings),
         Command::DryRun(mode) => commands::dry_run::run(mode, settings),
@@ -131,7 +133,7 @@ fn dispatch(arguments: &[OsString]) -> Result<(), Error> {
         Command::Unblock(network) => commands::block::unblock(network, &settings),
         Command::Expire => commands::block::expire(&settings),
         Command::ListServices => commands::services::run(),
-        Command::Help => commands::print(settings::USAGE),
+        Command::Help => commands::print(&settings::usage()),
         Command::Version => commands::print(concat!("rlockout ", env!("CARGO_PKG_VERSION"), "\n")),
     }
 }

@@ -149,7 +149,7 @@ impl Reading {
 }
 
 /// Reads to the end of the log, or until the filter asks it to stop or is gone. The filter first
-/// sends the key, and `length` bytes of settings.
+/// sends `length` bytes of settings, and the key.
 pub fn run(arguments: &[OsString]) -> io::Result<()> {
     let (mut log, mut channel) = sys::isolate()?;
     let [uid, gid, source, is_mid_line, length] = sys::child_numbers(arguments)?;
@@ -175,12 +175,15 @@ pub fn run(arguments: &[OsString]) -> io::Result<()> {
 
 fn receive_scanner(channel: &mut UnixStream, source: usize, length: usize) -> io::Result<Scanner> {
     let (mut key, mut bytes) = ([[0; 8]; 2], vec![0; length]);
-    channel.read_exact(key.as_flattened_mut())?;
     channel.read_exact(&mut bytes)?;
     let settings = settings::from_parent(&bytes).map_err(io::Error::other)?;
     let source = settings.sources.get(source).ok_or(io::ErrorKind::InvalidInput)?;
-    let (mut selection, [first, second]) =
-        (settings.selection_for(source), key.map(u64::from_ne_bytes));
+    let mut selection = settings.selection_for(source);
+    // This numbers the rules as the filter has.
     selection.kinds();
-    Ok(Scanner::new(selection, Key(first, second)))
+    channel.read_exact(key.as_flattened_mut())?;
+    let [first, second] = key.map(u64::from_ne_bytes);
+    let mut scanner = Scanner::new(selection, Key(first, second));
+    scanner.set_own_pid(std::os::unix::process::parent_id());
+    Ok(scanner)
 }

@@ -10,8 +10,9 @@ use std::io;
 use std::path::Path;
 use std::process::{Child, Stdio};
 
+/// A drop ends it.
 pub struct Program {
-    child: Child,
+    child: Option<Child>,
     /// Lines matter more than tidiness, so the program runs even if its watcher cannot.
     _watcher: Option<Watcher>,
 }
@@ -33,15 +34,21 @@ impl Program {
             let stderr = if is_command { input.try_clone()?.into() } else { Stdio::null() };
             command.args(&arguments).stdin(Stdio::null()).stdout(input).stderr(stderr);
             let child = command.spawn()?;
-            Ok((Self { _watcher: Watcher::start(&child).ok(), child }, output))
+            Ok((Self { _watcher: Watcher::start(&child).ok(), child: Some(child) }, output))
         };
         spawn().map_err(|cause| format!("cannot run {}: {cause}", tool.program.display()))
     }
 
     /// Kills the program and whatever it has started, and says how it ended.
-    pub fn end(self) -> String {
-        sys::kill_group(&self.child);
-        sys::end_child(self.child).map_or("it cannot be killed".to_owned(), |it| it.to_string())
+    pub fn end(&mut self) -> String {
+        let status = self.child.take().inspect(sys::kill_group).and_then(sys::end_child);
+        status.map_or("it cannot be killed".to_owned(), |it| it.to_string())
+    }
+}
+
+impl Drop for Program {
+    fn drop(&mut self) {
+        self.end();
     }
 }
 

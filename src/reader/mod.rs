@@ -85,8 +85,25 @@ impl Sources {
         }
     }
 
+    /// Starts the first readers while the key is not yet known, so that they get ready while the
+    /// state file is read. They read nothing until `give_key`, which must be the next call.
+    pub fn start(&mut self, settings: &Settings) -> Result<(), Error> {
+        self.apply(settings, None)
+    }
+
+    pub fn give_key(&mut self, key: Key) {
+        for source in &mut self.sources {
+            source.settings.key.set(Some(key));
+            source.reader.iter_mut().for_each(Reader::send_key);
+        }
+    }
+
     /// Starts what is new, ends what is gone, and gives the rest their new rules without losing a line.
     pub fn configure(&mut self, settings: &Settings, key: Key) -> Result<(), Error> {
+        self.apply(settings, Some(key))
+    }
+
+    fn apply(&mut self, settings: &Settings, key: Option<Key>) -> Result<(), Error> {
         let (mut read, mut shared) = (0, 0);
         for (wanted, new) in settings.sources.iter().zip(ReaderSettings::of_sources(settings, key))
         {
@@ -228,7 +245,7 @@ impl Sources {
     fn note_end(&mut self, index: usize, outcome: Result<(), Error>) {
         let source = &mut self.sources[index];
         (source.reader, source.next_look, self.have_changed) = (None, None, true);
-        match source.program.take().map(Program::end) {
+        match source.program.take().map(|mut program| program.end()) {
             _ if source.is_closing => {}
             Some(ending) => source.fail(format!("its program has ended ({ending})"), &self.log),
             None => {
@@ -264,10 +281,7 @@ impl Source {
         };
         match Reader::start(output, self.settings.clone(), log.clone()) {
             Ok(reader) => (self.program, self.reader) = (Some(program), Some(reader)),
-            Err(error) => {
-                program.end();
-                return self.fail(error.message, log);
-            }
+            Err(error) => return self.fail(error.message, log),
         }
         self.look_at_file();
         if let Some(fault) = &self.fault {

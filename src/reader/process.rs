@@ -15,6 +15,7 @@ use crate::rules::bits::bits;
 use crate::rules::unread::{Cause, Unread};
 use crate::settings::Settings;
 use crate::sys::{self, Interest, OwnChild, Poll, User};
+use std::cell::Cell;
 use std::fs::File;
 use std::io::{self, Read, Write};
 use std::os::fd::AsFd;
@@ -53,7 +54,8 @@ pub struct ReaderSettings {
     bytes: Rc<[u8]>,
     /// The source's place among those of the settings.
     source: u32,
-    key: Key,
+    /// None only at the filter's start.
+    pub key: Cell<Option<Key>>,
     user: User,
     /// The source's name, for messages.
     pub name: String,
@@ -66,7 +68,10 @@ pub struct ReaderSettings {
 
 impl ReaderSettings {
     /// One for each of the settings' sources, in their order.
-    pub fn of_sources(settings: &Settings, key: Key) -> impl Iterator<Item = Rc<Self>> + '_ {
+    pub fn of_sources(
+        settings: &Settings,
+        key: Option<Key>,
+    ) -> impl Iterator<Item = Rc<Self>> + '_ {
         let (bytes, user) = (Rc::<[u8]>::from(settings.to_bytes()), settings.reader_user());
         settings.sources.iter().zip(0..).map(move |(source, place)| {
             let mut selection = settings.selection_for(source);
@@ -77,7 +82,7 @@ impl ReaderSettings {
             Rc::new(Self {
                 bytes: bytes.clone(),
                 source: place,
-                key,
+                key: Cell::new(key),
                 user,
                 name: source.origin.to_string(),
                 kinds: kinds.into_iter().zip(sets.chain(std::iter::repeat(0))).collect(),
@@ -210,25 +215,30 @@ impl Reader {
             // The rule sets may have changed, and their bits with them.
             (self.settings, self.warned.sets) = (settings, 0);
         }
-        let ReaderSettings { bytes, source, key, user, .. } = &*self.settings;
+        let ReaderSettings { bytes, source, user, .. } = &*self.settings;
         let is_mid_line = self.progress.is_mid_line;
         let numbers = [user.uid, user.gid, *source, is_mid_line.into(), bytes.len() as u32];
         let input = self.log_input.try_clone()?.into();
         let (child, channel) = OwnChild::start("reader", &numbers, input, None)?;
         channel.set_nonblocking(true)?;
-        let (unsent, received, quiet_from) = (Vec::new(), Vec::new(), sys::uptime() + PING_GAP);
-        let run =
-            self.run.insert(Run { channel, child, unsent, received, quiet_from, unanswered: 0 });
-        // The key goes by the socket, since every user can read the arguments.
-        run.send(&[&key.0.to_ne_bytes()[..], &key.1.to_ne_bytes(), bytes].concat());
-        if self.stop_by.is_some() {
-            run.ask(message::STOP);
-        } else if self.trouble.is_some() {
-            run.ask(PING);
+        let (unsent, quiet_from) = (bytes.to_vec(), sys::uptime() + PING_GAP);
+        self.run =
+            Some(Run { channel, child, unsent, received: Vec::new(), quiet_from, unanswered: 0 });
+        self.send_key();
+        if self.stop_by.is_some() || self.trouble.is_some() {
+            let command = if self.stop_by.is_some() { message::STOP } else { PING };
+            self.run.iter_mut().for_each(|run| run.ask(command));
         }
         self.has_changed |= self.progress.unread.source != Cause::None;
         self.progress = Progress { is_mid_line, ..Progress::default() };
         Ok(())
+    }
+
+    /// The key follows the settings on the socket, since every user can read the arguments.
+    pub fn send_key(&mut self) {
+        let halves = self.settings.key.get().map(|key| [key.0, key.1].map(u64::to_ne_bytes));
+        let bytes = halves.as_ref().map_or(&[][..], |halves| halves.as_flattened());
+        self.run.iter_mut().for_each(|run| run.send(bytes));
     }
 
     pub fn faults(&self) -> impl Iterator<Item = Fault> + '_ {

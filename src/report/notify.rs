@@ -42,7 +42,8 @@ pub struct Notifier {
 
 impl Notifier {
     pub fn set_command(&self, command: Option<Tool>) {
-        lock(&self.calls).command = command;
+        // No call outlives us, since nobody would be left to end one that hangs.
+        lock(&self.calls).command = command.map(Tool::ending_with_us);
     }
 
     /// `complain` is told of each call that fails, or for which there is no room.

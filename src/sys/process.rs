@@ -135,7 +135,7 @@ impl OwnChild {
         stdin: Stdio,
         group: Option<u32>,
     ) -> io::Result<(Self, UnixStream)> {
-        if unreaped(None) >= UNREAPED_LIMIT {
+        if has_too_many_stuck_children() {
             return Err(io::Error::other("its earlier runs cannot be killed"));
         }
         let arguments: Vec<OsString> = numbers.iter().map(|it| it.to_string().into()).collect();
@@ -220,14 +220,13 @@ pub fn end_child(mut child: Child) -> Option<ExitStatus> {
             outcome => return outcome.ok().flatten(),
         }
     }
-    unreaped(Some(child));
+    UNREAPED.lock().unwrap_or_else(PoisonError::into_inner).push(child);
     None
 }
 
-/// Adds a child to `UNREAPED`, reaps those that have ended, and counts the others.
-fn unreaped(new: Option<Child>) -> usize {
+/// Reaps those that `end_child` gave up on and that have ended since, and counts the others.
+pub fn has_too_many_stuck_children() -> bool {
     let mut children = UNREAPED.lock().unwrap_or_else(PoisonError::into_inner);
-    children.extend(new);
     children.retain_mut(|child| matches!(child.try_wait(), Ok(None)));
-    children.len()
+    children.len() >= UNREAPED_LIMIT
 }

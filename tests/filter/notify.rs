@@ -3,6 +3,7 @@
 use crate::common::setup::{Setup, CLIENT};
 use crate::common::sshd_log::{attacks, many_addresses};
 use crate::common::wait::wait_until;
+use crate::sources::Held;
 
 #[test]
 fn each_announced_change_is_told_once_with_four_arguments() {
@@ -52,4 +53,31 @@ fn a_command_that_fails_or_runs_out_of_time_is_reported() {
         assert!(setup.log.wait_for("NOTIFY failed").text.contains(words));
         assert_eq!((filter.finish(), setup.table()), (0, vec![CLIENT.to_owned()]));
     }
+}
+
+#[test]
+fn a_command_that_hangs_ends_with_the_filter() {
+    for is_killed in [false, true] {
+        let setup = Setup::configured("NOTIFY @tell\n");
+        let held = Held::new(&setup);
+        setup.write_script("tell", "exec 3>held; sleep 600 & sleep 1; echo started >&3; wait");
+        let mut filter = setup.start();
+        filter.feed(&attacks(&[CLIENT]));
+        held.wait_for_a_line();
+        match is_killed {
+            true => filter.kill(),
+            false => assert_eq!(filter.finish(), 0),
+        }
+        held.wait_for_its_writers_to_end();
+    }
+}
+
+#[test]
+fn what_a_finished_command_left_running_is_spared() {
+    let setup = Setup::configured("NOTIFY @tell\n");
+    let deliver = "while [ -e conf ] && [ ! -e go ]; do sleep 0.1; done; echo sent >mail";
+    setup.write_script("tell", &format!("({deliver}) >/dev/null 2>&1 &"));
+    setup.filter(&attacks(&[CLIENT]));
+    setup.append("go", "");
+    wait_until("the delivery", || setup.scratch.lines("mail") == ["sent"]);
 }

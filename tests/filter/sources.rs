@@ -104,7 +104,7 @@ fn a_command_is_started_again_and_ends_with_the_filter() {
 fn a_command_and_what_it_started_end_with_a_killed_filter() {
     let setup = Setup::configured("FOLLOW sshd COMMAND @logs\n");
     let held = Held::new(&setup);
-    setup.write_script("logs", "exec 3>held; sleep 600 & echo started >&3; wait");
+    setup.write_script("logs", "exec 3>held; sleep 600 & sleep 1; echo started >&3; wait");
     let filter = setup.start();
     held.wait_for_a_line();
     filter.kill();
