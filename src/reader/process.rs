@@ -11,7 +11,7 @@ use crate::base::time::{Millis, MINUTE, SECOND};
 use crate::input::source::{is_transient, unreadable};
 use crate::report::log::Log;
 use crate::report::{messages, unread};
-use crate::rules::bits::bits;
+use crate::rules::selection::bits;
 use crate::rules::unread::{Cause, Unread};
 use crate::settings::Settings;
 use crate::sys::{self, Interest, OwnChild, Poll, User};

@@ -9,7 +9,6 @@ use crate::host::{OwnAddresses, Resolver};
 use crate::input::lines::Lines;
 use crate::input::log_file::{self, LogFile, Text};
 use crate::input::source::{self, DRAIN_LIMIT};
-use crate::input::{not_text, rotation};
 use crate::report::progress::Progress;
 use crate::report::{messages, remark, unread};
 use crate::rules::scanner::Scanner;
@@ -80,7 +79,7 @@ pub fn run(mode: DryRun, settings: Settings) -> Result<(), Error> {
     if let Some(cause) = refused.into_iter().find_map(SandboxError::keeps_root) {
         remark(&format!("cannot give up root: {cause}; going on"));
     }
-    let outcome = run.read_all(&rotation::oldest_first(logs)?, user);
+    let outcome = run.read_all(&log_file::oldest_first(logs)?, user);
     run.simulation.flush();
     run.progress.clear();
     run.print_rows();
@@ -193,7 +192,7 @@ impl Run {
         if self.compressed_error.is_some() {
             return;
         }
-        if let Some(at) = not_text::find_compressed(chunk) {
+        if let Some(at) = log_file::find_compressed(chunk) {
             let line = lines_before + 1 + memchr_iter(b'\n', &chunk[..at]).count() as u64;
             let message = format!(
                 "compressed data at line {line} was not read: name the files instead of joining them"
@@ -219,9 +218,9 @@ impl Run {
     /// log.
     fn check_format(&self, log: &LogFile, head: &[u8], lines: u64) -> Result<(), Error> {
         let is_suspect = !self.scanner.has_understood() || log.name.is_some();
-        match not_text::complaint(head).filter(|_| is_suspect) {
+        match log_file::complaint(head).filter(|_| is_suspect) {
             Some(complaint) => Err(log.error(Status::BadInput, &complaint)),
-            None if lines <= 1 && not_text::ends_lines_in_cr(head) => Err(log.error(
+            None if lines <= 1 && log_file::ends_lines_in_cr(head) => Err(log.error(
                 Status::BadInput,
                 "the input's lines end in CR alone: pipe it through tr '\\r' '\\n'",
             )),
