@@ -39,6 +39,10 @@ impl Ipset {
         self.tool.run(&["-exist", "restore"], script).map(drop)
     }
 
+    fn ask_of_each(&self, command: &[&str]) -> Outcome<Vec<String>> {
+        self.sets.iter().map(|(name, _)| self.tool.list(&[command, &[name]].concat())).collect()
+    }
+
     fn line(&self, command: &str, network: Network, timeout: Timeout) -> String {
         let (name, options) = &self.sets[usize::from(network.is_ipv6())];
         let element = if options.netmask == Some(network.length()) {
@@ -103,16 +107,14 @@ impl Backend for Ipset {
     }
 
     fn list(&self) -> Outcome<Contents> {
-        let list = |(name, _): &(String, SetOptions)| self.tool.list(&["list", name]);
-        let listings = self.sets.iter().map(list).collect::<Outcome<Vec<String>>>()?;
+        let listings = self.ask_of_each(&["list"])?;
         let entries = listings.iter().flat_map(|it| Contents::from_lines(it).entries).collect();
         Ok(Contents { entries, id: Some(id_of(&listings)), ..Contents::default() })
     }
 
     /// ipset cannot tell a host's own entry from a wider one that holds it. Either keeps it out.
     fn list_among(&self, networks: &[Network]) -> Outcome<Contents> {
-        let header = |(name, _): &(String, SetOptions)| self.tool.run(&["list", "-t", name], "");
-        let headers = self.sets.iter().map(header).collect::<Outcome<Vec<String>>>()?;
+        let headers = self.ask_of_each(&["list", "-t"])?;
         let test = |network: &Network| {
             let family = usize::from(network.is_ipv6());
             let takes_networks = headers[family].contains("Type: hash:net");

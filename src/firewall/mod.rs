@@ -17,10 +17,6 @@ pub mod target;
 pub mod tool;
 pub mod worker;
 
-pub mod arrival {
-    pub use crate::base::network::is_internal;
-}
-
 use crate::base::hash::Key;
 use crate::base::network::{Connection, Network};
 use crate::base::time::Millis;

@@ -1,7 +1,6 @@
 //! Runs a firewall's program: by absolute path, with no shell, never on our stdin, with a deadline.
 
 use super::refusal::{Outcome, Refusal};
-use crate::base::sync::lock;
 use crate::base::text::printable;
 use crate::sys::{self, Interest, User};
 use std::ffi::OsString;
@@ -10,7 +9,6 @@ use std::os::fd::AsFd;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
-use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 /// These are searched instead of PATH, which under syslogd is whatever it was at boot.
@@ -26,10 +24,6 @@ const OWN_CHILD_TIMEOUT: Duration = Duration::from_secs(120);
 const OUTPUT_LIMIT: usize = 32 << 20;
 /// A pipe takes this much whole or not at all: the least `PIPE_BUF` that POSIX allows.
 const ATOMIC_WRITE: usize = 512;
-const UNREAPED_LIMIT: usize = 16;
-
-/// Children that outlived SIGKILL: stuck in the kernel, or running as root through doas.
-static UNREAPED: Mutex<Vec<Child>> = Mutex::new(Vec::new());
 
 /// What a program has printed, and how it ended.
 pub struct Answer {
@@ -187,13 +181,10 @@ impl Tool {
     }
 
     fn answer(&self, command: &mut Command, input: &str, timeout: Duration) -> Outcome<Answer> {
-        let mut unreaped = lock(&UNREAPED);
-        unreaped.retain_mut(|child| matches!(child.try_wait(), Ok(None)));
-        if unreaped.len() >= UNREAPED_LIMIT {
+        if sys::has_too_many_stuck_children() {
             let words = "no answer from its earlier runs, which cannot be killed";
             return Err(self.refusal(words, true));
         }
-        drop(unreaped);
         let stdin = if input.is_empty() { Stdio::null() } else { Stdio::piped() };
         let spawned = command.stdin(stdin).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
         let mut child =
@@ -210,7 +201,7 @@ impl Tool {
             Err(cause) => {
                 sys::kill_group(&child);
                 if wait_until(&mut child, Instant::now() + Duration::from_secs(1)).is_err() {
-                    lock(&UNREAPED).push(child);
+                    sys::end_child(child);
                 }
                 let words = match cause.kind() {
                     ErrorKind::TimedOut => format!("no answer in {} seconds", timeout.as_secs()),

@@ -47,7 +47,7 @@ pub fn inspect_number(ipfw: &Tool, number: u16, inspection: &mut Inspection) -> 
         let advice = free.map_or("-ipfwtbl".to_owned(), |free| format!("-ipfw {free}"));
         let text = format!(
             "ipfw has another rule {number}, which `ipfw delete {number}` would take out with \
-                 the blocks; give {advice}"
+             the blocks; give {advice}"
         );
         inspection.add(Finding::failure(text).of_kind("table"));
     }

@@ -126,7 +126,7 @@ pub fn inspect_npf(firewall: &Firewall, table: &str, inspection: &mut Inspection
     let fix = |connection: NewConnection| {
         format!(
             "add to npf.conf, first in its group: \
-                 block in final proto tcp flags S/SA from <{table}> to any{}",
+             block in final proto tcp flags S/SA from <{table}> to any{}",
             connection.port_after(" port ")
         )
     };
