@@ -23,72 +23,16 @@ use std::path::PathBuf;
 pub use flags::{may_use_syslog, Command, DryRun, Flags, Form};
 pub use services::Cautions;
 pub use sources::{Origin, Source};
-#[allow(unused_imports)]
 pub use table::usage;
 
-// OLD PATHS
-#[allow(unused_imports)]
+// The paths by which some files still import these.
 pub use crate::check::installations;
-#[allow(unused_imports)]
 pub mod values {
     pub use super::{Configuration, Settings};
 }
-#[allow(unused_imports)]
 pub mod command {
-    pub use super::{Command, DryRun, Form};
+    pub use super::{DryRun, Form};
 }
-pub const USAGE: &str = "\
-usage: rlockout FIREWALL [OPTION...]            block by the log lines on stdin
-       rlockout -n|-replay|-explain [OPTION...] [LOG...]  only print
-       rlockout -check|-status|-block ADDR|-unblock ADDR|-expire
-
-Firewalls
-  -pf TABLE, -npf TABLE     a pf or NPF table
-  -ipfwtbl TABLE            an ipfw table
-  -ipfw RULE                an ipfw rule of this number for each address
-  -ipset SET                the ipsets SET and SET6, created if missing
-  -nft TABLE                the table inet TABLE, created if missing
-  -recent LIST              an xt_recent list
-  -collector                log decisions for other hosts; needs no firewall
-  -tool \"COMMAND\"           run this in place of the firewall's program
-  -kill                     a block ends all of the address's connections
-  -spare                    it ends none; by default, those that failed to log in
-
-Counting
-  -limit COUNT/WINDOW[:BAN] block at this many failures; repeatable (5/1h)
-  -ban TIME[,TIME...]       end blocks after this long; several are a ladder
-  -trust TIME               four times the limits, this long after a login
-  -ignore ADDR[/LEN]        never block; repeatable
-  -prefix4 LEN, -prefix6 LEN  count and block by network (32, 64)
-  -service NAME[,NAME...]   rule sets: names, all or list (sshd)
-  -tag NAME                 the program that wrote lines without a header
-  -max N                    addresses tracked at once (65536)
-  -v                        log every counted failure
-
-Files
-  -c FILE                   configuration file; a flag overrides it
-  -state FILE|none          where counts and bans outlive a restart
-  -user NAME                who reads the log (_rlockout, or else nobody)
-
-Trying it out
-  -n                        print decisions and touch nothing
-  -replay                   -n on the lines' own time stamps, with a summary
-  -explain                  print what each recognised line counts for
-  LOG...                    read these, oldest first; they may be compressed
-
-Operating; these find the installation, or list the flags of several
-  -check                    whether this installation really protects
-  -status [-json|-prometheus]  who is pending and blocked, why and until when
-  -block ADDR[/LEN] [-for TIME|ever]  block by hand
-  -unblock ADDR[/LEN]       free an address
-  -expire                   end the bans that are over, if no filter is running
-
-  -h, -V                    this text; the version
-
-Times are whole numbers with s, m, h, d or w. See rlockout(8).
-";
-
-// END
 
 /// Who reads the log if no user is named: the first of these that /etc/passwd has.
 const DEFAULT_USERS: [&str; 2] = ["_rlockout", "nobody"];
@@ -130,20 +74,15 @@ pub struct Settings {
 
 impl Settings {
     /// What these settings were made from, for `from_parent`.
-    #[allow(dead_code)]
     pub fn to_bytes(&self) -> Vec<u8> {
         self.recipe.to_bytes()
     }
 
-    /// Like `exempt`, and keeps the warnings.
+    /// Looks up who is never blocked, and keeps the warnings.
     pub fn look_up_exempt(&mut self) -> Exempt {
-        let (exempt, warnings) = self.exempt();
+        let (exempt, warnings) = crate::host::exempt(&self.policy, self.reader_user());
         self.warnings.extend(warnings);
         exempt
-    }
-
-    pub fn exempt(&self) -> (Exempt, Vec<String>) {
-        crate::host::exempt(&self.policy, self.reader_user())
     }
 
     /// The selection for one source's reader. A dry run uses `selection` itself, which excludes no
@@ -194,7 +133,7 @@ fn unprivileged_user(name: &str) -> Result<sys::User, String> {
 /// Parses a command line, and reads the configuration file that it names.
 pub fn load(arguments: &[OsString]) -> Result<(Command, Settings), Error> {
     let (command, flags) = parse(arguments)?;
-    Ok((command, read(command, &installations::complete(command, flags)?)?))
+    Ok((command, read(command, &flags)?))
 }
 
 /// Parses a command line.
@@ -221,7 +160,6 @@ pub fn build(flags: &Flags, is_live: bool) -> Result<Settings, Error> {
 /// Makes again the settings of which `Settings::to_bytes` gave these bytes, with the same rules,
 /// sources and policy. It looks at no file, user or program, so `user` is None, and the programs that
 /// the settings name must not be run.
-#[allow(dead_code)]
 pub fn from_parent(bytes: &[u8]) -> Result<Settings, String> {
     let recipe = Recipe::from_bytes(bytes).ok_or("the filter's settings are garbled")?;
     let arguments: Vec<OsString> = recipe.arguments.iter().map(OsString::from).collect();

@@ -32,7 +32,7 @@ pub static TABLE: &[Setting] = &[
 
     value("tool", |it, text| put(&mut it.tool, Tool::parse(text)?))
         .syntax(Syntax::Command)
-        .is_path_if(|command| command.split(' ').next().is_some_and(|it| it.contains('/')))
+        .path_if(|command| command.split(' ').next().is_some_and(|it| it.contains('/')))
         .help(Firewalls, 8, "-tool \"COMMAND\"", "run this in place of the firewall's program"),
     value("ban", |it, text| put(&mut it.settings.policy.ladder, parse_ladder(text)?))
         .syntax(Syntax::List)
@@ -56,7 +56,7 @@ pub static TABLE: &[Setting] = &[
         "" => Err("give a file, or none".to_owned()),
         _ => put(&mut it.state, is_state_file(text).then(|| PathBuf::from(text))),
     })
-    .is_path_if(is_state_file)
+    .path_if(is_state_file)
     .names_installation()
     .help(Files, 2, "-state FILE|none", "where counts and bans outlive a restart"),
     value("user", |it, name| match it.is_inherited() {
@@ -142,7 +142,7 @@ pub static TABLE: &[Setting] = &[
     flag("V", Purpose::Other(HasArg::No)),
     flag("version", Purpose::Other(HasArg::No)),
     flag("c", Purpose::Other(HasArg::Yes))
-        .is_path_if(|_| true)
+        .path_if(|_| true)
         .names_installation()
         .help(Files, 1, "-c FILE", "configuration file; a flag overrides it"),
     flag("for", Purpose::Other(HasArg::Yes)),
@@ -291,7 +291,7 @@ impl Setting {
         Self { flag_drops, ..self }
     }
 
-    const fn is_path_if(self, is_path: fn(&str) -> bool) -> Self {
+    const fn path_if(self, is_path: fn(&str) -> bool) -> Self {
         Self { is_path, ..self }
     }
 
@@ -370,7 +370,6 @@ enum Section {
 }
 
 /// The text of `-h`.
-#[allow(dead_code)]
 pub fn usage() -> String {
     let mut text = "\
 usage: rlockout FIREWALL [OPTION...]            block by the log lines on stdin
@@ -451,7 +450,6 @@ mod tests {
 
     #[test]
     fn the_usage_has_every_flag_and_no_other() {
-        assert_eq!(usage(), super::super::USAGE);
         assert_eq!(flags_in(&usage()), documented(|_| true));
     }
 
