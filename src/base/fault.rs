@@ -20,9 +20,20 @@ impl Fault {
         Self { kind: kind.to_owned(), cause: cause.to_owned(), fix: fix.to_owned() }
     }
 
+    /// The form in which a fault goes from one process to another.
+    pub fn to_line(&self) -> String {
+        [&self.kind, &self.cause, &self.fix].map(|it| it.replace(['\t', '\n'], " ")).join("\t")
+    }
+
+    pub fn from_line(line: &str) -> Option<Self> {
+        let mut parts = line.split('\t').map(str::to_owned);
+        let kind = parts.next().filter(|it| it.bytes().all(|byte| byte.is_ascii_lowercase()))?;
+        Some(Self { kind, cause: parts.next()?, fix: parts.next()? })
+    }
+
     /// Whether guessers are blocked all the same, so that `-check` only warns.
     pub fn is_warning(&self) -> bool {
-        ["size", "cuts", "kill", "names", "host"].contains(&self.kind.as_str())
+        ["size", "cuts", "kill", "names", "routes"].contains(&self.kind.as_str())
     }
 }
 

@@ -6,21 +6,15 @@ use crate::base::network::Network;
 use crate::base::time::Millis;
 use crate::firewall::explain;
 use crate::firewall::target::Target;
+use crate::host;
 use crate::ledger::policy::{SHORTEST_PREFIX4, SHORTEST_PREFIX6};
-use crate::owner::client::{self, Claim};
+use crate::owner::client;
 use crate::owner::protocol::Request;
-use crate::owner::setup::StartReason;
-use crate::owner::Owner;
 use crate::report::log::Log;
 use crate::report::messages;
-use crate::settings::values::Settings;
-use crate::sys::Signals;
+use crate::settings::Settings;
 
-pub fn block(
-    network: Network,
-    length: Option<Millis>,
-    mut settings: Settings,
-) -> Result<(), Error> {
+pub fn block(network: Network, length: Option<Millis>, settings: Settings) -> Result<(), Error> {
     let firewall = settings.firewall()?;
     let shortest = if network.is_ipv6() { SHORTEST_PREFIX6 } else { SHORTEST_PREFIX4 };
     let refuse = |cause: &str| Err(Error::usage(format!("cannot block {network}: {cause}")));
@@ -36,7 +30,7 @@ pub fn block(
              where rlockout ends no block",
         ));
     }
-    if settings.look_up_exempt().protects(&network) {
+    if host::exempt(&settings.policy, settings.reader_user()).0.protects(&network) {
         return Err(Error::new(Status::Unavailable, messages::exempt(network)));
     }
     ask_the_owner(&settings, start_log(&settings)?, Some(Request::Block(network, length)))
@@ -79,34 +73,9 @@ pub fn expire(settings: &Settings) -> Result<(), Error> {
     ask_the_owner(settings, start_log(settings)?, None)
 }
 
-/// If there is no owner, this process is the owner until the request is carried out.
 fn ask_the_owner(settings: &Settings, log: Log, request: Option<Request>) -> Result<(), Error> {
-    let reason = if request.is_some() { StartReason::Request } else { StartReason::Expire };
     let setup = super::setup(settings, log)?;
-    let outcome = loop {
-        match client::claim(setup.state.as_deref()) {
-            Claim::Owner(lock) => {
-                let mut signals = Signals::catch().map_err(Error::system)?;
-                let mut owner = Owner::start(&setup, lock, reason)?;
-                request.into_iter().for_each(|request| owner.request(request));
-                break owner.close(&mut signals);
-            }
-            Claim::Peer(mut channel) => {
-                // A command sends no `FilterInfo`, since its -ignore and limits must not affect running
-                // filters.
-                request.iter().for_each(|request| channel.send(|out| request.encode(out)));
-                if let Some(outcome) = client::finish(&mut channel, &setup) {
-                    break outcome;
-                }
-            }
-            Claim::Unreachable => {
-                break Err(Error::new(
-                    Status::Unavailable,
-                    client::no_answer_message(setup.state.as_deref()),
-                ))
-            }
-        }
-    };
+    let outcome = client::carry_out(&setup, request);
     setup.log.flush();
     outcome
 }

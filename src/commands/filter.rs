@@ -3,10 +3,9 @@
 use crate::base::error::Error;
 use crate::owner::protocol::Request;
 use crate::owner::role::Role;
-use crate::owner::setup::Setup;
+use crate::owner::Setup;
 use crate::reader::Sources;
-use crate::settings;
-use crate::settings::values::Settings;
+use crate::settings::{self, Settings};
 use crate::sys::{self, Interest, Poll, Signal, Signals};
 use std::ffi::OsString;
 
@@ -38,9 +37,11 @@ pub fn run(arguments: &[OsString], settings: Settings) -> Result<(), Error> {
 impl Filter<'_> {
     fn serve(mut self, settings: Settings) -> Result<(), Error> {
         settings.warnings.iter().for_each(|warning| self.setup.log.warning(warning.clone()));
-        let mut role = Role::start(&mut self.setup)?;
-        self.sources.configure(&settings, self.setup.key)?;
+        // The readers start up while the state is read.
+        self.sources.start(&settings)?;
         drop(settings);
+        let mut role = Role::start(&mut self.setup);
+        self.sources.give_key(self.setup.key);
         let (mut poll, mut has_said_ready) = (Poll::default(), false);
         let outcome = loop {
             if poll.is_ready(self.signals.as_fd()) {
@@ -55,9 +56,10 @@ impl Filter<'_> {
             self.sources.receive(&poll, |source, input| role.take(source, input));
             if std::mem::take(&mut self.sources.have_changed) && !self.sources.is_stopping {
                 self.setup.info.sources = self.sources.statuses();
+                self.setup.info.faults = self.sources.faults();
                 role.request(Request::FilterInfo(Box::new(self.setup.info.clone())));
             }
-            role = role.end_turn(&poll, &self.setup)?;
+            role = role.end_turn(&poll, &self.setup);
             // A follower may end before the owner does, and its arguments would then be nobody's.
             if matches!(role, Role::Owner(_)) && !self.has_recorded_arguments {
                 settings::args_file::write(self.setup.state.as_deref(), self.arguments);
@@ -113,18 +115,19 @@ impl Filter<'_> {
 
     fn reload(&mut self, settings: &Settings, mut role: Role) -> Result<Role, Error> {
         let log = self.setup.log.clone();
-        if let Err(error) = self.sources.configure(settings, self.setup.key) {
+        let setup = Setup { key: self.setup.key, ..super::setup(settings, log.clone())? };
+        let configured = self.move_state(&setup, &mut role);
+        if let Err(error) = configured.and_then(|()| self.sources.configure(settings, setup.key)) {
             log.warning(format!("{}; the old settings stay", error.message));
             return Ok(role);
         }
         log.configure(settings.log_file.clone(), settings.notify.clone());
         settings.warnings.iter().for_each(|warning| log.warning(warning.clone()));
-        let setup = Setup { key: self.setup.key, ..super::setup(settings, log.clone())? };
         let old = std::mem::replace(&mut self.setup, setup);
         if (&old.firewall, &old.state) != (&self.setup.firewall, &self.setup.state) {
             // The readers keep running while the role is changed.
             role.close(&old, &mut self.signals).unwrap_or_else(|error| log.warning(error.message));
-            role = Role::start(&mut self.setup)?;
+            role = Role::start(&mut self.setup);
             self.has_recorded_arguments = false;
             if self.setup.key != old.key {
                 self.sources.configure(settings, self.setup.key)?;
@@ -135,5 +138,17 @@ impl Filter<'_> {
             log.notice(format!("reloaded {}", file.path.display()));
         }
         Ok(role)
+    }
+
+    /// If the same table is to have another state file, takes the ledger there. Otherwise nothing
+    /// would end the bans that are in the table.
+    fn move_state(&mut self, new: &Setup, role: &mut Role) -> Result<(), Error> {
+        let is_move =
+            new.state != self.setup.state && new.info.firewall == self.setup.info.firewall;
+        let Role::Owner(server) = role else { return Ok(()) };
+        if is_move && server.move_state(new.state.as_ref())? {
+            (self.setup.state, self.has_recorded_arguments) = (new.state.clone(), false);
+        }
+        Ok(())
     }
 }

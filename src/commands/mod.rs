@@ -9,9 +9,9 @@ pub mod status;
 use crate::base::error::{Error, Status};
 use crate::base::hash::Key;
 use crate::owner::filter_info::FilterInfo;
-use crate::owner::setup::Setup;
+use crate::owner::Setup;
 use crate::report::log::Log;
-use crate::settings::values::Settings;
+use crate::settings::Settings;
 use std::io::{self, ErrorKind, Write};
 
 /// A broken pipe, as after `| head`, is no error.
@@ -38,5 +38,6 @@ fn start_log(settings: &Settings) -> Result<Log, Error> {
 fn setup(settings: &Settings, log: Log) -> Result<Setup, Error> {
     let firewall = settings.firewall()?.clone();
     let info = FilterInfo::new(settings, &firewall);
-    Ok(Setup { state: settings.state.clone(), info, firewall, key: Key::random(), log })
+    let (state, user) = (settings.state.clone(), settings.reader_user());
+    Ok(Setup { state, info, firewall, key: Key::random(), user, log })
 }

@@ -5,18 +5,17 @@ use crate::base::error::{Error, Status as Exit};
 use crate::base::hash::Key;
 use crate::base::network::Network;
 use crate::base::time::Clock;
+use crate::check::installations;
 use crate::firewall::target::Target;
 use crate::firewall::{self, Contents};
 use crate::ledger::block::BlockState;
 use crate::ledger::exempt::Exempt;
 use crate::ledger::policy::Policy;
-use crate::owner::client;
+use crate::owner::client::{self, OwnerStatus};
 use crate::owner::filter_info::FilterInfo;
 use crate::report::export;
 use crate::report::status::Status;
-use crate::settings::command::Form;
-use crate::settings::installations;
-use crate::settings::values::Settings;
+use crate::settings::{Form, Settings};
 use crate::state::format::{self, State};
 use crate::state::journal;
 use crate::sys;
@@ -69,8 +68,10 @@ fn ask_the_ledger(settings: &Settings) -> Result<Status, Error> {
         "-status needs the state file: give the filter's own flags, such as -pf TABLE or -c FILE";
     let state = settings.state.clone().ok_or_else(|| Error::usage(advice))?;
     installations::check_readable(&state)?;
-    let (filters, text) = client::ask_for_status(&state)?.unzip();
-    let filters = filters.unwrap_or_default();
+    let (filters, faults, text) = match client::ask_the_owner(&state, false)? {
+        Some(OwnerStatus { filters, faults, state }) => (filters, faults, Some(state)),
+        None => Default::default(),
+    };
     let policy = &joint_policy(&filters).unwrap_or_else(|| settings.policy.clone());
     let known = match text {
         Some(text) => format::read(&text[..], policy).map(Some),
@@ -79,7 +80,7 @@ fn ask_the_ledger(settings: &Settings) -> Result<Status, Error> {
     let known =
         known.map_err(|fault| Error::new(Exit::BadInput, journal::explain(&state, &fault)))?;
     let known = known.unwrap_or_else(|| State::new(policy, Key::random()));
-    Ok(describe(state, filters.len(), known, policy))
+    Ok(Status { faults, ..describe(state, filters.len(), known, policy) })
 }
 
 /// Makes one policy that keeps every failure that any filter may count, and ignores whom any
@@ -117,6 +118,7 @@ pub fn describe(path: PathBuf, running: usize, state: State, policy: &Policy) ->
     Status {
         state: path,
         running,
+        faults: Vec::new(),
         listing: ledger.listing(now, drift),
         firewall: Err(String::new()),
         needs_cron: false,

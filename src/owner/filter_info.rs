@@ -1,11 +1,11 @@
 //! The settings of one filter that the owner needs, and the text in which they cross the socket.
 
+use crate::base::fault::Fault;
 use crate::base::time::LONGEST;
 use crate::firewall::target::Firewall;
 use crate::ledger::policy::{Limit, Policy, SHORTEST_PREFIX4, SHORTEST_PREFIX6, TRACKED_LIMIT};
-use crate::reader::sources::SourceStatus;
-use crate::settings::values::{Configuration, Settings};
-use crate::settings::Cautions;
+use crate::reader::SourceStatus;
+use crate::settings::{Cautions, Configuration, Settings};
 use crate::state::fields::Fields;
 use std::fmt;
 
@@ -23,6 +23,8 @@ pub struct FilterInfo {
     pub configuration: Option<Configuration>,
     pub sources: Vec<SourceStatus>,
     pub cautions: Cautions,
+    /// What is wrong with its sources and readers.
+    pub faults: Vec<Fault>,
 }
 
 impl FilterInfo {
@@ -39,6 +41,7 @@ impl FilterInfo {
             configuration: settings.configuration.clone(),
             sources: Vec::new(),
             cautions: settings.cautions.clone(),
+            faults: Vec::new(),
         }
     }
 
@@ -71,6 +74,7 @@ impl FilterInfo {
             "service" => self.sources.last_mut()?.services.push(fields.word()?.to_owned()),
             "fault" => self.sources.last_mut()?.fault = Some(fields.rest().to_owned()),
             "caution" => self.cautions.0.push(fields.rest().to_owned()),
+            "wrong" => self.faults.push(Fault::from_line(fields.rest())?),
             "narrate" => policy.verbose = fields.value()?,
             "limit" => {
                 let (group, count) = (fields.value()?, fields.value()?);
@@ -117,6 +121,7 @@ impl fmt::Display for FilterInfo {
             configuration,
             sources,
             cautions,
+            faults,
         } = self;
         let Policy {
             filter: _,
@@ -157,6 +162,7 @@ impl fmt::Display for FilterInfo {
         }
         thresholds.iter().try_for_each(|(it, count)| writeln!(out, "threshold {count} {it}"))?;
         cautions.0.iter().try_for_each(|caution| writeln!(out, "caution {caution}"))?;
+        faults.iter().try_for_each(|fault| writeln!(out, "wrong {}", fault.to_line()))?;
         ladder.iter().try_for_each(|rung| writeln!(out, "ban {rung}"))?;
         ignored_names.iter().try_for_each(|name| writeln!(out, "name {name}"))?;
         ignored.iter().try_for_each(|network| writeln!(out, "ignore {network}"))

@@ -2,14 +2,15 @@
 //! so a tag never changes its meaning.
 
 use super::filter_info::FilterInfo;
-use crate::base::event::{is_valid_name, Event, Kind, Meaning, RemoteDecision};
+use crate::base::event::{is_valid_name, rule_name, Event, Kind, Meaning, RemoteDecision};
+use crate::base::fault::Fault;
 use crate::base::hash::Key;
 use crate::base::network::Network;
 use crate::base::time::Millis;
 use crate::ledger::block::FOR_EVER;
 use crate::reader::message::{self, Message};
 use crate::report::log::Log;
-use crate::state::fields::{rule_name, Fields};
+use crate::state::fields::Fields;
 
 /// A meaning is sent as its index here, so new ones go at the end.
 const MEANINGS: [Meaning; 8] = [
@@ -41,6 +42,8 @@ pub enum Request {
     Block(Network, Option<Millis>),
     /// A network, and the table's entries that overlap it, if the table can be listed.
     Unblock(Network, Option<Vec<Network>>),
+    /// Has whatever has failed tried again, before the `Status` that follows is answered.
+    Recheck,
     Status,
     /// Asks for the lists that SIGUSR1 logs.
     Dump,
@@ -49,10 +52,15 @@ pub enum Request {
 }
 
 pub enum Reply {
-    /// The key that a filter's reader must hash names with.
-    Key(Key),
+    /// The key that a filter's reader must hash names with, and whether the owner is a filter.
+    Welcome {
+        key: Key,
+        is_filter: bool,
+    },
     /// The filter's events up to this one are saved. It is also sent to show that the owner is alive.
     Saved(u64),
+    /// All that is wrong now. It comes just before `State`.
+    Faults(Vec<Fault>),
     /// The running filters, and the text of a state file.
     State {
         filters: Vec<FilterInfo>,
@@ -103,6 +111,7 @@ impl Request {
                 let list: String = entries.iter().flatten().map(|it| format!(" {it}")).collect();
                 put_text(out, b'u', &format!("{network} {}{list}", entries.is_some()))
             }
+            Self::Recheck => b'r',
             Self::Status => b's',
             Self::Dump => b'd',
             Self::Finish => b'f',
@@ -131,6 +140,7 @@ impl Request {
                 let entries = std::iter::from_fn(|| fields.value());
                 Self::Unblock(network, is_listed.then(|| entries.collect()))
             }
+            b'r' => Self::Recheck,
             b's' => Self::Status,
             b'd' => Self::Dump,
             b'f' => Self::Finish,
@@ -167,7 +177,12 @@ fn decode_event(contents: &[u8]) -> Option<Event> {
 impl Reply {
     pub fn encode(&self, out: &mut Vec<u8>) -> u8 {
         match self {
-            Self::Key(key) => put_numbers(out, b'K', [key.0, key.1]),
+            Self::Welcome { key, is_filter } => {
+                put_numbers(out, b'K', [key.0, key.1, (*is_filter).into()])
+            }
+            Self::Faults(faults) => {
+                put_text(out, b'X', &String::from_iter(faults.iter().map(|it| it.to_line() + "\n")))
+            }
             Self::Saved(number) => put_numbers(out, b'A', [*number]),
             // A NUL ends each filter's settings.
             Self::State { filters, state } => {
@@ -188,7 +203,12 @@ impl Reply {
     pub fn decode(tag: u8, contents: &[u8]) -> Option<Self> {
         let text = || String::from_utf8_lossy(contents).into_owned();
         Some(match tag {
-            b'K' => Self::Key(Key(number(contents, 0)?, number(contents, 1)?)),
+            b'K' => Self::Welcome {
+                key: Key(number(contents, 0)?, number(contents, 1)?),
+                // An earlier release does not say.
+                is_filter: number(contents, 2) != Some(0),
+            },
+            b'X' => Self::Faults(text().lines().filter_map(Fault::from_line).collect()),
             b'A' => Self::Saved(number(contents, 0)?),
             b'S' => {
                 let mut parts: Vec<&[u8]> = contents.split(|&byte| byte == 0).collect();
@@ -210,7 +230,15 @@ impl Reply {
 
     /// Replies for the log are dropped if a peer does not keep up.
     pub fn is_for_the_log(&self) -> bool {
-        !matches!(self, Self::Key(_) | Self::Saved(_) | Self::State { .. } | Self::Finished(_))
+        matches!(
+            self,
+            Self::Warning(_)
+                | Self::Detail(_)
+                | Self::Stderr(_)
+                | Self::LogFile(_)
+                | Self::Dump(_)
+                | Self::Notify(_)
+        )
     }
 
     pub fn write_to(self, log: &Log) {
@@ -221,7 +249,7 @@ impl Reply {
             Self::Notify(arguments) => log.notify(arguments),
             Self::LogFile(text) => log.to_file(&text),
             Self::Dump(text) => log.dump(&text),
-            Self::Key(_) | Self::Saved(_) | Self::State { .. } | Self::Finished(_) => {}
+            _ => {}
         }
     }
 }

@@ -1,71 +1,94 @@
-//! A filter is either the owner of its state file or a follower of that owner. A follower takes
-//! over when the owner ends.
+//! A filter is either the owner of its state file or a follower. It becomes the owner only once no
+//! other process is one, however long that takes, and keeps its events until then.
 
-use super::client::{self, Claim, Unanswered};
+use super::client::{self, CLAIM_TIMEOUT};
 use super::follower::Follower;
 use super::protocol::Request;
-use super::setup::{Setup, StartReason};
-use super::shared::OWN;
-use super::Owner;
+use super::server::Server;
+use super::{Setup, StartReason};
 use crate::base::error::Error;
-use crate::base::hash::Key;
+use crate::base::time::{duration, Millis};
 use crate::reader::Input;
 use crate::state::journal;
-use crate::sys::{Poll, Signals};
+use crate::state::lock::Claim;
+use crate::sys::{self, Poll, Signals};
+
+/// How long a filter that starts leaves its input unread while an owner starts or ends.
+const START_PATIENCE: Millis = 200;
 
 pub enum Role {
-    Owner(Box<Owner>),
-    Follower(Follower),
+    Owner(Box<Server>),
+    Follower(Box<Follower>),
 }
 
 impl Role {
     /// Also sets `setup.key` to the one that the state file's fingerprints were made with.
-    pub fn start(setup: &mut Setup) -> Result<Self, Error> {
-        let lock = loop {
-            let mut follower = match client::claim(setup.state.as_deref()) {
-                Claim::Owner(lock) => break lock,
-                Claim::Unreachable => break None,
-                Claim::Peer(channel) => Follower::join(channel, setup),
+    pub fn start(setup: &mut Setup) -> Self {
+        let mut claim = client::claim(setup.state.as_deref(), START_PATIENCE);
+        loop {
+            let is_busy = matches!(claim, Claim::Busy);
+            let mut role = Self::from_claim(claim, None, setup);
+            let key = match &mut role {
+                Self::Owner(server) => Some(server.key()),
+                Self::Follower(follower) => match follower.await_key(setup) {
+                    None if !follower.has_owner() && !is_busy => {
+                        claim = client::claim(setup.state.as_deref(), START_PATIENCE);
+                        continue;
+                    }
+                    key => key.or_else(|| {
+                        let saved = journal::read(setup.state.as_deref()?, &setup.info.policy);
+                        Some(saved.ok()??.ledger.key())
+                    }),
+                },
             };
-            setup.key = match follower.await_key(&setup.log) {
-                Ok(key) => key,
-                Err(Unanswered::Silence) => saved_key(setup).unwrap_or(setup.key),
-                Err(Unanswered::OwnerEnded) => continue,
-            };
-            return Ok(Self::Follower(follower));
+            setup.key = key.unwrap_or(setup.key);
+            return role;
+        }
+    }
+
+    /// `follower` is what this filter has been until now.
+    fn from_claim(claim: Claim, follower: Option<Box<Follower>>, setup: &Setup) -> Self {
+        let Claim::Owner(ownership) = claim else {
+            let mut follower = follower.unwrap_or_else(|| Box::new(Follower::new(setup)));
+            if let Claim::Peer(stream) = claim {
+                follower.join(stream, setup);
+            }
+            return Self::Follower(follower);
         };
-        let owner = Owner::start(setup, lock, StartReason::FilterStart)?;
-        setup.key = owner.shared.ledger.key();
-        Ok(Self::Owner(Box::new(owner)))
+        let reason = match follower.as_ref().is_some_and(|it| it.has_followed_a_filter()) {
+            true => StartReason::Takeover,
+            false => StartReason::FilterStart,
+        };
+        let backlog = follower.map(|it| it.into_backlog());
+        let mut server = Server::start(setup, ownership, reason);
+        backlog.iter().for_each(|backlog| server.take_over(backlog));
+        Self::Owner(Box::new(server))
     }
 
     pub fn begin_turn(&mut self) {
-        if let Self::Owner(owner) = self {
-            owner.begin_turn();
+        if let Self::Owner(server) = self {
+            server.begin_turn();
         }
     }
 
     /// Takes what a source's reader has found.
     pub fn take(&mut self, source: u32, input: Input<'_>) {
-        match (self, input) {
-            (Self::Owner(owner), Input::Event(event)) => owner.record(OWN, source, event, false),
-            (Self::Owner(owner), Input::Lines(lines)) => owner.count_lines(lines),
-            (Self::Follower(follower), Input::Event(event)) => follower.record(source, event),
-            (Self::Follower(follower), Input::Lines(lines)) => follower.count_lines(lines),
-            (role, Input::Service(name)) => role.request(Request::Seen(name.to_owned())),
+        match self {
+            Self::Owner(server) => server.take(source, input),
+            Self::Follower(follower) => follower.take(source, input),
         }
     }
 
     pub fn request(&mut self, request: Request) {
         match self {
-            Self::Owner(owner) => owner.request(request),
+            Self::Owner(server) => server.request(request),
             Self::Follower(follower) => follower.request(&request),
         }
     }
 
     pub fn register(&self, poll: &mut Poll) {
         match self {
-            Self::Owner(owner) => owner.register(poll),
+            Self::Owner(server) => server.register(poll),
             Self::Follower(follower) => follower.register(poll),
         }
     }
@@ -77,57 +100,50 @@ impl Role {
 
     /// False until an owner has tried to set up the firewall.
     pub fn is_ready(&self) -> bool {
-        !matches!(self, Self::Owner(owner) if !owner.dispatcher.health().has_tried_prepare)
-    }
-
-    pub fn end_turn(self, poll: &Poll, setup: &Setup) -> Result<Self, Error> {
         match self {
-            Self::Owner(mut owner) => {
-                owner.end_turn(poll);
-                Ok(Self::Owner(owner))
-            }
-            Self::Follower(mut follower) => match follower.exchange(poll, setup) {
-                true => Ok(Self::Follower(follower)),
-                false => Self::take_over(follower, setup)?.end_turn(&Poll::default(), setup),
-            },
+            Self::Owner(server) => server.has_tried_prepare(),
+            Self::Follower(follower) => follower.has_owner(),
         }
     }
 
-    /// Replaces an owner that has ended, or follows the filter that was quicker to do so.
-    fn take_over(mut follower: Follower, setup: &Setup) -> Result<Self, Error> {
-        let lock = match client::claim(setup.state.as_deref()) {
-            Claim::Owner(lock) => lock,
-            Claim::Unreachable => None,
-            Claim::Peer(channel) => {
-                follower.rejoin(channel, setup);
-                return Ok(Self::Follower(follower));
-            }
-        };
-        let mut owner = Owner::start(setup, lock, StartReason::Takeover)?;
-        // Of what was sent to the previous owner, only what that owner did not save is counted.
-        let saved = follower.take_saved(&mut owner.shared.summary);
-        for (number, source, event) in follower.numbered_events() {
-            owner.record(OWN, source, &event, number <= saved.events);
+    pub fn end_turn(mut self, poll: &Poll, setup: &Setup) -> Self {
+        if let Self::Follower(mut follower) = self {
+            follower.exchange(poll, setup);
+            self = match follower.has_owner() {
+                true => Self::Follower(follower),
+                false => Self::from_claim(
+                    client::claim(setup.state.as_deref(), 0),
+                    Some(follower),
+                    setup,
+                ),
+            };
         }
-        owner.count_lines(follower.lines().saturating_sub(saved.lines));
-        owner.writer.save_now(owner.shared.now);
-        Ok(Self::Owner(Box::new(owner)))
+        if let Self::Owner(server) = &mut self {
+            server.end_turn(poll);
+        }
+        self
     }
 
     pub fn close(mut self, setup: &Setup, signals: &mut Signals) -> Result<(), Error> {
+        let (state, deadline) = (setup.state.as_deref(), sys::uptime() + CLAIM_TIMEOUT);
         loop {
-            self = match self {
-                Self::Owner(owner) => return owner.close(signals),
-                Self::Follower(mut follower) => match follower.finish(setup) {
-                    Some(outcome) => return outcome,
-                    None => Self::take_over(follower, setup)?,
-                },
+            let mut follower = match self {
+                Self::Owner(server) => return server.close(signals),
+                Self::Follower(follower) => follower,
+            };
+            match follower.finish(setup) {
+                // A command does not do what a filter does at its start, so that is still to do.
+                Some(Ok(())) if !follower.has_followed_a_filter() && sys::uptime() < deadline => {
+                    std::thread::sleep(duration(START_PATIENCE));
+                    follower = Box::new(Follower::new(setup));
+                }
+                Some(outcome) => return outcome,
+                None => {}
             }
+            self = match client::claim(state, CLAIM_TIMEOUT) {
+                Claim::Busy => return Err(client::no_answer(state)),
+                claim => Self::from_claim(claim, Some(follower), setup),
+            };
         }
     }
-}
-
-fn saved_key(setup: &Setup) -> Option<Key> {
-    let state = journal::read(setup.state.as_deref()?, &setup.info.policy).ok()??;
-    Some(state.ledger.key())
 }

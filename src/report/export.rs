@@ -6,11 +6,13 @@
 use super::status::Status;
 use super::totals::Totals;
 use crate::base::calendar::iso;
+use crate::base::fault::Fault;
 use crate::base::network::Network;
 use crate::base::time::{whole_seconds, Millis, HOUR};
 use crate::ledger::block::{Block, BlockState, FOR_EVER};
-use crate::ledger::listing::Pending;
+use crate::ledger::change::Pending;
 use crate::ledger::trusted::Trust;
+use std::collections::BTreeSet;
 use std::fmt::Display;
 
 fn counters(totals: &Totals) -> [(&'static str, u64, &'static str); 7] {
@@ -59,6 +61,21 @@ fn blocked_json(status: &Status, (network, block): &(Network, Block)) -> String 
     )
 }
 
+fn string_json(text: &str) -> String {
+    let escaped = |character: char| match character {
+        '"' | '\\' => format!("\\{character}"),
+        '\0'..' ' => format!("\\u{:04x}", u32::from(character)),
+        _ => character.to_string(),
+    };
+    format!("\"{}\"", String::from_iter(text.chars().map(escaped)))
+}
+
+fn fault_json(fault: &Fault) -> String {
+    let [kind, cause, fix] = [&fault.kind, &fault.cause, &fault.fix].map(|it| string_json(it));
+    let is_warning = fault.is_warning();
+    format!(r#"{{"kind": {kind}, "warning": {is_warning}, "cause": {cause}, "fix": {fix}}}"#)
+}
+
 fn pending_json(pending: &Pending) -> String {
     let Pending { network, rule, failures, .. } = pending;
     let (seen, until) = (iso(pending.last_seen), iso(pending.until));
@@ -91,6 +108,7 @@ pub fn json(status: &Status) -> String {
         ("trusted", array(listing.trusted.iter().map(trusted_json))),
         ("firewall_listed", status.firewall.is_ok().to_string()),
         ("unrecorded", array(status.unrecorded().into_iter().map(unrecorded_json))),
+        ("faults", array(status.faults.iter().map(fault_json))),
     ];
     let members = members.map(|(name, value)| format!("  \"{name}\": {value}"));
     format!("{{\n{}\n}}\n", members.join(",\n"))
@@ -108,6 +126,11 @@ pub fn prometheus(status: &Status) -> String {
         text += &heading(&format!("{name}_total"), "counter", help);
         text += &format!("rlockout_{name}_total {count}\n");
     }
+    text += &heading("fault", "gauge", "Things that are wrong now, by their kind.");
+    for kind in BTreeSet::from_iter(status.faults.iter().map(|fault| &fault.kind)) {
+        let count = status.faults.iter().filter(|fault| fault.kind == *kind).count();
+        text += &format!("rlockout_fault{{kind=\"{kind}\"}} {count}\n");
+    }
     let listing = &status.listing;
     let is_missing = |(network, block): &&(Network, Block)| {
         block.state != BlockState::Over && !status.is_in_firewall(network, block)
@@ -115,8 +138,10 @@ pub fn prometheus(status: &Status) -> String {
     let missing = listing.blocked.iter().filter(is_missing).count();
     let unapplied = listing.blocked.iter().filter(|(_, block)| !block.is_delivered()).count();
     let (listed, unrecorded) = (status.firewall.is_ok().into(), status.unrecorded().len());
+    let faults = status.faults.iter().filter(|fault| !fault.is_warning()).count();
     for (name, count, help) in [
         ("running", status.running, "Filters that are running."),
+        ("faults", faults, "Things that are wrong now, without the warnings."),
         ("blocked", listing.blocked.len(), "Addresses that are blocked."),
         ("pending", listing.pending.len(), "Addresses that have failed, but not often enough."),
         ("unapplied", unapplied, "Changes that the firewall has yet to take."),

@@ -5,7 +5,7 @@ use crate::base::event::RuleName;
 use crate::base::network::Network;
 use crate::base::time::{self, Millis, DAY, SECOND};
 use crate::ledger::block::{Block, BlockState};
-use crate::ledger::listing::Listing;
+use crate::ledger::change::Listing;
 use std::fs::{File, OpenOptions};
 use std::io::Write;
 use std::os::unix::fs::OpenOptionsExt;

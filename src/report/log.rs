@@ -55,8 +55,9 @@ pub struct Log(Arc<Shared>);
 impl Log {
     pub fn start() -> io::Result<Self> {
         let log = Self(Arc::default());
-        let writer = log.clone();
-        crate::base::background::spawn(Box::new(move || writer.write_for_ever())).map(|()| log)
+        let (writer, outputs) = (log.clone(), Outputs::open()?);
+        crate::base::background::spawn(Box::new(move || writer.write_for_ever(outputs)))
+            .map(|()| log)
     }
 
     /// Sets the `LOG` file and the `NOTIFY` command.
@@ -164,8 +165,8 @@ impl Log {
         self.0.arrived.notify_one();
     }
 
-    fn write_for_ever(&self) {
-        let (mut outputs, mut file) = (Outputs::new(), None::<LogFile>);
+    fn write_for_ever(&self, mut outputs: Outputs) {
+        let mut file: Option<LogFile> = None;
         loop {
             let mut pending = wait_until(&self.0.arrived, lock(&self.0.pending), None, |now| {
                 !now.messages.is_empty()
@@ -200,7 +201,7 @@ impl Log {
 /// Says why the program stops, in syslog too if that takes it in time.
 pub fn report_fatal(message: &str) {
     let Ok(log) = Log::start() else {
-        return Outputs::new().send(FATAL, message);
+        return Outputs::open().unwrap_or_default().send(FATAL, message);
     };
     log.push(Message::Syslog(FATAL, message.to_owned()));
     log.flush();

@@ -5,9 +5,10 @@ use crate::base::network::{Network, BLOCK_LIMIT};
 use crate::base::text::counted;
 use crate::base::time::{whole_seconds, Millis};
 use crate::input::lines::LINE_LIMIT;
+use crate::ledger::block::is_remote;
 use crate::ledger::block::{Block, BlockState};
 use crate::ledger::change::ON_REQUEST;
-use crate::ledger::remote::is_remote;
+use std::fmt::Display;
 
 pub fn decision(network: Network, block: &Block) -> String {
     let (rule, seconds) = (block.rule, whole_seconds(block.announced_length()));
@@ -54,7 +55,7 @@ pub fn gateway(network: Network) -> String {
     )
 }
 
-pub fn no_room(network: Network) -> String {
+pub fn no_room(network: impl Display) -> String {
     format!("cannot block {network}: {BLOCK_LIMIT} bans are live, which is the limit; shorten them, or block by network")
 }
 
@@ -69,7 +70,7 @@ pub fn host_names(rule: RuleName) -> String {
     )
 }
 
-pub fn leak(network: Network) -> String {
+pub fn leak(network: impl Display) -> String {
     format!(
         "not protecting: {network} is blocked, but goes on opening connections; likely no rule uses the table, \
          an earlier rule lets it in, the rule is for another port or family, or it comes through a proxy or a forwarded port; run -check"

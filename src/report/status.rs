@@ -3,12 +3,13 @@
 use super::columns::{self, wrapped};
 use super::summary::{self, minute};
 use super::totals::{Ranking, Totals};
+use crate::base::fault::Fault;
 use crate::base::network::Network;
 use crate::base::text::counted;
 use crate::base::time::{brief, Millis};
 use crate::firewall::Contents;
 use crate::ledger::block::{Block, BlockState};
-use crate::ledger::listing::Listing;
+use crate::ledger::change::Listing;
 use std::fmt::Display;
 use std::path::PathBuf;
 
@@ -19,6 +20,7 @@ const NAMES_WIDTH: usize = 32;
 pub struct Status {
     pub state: PathBuf,
     pub running: usize,
+    pub faults: Vec<Fault>,
     pub listing: Listing,
     /// What the firewall holds, or why that is not known.
     pub firewall: Result<Contents, String>,
@@ -71,6 +73,10 @@ impl Status {
         };
         let mut text = wrapped(&format!("{running}; state in {}", self.state.display()));
         text += &wrapped(&format!("In all: {}", summary::totals(&self.totals)));
+        for fault in &self.faults {
+            let grade = if fault.is_warning() { "Warning" } else { "FAULT" };
+            text += &wrapped(&format!("{grade}: {fault}"));
+        }
         if let Err(cause) = &self.firewall {
             text += &wrapped(&format!(
                 "These are only rlockout's records, since the firewall cannot be asked: {cause}"
@@ -180,7 +186,7 @@ fn table(title: &str, headings: [&str; 4], mut rows: Vec<Row>, most_rows: usize)
 mod tests {
     use super::*;
     use crate::base::time::LONGEST;
-    use crate::ledger::listing::Pending;
+    use crate::ledger::change::Pending;
     use crate::ledger::trusted::Trust;
 
     #[test]
@@ -197,6 +203,7 @@ mod tests {
         let mut status = Status {
             state: "/long".repeat(40).into(),
             running: 1,
+            faults: vec![Fault::new("state", &"word; ".repeat(30))],
             listing: Listing {
                 blocked: vec![
                     (network, untimed),

@@ -45,17 +45,22 @@ impl Pace {
     }
 }
 
+#[derive(Default)]
 pub struct Outputs {
     /// A socket that is used in place of syslog(3), for a chroot or a test.
-    socket: Option<PathBuf>,
+    socket: Option<(UnixDatagram, PathBuf)>,
     stderr_is_stalled: bool,
     pace: Pace,
 }
 
 impl Outputs {
-    pub fn new() -> Self {
-        let socket = std::env::var_os("RLOCKOUT_LOG_SOCKET").map(PathBuf::from);
-        Self { socket, stderr_is_stalled: false, pace: Pace::default() }
+    /// Opens the socket now, since a later message may be about having run out of descriptors.
+    pub fn open() -> io::Result<Self> {
+        let socket = match std::env::var_os("RLOCKOUT_LOG_SOCKET") {
+            Some(path) => Some((UnixDatagram::unbound()?, path.into())),
+            None => None,
+        };
+        Ok(Self { socket, ..Self::default() })
     }
 
     pub fn send(&mut self, priority: Priority, message: &str) {
@@ -63,10 +68,9 @@ impl Outputs {
         let began = Instant::now();
         match &self.socket {
             None => sys::syslog(priority, message),
-            Some(path) => {
+            Some((socket, path)) => {
                 let datagram = format!("<{priority}>rlockout[{}]: {message}", std::process::id());
-                let _ = UnixDatagram::unbound()
-                    .and_then(|socket| socket.send_to(datagram.as_bytes(), path));
+                let _ = socket.send_to(datagram.as_bytes(), path);
             }
         }
         if !sys::IS_LINUX {
@@ -88,7 +92,7 @@ impl Outputs {
 
 /// Writes to stderr alone, as a dry run must, which leaves syslog untouched.
 pub fn remark(message: &str) {
-    Outputs::new().write_stderr(message);
+    Outputs::default().write_stderr(message);
 }
 
 #[cfg(test)]

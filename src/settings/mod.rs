@@ -12,7 +12,6 @@ use crate::base::error::{Error, Status};
 use crate::base::text::shown;
 use crate::firewall::target::Firewall;
 use crate::firewall::tool::Tool;
-use crate::ledger::exempt::Exempt;
 use crate::ledger::policy::Policy;
 use crate::rules::selection::Selection;
 use crate::sys;
@@ -26,7 +25,6 @@ pub use sources::{Origin, Source};
 pub use table::usage;
 
 // The paths by which some files still import these.
-pub use crate::check::installations;
 pub mod values {
     pub use super::{Configuration, Settings};
 }
@@ -76,13 +74,6 @@ impl Settings {
     /// What these settings were made from, for `from_parent`.
     pub fn to_bytes(&self) -> Vec<u8> {
         self.recipe.to_bytes()
-    }
-
-    /// Looks up who is never blocked, and keeps the warnings.
-    pub fn look_up_exempt(&mut self) -> Exempt {
-        let (exempt, warnings) = crate::host::exempt(&self.policy, self.reader_user());
-        self.warnings.extend(warnings);
-        exempt
     }
 
     /// The selection for one source's reader. A dry run uses `selection` itself, which excludes no

@@ -5,7 +5,7 @@ use crate::base::time::Millis;
 use std::ops::RangeInclusive;
 use std::str::FromStr;
 
-pub use crate::base::event::rule_name;
+use crate::base::event::rule_name;
 
 pub struct Fields<'a> {
     rest: &'a str,

@@ -10,7 +10,6 @@ use crate::ledger::records::Record;
 use std::fs::{self, File, Metadata};
 use std::io::{self, BufReader, BufWriter, ErrorKind, Write};
 use std::os::unix::fs::MetadataExt;
-use std::os::unix::net::UnixListener;
 use std::path::{Path, PathBuf};
 
 /// Reads the state file, unless another user could have written it. None if there is no file.
@@ -41,11 +40,19 @@ pub fn explain(path: &Path, fault: &Unreadable) -> String {
 }
 
 /// Keeps a damaged file as `STATE.damaged`, in place of any earlier one, so that it outlasts the
-/// next rewrite.
-pub fn keep_damaged(path: &Path) -> io::Result<PathBuf> {
-    let aside = beside(path, ".damaged");
+/// next rewrite. Gives the warning for the log, or an error if the file must be left untouched.
+fn keep_damaged(path: &Path, line: usize, is_partly_read: bool) -> Result<String, String> {
+    let (fault, aside) = (explain(path, &Unreadable::Damaged { line }), beside(path, ".damaged"));
+    let loss = match is_partly_read {
+        true => "only the damaged records are lost",
+        false => "the bans in it will not be ended or put back",
+    };
     let _ = fs::remove_file(&aside);
-    fs::hard_link(path, &aside).or_else(|_| fs::rename(path, &aside)).map(|()| aside)
+    match fs::hard_link(path, &aside).or_else(|_| fs::rename(path, &aside)) {
+        Ok(()) => Ok(format!("{fault}, and is kept as {}; {loss}", aside.display())),
+        Err(_) if is_partly_read => Ok(format!("{fault}; {loss}")),
+        Err(cause) => Err(format!("{fault} and cannot be moved: {cause}")),
+    }
 }
 
 /// What one save writes.
@@ -57,6 +64,13 @@ pub struct Batch {
     pub key: Option<Key>,
 }
 
+pub enum Saved {
+    /// The file holds all that it was given. `lines` is None if nothing can be appended to it.
+    Whole { lines: Option<usize> },
+    /// Someone has removed or edited the file, so that it must be rewritten.
+    Outdated,
+}
+
 pub struct Journal {
     path: PathBuf,
     lock: Option<Lock>,
@@ -65,9 +79,12 @@ pub struct Journal {
     known: Option<(u64, u64)>,
     written: Summary,
     /// How many lines the file has. None if it must be rewritten before anything is appended.
-    pub lines: Option<usize>,
-    /// The socket for the owner to listen on, after the lock had to be taken anew.
-    pub listener: Option<io::Result<UnixListener>>,
+    lines: Option<usize>,
+    is_damaged: bool,
+    /// Why the file holds what we have not read, and so must be left untouched while it is there.
+    unread: Option<String>,
+    /// The file that held the ledger before this one. It is removed once this one does.
+    predecessor: Option<Box<Self>>,
 }
 
 fn identity(metadata: io::Result<Metadata>) -> Option<(u64, u64)> {
@@ -75,38 +92,102 @@ fn identity(metadata: io::Result<Metadata>) -> Option<(u64, u64)> {
 }
 
 impl Journal {
-    /// `state` is what has just been read from `path`.
-    pub fn new(path: PathBuf, lock: Option<Lock>, state: &State) -> Self {
-        let (known, written) = (identity(path.symlink_metadata()), state.summary.clone());
-        Self { path, lock, file: None, known, written, lines: state.lines, listener: None }
+    /// For a file that is yet to be written, and takes the place of `predecessor`.
+    pub fn succeeding(predecessor: Option<Self>, path: PathBuf, lock: Option<Lock>) -> Self {
+        Self {
+            path,
+            lock,
+            file: None,
+            known: None,
+            written: Summary::default(),
+            lines: None,
+            is_damaged: false,
+            unread: None,
+            predecessor: predecessor.filter(|it| it.unread.is_none()).map(Box::new),
+        }
     }
 
-    pub fn save(&mut self, batch: Batch) -> io::Result<()> {
-        let lines = self.lines.take();
-        self.ensure_lock()?;
-        let (summary, records) = (batch.summary, batch.records.into_iter());
-        match (batch.key, lines) {
+    /// Reads the file, if there is one that can be read, and tells `warn` of any damage.
+    pub fn open(
+        path: PathBuf,
+        lock: Option<Lock>,
+        policy: &Policy,
+        warn: impl FnOnce(String),
+    ) -> (Self, Option<State>) {
+        let mut journal = Self::succeeding(None, path, lock);
+        let (path, has_lock) = (&journal.path, journal.lock.is_some());
+        let (state, damaged_line) = match read(path, policy) {
+            Ok(Some(state @ State { damaged_line, .. })) => (Some(state), damaged_line),
+            Ok(None) => (None, None),
+            Err(Unreadable::Damaged { line }) if has_lock => (None, Some(line)),
+            Err(fault) => {
+                journal.unread = Some(explain(path, &fault));
+                (None, None)
+            }
+        };
+        if let Some(line) = damaged_line.filter(|_| has_lock) {
+            journal.is_damaged = true;
+            journal.unread = keep_damaged(path, line, state.is_some()).map(warn).err();
+        }
+        journal.known = identity(path.symlink_metadata());
+        if let Some(state) = &state {
+            (journal.written, journal.lines) = (state.summary.clone(), state.lines);
+        }
+        (journal, state)
+    }
+
+    /// Whether `open` has found nothing wrong.
+    pub fn is_sound(&self) -> bool {
+        self.lock.is_some() && !self.is_damaged && self.unread.is_none()
+    }
+
+    pub fn lock(&self) -> Option<&Lock> {
+        self.lock.as_ref()
+    }
+
+    /// Without a batch, this only makes sure of the lock and the file.
+    pub fn save(&mut self, batch: Option<Batch>) -> Result<Saved, String> {
+        self.ensure_lock().map_err(|cause| self.failure(&cause))?;
+        self.unread.take_if(|_| self.path.symlink_metadata().is_err());
+        if let Some(cause) = &self.unread {
+            return Err(cause.clone());
+        }
+        match batch {
+            Some(Batch { key: None, .. }) | None if !self.is_unchanged() => Ok(Saved::Outdated),
+            Some(batch) => self.write(batch).map_err(|cause| self.failure(&cause)),
+            None => Ok(Saved::Whole { lines: self.lines }),
+        }
+    }
+
+    fn write(&mut self, Batch { moment, summary, records, key }: Batch) -> io::Result<Saved> {
+        let records = records.into_iter();
+        match (key, self.lines.take()) {
             (Some(key), _) => self.rewrite(|out| {
                 format::begin(out, key)?;
-                format::append(out, &batch.moment, (&Summary::default(), &summary), records)
+                format::append(out, &moment, (&Summary::default(), &summary), records)
             })?,
-            (None, Some(lines)) if self.is_unchanged() => {
+            (None, Some(lines)) => {
                 let mut text = Vec::new();
-                let more =
-                    format::append(&mut text, &batch.moment, (&self.written, &summary), records)?;
+                let more = format::append(&mut text, &moment, (&self.written, &summary), records)?;
                 self.append(&text)?;
                 self.lines = Some(lines + more);
             }
-            // Someone has removed or edited the file. `lines` now asks for a rewrite.
-            (None, _) => {}
+            (None, None) => return Ok(Saved::Outdated),
+        }
+        if let Some(old) = self.predecessor.take() {
+            let _ = fs::remove_file(&old.path).and(fs::remove_file(beside(&old.path, ".args")));
         }
         self.written = summary;
-        Ok(())
+        Ok(Saved::Whole { lines: self.lines })
     }
 
     /// Makes the appended records survive a power cut. They survive a crash without this.
-    pub fn sync(&self) -> io::Result<()> {
-        self.file.as_ref().map_or(Ok(()), File::sync_data)
+    pub fn sync(&self) -> Result<(), String> {
+        self.file.as_ref().map_or(Ok(()), File::sync_data).map_err(|cause| self.failure(&cause))
+    }
+
+    fn failure(&self, cause: &io::Error) -> String {
+        format!("{}: cannot save the state: {cause}", self.path.display())
     }
 
     fn is_unchanged(&self) -> bool {
@@ -118,13 +199,11 @@ impl Journal {
         if self.lock.as_ref().is_some_and(Lock::is_valid) {
             return Ok(());
         }
-        let lock = Lock::try_take(&self.path)?
-            .ok_or_else(|| io::Error::other("another process holds its lock"))?;
+        let lock = Lock::try_take(&self.path)?;
+        self.lock = Some(lock.ok_or_else(|| io::Error::other("another process holds its lock"))?);
         if self.path.exists() && !self.is_unchanged() {
-            return Err(io::Error::other("another process has written it"));
+            self.unread = Some(self.failure(&io::Error::other("another process has written it")));
         }
-        self.listener = Some(lock.listen());
-        self.lock = Some(lock);
         Ok(())
     }
 

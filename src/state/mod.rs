@@ -1,5 +1,6 @@
 //! The state file, which keeps the ledger across restarts, and its owner's lock and socket.
 
+pub mod announcements;
 pub mod fields;
 pub mod format;
 pub mod journal;

@@ -72,10 +72,17 @@ impl LogSocket {
         received.clone()
     }
 
+    /// The words must not begin inside a word, or "blocked X" would match "unblocked X".
     #[track_caller]
     pub fn wait_for(&self, words: &str) -> Message {
+        let has_words = |Message { text, .. }: &Message| {
+            let splits_a_word = |at: usize| {
+                text[..at].ends_with(char::is_alphabetic) && words.starts_with(char::is_alphabetic)
+            };
+            text.match_indices(words).any(|(at, _)| !splits_a_word(at))
+        };
         wait_for(&format!("a message with {words:?}"), || {
-            self.messages().into_iter().find(|message| message.text.contains(words))
+            self.messages().into_iter().find(has_words)
         })
     }
 

@@ -2,6 +2,7 @@
 
 use super::setup::Setup;
 use std::fs;
+use std::path::Path;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 /// In seconds.
@@ -24,15 +25,20 @@ pub fn bans_of_a_day(addresses: &[String]) -> String {
     format!("rlockout state 1\nsaved {now} 0 -\nkey 1 2\ntotals 0 0 0 0 0 0\n{bans}end\n")
 }
 
+/// Moves a state file's clock on. No filter may be running.
+#[track_caller]
+pub fn pass_time(state: &Path, seconds: u64) {
+    let text = fs::read_to_string(state).unwrap();
+    let clock = text.lines().rev().find_map(|line| line.strip_prefix("clock "));
+    let (now, others) = clock.expect("a clock record").split_once(' ').unwrap();
+    let later = now.parse::<u64>().unwrap() + seconds * 1000;
+    fs::write(state, format!("{text}clock {later} {others}\n")).unwrap();
+}
+
 impl Setup {
-    /// Moves the state file's clock on. No filter may be running.
     #[track_caller]
     pub fn pass_time(&self, seconds: u64) {
-        let text = fs::read_to_string(self.state()).unwrap();
-        let clock = text.lines().rev().find_map(|line| line.strip_prefix("clock "));
-        let (now, others) = clock.expect("a clock record").split_once(' ').unwrap();
-        let later = now.parse::<u64>().unwrap() + seconds * 1000;
-        self.write_state(format!("{text}clock {later} {others}\n"));
+        pass_time(&self.state(), seconds);
     }
 
     /// Passes time to show that the address is banned for so long from now, within ten minutes.

@@ -1,8 +1,22 @@
 //! Who should be blocked, worked out in the plainest way: one list of failures for each address,
 //! and no processes, files or firewall. Times are in seconds.
 
-use crate::common::state_file::{DAY, HOUR};
 use std::collections::BTreeMap;
+
+const MINUTE: u64 = 60;
+const HOUR: u64 = 60 * MINUTE;
+const DAY: u64 = 24 * HOUR;
+const WEEK: u64 = 7 * DAY;
+
+// What the histories choose from.
+pub const ADDRESSES: [&str; 5] =
+    ["198.51.100.1", "198.51.100.2", "203.0.113.1", "203.0.113.2", "203.0.113.3"];
+pub const USERS: [&str; 2] = ["alice", "bob"];
+pub const LADDERS: [&[u64]; 4] =
+    [&[], &[HOUR, DAY, WEEK], &[30 * MINUTE, 2 * HOUR], &[2 * DAY, 4 * WEEK]];
+/// These and the ban times are multiples of ten minutes, so the test's own time decides nothing.
+pub const PAUSES: [u64; 7] =
+    [20 * MINUTE, 40 * MINUTE, 70 * MINUTE, 5 * HOUR, DAY, 8 * DAY, 100 * DAY];
 
 const WINDOW: u64 = HOUR;
 /// How long after a ban its rung is remembered.

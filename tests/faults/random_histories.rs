@@ -1,21 +1,16 @@
 //! Real filters go through a seeded, random history. After each step the stand-in's table must
 //! come to hold exactly what the model says. A failure prints the steps that led to it.
+//!
+//! This tries the processes, sockets and files. `src/owner/tests` runs thousands of such histories.
 
 use crate::common::filter::EX_UNAVAILABLE;
 use crate::common::random::Random;
 use crate::common::setup::{Running, Setup};
 use crate::common::sshd_log::{login, wrong_passwords_for};
-use crate::common::state_file::{DAY, HOUR, MINUTE, WEEK};
+use crate::common::state_file::MINUTE;
 use crate::common::wait::wait_until;
-use crate::model::{Model, Policy};
+use crate::model::{Model, Policy, ADDRESSES, LADDERS, PAUSES, USERS};
 
-const ADDRESSES: [&str; 5] =
-    ["198.51.100.1", "198.51.100.2", "203.0.113.1", "203.0.113.2", "203.0.113.3"];
-const USERS: [&str; 2] = ["alice", "bob"];
-const LADDERS: [&[u64]; 4] =
-    [&[], &[HOUR, DAY, WEEK], &[30 * MINUTE, 2 * HOUR], &[2 * DAY, 4 * WEEK]];
-/// These and the ban times are multiples of ten minutes, so the test's own time decides nothing.
-const PAUSES: [u64; 7] = [20 * MINUTE, 40 * MINUTE, 70 * MINUTE, 5 * HOUR, DAY, 8 * DAY, 100 * DAY];
 const MOST_FILTERS: usize = 3;
 
 struct History {
@@ -226,10 +221,4 @@ fn run_histories(seeds: std::ops::Range<u64>, steps: usize) {
 #[test]
 fn the_table_holds_what_the_model_says() {
     run_histories(0..4, 50);
-}
-
-#[test]
-#[ignore = "takes about a minute"]
-fn the_table_holds_what_the_model_says_in_longer_histories() {
-    run_histories(4..20, 200);
 }

@@ -3,15 +3,14 @@
 use crate::common::setup::{Setup, CLIENT, OTHER};
 use crate::common::sshd_log::{attacks, wrong_passwords};
 use crate::common::state_file::{DAY, HOUR};
-use crate::common::wait::scaled_seconds;
 
 #[test]
 fn a_ban_ends_with_no_input() {
-    let seconds = scaled_seconds(1);
-    let setup = Setup::new(&format!("-ban {seconds}"));
-    let mut filter = setup.start();
-    filter.feed(&attacks(&[CLIENT]));
-    setup.log.wait_for(&format!("blocked 203.0.113.5 for {seconds} seconds by sshd.password"));
+    let setup = Setup::new("-ban 1h");
+    setup.filter(&attacks(&[CLIENT]));
+    setup.log.wait_for("blocked 203.0.113.5 for 3600 seconds by sshd.password");
+    setup.pass_time(HOUR - 2);
+    let filter = setup.start();
     setup.log.wait_for("unblocked 203.0.113.5");
     assert!(setup.table().is_empty());
     assert_eq!(filter.finish(), 0);

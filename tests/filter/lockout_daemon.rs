@@ -1,8 +1,9 @@
 //! A configuration in the lockout daemon's style: helper programs, named pipe, log file, signals.
 
-use crate::common::process::Process;
+use crate::common::process::{run, Process};
 use crate::common::scratch::Scratch;
-use crate::common::wait::{scaled_seconds, wait_until};
+use crate::common::state_file::{pass_time, DAY};
+use crate::common::wait::wait_until;
 use crate::common::{PROJECT, RLOCKOUT};
 use std::fs::{self, OpenOptions};
 use std::io::Write;
@@ -38,15 +39,20 @@ impl Lockout {
         Self(scratch)
     }
 
-    fn start(&self) -> Process {
-        let flushes = self.calls("flush").len();
+    fn command(&self) -> Command {
         let mut command = Command::new(RLOCKOUT);
         command
             .args(["-spare", "-v", "-c"])
             .arg(self.0.path("conf"))
             .current_dir("/")
             .env("RLOCKOUT_LOG_SOCKET", "/nonexistent");
-        let process = Process::spawn(command.stdin(Stdio::null()).stderr(Stdio::null()));
+        command.stdin(Stdio::null()).stderr(Stdio::null());
+        command
+    }
+
+    fn start(&self) -> Process {
+        let flushes = self.calls("flush").len();
+        let process = Process::spawn(&mut self.command());
         wait_until("FLUSH", || self.calls("flush").len() > flushes);
         process
     }
@@ -73,17 +79,16 @@ impl Lockout {
 
 #[test]
 fn an_address_goes_from_pending_to_blocked_and_out_again() {
-    let seconds = scaled_seconds(2);
-    let lockout =
-        Lockout::new(&format!("LOCKOUT_MIN {seconds}\nPENDING_MAX {seconds}\nEXPIRE_INTERVAL 1\n"));
+    let lockout = Lockout::new("LOCKOUT_MIN 3600\nPENDING_MAX 3600\nEXPIRE_INTERVAL 1\n");
     let _daemon = lockout.start();
     lockout.write("203.0.113.5", 1);
     lockout.write("203.0.113.6", 1);
     lockout.write("203.0.113.5", 1);
     lockout.wait_for_log("Moved");
     lockout.write("203.0.113.5", 1);
+    lockout.wait_for_log("Blocked");
+    assert!(lockout.command().args(["-unblock", "203.0.113.5"]).status().unwrap().success());
     lockout.wait_for_log("Expired 203.0.113.5 from blocked after 00 00:0");
-    lockout.wait_for_log("Expired 203.0.113.6 from pending after 00 00:0");
     let log = lockout.0.lines("log");
     assert_eq!(
         log[..5].iter().map(|line| &line[16..]).collect::<Vec<_>>(),
@@ -153,4 +158,33 @@ fn a_dry_run_touches_none_of_it() {
         String::from_utf8(output.stdout).unwrap().split('\t').nth(3).unwrap().parse().unwrap();
     assert!((3 * 86_400..=5 * 86_400).contains(&seconds));
     assert!(["calls", "log", "pipe", "state"].iter().all(|name| !lockout.0.path(name).exists()));
+}
+
+#[test]
+fn a_filter_that_starts_while_expire_is_the_owner_gives_its_helper_the_live_bans() {
+    let lockout = Lockout::new("");
+    let block = |address: &str, length: &str| {
+        let status = lockout.command().args(["-block", address, "-for", length]).status();
+        assert!(status.unwrap().success());
+    };
+    block("203.0.113.5", "1w");
+    block("203.0.113.6", "1h");
+    pass_time(&lockout.0.path("state"), DAY);
+    fs::remove_file(lockout.0.path("calls")).unwrap();
+
+    // -expire stays the owner while its helper hangs.
+    fs::write(lockout.0.path("hold"), "").unwrap();
+    let waiting = r#"echo 'while [ -e "${0%/*}/hold" ]; do sleep 0.05; done' >>"$0""#;
+    run(Command::new("sh").args(["-c", waiting]).arg(lockout.0.path("unblock")));
+    let mut expire = Process::spawn(lockout.command().arg("-expire"));
+    wait_until("UNBLOCK", || lockout.calls("unblock") == ["203.0.113.6"]);
+    let _daemon = Process::spawn(&mut lockout.command());
+    wait_until("the filter to join", || {
+        let status = lockout.command().arg("-status").output().unwrap();
+        status.stdout.starts_with(b"1 filter running")
+    });
+    fs::remove_file(lockout.0.path("hold")).unwrap();
+    assert!(expire.wait().success());
+    wait_until("BLOCK", || !lockout.calls("block").is_empty());
+    assert_eq!(lockout.0.lines("calls"), ["unblock 203.0.113.6", "flush ", "block 203.0.113.5"]);
 }

@@ -1,8 +1,11 @@
 //! SIGHUP reads the configuration again.
 
+use crate::common::process::Process;
 use crate::common::setup::{Running, Setup, CLIENT, OTHER};
-use crate::common::sshd_log::{attacks, wrong_passwords};
+use crate::common::sshd_log::{attacks, login, many_addresses, wrong_passwords};
+use crate::common::state_file::HOUR;
 use crate::common::wait::wait_until;
+use std::process::{Command, Stdio};
 
 #[track_caller]
 fn reload(setup: &Setup, filter: &Running, text: &str) {
@@ -72,4 +75,65 @@ fn rules_sources_and_the_firewalls_settings_can_change() {
     // Without its FOLLOW, the end of stdin ends it again.
     reload(&setup, &filter, "SERVICE sshd\n");
     assert_eq!(filter.finish(), 0);
+}
+
+#[test]
+fn a_lower_max_and_a_removed_trust_take_effect() {
+    let setup = Setup::configured("TRUST 1d\n");
+    let mut filter = setup.join("");
+    let failures = String::from_iter(many_addresses(0..30).iter().map(|it| wrong_passwords(it, 1)));
+    setup.feed(&mut filter, &(login("alice", CLIENT) + &failures));
+    setup.wait_for_status("Trusted: 1\n");
+    reload(&setup, &filter, "MAX 10\n");
+    setup.feed(&mut filter, &login("alice", OTHER));
+    filter.kill();
+    let status = setup.run_command("-status -max 100 -trust 1d");
+    assert!(status.contains("Pending: 10\n") && !status.contains("Trusted"), "{status}");
+}
+
+/// A filter whose state file is named only by its configuration, and that has banned `CLIENT`.
+fn with_state_directive(setup: &Setup, state: &str) -> Running {
+    setup.configure(&format!("BAN 1h\nSTATE {state}\n"));
+    let plain = setup.command("");
+    let mut arguments = Vec::from_iter(plain.get_args());
+    let at = arguments.iter().position(|it| *it == "-state").unwrap();
+    arguments.drain(at..at + 2);
+    let mut command = Command::new(plain.get_program());
+    command.args(arguments).envs(plain.get_envs().map(|(name, it)| (name, it.unwrap())));
+    let mut filter = Running(Process::spawn(command.stdin(Stdio::piped())));
+    filter.feed(&(wrong_passwords(OTHER, 4) + &attacks(&[CLIENT])));
+    setup.log.wait_for("blocked 203.0.113.5");
+    filter
+}
+
+#[test]
+fn bans_and_counts_go_with_the_filter_to_another_state_file() {
+    for states in [&["@old"][..], &["none"], &["@folder/state", "@old"]] {
+        let setup = Setup::configured("");
+        let mut filter = with_state_directive(&setup, states[0]);
+        for state in states[1..].iter().chain(&["@folder/state"]) {
+            reload(&setup, &filter, &format!("BAN 1h\nSTATE {state}\n"));
+            wait_until("the move", || setup.state().exists() == (*state == "@folder/state"));
+        }
+        setup.wait_for_number("running", 1);
+        filter.feed(&wrong_passwords(OTHER, 1));
+        assert_eq!(filter.finish(), 0);
+        assert_eq!(setup.table(), [CLIENT, OTHER]);
+        assert!(!setup.scratch.path("old").exists());
+        setup.assert_ban_ends_in(CLIENT, HOUR);
+    }
+}
+
+#[test]
+fn a_reload_that_would_strand_bans_is_refused() {
+    let setup = Setup::configured("");
+    setup.filter(&wrong_passwords("203.0.113.7", 1));
+    let before = std::fs::read(setup.state()).unwrap();
+    let filter = with_state_directive(&setup, "@old");
+    setup.configure("BAN 1h\nSTATE @folder/state\n");
+    filter.0.signal("HUP");
+    setup.log.wait_for("since that state file exists already; the old settings stay");
+    assert_eq!(filter.finish(), 0);
+    assert_eq!(std::fs::read(setup.state()).unwrap(), before);
+    assert!(setup.scratch.lines("old").iter().any(|it| it.starts_with("block 203.0.113.5 banned")));
 }

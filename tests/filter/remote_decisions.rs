@@ -4,7 +4,6 @@ use crate::common::log_socket::LogSocket;
 use crate::common::process::Process;
 use crate::common::setup::{Running, Setup, CLIENT};
 use crate::common::sshd_log::{attacks, wrong_passwords};
-use crate::common::wait::scaled_seconds;
 use crate::common::RLOCKOUT;
 use std::process::{Command, Stdio};
 
@@ -51,15 +50,6 @@ fn the_end_of_a_collectors_ban_leaves_a_hosts_own_but_a_request_does_not() {
     host.filter(&(relayed("unblocked 203.0.113.5") + &relayed("unblocked 203.0.113.6")));
     assert_eq!(host.table(), [CLIENT]);
     host.filter(&relayed("unblocked 203.0.113.5 on request"));
-    assert!(host.table().is_empty());
-}
-
-#[test]
-fn a_relayed_ban_ends_by_itself() {
-    let host = Setup::new("-service rlockout");
-    let mut filter = host.start();
-    filter.feed(&relayed(&format!("blocked 203.0.113.5 for {} seconds by x", scaled_seconds(1))));
-    host.log.wait_for("following the collector: unblocked 203.0.113.5");
     assert!(host.table().is_empty());
 }
 

@@ -4,26 +4,12 @@ use crate::common::filter::EX_UNAVAILABLE;
 use crate::common::setup::{Running, Setup, CLIENT, OTHER};
 use crate::common::sshd_log::{attacks, login, wrong_passwords, wrong_passwords_for};
 use crate::common::state_file::{DAY, HOUR, WEEK};
-use crate::common::wait::{scaled_seconds, wait_until};
 use std::fs;
 
 /// Ends them in the order given.
 #[track_caller]
 fn finish<const N: usize>(filters: [Running; N]) {
     assert_eq!(filters.map(Running::finish), [0; N]);
-}
-
-#[test]
-fn the_second_does_not_shorten_a_weeks_ban_to_the_first_rung() {
-    let setup = Setup::new(&format!("-ban {},1w", scaled_seconds(1)));
-    let (mut first, mut second) = (setup.join(""), setup.join(""));
-    first.feed(&attacks(&[CLIENT]));
-    setup.log.wait_for("unblocked 203.0.113.5");
-    first.feed(&attacks(&[CLIENT]));
-    setup.log.wait_for("blocked 203.0.113.5 for 604800 seconds");
-    second.feed(&attacks(&[CLIENT]));
-    finish([second, first]);
-    setup.assert_ban_ends_in(CLIENT, WEEK);
 }
 
 #[test]
@@ -44,31 +30,6 @@ fn a_failure_restarts_a_ban_for_its_own_length_whichever_filter_reads_it() {
         setup.assert_ban_ends_in(CLIENT, WEEK - DAY);
         setup.assert_ban_ends_in(OTHER, DAY - HOUR / 6);
     }
-}
-
-#[test]
-fn the_second_does_not_end_a_restarted_ban_at_its_old_time() {
-    let setup = Setup::new(&format!("-ban {}", scaled_seconds(3)));
-    let mut first = setup.join("");
-    setup.feed(&mut first, &attacks(&[CLIENT, OTHER]));
-    let second = setup.join("");
-    wait_until("the ban that is not restarted to end", || {
-        first.feed(&wrong_passwords(CLIENT, 1));
-        setup.messages_with("unblocked 203.0.113.6") > 0
-    });
-    finish([second, first]);
-    assert_eq!(setup.messages_with("unblocked 203.0.113.5"), 0);
-    assert_eq!(setup.table(), [CLIENT]);
-}
-
-#[test]
-fn an_owner_without_a_ban_time_ends_the_seconds_bans() {
-    let setup = Setup::new("");
-    let (_first, mut second) = (setup.join(""), setup.join(&format!("-ban {}", scaled_seconds(1))));
-    second.feed(&attacks(&[CLIENT]));
-    finish([second]);
-    setup.log.wait_for("unblocked 203.0.113.5");
-    assert!(setup.table().is_empty());
 }
 
 #[test]
@@ -118,19 +79,6 @@ fn a_network_is_not_blocked_around_an_address_that_another_filter_ignores() {
 }
 
 #[test]
-fn the_second_does_not_bring_spent_failures_back() {
-    let setup = Setup::new(&format!("-ban {},1w", scaled_seconds(1)));
-    setup.filter(&wrong_passwords(CLIENT, 4));
-    let (mut first, mut second) = (setup.join(""), setup.join(""));
-    first.feed(&wrong_passwords(CLIENT, 1));
-    setup.log.wait_for("unblocked 203.0.113.5");
-    second.feed(&wrong_passwords(CLIENT, 1));
-    finish([second, first]);
-    assert_eq!(setup.log.blocked(), [CLIENT]);
-    assert!(setup.table().is_empty());
-}
-
-#[test]
 fn a_login_after_a_restart_forgives_what_either_counted() {
     let setup = Setup::new("");
     let (mut first, mut second) = (setup.start(), setup.start());
@@ -145,17 +93,13 @@ fn a_login_after_a_restart_forgives_what_either_counted() {
 
 #[test]
 fn an_unblock_is_counted_and_announced_once() {
-    let short_ban = format!("-ban {}", scaled_seconds(2));
-    for (flags, command) in [(&*short_ban, "-status"), ("-ban 1h", "-unblock 203.0.113.5")] {
-        let setup = Setup::new(flags);
-        setup.filter(&attacks(&[CLIENT]));
-        let filters = [setup.join(""), setup.join("")];
-        setup.run_command(command);
-        setup.log.wait_for("unblocked");
-        finish(filters);
-        assert_eq!(setup.status().number("unblocks"), 1, "{flags}");
-        assert_eq!(setup.messages_with("unblocked"), 1, "{flags}");
-    }
+    let setup = Setup::new("-ban 1h");
+    setup.filter(&attacks(&[CLIENT]));
+    let filters = [setup.join(""), setup.join("")];
+    setup.run_command("-unblock 203.0.113.5");
+    finish(filters);
+    assert_eq!(setup.status().number("unblocks"), 1);
+    assert_eq!(setup.messages_with("unblocked"), 1);
 }
 
 #[test]

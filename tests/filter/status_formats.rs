@@ -26,7 +26,7 @@ fn json_has_every_member() {
         ",'blocked':[{'address':'203.0.113.5','rule':'sshd.password','failures':5,'since':'T','until':'T',\
          'ban_seconds':3600,'in_firewall':true,'for_ever':false}],\
          'pending':[{'address':'2001:db8:f::/64','rule':'sshd.password','failures':2,'last_seen':'T','until':'T'}],'trusted':[],\
-         'firewall_listed':true,'unrecorded':[]}"
+         'firewall_listed':true,'unrecorded':[],'faults':[]}"
     );
 }
 
@@ -41,7 +41,7 @@ fn prometheus_counters_go_on_across_a_restart() {
         samples.join(", "),
         "failures_total{rule=\"sshd.password\"} 8, lines_total 8, forgiven_total 0, blocks_total 1, unblocks_total 0, \
          firewall_errors_total 0, evictions_total 0, not_protecting_total 0, \
-         running 0, blocked 1, pending 2, unapplied 0, trusted 0, firewall_listed 1, missing 0, unrecorded 0"
+         running 0, faults 0, blocked 1, pending 2, unapplied 0, trusted 0, firewall_listed 1, missing 0, unrecorded 0"
     );
     assert_eq!(text.matches("# TYPE rlockout_").count(), samples.len());
 }

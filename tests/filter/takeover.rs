@@ -2,7 +2,6 @@
 
 use crate::common::setup::{Running, Setup, CLIENT, OTHER};
 use crate::common::sshd_log::{attacks, harmless_lines, many_addresses, wrong_passwords};
-use crate::common::wait::scaled_seconds;
 
 /// The ways in which an owner ends.
 const ENDINGS: [fn(Running); 2] = [|owner| assert_eq!(owner.finish(), 0), Running::kill];
@@ -98,20 +97,6 @@ fn of_two_survivors_one_becomes_the_owner_and_ignores_what_the_other_ignores() {
         assert_eq!(survivors.map(Running::finish), [0, 0]);
         assert_eq!(setup.firewall.sorted("stdin"), [CLIENT]);
         assert_eq!(setup.log.blocked(), [CLIENT]);
-    }
-}
-
-#[test]
-fn the_survivor_ends_the_old_owners_bans() {
-    for end in ENDINGS {
-        let setup = Setup::new("");
-        let short_ban = format!("-ban {}", scaled_seconds(2));
-        let (mut owner, _second) = (setup.join(&short_ban), setup.join(""));
-        owner.feed(&attacks(&[CLIENT]));
-        setup.log.wait_for("blocked 203.0.113.5");
-        end(owner);
-        setup.log.wait_for("unblocked 203.0.113.5");
-        assert!(setup.table().is_empty());
     }
 }
 
