@@ -60,15 +60,15 @@ pub fn count_digits(text: &[u8]) -> usize {
     text.iter().take_while(|byte| byte.is_ascii_digit()).count()
 }
 
-#[inline]
+#[inline(always)]
 pub fn are_equal(a: &[u8], b: &[u8]) -> bool {
     fn ends_agree<const N: usize>(a: &[u8], b: &[u8]) -> bool {
         a.first_chunk::<N>() == b.first_chunk() && a.last_chunk::<N>() == b.last_chunk()
     }
     a.len() == b.len()
         && match a.len() {
-            0..2 => a.first() == b.first(),
-            2..4 => ends_agree::<2>(a, b),
+            0 => true,
+            1..4 => a[0] == b[0] && a[a.len() / 2] == b[a.len() / 2] && a.last() == b.last(),
             4..8 => ends_agree::<4>(a, b),
             8..16 => ends_agree::<8>(a, b),
             16..=32 => ends_agree::<16>(a, b),
@@ -76,6 +76,7 @@ pub fn are_equal(a: &[u8], b: &[u8]) -> bool {
         }
 }
 
+#[inline(always)]
 pub fn has_prefix(text: &[u8], prefix: &[u8]) -> bool {
     text.get(..prefix.len()).is_some_and(|start| are_equal(start, prefix))
 }

@@ -24,6 +24,7 @@ impl Key {
         product as u64 ^ (product >> 64) as u64
     }
 
+    #[inline(always)]
     pub fn bytes(&self, seed: u64, bytes: &[u8]) -> u64 {
         let mut state = seed.wrapping_add(bytes.len() as u64);
         let mut rest = bytes;

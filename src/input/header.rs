@@ -2,7 +2,7 @@
 //! taken from its place, never searched for, so a message that quotes another line cannot pass for it.
 
 use super::{saturating_number, split_digits, split_word, stamp, without_line_end, Line};
-use crate::base::bytes::length_before;
+use crate::base::bytes::{has_prefix, length_before};
 use crate::base::event::COUNT_LIMIT;
 
 /// BusyBox's syslogd reads this much of a datagram, of which priority and time take 20 bytes.
@@ -16,8 +16,7 @@ pub fn parse(text: &[u8]) -> Option<Line<'_>> {
 }
 
 /// `STAMP HOST TAG[PID]: MESSAGE`, which nearly every line is.
-#[inline]
-pub fn parse_commonest(text: &[u8]) -> Option<Line<'_>> {
+fn parse_commonest(text: &[u8]) -> Option<Line<'_>> {
     let (stamp, rest) = text.split_at_checked(stamp::common_length(text)?)?;
     let (host, rest) = split_word(rest.get(1..)?)?;
     if matches!(host, [b'<', ..] | [.., b':' | b']']) || rest.starts_with(b"/") {
@@ -25,6 +24,38 @@ pub fn parse_commonest(text: &[u8]) -> Option<Line<'_>> {
     }
     let (tag, pid, message) = split_tag(rest)?;
     Some(Line { stamp, host, tag, pid, message: without_preamble(message), ..Line::default() })
+}
+
+/// The host and tag of an earlier line, which under attack most lines share.
+#[derive(Default)]
+pub struct LatestSender {
+    text: Vec<u8>,
+    host_length: usize,
+}
+
+impl LatestSender {
+    /// Gives what `parse` would for a line of the commonest form, and None for any other.
+    #[inline(always)]
+    pub fn parse<'a>(&mut self, text: &'a [u8]) -> Option<Line<'a>> {
+        let (stamp, rest) = text.split_at_checked(stamp::common_length(text)?)?;
+        let rest = rest.get(1..)?;
+        if !(matches!(rest.get(self.text.len()), Some(b'[' | b':')) && has_prefix(rest, &self.text))
+        {
+            self.set(text)?;
+        }
+        let (sender, rest) = rest.split_at_checked(self.text.len())?;
+        let (host, tag) = (sender.get(..self.host_length)?, sender.get(self.host_length + 1..)?);
+        let (pid, message) = after_tag(rest)?;
+        Some(Line { stamp, host, tag, pid, message: without_preamble(message), ..Line::default() })
+    }
+
+    #[inline(never)]
+    fn set(&mut self, text: &[u8]) -> Option<()> {
+        let Line { stamp, host, tag, .. } = parse_commonest(text)?;
+        text[stamp.len() + 1..][..host.len() + 1 + tag.len()].clone_into(&mut self.text);
+        self.host_length = host.len();
+        Some(())
+    }
 }
 
 fn parse_any(text: &[u8]) -> Option<Line<'_>> {
@@ -176,14 +207,13 @@ pub fn is_facility_and_level(word: &[u8]) -> bool {
 }
 
 /// Gives tag, pid and message.
-#[inline]
 fn split_tag(text: &[u8]) -> Option<(&[u8], &[u8], &[u8])> {
     let (tag, rest) = text.split_at(length_before(text, *b"[: "));
     after_tag(rest).filter(|_| !tag.is_empty()).map(|(pid, message)| (tag, pid, message))
 }
 
 /// Gives pid and message.
-#[inline]
+#[inline(always)]
 fn after_tag(text: &[u8]) -> Option<(&[u8], &[u8])> {
     match text {
         [b'[', inside @ ..] => match split_digits(inside) {
@@ -199,6 +229,7 @@ fn after_tag(text: &[u8]) -> Option<(&[u8], &[u8])> {
 
 /// Drops what syslog daemons put before a message: rsyslog's second space, RFC 5424's byte-order
 /// mark, Solaris's `[ID 800047 auth.info] ` and macOS's `<Notice>: `.
+#[inline(always)]
 fn without_preamble(message: &[u8]) -> &[u8] {
     if matches!(message.first(), Some(0xef | b' ' | b'[' | b'<')) {
         strip_preamble(message)
@@ -308,14 +339,14 @@ fn repeat_count(message: &[u8]) -> Option<u32> {
 }
 
 /// How many more times the line before this one was logged, if it is such a notice.
-#[inline]
+#[inline(always)]
 pub fn repeats_of_previous_line(line: &Line<'_>) -> Option<u32> {
     matches!(line.tag, b"" | b"syslogd" | b"rsyslogd" | b"syslog")
         .then(|| repeat_count(line.message))?
 }
 
 /// `message repeated 3 times: [ text]`: replaces the message with the text, and gives the count.
-#[inline]
+#[inline(always)]
 pub fn unfold(line: &mut Line<'_>) -> Option<u32> {
     let (count, rest) = split_count(line.message.strip_prefix(b"message repeated ")?)?;
     let quoted = rest.strip_prefix(b": [")?;
@@ -380,6 +411,27 @@ mod tests {
             ("last message repeated 2 times", "|||last message repeated 2 times"),
         ] {
             assert_eq!(parts(&format!("Mar  5 01:02:03 {rest}")).as_deref(), Some(expected));
+        }
+    }
+
+    #[test]
+    fn an_earlier_sender_changes_no_result() {
+        let rests = [
+            "gate sshd[1]: a",
+            "gate sshd[22]: b",
+            "gate sshd: c",
+            "gate sshd2[1]: d",
+            "gate sshd e",
+            "sshd[1]: f",
+            "<4.6> gate sshd: g",
+        ];
+        let lines = rests.map(|rest| format!("Mar  5 01:02:03 {rest}").into_bytes());
+        for (first, second) in
+            lines.iter().flat_map(|it| lines.iter().map(move |other| (it, other)))
+        {
+            let mut sender = LatestSender::default();
+            assert_eq!(sender.parse(first), parse_commonest(first));
+            assert_eq!(sender.parse(second), parse_commonest(second));
         }
     }
 

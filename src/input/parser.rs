@@ -1,7 +1,7 @@
 //! Finds the message in each line of one source. It may lie several layers deep: under a wrapper,
 //! colour codes, a container's name, a logger's stamp, and the header of the container's own syslog.
 
-use super::header::{self, is_facility_and_level};
+use super::header::{self, is_facility_and_level, LatestSender};
 use super::wrapper::{self, Wrappers};
 use super::{lines, split_digits, split_word, stamp, without_line_end, Line};
 use crate::base::network::parse_address;
@@ -29,6 +29,7 @@ pub struct Parser {
     expected: Expected,
     /// The longest message that a wrapper's records are joined into.
     message_limit: usize,
+    latest_sender: LatestSender,
     wrappers: Wrappers,
     uncoloured: Vec<u8>,
     /// The line before may have been the first piece of a message.
@@ -64,9 +65,10 @@ impl Parser {
     }
 
     /// Splits a line that has the commonest header and no wrapper, as nearly all do.
-    #[inline]
-    pub fn split_common<'a>(&self, text: &'a [u8]) -> Option<Line<'a>> {
-        self.has_only_headers().then(|| header::parse_commonest(text))?
+    #[inline(always)]
+    pub fn split_common<'a>(&mut self, text: &'a [u8]) -> Option<Line<'a>> {
+        self.has_only_headers().then_some(())?;
+        self.latest_sender.parse(text)
     }
 
     /// False if the message from `split_common` is sure to be as the daemon wrote it. The line is the

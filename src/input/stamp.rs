@@ -37,7 +37,7 @@ pub struct Stamp {
 }
 
 /// The length of a stamp in one of syslog's two common forms, told without reading its numbers.
-#[inline]
+#[inline(always)]
 pub fn common_length(text: &[u8]) -> Option<usize> {
     match text {
         [b'A'..=b'Z', _, _, b' ', _, b'0'..=b'9', b' ', _, _, b':', _, _, b':', _, _, b' ', next, ..]

@@ -84,6 +84,7 @@ impl History {
         agree(self.address, event.address) && agree(self.port, event.port)
     }
 
+    #[inline(always)]
     fn continues_with(&self, event: &Event, now: Millis) -> bool {
         self.is_open
             && (matches!(event.link, Link::Session(_)) || self.is_recent(now))
@@ -103,13 +104,22 @@ impl History {
             && self.is_recent(now)
     }
 
+    #[inline(never)]
     fn observe(&mut self, event: &Event, now: Millis) -> ConnectionUpdate {
         if !self.continues_with(event, now) {
             *self = Self { opened: now, ..Self::default() };
         }
-        let (before, kind) = (*self, event.kind);
+        self.add(event, now)
+    }
+
+    /// For a line that is known to be of this connection.
+    #[inline(always)]
+    fn add(&mut self, event: &Event, now: Millis) -> ConnectionUpdate {
+        let (before, kind) = (*self, &event.kind);
         (self.is_open, self.seen) = (!kind.closes, now);
-        self.address = event.address.or(self.address);
+        if event.address.is_some() {
+            self.address = event.address;
+        }
         self.port = event.port.or(self.port);
         self.account = event.account.or(self.account);
         let in_all = event.count.saturating_mul(event.copies).min(COUNT_LIMIT);
@@ -191,14 +201,18 @@ impl Connections {
         Self { table: LruMap::new(CONNECTION_LIMIT), key: Key::random() }
     }
 
+    #[inline(always)]
     pub fn observe(&mut self, event: &Event, now: Millis) -> ConnectionUpdate {
         match (event.link, event.address) {
             (Link::Process(id) | Link::Session(id), _) => {
                 let connection = self.table.entry(id);
-                if connection.shares_its_pid(event, now) {
-                    return self.observe_with_shared_pid(id, event, now);
+                if !connection.continues_with(event, now) {
+                    if connection.shares_its_pid(event, now) {
+                        return self.observe_with_shared_pid(id, event, now);
+                    }
+                    *connection = History { opened: now, ..History::default() };
                 }
-                let update = connection.observe(event, now);
+                let update = connection.add(event, now);
                 if event.kind.closes {
                     self.table.remove(&id);
                 }
@@ -237,6 +251,7 @@ impl Connections {
         }
     }
 
+    #[inline(never)]
     fn observe_without_pid(
         &mut self,
         event: &Event,

@@ -58,11 +58,8 @@ impl Failure {
 
     /// Only so many failures of a kind are kept. Tentative ones are a kind of their own, so that
     /// logins cannot push failures out.
-    fn kind(&self) -> (Group, FailureState) {
-        match self.state {
-            FailureState::Blocked | FailureState::Spent => (self.group, FailureState::Counted),
-            other => (self.group, other),
-        }
+    fn kind(&self) -> (Group, bool) {
+        (self.group, self.state == FailureState::Tentative)
     }
 }
 
@@ -75,33 +72,24 @@ pub struct Window {
 impl Window {
     /// Keeps no more than `room` failures of a kind, which is as many as any limit asks for.
     pub fn add(&mut self, failure: Failure, room: u8) {
-        self.trim(&failure, usize::from(room).saturating_sub(1));
+        let (kind, keep) = (failure.kind(), usize::from(room).saturating_sub(1));
+        let is_alike = |it: &Failure| it.kind() == kind;
+        if self.failures.len() > keep {
+            let failures = self.failures.to_vec_mut();
+            for _ in keep..failures.iter().filter(|it| is_alike(it)).count() {
+                failures.remove(failures.iter().position(is_alike).unwrap_or(0));
+            }
+        }
         if self.failures.len() >= FAILURE_LIMIT {
             self.failures.to_vec_mut().remove(0);
         }
         self.failures.push(failure);
     }
 
-    fn trim(&mut self, like: &Failure, keep: usize) {
-        if self.failures.len() <= keep {
-            return;
-        }
-        let (kind, mut kept) = (like.kind(), 0);
-        for at in (0..self.failures.len()).rev() {
-            if self.failures[at].kind() == kind {
-                kept += 1;
-                if kept > keep {
-                    self.failures.to_vec_mut().remove(at);
-                }
-            }
-        }
-    }
-
     /// Takes out the latest failure that has this fingerprint, and is tentative or not as asked.
     pub fn take(&mut self, fingerprint: u32, tentative: bool) -> Option<Failure> {
-        let wanted = if tentative { FailureState::Tentative } else { FailureState::Counted };
         let is_it =
-            |failure: &Failure| failure.fingerprint == fingerprint && failure.kind().1 == wanted;
+            |failure: &Failure| failure.fingerprint == fingerprint && failure.kind().1 == tentative;
         self.failures.iter().rposition(is_it).map(|at| self.failures.to_vec_mut().remove(at))
     }
 

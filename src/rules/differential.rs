@@ -185,12 +185,12 @@ fn mutate(line: &mut Vec<u8>, random: &mut Random) {
     }
 }
 
-/// What a match has read, where its address ends, and whether it survives a cut.
-type Answer<'a> = (Captures<'a>, Option<usize>, bool);
+/// What a match has read, its stamp, where its address ends, and whether it survives a cut.
+type Answer<'a> = (Captures<'a>, Option<&'a [u8]>, Option<usize>, bool);
 
 /// What the matcher should say of these places.
 fn expected<'a>(found: &[(&Place, Range<usize>)], line: &'a [u8]) -> Answer<'a> {
-    let (mut right, mut address_end) = (Captures::default(), None);
+    let (mut right, mut stamp, mut address_end) = (Captures::default(), None, None);
     let (mut open_ended, mut took_all_it_could, mut counted_from_end) = (false, false, false);
     for (place, range) in found {
         let bytes = &line[range.clone()];
@@ -208,7 +208,7 @@ fn expected<'a>(found: &[(&Place, Range<usize>)], line: &'a [u8]) -> Answer<'a> 
             "count" => right.count = number(),
             "prefix" => right.prefix = number(),
             "seconds" => right.seconds = number(),
-            "time" => right.stamp = Some(bytes),
+            "time" => stamp = Some(bytes),
             "user" => right.user = Some(bytes),
             "id" => right.id = Some(bytes),
             "service" => right.service = Some(bytes),
@@ -218,7 +218,7 @@ fn expected<'a>(found: &[(&Place, Range<usize>)], line: &'a [u8]) -> Answer<'a> 
         took_all_it_could |=
             matches!(&*place.name, "text" | "user") && !place.shortest && place.excluded.is_empty();
     }
-    (right, address_end, open_ended && !counted_from_end)
+    (right, stamp, address_end, open_ended && !counted_from_end)
 }
 
 /// Whether a mutation has made a stamp that the regex lacks, or spoilt one by a digit at its end.
@@ -252,12 +252,15 @@ fn compare(pattern: &Pattern, earlier: &Pattern, random: &mut Random) -> [usize;
         matcher.matches(earlier, &line);
         let ours = matcher.matches(pattern, &line).then(|| {
             let mut captures = Captures::default();
-            matcher.capture(&line, &mut captures);
-            (captures, matcher.address_end(), matcher.survives_a_cut(pattern, line.len()))
+            let stamp = matcher.capture(&line, &mut captures);
+            (captures, stamp, matcher.address_end(), matcher.survives_a_cut(pattern, line.len()))
         });
+        for (offset, &byte) in line.iter().enumerate().take(16).filter(|_| is_match) {
+            assert!(pattern.bytes_at(offset).has(byte), "{} at {offset}", pattern.source);
+        }
         // Equal texts must also be the same bytes of the line.
-        let positions = |(it, ..): Answer<'_>| {
-            [it.user, it.id, it.service, it.stamp].map(|text| text.map(<[u8]>::as_ptr))
+        let positions = |(it, stamp, ..): Answer<'_>| {
+            [it.user, it.id, it.service, stamp].map(|text| text.map(<[u8]>::as_ptr))
         };
         if ours == right && ours.map(positions) == right.map(positions) {
             verdicts[usize::from(ours.is_none())] += 1;

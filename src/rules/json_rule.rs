@@ -54,12 +54,12 @@ impl<'a> Document<'a> {
             let (written, text) = self.values.get(*path)?.as_ref()?;
             matcher.matches(pattern, text).then_some(())?;
             let earlier_address = captures.address;
-            matcher.capture(text, &mut captures);
+            let time = matcher.capture(text, &mut captures);
             // Between two places for text, the true address may have gone with the value's middle.
             if text.len() == LINE_LIMIT && pattern.spans > 1 {
                 captures.address = earlier_address;
             }
-            if let Some(time) = captures.stamp.take() {
+            if let Some(time) = time {
                 stamp = memmem::find(written, time).map_or(written, |at| &written[at..]);
             }
         }

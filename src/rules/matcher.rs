@@ -9,7 +9,7 @@ use std::ops::Range;
 
 /// Each text place tries each position about once, so only a pattern with very many alternatives
 /// can come near this.
-const WORK_LIMIT: u32 = 1 << 20;
+const RETRY_LIMIT: u32 = 1 << 20;
 /// The longest IPv6 address.
 const ADDRESS_LENGTH: usize = 45;
 
@@ -24,7 +24,6 @@ pub struct Captures<'a> {
     pub user: Option<&'a [u8]>,
     pub id: Option<&'a [u8]>,
     pub service: Option<&'a [u8]>,
-    pub stamp: Option<&'a [u8]>,
 }
 
 #[derive(Clone, Copy)]
@@ -35,7 +34,8 @@ enum Value {
     Text(Place),
 }
 
-/// A place that has matched, or a choice whose other way has yet to be tried.
+/// A place that has matched, or a choice whose other way has yet to be tried. That way starts at the
+/// end of `extent`.
 struct Mark {
     step: usize,
     extent: Range<usize>,
@@ -44,7 +44,7 @@ struct Mark {
     other_ends: Range<usize>,
 }
 
-/// The number of a step, and the position in the message at which it is to match.
+/// The number of a step, and the position in the message after its literal text.
 type Way = (usize, usize);
 
 #[derive(Default)]
@@ -55,18 +55,18 @@ pub struct Matcher {
     /// For each span, a range of positions at which it need not end again. A message is no longer
     /// than a line may be, so a position fits 16 bits.
     dead_ends: [(u16, u16); SPAN_LIMIT],
+    retries: u32,
 }
 
 impl Matcher {
-    /// Whether the pattern matches all of the message.
-    #[inline]
-    pub fn matches(&mut self, pattern: &Pattern, message: &[u8]) -> bool {
-        pattern.may_match(message) && self.run(&pattern.steps, message)
-    }
-
-    /// After a match, adds what it has read to `captures`.
-    #[inline]
-    pub fn capture<'a>(&self, message: &'a [u8], captures: &mut Captures<'a>) {
+    /// After a match, adds what it has read to `captures`, and gives the time stamp if it has read one.
+    #[inline(always)]
+    pub fn capture<'a: 'c, 'c>(
+        &self,
+        message: &'a [u8],
+        captures: &mut Captures<'c>,
+    ) -> Option<&'a [u8]> {
+        let mut stamp = None;
         for mark in &self.trail {
             let text = || message.get(mark.extent.clone());
             match mark.value {
@@ -75,13 +75,14 @@ impl Matcher {
                 Value::Text(Place::User) => captures.user = text(),
                 Value::Text(Place::Id) => captures.id = text(),
                 Value::Text(Place::Service) => captures.service = text(),
-                Value::Text(Place::Time) => captures.stamp = text(),
+                Value::Text(Place::Time) => stamp = text(),
                 Value::Text(Place::Count) => captures.count = text().map(saturating_number),
                 Value::Text(Place::Prefix) => captures.prefix = text().map(saturating_number),
                 Value::Text(Place::Seconds) => captures.seconds = text().map(saturating_number),
                 Value::Text(_) | Value::None => {}
             }
         }
+        stamp
     }
 
     fn address_mark(&self) -> Option<usize> {
@@ -109,107 +110,102 @@ impl Matcher {
         self.trail.iter().any(is_open_end) && !before_address.iter().any(takes_all)
     }
 
-    fn run(&mut self, steps: &[Step], message: &[u8]) -> bool {
+    /// Whether the pattern matches all of the message.
+    #[inline(never)]
+    pub fn matches(&mut self, pattern: &Pattern, message: &[u8]) -> bool {
+        let steps = &pattern.steps[..];
+        let Some(mut way) = enter(steps, message, 0, 0) else { return false };
         self.trail.clear();
         self.dead_ends = [(0, 0); SPAN_LIMIT];
-        let mut way = (0, 0);
-        for _ in 0..WORK_LIMIT {
-            if self.follow(steps, message, way) {
-                return true;
-            }
-            let Some(next) = self.next_way(steps, message) else { break };
-            way = next;
-        }
-        false
-    }
-
-    /// True at the end of a match. False at a mismatch, and also at a place that may end in several
-    /// ways, whose mark is then the last.
-    fn follow(&mut self, steps: &[Step], message: &[u8], (mut index, mut at): Way) -> bool {
+        self.retries = 0;
         loop {
+            let (index, at) = way;
             let (step, rest) = (&steps[index], &message[at..]);
-            let mut mark = |length, value, other_ends| {
-                self.trail.push(Mark { step: index, extent: at..at + length, value, other_ends });
+            let mut mark = |end, value, other_ends| {
+                self.trail.push(Mark { step: index, extent: at..end, value, other_ends });
             };
-            let length = match step.part {
-                Part::Literal(ref text) if has_prefix(rest, text) => text.len(),
-                Part::Literal(_) => return false,
-                Part::Jump => 0,
+            let onward = match step.part {
                 Part::Choice(other) => {
-                    let first = enter(steps, message, (step.next, at));
-                    if first.is_some() && steps[other].starts.admits(rest.first()) {
-                        mark(0, Value::None, 0..0);
+                    let first = enter(steps, message, step.next, at);
+                    let second = enter(steps, message, other, at);
+                    if let (Some(_), Some((_, end))) = (first, second) {
+                        mark(end, Value::None, 0..0);
                     }
-                    (index, at) = first.unwrap_or((other, at));
-                    continue;
+                    first.or(second)
                 }
-                Part::Token(Place::Address) => {
-                    let Some((address, length)) = leading_ipv4(rest) else {
-                        mark(0, Value::None, at + 2..at + ipv6_length(rest) + 1);
-                        return false;
-                    };
-                    mark(length, Value::Address(address), 0..0);
-                    length
-                }
-                Part::Token(place) => {
-                    let Some((value, length @ 1..)) = token(place, rest) else { return false };
-                    mark(length, value, 0..0);
-                    length
-                }
+                Part::Token(Place::Address) => match leading_ipv4(rest) {
+                    Some((address, length)) => {
+                        mark(at + length, Value::Address(address), 0..0);
+                        enter(steps, message, step.next, at + length)
+                    }
+                    None => {
+                        mark(at, Value::None, at + 2..at + ipv6_length(rest) + 1);
+                        None
+                    }
+                },
+                Part::Token(place) => match token(place, rest) {
+                    Some((value, length @ 1..)) => {
+                        mark(at + length, value, 0..0);
+                        enter(steps, message, step.next, at + length)
+                    }
+                    _ => None,
+                },
                 Part::Span(ref span) => {
-                    let ends = span_ends(span, message, at, &mut self.dead_ends[span.index]);
-                    mark(0, Value::Text(span.place), ends);
-                    return false;
+                    let mut ends = span_ends(span, message, at, &mut self.dead_ends[span.index]);
+                    end_span(span, &steps[step.next].text, message, &mut ends).map(|(end, at)| {
+                        mark(end, Value::Text(span.place), ends);
+                        (step.next, at)
+                    })
                 }
-                Part::End => return rest.is_empty(),
+                Part::End if rest.is_empty() => return true,
+                Part::End | Part::Jump => None,
             };
-            (index, at) = (step.next, at + length);
+            let Some(next) = onward.or_else(|| self.go_back(steps, message)) else { return false };
+            way = next;
         }
     }
 
     /// Goes back to the last mark that has another way to try.
-    fn next_way(&mut self, steps: &[Step], message: &[u8]) -> Option<Way> {
-        loop {
-            let mark = self.trail.last_mut()?;
-            let step = &steps[mark.step];
-            match step.part {
-                Part::Choice(other) => return self.trail.pop().map(|it| (other, it.extent.start)),
-                Part::Span(ref span) => {
-                    while let Some(end) = next_end(span, message, &mut mark.other_ends) {
-                        if let Some(way) = enter(steps, message, (step.next, end)) {
-                            mark.extent.end = end;
-                            return Some(way);
-                        }
-                    }
+    #[inline(never)]
+    fn go_back(&mut self, steps: &[Step], message: &[u8]) -> Option<Way> {
+        self.retries += 1;
+        while let Some(mark) = self.trail.last_mut().filter(|_| self.retries < RETRY_LIMIT) {
+            let Step { part, next, .. } = &steps[mark.step];
+            let way = match part {
+                &Part::Choice(other) => return self.trail.pop().map(|it| (other, it.extent.end)),
+                _ if mark.other_ends.is_empty() => None,
+                Part::Span(span) => {
+                    let found = end_span(span, &steps[*next].text, message, &mut mark.other_ends);
+                    found.inspect(|&(end, _)| mark.extent.end = end).map(|(_, at)| (*next, at))
                 }
-                _ if mark.other_ends.is_empty() => {}
-                _ => {
-                    if let Some(way) = next_ipv6(steps, message, mark) {
-                        return Some(way);
-                    }
-                }
+                _ => end_ipv6(steps, message, mark),
+            };
+            if way.is_some() {
+                return way;
             }
             self.trail.pop();
         }
+        None
     }
 }
 
-/// A cheap test that spares most ways which would fail at once. It passes a literal that matches.
+/// Passes a step's literal text, if the message has that at `at`.
 #[inline(always)]
-fn enter(steps: &[Step], message: &[u8], (mut index, mut at): Way) -> Option<Way> {
-    if let Step { part: Part::Literal(text), next, .. } = &steps[index] {
-        has_prefix(message.get(at..)?, text).then_some(())?;
-        (index, at) = (*next, at + text.len());
-    }
-    steps[index].starts.admits(message.get(at)).then_some((index, at))
+fn enter(steps: &[Step], message: &[u8], index: usize, at: usize) -> Option<Way> {
+    let text = &steps[index].text;
+    has_prefix(message.get(at..)?, text).then(|| (index, at + text.len()))
 }
 
 /// Reads a token other than `<addr>` from the start of the text, and gives it with its length.
 fn token(place: Place, text: &[u8]) -> Option<(Value, usize)> {
     Some(match place {
         Place::Port => {
-            let length = count_digits(text);
-            (Value::Port(saturating_number(&text[..length]).try_into().ok()?), length)
+            let (mut port, mut length) = (0, 0);
+            while let Some(digit @ b'0'..=b'9') = text.get(length) {
+                (port, length) = (port * 10 + u32::from(digit & 15), length + 1);
+                (port <= u16::MAX.into() && length < 10).then_some(())?;
+            }
+            (Value::Port(port as u16), length)
         }
         Place::Host => {
             let length = host_length(text);
@@ -240,20 +236,29 @@ fn span_ends(span: &Span, message: &[u8], at: usize, dead: &mut (u16, u16)) -> R
     start..if dead_to == last + 1 { dead_from } else { last + 1 }
 }
 
-/// Takes from `ends` the next that is worth a try, in the span's order.
-fn next_end(span: &Span, message: &[u8], ends: &mut Range<usize>) -> Option<usize> {
-    if let Some((offset, byte)) = span.anchor_byte.filter(|_| ends.len() > 1) {
-        let signs = message.get(ends.start + offset..message.len().min(ends.end + offset))?;
-        if span.shortest {
-            ends.start += length_before(signs, [byte]);
-        } else {
-            ends.end = ends.start + find_last(signs, byte)? + 1;
+/// Takes from `ends`, in the span's order, up to the next at which the pattern can go on with this
+/// literal text. Gives that end, and the position after the text.
+#[inline(always)]
+fn end_span(
+    span: &Span,
+    text: &[u8],
+    message: &[u8],
+    ends: &mut Range<usize>,
+) -> Option<(usize, usize)> {
+    loop {
+        if let Some((offset, byte)) = span.anchor_byte.filter(|_| ends.len() > 1) {
+            let signs = message.get(ends.start + offset..message.len().min(ends.end + offset))?;
+            if span.shortest {
+                ends.start += length_before(signs, [byte]);
+            } else {
+                ends.end = ends.start + find_last(signs, byte)? + 1;
+            }
         }
-    }
-    if span.shortest {
-        ends.next()
-    } else {
-        ends.next_back()
+        let end = if span.shortest { ends.next() } else { ends.next_back() }?;
+        let at = end + text.len();
+        if has_prefix(message.get(end..)?, text) && span.after_literal.admits(message.get(at)) {
+            return Some((end, at));
+        }
     }
 }
 
@@ -266,7 +271,7 @@ fn ipv6_length(text: &[u8]) -> usize {
 
 /// A colon or a dot may belong to what follows, as in `2001:db8::1:22`. Longest first.
 #[cold]
-fn next_ipv6(steps: &[Step], message: &[u8], mark: &mut Mark) -> Option<Way> {
+fn end_ipv6(steps: &[Step], message: &[u8], mark: &mut Mark) -> Option<Way> {
     let (start, next) = (mark.extent.start, steps[mark.step].next);
     let (way, address, end) = mark.other_ends.by_ref().rev().find_map(|end| {
         let with_zone = match &message[end..] {
@@ -274,7 +279,7 @@ fn next_ipv6(steps: &[Step], message: &[u8], mark: &mut Mark) -> Option<Way> {
             [digit, ..] if digit.is_ascii_hexdigit() => return None,
             _ => end,
         };
-        let way = enter(steps, message, (next, with_zone))?;
+        let way = enter(steps, message, next, with_zone)?;
         Some((way, parse_address(&message[start..end])?, with_zone))
     })?;
     (mark.value, mark.extent.end) = (Value::Address(address), end);

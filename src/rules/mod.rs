@@ -38,6 +38,9 @@ use unread::{nearest_rule, LineCounts, Miss};
 
 /// How many other lines of the kind may come between two that a `QUIRK` joins.
 const QUIRK_MEMORY: usize = 32;
+/// A message's bytes at these offsets choose the rules to try. They are spread out, since a daemon's
+/// messages often share their first word.
+const OFFSETS: [usize; 4] = [0, 2, 7, 11];
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Outcome {
@@ -53,8 +56,8 @@ enum Outcome {
 /// A rule set, with what has been worked out about it for speed.
 struct IndexedSet {
     set: RuleSet,
-    /// For each first byte of a message, the rules that it can start, one to a bit.
-    rules_by_first_byte: Box<[u64; 256]>,
+    /// For each of `OFFSETS` and each byte's low bits, the rules that allow it there, one to a bit.
+    rules_by_byte: Box<[[u64; 64]; OFFSETS.len()]>,
     /// Rules that are not tried until another has matched, one to a bit. They give no address, so
     /// they mean nothing before that, and in a set that reads every program they match many lines.
     deferred: u64,
@@ -67,10 +70,10 @@ struct IndexedSet {
 
 impl IndexedSet {
     fn new(number: usize, set: RuleSet, key: Key) -> Self {
-        let mut rules_by_first_byte = Box::new([0; 256]);
-        for (number, starts) in set.rules.iter().map(Rule::starts).enumerate() {
-            for (byte, rules) in (0..=u8::MAX).zip(rules_by_first_byte.iter_mut()) {
-                *rules |= u64::from(starts.has(byte)) << number;
+        let mut rules_by_byte = Box::new([[0; 64]; OFFSETS.len()]);
+        for (offset, table) in OFFSETS.into_iter().zip(rules_by_byte.iter_mut()) {
+            for (number, rule) in set.rules.iter().enumerate() {
+                bits(rule.bytes_at(offset).low_bits()).for_each(|low| table[low] |= 1 << number);
             }
         }
         let only_follows = |rule: &Rule| {
@@ -80,7 +83,7 @@ impl IndexedSet {
         };
         let is_echoed = !set.echoed.is_empty();
         Self {
-            rules_by_first_byte,
+            rules_by_byte,
             deferred: bits_where(&set.rules, only_follows),
             json_rules: bits_where(&set.rules, |rule| matches!(rule.form, Form::Json(_))),
             service: key.bytes(0, set.extends.as_ref().unwrap_or(&set.name).as_bytes()),
@@ -88,6 +91,19 @@ impl IndexedSet {
             tracks_connections: set.tracks_connections(),
             set,
         }
+    }
+
+    /// The rules that might match a message, one to a bit.
+    #[inline(always)]
+    fn candidates(&self, message: &[u8]) -> u64 {
+        let allowed = |(offset, table): (usize, &[u64; 64])| {
+            message.get(offset).map_or(u64::MAX, |byte| table[usize::from(byte % 64)])
+        };
+        OFFSETS
+            .into_iter()
+            .zip(&*self.rules_by_byte)
+            .map(allowed)
+            .fold(!self.deferred, |a, b| a & b)
     }
 
     /// Texts of which every line that is tried holds one: its tags, or else its rules' words.
@@ -185,7 +201,7 @@ impl Rules {
         of_sets.chain(of_regexes.map(|text| Literal::anywhere(text))).collect()
     }
 
-    #[inline]
+    #[inline(always)]
     fn readers(&mut self, tag: &[u8]) -> Readers {
         if !are_equal(tag, &self.latest_tag.0) {
             self.look_up(tag);
@@ -207,6 +223,7 @@ impl Rules {
 
     /// Takes the first of a line's readings that a rule knows. `text` is the whole line. If it makes
     /// an event, gives its stamp.
+    #[inline(always)]
     fn read<'a>(&mut self, text: &[u8], readings: &mut [Line<'a>]) -> Option<&'a [u8]> {
         let (mut chosen, mut outcome, mut is_named) = (None, Outcome::Incomplete, false);
         for reading in readings {
@@ -276,112 +293,114 @@ impl Rules {
     #[inline(always)]
     fn try_sets(&mut self, line: &mut Line<'_>, sets: u64) -> Outcome {
         let (message, mut outcome) = (line.message.trim_ascii_end(), Outcome::Unknown);
-        let Some(&first_byte) = message.first() else { return outcome };
-        for number in bits(sets) {
-            let IndexedSet { set, rules_by_first_byte, deferred, json_rules, .. } =
-                &self.sets[number];
-            let fitting = if line.message.len() > LINE_LIMIT { *json_rules } else { u64::MAX };
-            let candidates = rules_by_first_byte[usize::from(first_byte)] & fitting & !deferred;
-            let may_be_cut = |line: &Line<'_>| line.cut || line.logged_length() >= set.cut;
-            let (document, subjects) = (OnceCell::new(), OnceCell::new());
-            for rule in bits(candidates).map(|number| &set.rules[number]) {
-                let matcher = &mut self.matcher;
-                let (captures, stamp, is_whole) = match &rule.form {
-                    Form::Pattern(pattern) if matcher.matches(pattern, message) => {
-                        let mut captures = Captures::default();
-                        matcher.capture(message, &mut captures);
-                        let is_cut = (may_be_cut(line)
-                            && !matcher.survives_a_cut(pattern, message.len()))
-                            || (self.is_unfinished && matcher.address_end() == Some(message.len()));
-                        (captures, captures.stamp.unwrap_or_default(), !is_cut)
-                    }
-                    Form::Json(fields) => {
-                        let document =
-                            document.get_or_init(|| Document::parse(line.message, &set.paths));
-                        let found = document.as_ref().and_then(|it| it.matches(fields, matcher));
-                        let Some((captures, stamp)) = found else { continue };
-                        (captures, stamp, true)
-                    }
-                    Form::Regex(regex) if regex.may_match(line) => {
-                        let subjects = subjects.get_or_init(|| Subjects::new(line));
-                        let Some(captures) = regex.find(subjects, self.cache_size) else {
-                            continue;
-                        };
-                        (captures, subjects.stamp, !self.is_unfinished && !may_be_cut(line))
-                    }
-                    Form::Pattern(_) | Form::Regex(_) => continue,
-                };
-                if rule.kind.meaning == Meaning::Skip {
-                    outcome = Outcome::Skipped;
-                    break;
+        for number in bits(if message.is_empty() { 0 } else { sets }) {
+            let set = &self.sets[number];
+            let fitting = if line.message.len() > LINE_LIMIT { set.json_rules } else { u64::MAX };
+            if let candidates @ 1.. = set.candidates(message) & fitting {
+                match self.try_rules(number, candidates, line, message.len()) {
+                    Outcome::Event => return Outcome::Event,
+                    Outcome::Skipped => outcome = Outcome::Skipped,
+                    _ => {}
                 }
-                if line.stamp.is_empty() {
-                    line.stamp = stamp;
-                }
-                let captures = if is_whole { captures } else { Captures::default() };
-                self.event = self.event_of(&self.sets[number], rule.kind, line, &captures);
-                self.has_new_literals |= std::mem::take(&mut self.sets[number].deferred) != 0;
-                return Outcome::Event;
             }
         }
         outcome
     }
 
-    #[inline(always)]
-    fn event_of(
-        &self,
-        set: &IndexedSet,
-        kind: Kind,
-        line: &Line<'_>,
-        captures: &Captures<'_>,
-    ) -> Event {
-        // An echo counts as the daemon's own line would: under its limits, and forgiven by its logins.
-        let echo = captures.service.and_then(|service| self.daemons_behind(service));
-        let (daemon, logged_by) = echo.unwrap_or((set, set.logged_by));
-        let group = daemon.set.rules.first().map_or(kind.group, |first| first.kind.group);
-        let origin = self.key.bytes(daemon.service, line.host);
-        let link = match captures.id {
-            _ if !set.tracks_connections || echo.is_some() => Link::None,
-            Some(id) => Link::Session(self.key.bytes(origin, id)),
-            None if line.pid.is_empty() => Link::Endpoint,
-            None => Link::Process(self.key.bytes(origin, line.pid)),
-        };
-        let needs_pid = set.set.forks && (captures.port.is_none() || kind.closes);
-        let pid =
-            (needs_pid && matches!(link, Link::Process(_))).then(|| saturating_number(line.pid));
-        Event {
-            kind: Kind { group, ..kind },
-            address: captures.address,
-            port: captures.port,
-            pid,
-            is_local: pid.is_some() && self.is_this_host(line.host),
-            prefix: captures.prefix.and_then(|length| length.try_into().ok()),
-            seconds: captures.seconds,
-            issued: match kind.meaning {
-                Meaning::Remote(_) => stamp::exact(line.stamp),
-                Meaning::Failure if kind.tentative => {
-                    stamp::parse(line.stamp).map(|(it, _)| it.second_of_day * SECOND)
+    /// Tries some rules of the set with this number. `length` is the message's without white space
+    /// at its end.
+    #[inline(never)]
+    fn try_rules(
+        &mut self,
+        number: usize,
+        rules: u64,
+        line: &mut Line<'_>,
+        length: usize,
+    ) -> Outcome {
+        let (set, matcher, message) =
+            (&self.sets[number].set, &mut self.matcher, &line.message[..length]);
+        let may_be_cut = |line: &Line<'_>| line.cut || line.logged_length() >= set.cut;
+        let (document, subjects) = (OnceCell::new(), OnceCell::new());
+        for rule in bits(rules).map(|number| &set.rules[number]) {
+            let mut captures;
+            let (stamp, is_cut) = match &rule.form {
+                Form::Pattern(pattern) if matcher.matches(pattern, message) => {
+                    captures = Captures::default();
+                    let stamp = matcher.capture(message, &mut captures).unwrap_or_default();
+                    let is_cut = (may_be_cut(line) && !matcher.survives_a_cut(pattern, length))
+                        || (self.is_unfinished && matcher.address_end() == Some(length));
+                    (stamp, is_cut)
                 }
-                _ => None,
-            },
-            origin,
-            account: captures.user.map(|user| self.key.bytes(origin, user)),
-            link,
-            logged_by,
-            count: captures.count.unwrap_or(1).min(COUNT_LIMIT),
-            copies: 1,
+                Form::Json(fields) => {
+                    let document =
+                        document.get_or_init(|| Document::parse(line.message, &set.paths));
+                    let Some(found) = document.as_ref().and_then(|it| it.matches(fields, matcher))
+                    else {
+                        continue;
+                    };
+                    captures = found.0;
+                    (found.1, false)
+                }
+                Form::Regex(regex) if regex.may_match(line) => {
+                    let subjects = subjects.get_or_init(|| Subjects::new(line));
+                    let Some(found) = regex.find(subjects, self.cache_size) else { continue };
+                    captures = found;
+                    (subjects.stamp, self.is_unfinished || may_be_cut(line))
+                }
+                Form::Pattern(_) | Form::Regex(_) => continue,
+            };
+            if rule.kind.meaning == Meaning::Skip {
+                return Outcome::Skipped;
+            }
+            if line.stamp.is_empty() {
+                line.stamp = stamp;
+            }
+            if is_cut {
+                captures = Captures::default();
+            }
+            self.event.kind = rule.kind;
+            self.fill_in_event(number, line, &captures);
+            return Outcome::Event;
         }
+        Outcome::Unknown
     }
 
-    /// The selected sets whose failures this PAM service echoes, and the likeliest of them.
-    fn daemons_behind(&self, service: &[u8]) -> Option<(&IndexedSet, LoggedBy)> {
-        let is_echoed =
-            |it: &IndexedSet| it.set.echoed.iter().any(|name| name.as_bytes() == service);
-        let daemons = bits_where(&self.sets, is_echoed);
-        let likeliest = bits(daemons)
-            .map(|number| &self.sets[number])
-            .min_by_key(|it| it.set.name.as_bytes() != service)?;
-        Some((likeliest, LoggedBy::Echo(daemons)))
+    /// The event has its kind already, from the set with this number. Setting each field in its
+    /// place is faster than making a new event.
+    #[inline(never)]
+    fn fill_in_event(&mut self, number: usize, line: &Line<'_>, captures: &Captures<'_>) {
+        self.has_new_literals |= std::mem::take(&mut self.sets[number].deferred) != 0;
+        let (set, event, key) = (&self.sets[number], &mut self.event, &self.key);
+        (event.address, event.port, event.seconds) =
+            (captures.address, captures.port, captures.seconds);
+        event.prefix = captures.prefix.and_then(|length| length.try_into().ok());
+        event.count = captures.count.unwrap_or(1).min(COUNT_LIMIT);
+        // An echo counts as the daemon's own line would: under its limits, and forgiven by its logins.
+        let echo = captures.service.and_then(|service| daemons_behind(&self.sets, service));
+        let daemon;
+        (daemon, event.logged_by) = echo.unwrap_or((set, set.logged_by));
+        if let Some(first) = daemon.set.rules.first() {
+            event.kind.group = first.kind.group;
+        }
+        event.origin = key.bytes(daemon.service, line.host);
+        event.account = captures.user.map(|user| key.bytes(event.origin, user));
+        event.link = match captures.id {
+            _ if !set.tracks_connections || echo.is_some() => Link::None,
+            Some(id) => Link::Session(key.bytes(event.origin, id)),
+            None if line.pid.is_empty() => Link::Endpoint,
+            None => Link::Process(key.bytes(event.origin, line.pid)),
+        };
+        let needs_pid = set.set.forks && (captures.port.is_none() || event.kind.closes);
+        event.pid = (needs_pid && matches!(event.link, Link::Process(_)))
+            .then(|| saturating_number(line.pid));
+        event.is_local = event.pid.is_some() && is_name_of(&self.own_host, line.host);
+        event.issued = match event.kind.meaning {
+            Meaning::Remote(_) => stamp::exact(line.stamp),
+            Meaning::Failure if event.kind.tentative => {
+                stamp::parse(line.stamp).map(|(it, _)| it.second_of_day * SECOND)
+            }
+            _ => None,
+        };
     }
 
     /// A `RULE` sees the line with its header. The first that gives an address makes the event, or
@@ -437,13 +456,28 @@ impl Rules {
         line.pid == self.own_pid.as_bytes()
             && (line.host.is_empty() || first_label(line.host) == first_label(&self.own_host))
     }
+}
 
-    /// Another domain may have a host of the same first name.
-    fn is_this_host(&self, name: &[u8]) -> bool {
-        !name.is_empty()
-            && has_prefix(&self.own_host, name)
-            && (name.len() == self.own_host.len() || name == first_label(&self.own_host))
-    }
+/// The sets whose failures this PAM service echoes, and the likeliest of them.
+#[inline(never)]
+fn daemons_behind<'a>(
+    sets: &'a [IndexedSet],
+    service: &[u8],
+) -> Option<(&'a IndexedSet, LoggedBy)> {
+    let daemons =
+        bits_where(sets, |it| it.set.echoed.iter().any(|name| name.as_bytes() == service));
+    let likeliest = bits(daemons)
+        .map(|number| &sets[number])
+        .min_by_key(|it| it.set.name.as_bytes() != service)?;
+    Some((likeliest, LoggedBy::Echo(daemons)))
+}
+
+/// Whether a line's name for its host is this whole name or its first label. Another domain may have
+/// a host of the same first name.
+fn is_name_of(host: &[u8], name: &[u8]) -> bool {
+    !name.is_empty()
+        && has_prefix(host, name)
+        && (name.len() == host.len() || name == first_label(host))
 }
 
 fn first_label(host: &[u8]) -> &[u8] {

@@ -3,14 +3,13 @@
 //! A pattern matches a whole message. It is not a regex because places are typed, and because
 //! a regex engine takes longer to capture them than a line may cost in all.
 
+use super::selection::bits;
 use crate::base::bytes::rarity;
 use crate::base::text::unknown;
 
 /// Bounds on one pattern, and so on what the matcher keeps.
 const STEP_LIMIT: usize = 256;
 pub const SPAN_LIMIT: usize = 24;
-/// With more ways to begin than this, a pattern's first byte has to do.
-const OPENING_LIMIT: usize = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Place {
@@ -54,35 +53,31 @@ pub fn place_names() -> impl Iterator<Item = &'static str> {
 #[derive(Clone, Debug)]
 #[repr(u8)]
 pub enum Part {
-    Literal(Vec<u8>),
     /// A place whose form tells where it ends.
     Token(Place),
     /// A place that ends wherever the rest of the pattern matches.
-    Span(Span),
+    Span(Box<Span>),
     /// Try the next step, and failing that the one with this number.
     Choice(usize),
-    /// Matches nothing, and leads to the next step.
+    /// Matches nothing, and leads to the next step. The matcher meets none: see `look_ahead`.
     Jump,
     End,
 }
 
+/// Literal text, which may be empty, and the part after it.
 #[derive(Clone, Debug)]
 pub struct Step {
+    pub text: Box<[u8]>,
     pub part: Part,
-    /// The number of the step that follows, which is always higher.
+    /// The number of the step that follows. Steps lead only forward.
     pub next: usize,
-    /// How the pattern from here on can start.
-    pub starts: Starts,
 }
 
 impl Step {
-    fn new(part: Part, next: usize) -> Self {
-        Self { part, next, starts: Starts::default() }
-    }
-
     fn place(&self) -> Option<Place> {
-        match self.part {
-            Part::Token(place) | Part::Span(Span { place, .. }) => Some(place),
+        match &self.part {
+            Part::Token(place) => Some(*place),
+            Part::Span(span) => Some(span.place),
             _ => None,
         }
     }
@@ -98,6 +93,8 @@ pub struct Span {
     pub index: usize,
     /// The rarest byte of the literal that follows, with its offset there.
     pub anchor_byte: Option<(usize, u8)>,
+    /// How the pattern can go on after that literal.
+    pub after_literal: Starts,
     /// What follows can start only with a byte that it never holds.
     pub ends_only_at_its_longest: bool,
 }
@@ -117,6 +114,13 @@ pub struct Starts {
 }
 
 impl Starts {
+    pub const ANY: Self = Self { bits: [u64::MAX; 4], empty: false };
+
+    /// Each byte's remainder by 64, one to a bit.
+    pub fn low_bits(&self) -> u64 {
+        self.bits.iter().fold(0, |all, bits| all | bits)
+    }
+
     pub fn has(&self, byte: u8) -> bool {
         self.bits[usize::from(byte >> 6)] >> (byte & 63) & 1 == 1
     }
@@ -148,9 +152,10 @@ pub struct Pattern {
     pub literal: Vec<u8>,
     /// It has braces without a `|`, which were most likely meant as text.
     pub has_lone_alternative: bool,
+    pub looks_like_a_regex: bool,
+    /// Its literal texts, of all alternatives, each with a space after it.
+    pub words: Vec<u8>,
     pub spans: usize,
-    /// Every match begins with one of these texts of up to 16 bytes, each with a mask of its length.
-    openings: Vec<(u128, u128)>,
     #[cfg(test)]
     pub source: String,
 }
@@ -163,135 +168,117 @@ impl Pattern {
             return Err(format!("a {0} outside {{...}} is written \\{0}", char::from(stray)));
         }
         let mut pattern = compiler.pattern;
-        pattern.steps.push(Step::new(Part::End, pattern.steps.len()));
-        pattern.steps.shrink_to_fit();
-        pattern.check_addresses_are_delimited()?;
-        look_ahead(&mut pattern.steps);
-        if !collect_openings(&pattern.steps, 0, &mut pattern.openings) {
-            pattern.openings = vec![(0, 0)];
-        }
+        let (steps, has_repeat) =
+            (&mut pattern.steps, |pair: &[u8]| pair == b".*" || pair == b".+");
+        pattern.looks_like_a_regex = pattern.words.windows(2).any(has_repeat)
+            || steps.first().is_some_and(|step| step.text.starts_with(b"^"))
+            || steps.last().is_some_and(|step| step.text.ends_with(b"$"));
+        steps.push(Step { text: Box::default(), part: Part::End, next: steps.len() });
+        steps.shrink_to_fit();
+        check_addresses_are_delimited(steps)?;
+        look_ahead(steps);
         #[cfg(test)]
         source.clone_into(&mut pattern.source);
         Ok(pattern)
     }
 
-    /// False for most messages that do not match.
-    pub fn may_match(&self, message: &[u8]) -> bool {
-        let start = message.first_chunk().map(|bytes| u128::from_le_bytes(*bytes));
-        start.is_none_or(|start| self.openings.iter().any(|&(text, mask)| start & mask == text))
+    /// The bytes that a match can have at this offset, which must be below 64, and perhaps others.
+    pub fn bytes_at(&self, offset: usize) -> Starts {
+        // For each step, the offsets up to that one at which it can begin, one to a bit.
+        let (mut begins, mut found) = (vec![0; self.steps.len()], Starts::default());
+        begins[0] = 1;
+        for (index, Step { text, part, next }) in self.steps.iter().enumerate() {
+            for begin in bits(begins[index]) {
+                match (text.get(offset - begin), part) {
+                    (Some(&byte), _) => found = found.or(Starts::of([byte])),
+                    (None, Part::Choice(other)) => [*next, *other]
+                        .into_iter()
+                        .for_each(|it| begins[it] |= 1 << (begin + text.len())),
+                    (None, Part::End) => {}
+                    (None, Part::Token(place)) if offset == 0 => {
+                        found = found.or(starts_of(*place))
+                    }
+                    (None, _) => return Starts::ANY,
+                }
+            }
+        }
+        found
     }
 
     pub fn has(&self, place: Place) -> bool {
         self.steps.iter().any(|step| step.place() == Some(place))
     }
 
-    /// Its literal texts, of all alternatives.
-    pub fn texts(&self) -> impl Iterator<Item = &[u8]> {
-        self.steps.iter().filter_map(|step| match &step.part {
-            Part::Literal(text) => Some(&text[..]),
-            _ => None,
-        })
-    }
-
     /// About how many bytes it takes.
     pub fn memory(&self) -> usize {
         let of_step = |step: &Step| match &step.part {
-            Part::Literal(text) | Part::Span(Span { excluded: text, .. }) => text.capacity(),
-            _ => 0,
+            Part::Span(span) => step.text.len() + size_of::<Span>() + span.excluded.len(),
+            _ => step.text.len(),
         };
-        size_of_val(&self.steps[..])
-            + self.steps.iter().map(of_step).sum::<usize>()
-            + self.literal.len()
-    }
-
-    pub fn looks_like_a_regex(&self) -> bool {
-        let has_repeat = |text: &[u8]| text.windows(2).any(|pair| pair == b".*" || pair == b".+");
-        let last = self.steps.iter().nth_back(1).map(|step| &step.part);
-        matches!(&self.steps[0].part, Part::Literal(text) if text.starts_with(b"^"))
-            || matches!(last, Some(Part::Literal(text)) if text.ends_with(b"$"))
-            || self.texts().any(has_repeat)
-    }
-
-    /// Free text beside an address could take some of its digits, and leave a bystander's.
-    fn check_addresses_are_delimited(&self) -> Result<(), String> {
-        // For each step: can an address, or any place, be the very next thing from there?
-        let mut ahead = vec![(false, false); self.steps.len()];
-        for (index, step) in self.steps.iter().enumerate().rev() {
-            let (address_next, place_next) = ahead[step.next];
-            let is_address = matches!(step.place(), Some(Place::Address | Place::Host));
-            let is_place = step.place().is_some();
-            ahead[index] = match step.part {
-                Part::Choice(other) => {
-                    (address_next || ahead[other].0, place_next || ahead[other].1)
-                }
-                Part::Jump => (address_next, place_next),
-                _ if (is_address && place_next) || (is_place && address_next) => {
-                    return Err(
-                        "an address needs literal text between it and another place".to_owned()
-                    );
-                }
-                _ => (is_address, is_place),
-            };
-        }
-        Ok(())
+        let texts = self.literal.capacity() + self.words.capacity();
+        size_of_val(&self.steps[..]) + self.steps.iter().map(of_step).sum::<usize>() + texts
     }
 }
 
-/// False if the pattern can begin with something other than a few literals.
-fn collect_openings(steps: &[Step], from: usize, openings: &mut Vec<(u128, u128)>) -> bool {
-    let Step { part, next, .. } = &steps[from];
-    match part {
-        Part::Literal(text) => {
-            let bytes = text.iter().take(16).rev();
-            openings.push(bytes.fold((0, 0), |(text, mask), &byte| {
-                (text << 8 | u128::from(byte), mask << 8 | 0xff)
-            }));
-            openings.len() <= OPENING_LIMIT
+/// Free text beside an address could take some of its digits, and leave a bystander's.
+fn check_addresses_are_delimited(steps: &[Step]) -> Result<(), String> {
+    // For each step: can an address, or any place, be the very next thing from there?
+    let mut ahead = vec![(false, false); steps.len()];
+    for (index, step) in steps.iter().enumerate().rev().filter(|(_, step)| step.text.is_empty()) {
+        let (address_next, place_next) = ahead[step.next];
+        let is_address = matches!(step.place(), Some(Place::Address | Place::Host));
+        let is_place = step.place().is_some();
+        ahead[index] = match step.part {
+            Part::Choice(other) => (address_next || ahead[other].0, place_next || ahead[other].1),
+            Part::Jump => (address_next, place_next),
+            _ if (is_address && place_next) || (is_place && address_next) => {
+                return Err("an address needs literal text between it and another place".to_owned());
+            }
+            _ => (is_address, is_place),
+        };
+    }
+    Ok(())
+}
+
+fn starts_of(place: Place) -> Starts {
+    match place {
+        Place::Address => Starts::of(*b"0123456789abcdefABCDEF:"),
+        Place::Port | Place::Count | Place::Prefix | Place::Seconds | Place::Number => {
+            Starts::of(b'0'..=b'9')
         }
-        Part::Choice(other) => {
-            collect_openings(steps, *next, openings) && collect_openings(steps, *other, openings)
-        }
-        Part::Jump => collect_openings(steps, *next, openings),
-        Part::Token(_) | Part::Span(_) | Part::End => false,
+        _ => Starts::ANY,
     }
 }
 
-/// Tells each step what follows it, so that the matcher meets no jump and need not try every end of
-/// a span. Steps lead only forward, so one pass from the end is enough.
+/// Joins each jump with the step that it leads to, and tells each span what follows it, so that the
+/// matcher need not try every end. One pass from the last step is enough.
 fn look_ahead(steps: &mut [Step]) {
-    let anything = Starts { bits: [u64::MAX; 4], empty: false };
-    let past_jump = |steps: &[Step], index: usize| match steps[index].part {
-        Part::Jump => steps[index].next,
-        _ => index,
-    };
+    // For each step, how the pattern can go on after its text.
+    let mut after_text = vec![Starts::default(); steps.len()];
     for index in (0..steps.len()).rev() {
-        let next = past_jump(steps, steps[index].next);
-        let after = steps[next].starts;
-        let anchor_byte = match &steps[next].part {
-            Part::Literal(text) => {
-                text.iter().copied().enumerate().max_by_key(|(_, it)| rarity(it))
+        let (next, starts) = (steps[index].next, |at: usize| {
+            steps[at].text.first().map_or(after_text[at], |&byte| Starts::of([byte]))
+        });
+        let (following, after) = (steps[next].clone(), starts(next));
+        after_text[index] = match &steps[index].part {
+            Part::Token(place) => starts_of(*place),
+            Part::Span(span) => {
+                Starts { empty: after.empty && span.least_length() == 0, ..Starts::ANY }
             }
-            _ => None,
-        };
-        let starts = match steps[index].part {
-            Part::Literal(ref text) => Starts::of(text.first().copied()),
-            Part::Token(Place::Address) => Starts::of(*b"0123456789abcdefABCDEF:"),
-            Part::Token(Place::Host | Place::Time) => anything,
-            Part::Token(_) => Starts::of(b'0'..=b'9'),
-            Part::Span(ref mut span) => {
-                let ends = Starts::of(span.excluded.iter().copied());
-                span.ends_only_at_its_longest = after.or(ends).bits == ends.bits;
-                span.anchor_byte = anchor_byte;
-                Starts { empty: after.empty && span.least_length() == 0, ..anything }
-            }
-            Part::Choice(other) => {
-                steps[index].part = Part::Choice(past_jump(steps, other));
-                after.or(steps[other].starts)
-            }
-            Part::Jump => after,
+            Part::Choice(other) => after.or(starts(*other)),
+            Part::Jump => after_text[next],
             Part::End => Starts { empty: true, ..Starts::default() },
         };
-        (steps[index].next, steps[index].starts) = (next, starts);
+        let step = &mut steps[index];
+        if let Part::Span(span) = &mut step.part {
+            let ends = Starts::of(span.excluded.iter().copied());
+            span.ends_only_at_its_longest = after.or(ends).bits == ends.bits;
+            span.anchor_byte =
+                following.text.iter().copied().enumerate().max_by_key(|(_, byte)| rarity(byte));
+            span.after_literal = after_text[next];
+        } else if let Part::Jump = step.part {
+            *step = Step { text: [&step.text[..], &following.text].concat().into(), ..following };
+        }
     }
 }
 
@@ -328,7 +315,8 @@ impl Compiler<'_> {
         if self.pattern.steps.len() == STEP_LIMIT {
             return Err(format!("the pattern has more than the limit of {STEP_LIMIT} parts"));
         }
-        self.pattern.steps.push(Step::new(part, self.pattern.steps.len() + 1));
+        let next = self.pattern.steps.len() + 1;
+        self.pattern.steps.push(Step { text: Box::default(), part, next });
         Ok(self.pattern.steps.len() - 1)
     }
 
@@ -339,7 +327,9 @@ impl Compiler<'_> {
                 self.pattern.literal.clone_from(&literal);
             }
             if !literal.is_empty() {
-                self.push(Part::Literal(literal))?;
+                self.pattern.words.extend(literal.iter().chain(b" "));
+                let step = self.push(Part::Jump)?;
+                self.pattern.steps[step].text = literal.into();
             }
             if self.take(b'<') {
                 self.place()?;
@@ -395,10 +385,17 @@ impl Compiler<'_> {
                 "the pattern has more than the limit of {SPAN_LIMIT} places for text"
             ));
         }
-        let (index, anchor_byte, ends_only_at_its_longest) = (self.pattern.spans, None, false);
         self.pattern.spans += 1;
-        let span = Span { place, shortest, excluded, index, anchor_byte, ends_only_at_its_longest };
-        self.push(Part::Span(span)).map(drop)
+        let span = Span {
+            place,
+            shortest,
+            excluded,
+            index: self.pattern.spans - 1,
+            anchor_byte: None,
+            after_literal: Starts::ANY,
+            ends_only_at_its_longest: false,
+        };
+        self.push(Part::Span(Box::new(span))).map(drop)
     }
 }
 

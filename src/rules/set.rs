@@ -40,6 +40,7 @@ pub fn keywords() -> impl Iterator<Item = &'static str> {
 
 /// What is compiled is shared, since each source has its own copy of every set.
 #[derive(Clone, Debug)]
+#[repr(u8)]
 pub enum Form {
     Pattern(Arc<Pattern>),
     Json(Vec<Field>),
@@ -74,12 +75,12 @@ impl Rule {
         }
     }
 
-    /// The bytes with which a message that matches can start.
-    pub fn starts(&self) -> Starts {
+    /// The bytes that a message which matches can have at this offset.
+    pub fn bytes_at(&self, offset: usize) -> Starts {
         match &self.form {
-            Form::Pattern(pattern) => pattern.steps[0].starts,
-            Form::Json(_) => Starts::of(*b"{ \t"),
-            Form::Regex(_) => Starts::of(0..=u8::MAX),
+            Form::Pattern(pattern) => pattern.bytes_at(offset),
+            Form::Json(_) if offset == 0 => Starts::of(*b"{ \t"),
+            Form::Json(_) | Form::Regex(_) => Starts::ANY,
         }
     }
 
@@ -93,7 +94,7 @@ impl Rule {
     fn warning(&self) -> Option<&'static str> {
         if self.awaits_fields() {
             Some("no FIELD follows it, so it matches only the word json")
-        } else if self.pattern().is_some_and(Pattern::looks_like_a_regex) {
+        } else if self.pattern().is_some_and(|pattern| pattern.looks_like_a_regex) {
             Some("the pattern looks like a regex; if it is one, put the word regex before it")
         } else if self.patterns().any(|pattern| pattern.has_lone_alternative) {
             Some("{...} is a list of alternatives and matches no brace; write \\{ and \\}, or for JSON a json rule with FIELD lines: see rlockout.conf(5)")

@@ -121,7 +121,7 @@ pub fn nearest_rule<'a>(
 /// How many bytes of the rule's distinct words the message holds.
 fn shared_text(set: &RuleSet, rule: &Rule, message: &[u8]) -> usize {
     let mut texts = set.literals(rule);
-    texts.extend(rule.patterns().flat_map(|pattern| pattern.texts()));
+    texts.extend(rule.patterns().map(|pattern| &pattern.words[..]));
     if let Form::Json(fields) = &rule.form {
         texts.extend(fields.iter().map(|field| set.paths[field.path].as_bytes()));
     }
