@@ -148,7 +148,8 @@ pub struct Event {
     pub port: Option<u16>,
     /// The pid is given only for a program that has a process for each connection.
     pub pid: Option<u32>,
-    /// The line has this host's name, so that its pid is one of ours.
+    /// The line has this host's name, so that its pid is one of ours. This is left false on an open
+    /// connection's line that gives the port.
     pub is_local: bool,
     /// A remote decision's prefix length and ban time, and when it was issued. For a tentative failure,
     /// `issued` is the time of day in its stamp.

@@ -65,7 +65,11 @@ impl<K: Hash + Eq, V> LruMap<K, V> {
 
     /// False if the item was not there.
     pub fn remove(&mut self, key: &K) -> bool {
-        self.cache.pop(key).is_some()
+        self.take(key).is_some()
+    }
+
+    pub fn take(&mut self, key: &K) -> Option<V> {
+        self.cache.pop(key)
     }
 
     pub fn oldest(&self) -> Option<&V> {

@@ -72,6 +72,11 @@ pub struct Amendment {
     pub was_tentative: bool,
 }
 
+/// The second of the minute in the line's own stamp.
+fn stamped(event: &Event) -> Option<u8> {
+    event.issued.map(|at| (at / SECOND).rem_euclid(60) as u8)
+}
+
 impl History {
     fn is_recent(&self, now: Millis) -> bool {
         (now - self.seen).abs() <= LOGIN_TIME
@@ -112,6 +117,15 @@ impl History {
         self.add(event, now)
     }
 
+    /// Whether a tentative failure is about the same password as the last.
+    fn has_just_failed(&self, event: &Event, now: Millis) -> bool {
+        // Lines that were written seconds apart may come at once, as from a file.
+        let gap = stamped(event).zip(self.last_stamped).map(|(new, old)| new.abs_diff(old));
+        !matches!(gap, Some(2..=58))
+            && self.failures > 0
+            && (now - self.last_failed).abs() < LOOKUP_TIME
+    }
+
     /// For a line that is known to be of this connection.
     #[inline(always)]
     fn add(&mut self, event: &Event, now: Millis) -> ConnectionUpdate {
@@ -123,27 +137,24 @@ impl History {
         self.port = event.port.or(self.port);
         self.account = event.account.or(self.account);
         let in_all = event.count.saturating_mul(event.copies).min(COUNT_LIMIT);
-        self.excused = self.excused.saturating_add(if kind.excuses { in_all } else { 0 });
+        if kind.excuses {
+            self.excused = self.excused.saturating_add(in_all);
+        }
         let is_other_user = before.account.is_some() && self.account != before.account;
-        // Lines that were written seconds apart may come at once, as from a file.
-        let stamped = event.issued.map(|at| (at / SECOND).rem_euclid(60) as u8);
-        let gap = stamped.zip(before.last_stamped).map(|(new, old)| new.abs_diff(old));
-        let is_same_password = kind.tentative
-            && !matches!(gap, Some(2..=58))
-            && before.failures > 0
-            && !is_other_user
-            && (now - before.last_failed).abs() < LOOKUP_TIME;
         // A tentative failure stays against its own user, or a guesser could have it forgiven by
         // going on to an account of their own.
-        let amendment = Amendment {
+        let account = self.account;
+        let amendment = move || Amendment {
             old_account: before.account,
-            new_account: before.account.or(self.account),
+            new_account: before.account.or(account),
             was_tentative: before.tentative,
         };
         match kind.meaning {
-            Meaning::Failure if is_same_password => {}
+            Meaning::Failure
+                if kind.tentative && !is_other_user && self.has_just_failed(event, now) => {}
             Meaning::Failure => {
-                (self.account, self.last_failed, self.last_stamped) = (event.account, now, stamped);
+                (self.account, self.last_failed, self.last_stamped) =
+                    (event.account, now, stamped(event));
                 self.failures = self.failures.saturating_add(in_all);
                 self.due = self.due.max(self.failures);
             }
@@ -160,7 +171,7 @@ impl History {
                     port: self.port,
                     account: event.account,
                     amends: (before.tentative && before.counted == 1 && is_other_user)
-                        .then_some(amendment),
+                        .then(amendment),
                     ..ConnectionUpdate::default()
                 };
             }
@@ -186,7 +197,7 @@ impl History {
             failures: (self.counted - before.counted).min(COUNT_LIMIT),
             tentative: self.tentative,
             opened: (before.counted == 0).then_some(self.opened),
-            amends: is_amended.then_some(amendment),
+            amends: is_amended.then(amendment),
         }
     }
 }
@@ -205,18 +216,21 @@ impl Connections {
     pub fn observe(&mut self, event: &Event, now: Millis) -> ConnectionUpdate {
         match (event.link, event.address) {
             (Link::Process(id) | Link::Session(id), _) => {
-                let connection = self.table.entry(id);
+                let mut closed;
+                let connection = if event.kind.closes {
+                    closed = self.table.take(&id).unwrap_or_default();
+                    &mut closed
+                } else {
+                    self.table.entry(id)
+                };
                 if !connection.continues_with(event, now) {
                     if connection.shares_its_pid(event, now) {
-                        return self.observe_with_shared_pid(id, event, now);
+                        let earlier = *connection;
+                        return self.observe_with_shared_pid(id, earlier, event, now);
                     }
                     *connection = History { opened: now, ..History::default() };
                 }
-                let update = connection.add(event, now);
-                if event.kind.closes {
-                    self.table.remove(&id);
-                }
-                update
+                connection.add(event, now)
             }
             (Link::Endpoint, Some(address)) => self.observe_without_pid(event, address, now),
             _ => History::default().observe(event, now),
@@ -239,9 +253,14 @@ impl Connections {
 
     /// A line without an address counts nothing here: the next line may be another client's.
     #[cold]
-    fn observe_with_shared_pid(&mut self, id: u64, event: &Event, now: Millis) -> ConnectionUpdate {
-        let shared = History { is_shared: true, seen: now, ..History::default() };
-        let earlier = std::mem::replace(self.table.entry(id), shared);
+    fn observe_with_shared_pid(
+        &mut self,
+        id: u64,
+        earlier: History,
+        event: &Event,
+        now: Millis,
+    ) -> ConnectionUpdate {
+        *self.table.entry(id) = History { is_shared: true, seen: now, ..History::default() };
         if let Some(address) = earlier.address {
             self.keep_by_endpoint(self.id_of(event, address), earlier);
         }
@@ -365,8 +384,8 @@ impl Echoes {
 
 /// The open connections on which a login has failed and none has succeeded. A block ends them.
 pub struct FailedConnections {
-    /// Each connection has the time of its latest failure.
-    table: LruMap<Connection, Millis>,
+    /// Each connection has the time of its latest failure, and the pid in that line.
+    table: LruMap<Connection, (Millis, Option<u32>)>,
     /// The same connections by address, for finding those of a network.
     sorted: BTreeSet<Connection>,
 }
@@ -378,6 +397,7 @@ impl Default for FailedConnections {
 }
 
 impl FailedConnections {
+    #[inline(never)]
     pub fn observe(&mut self, event: &Event, update: &ConnectionUpdate, now: Millis) {
         let Some(address) = update.address else {
             return;
@@ -397,20 +417,20 @@ impl FailedConnections {
         let has_failed = update.is_failing && kind.shows_logins && !kind.closes;
         if let Some(socket) = sockets.into_iter().flatten().next().filter(|_| has_failed) {
             self.make_room();
-            *self.table.entry(Connection { address, socket }) = now;
+            *self.table.entry(Connection { address, socket }) = (now, event.pid);
             self.sorted.insert(Connection { address, socket });
         }
     }
 
-    fn remove(&mut self, connection: &Connection) -> bool {
-        self.table.remove(connection) && self.sorted.remove(connection)
+    fn remove(&mut self, connection: &Connection) -> Option<(Millis, Option<u32>)> {
+        self.table.take(connection).filter(|_| self.sorted.remove(connection))
     }
 
     /// Forgets the older half. Each of those comes back with its next failure.
     fn make_room(&mut self) {
         if self.table.len() >= FAILED_LIMIT {
-            let median = self.table.iter().nth(FAILED_LIMIT / 2).map(|(_, &failed)| failed);
-            while self.table.oldest().is_some_and(|&failed| Some(failed) <= median) {
+            let median = self.table.iter().nth(FAILED_LIMIT / 2).map(|(_, &(failed, _))| failed);
+            while self.table.oldest().is_some_and(|&(failed, _)| Some(failed) <= median) {
                 if let Some((connection, _)) = self.table.pop_oldest() {
                     self.sorted.remove(&connection);
                 }
@@ -418,13 +438,10 @@ impl FailedConnections {
         }
     }
 
-    fn of(&self, network: Network) -> impl Iterator<Item = (Connection, Millis)> + '_ {
+    fn of(&self, network: Network) -> impl Iterator<Item = Connection> + '_ {
         let first = Connection { address: network.address(), socket: Socket::Port(0) };
         let is_inside = move |address: IpAddr| network.contains(address);
-        self.sorted
-            .range(first..)
-            .take_while(move |it| is_inside(it.address))
-            .filter_map(|it| Some((*it, *self.table.get(it)?)))
+        self.sorted.range(first..).take_while(move |it| is_inside(it.address)).copied()
     }
 
     pub fn has_any(&self, network: Network) -> bool {
@@ -433,9 +450,16 @@ impl FailedConnections {
 
     /// Leaves out those that have long been silent: their port or pid may be another's by now.
     pub fn take(&mut self, network: Network, now: Millis) -> Vec<Connection> {
-        let mut found: Vec<(Connection, Millis)> = self.of(network).collect();
-        found.retain(|(connection, failed)| self.remove(connection) && now - failed <= LOGIN_TIME);
-        found.into_iter().map(|(connection, _)| connection).collect()
+        let found: Vec<Connection> = self.of(network).collect();
+        let take = |mut connection: Connection| {
+            let (failed, pid) = self.remove(&connection)?;
+            // The pid tells apart two connections that share the client's port.
+            if let (Socket::Port(port), Some(pid)) = (connection.socket, pid) {
+                connection.socket = Socket::PortOf(port, pid);
+            }
+            (now - failed <= LOGIN_TIME).then_some(connection)
+        };
+        found.into_iter().filter_map(take).collect()
     }
 }
 

@@ -217,6 +217,7 @@ impl Ledger {
     }
 
     /// What the line adds to the earlier lines of its connection, and to PAM's.
+    #[inline(always)]
     fn observe(&mut self, event: &Event, policy: &Policy, now: Millis) -> ConnectionUpdate {
         let mut update = self.connections.observe(event, now);
         if policy.cuts {
@@ -262,6 +263,7 @@ impl Ledger {
         })
     }
 
+    #[inline(never)]
     fn add_failures(
         &mut self,
         client: IpAddr,
@@ -411,6 +413,7 @@ impl Ledger {
         Some(network)
     }
 
+    #[cold]
     fn follow(&mut self, decision: RemoteDecision, event: &Event, policy: &Policy, now: Millis) {
         let Some(network) = self.accept_decision(event) else { return };
         match decision {

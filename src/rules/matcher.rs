@@ -1,9 +1,9 @@
 //! Runs a compiled pattern on a message, by backtracking that remembers its dead ends.
 
 use super::pattern::{Part, Pattern, Place, Span, Step, SPAN_LIMIT};
-use crate::base::bytes::{count_digits, find_last, has_prefix, length_before};
+use crate::base::bytes::{are_equal, count_digits, find_last, has_prefix, length_before};
 use crate::base::network::{leading_ipv4, parse_address};
-use crate::input::{saturating_number, stamp};
+use crate::input::{saturating_number, split_digits, stamp};
 use std::net::IpAddr;
 use std::ops::Range;
 
@@ -34,8 +34,7 @@ enum Value {
     Text(Place),
 }
 
-/// A place that has matched, or a choice whose other way has yet to be tried. That way starts at the
-/// end of `extent`.
+/// A place that has matched, or a choice whose other way has yet to be tried.
 struct Mark {
     step: usize,
     extent: Range<usize>,
@@ -44,7 +43,7 @@ struct Mark {
     other_ends: Range<usize>,
 }
 
-/// The number of a step, and the position in the message after its literal text.
+/// The number of a step, and the position in the message at which it is to match.
 type Way = (usize, usize);
 
 #[derive(Default)]
@@ -56,11 +55,12 @@ pub struct Matcher {
     /// than a line may be, so a position fits 16 bits.
     dead_ends: [(u16, u16); SPAN_LIMIT],
     retries: u32,
+    latest_ipv4: LatestIpv4,
 }
 
 impl Matcher {
     /// After a match, adds what it has read to `captures`, and gives the time stamp if it has read one.
-    #[inline(always)]
+    #[inline(never)]
     pub fn capture<'a: 'c, 'c>(
         &self,
         message: &'a [u8],
@@ -113,55 +113,73 @@ impl Matcher {
     /// Whether the pattern matches all of the message.
     #[inline(never)]
     pub fn matches(&mut self, pattern: &Pattern, message: &[u8]) -> bool {
-        let steps = &pattern.steps[..];
-        let Some(mut way) = enter(steps, message, 0, 0) else { return false };
+        let (steps, mut way) = (&pattern.steps[..], (0, 0));
         self.trail.clear();
-        self.dead_ends = [(0, 0); SPAN_LIMIT];
-        self.retries = 0;
+        (self.dead_ends, self.retries) = ([(0, 0); SPAN_LIMIT], 0);
+        while !self.follow(steps, message, way) {
+            let Some(other) = self.go_back(steps, message) else { return false };
+            way = other;
+        }
+        true
+    }
+
+    /// Goes on to the end of a match or to a mismatch, by the first of any several ways.
+    #[inline(always)]
+    fn follow(&mut self, steps: &[Step], message: &[u8], (mut index, mut at): Way) -> bool {
         loop {
-            let (index, at) = way;
-            let (step, rest) = (&steps[index], &message[at..]);
+            let step = &steps[index];
+            let rest = match message[at..].split_at_checked(step.text.len()) {
+                Some((text, rest)) if are_equal(text, &step.text) => rest,
+                _ => return false,
+            };
+            at += step.text.len();
             let mut mark = |end, value, other_ends| {
                 self.trail.push(Mark { step: index, extent: at..end, value, other_ends });
+                end
             };
-            let onward = match step.part {
+            at = match step.part {
                 Part::Choice(other) => {
-                    let first = enter(steps, message, step.next, at);
-                    let second = enter(steps, message, other, at);
-                    if let (Some(_), Some((_, end))) = (first, second) {
-                        mark(end, Value::None, 0..0);
+                    let may_match =
+                        |it: &Step| it.text.is_empty() || it.text.first() == rest.first();
+                    if !may_match(&steps[step.next]) {
+                        index = other;
+                        continue;
                     }
-                    first.or(second)
+                    if may_match(&steps[other]) {
+                        mark(at, Value::None, 0..0);
+                    }
+                    at
                 }
-                Part::Token(Place::Address) => match leading_ipv4(rest) {
-                    Some((address, length)) => {
-                        mark(at + length, Value::Address(address), 0..0);
-                        enter(steps, message, step.next, at + length)
-                    }
-                    None => {
+                Part::Token(Place::Address) => {
+                    let Some((address, length)) = self.latest_ipv4.read(rest) else {
                         mark(at, Value::None, at + 2..at + ipv6_length(rest) + 1);
-                        None
-                    }
+                        return false;
+                    };
+                    mark(at + length, Value::Address(address), 0..0)
+                }
+                Part::Token(Place::Port) => match leading_port(rest) {
+                    Some((port, length)) => mark(at + length, Value::Port(port), 0..0),
+                    None => return false,
                 },
-                Part::Token(place) => match token(place, rest) {
-                    Some((value, length @ 1..)) => {
-                        mark(at + length, value, 0..0);
-                        enter(steps, message, step.next, at + length)
-                    }
-                    _ => None,
+                Part::Token(Place::Number) => match count_digits(rest) {
+                    0 => return false,
+                    length => at + length,
+                },
+                Part::Token(place) => match other_token(place, rest) {
+                    (_, 0) => return false,
+                    (value, length) => mark(at + length, value, 0..0),
                 },
                 Part::Span(ref span) => {
                     let mut ends = span_ends(span, message, at, &mut self.dead_ends[span.index]);
-                    end_span(span, &steps[step.next].text, message, &mut ends).map(|(end, at)| {
-                        mark(end, Value::Text(span.place), ends);
-                        (step.next, at)
-                    })
+                    match end_span(span, &steps[step.next].text, message, &mut ends) {
+                        Some(end) => mark(end, Value::Text(span.place), ends),
+                        None => return false,
+                    }
                 }
-                Part::End if rest.is_empty() => return true,
-                Part::End | Part::Jump => None,
+                Part::End => return rest.is_empty(),
+                Part::Jump => at,
             };
-            let Some(next) = onward.or_else(|| self.go_back(steps, message)) else { return false };
-            way = next;
+            index = step.next;
         }
     }
 
@@ -171,17 +189,17 @@ impl Matcher {
         self.retries += 1;
         while let Some(mark) = self.trail.last_mut().filter(|_| self.retries < RETRY_LIMIT) {
             let Step { part, next, .. } = &steps[mark.step];
-            let way = match part {
-                &Part::Choice(other) => return self.trail.pop().map(|it| (other, it.extent.end)),
+            let end = match part {
+                &Part::Choice(other) => return self.trail.pop().map(|it| (other, it.extent.start)),
                 _ if mark.other_ends.is_empty() => None,
                 Part::Span(span) => {
-                    let found = end_span(span, &steps[*next].text, message, &mut mark.other_ends);
-                    found.inspect(|&(end, _)| mark.extent.end = end).map(|(_, at)| (*next, at))
+                    end_span(span, &steps[*next].text, message, &mut mark.other_ends)
                 }
-                _ => end_ipv6(steps, message, mark),
+                _ => end_ipv6(&steps[*next].text, message, mark),
             };
-            if way.is_some() {
-                return way;
+            if let Some(end) = end {
+                mark.extent.end = end;
+                return Some((*next, end));
             }
             self.trail.pop();
         }
@@ -189,31 +207,48 @@ impl Matcher {
     }
 }
 
-/// Passes a step's literal text, if the message has that at `at`.
-#[inline(always)]
-fn enter(steps: &[Step], message: &[u8], index: usize, at: usize) -> Option<Way> {
-    let text = &steps[index].text;
-    has_prefix(message.get(at..)?, text).then(|| (index, at + text.len()))
+/// The IPv4 address that was read last, with its text. A connection's lines come together, and
+/// comparing takes a fraction of the time of reading.
+#[derive(Default)]
+struct LatestIpv4 {
+    address: Option<IpAddr>,
+    text: [u8; 16],
+    length: usize,
 }
 
-/// Reads a token other than `<addr>` from the start of the text, and gives it with its length.
-fn token(place: Place, text: &[u8]) -> Option<(Value, usize)> {
-    Some(match place {
-        Place::Port => {
-            let (mut port, mut length) = (0, 0);
-            while let Some(digit @ b'0'..=b'9') = text.get(length) {
-                (port, length) = (port * 10 + u32::from(digit & 15), length + 1);
-                (port <= u16::MAX.into() && length < 10).then_some(())?;
-            }
-            (Value::Port(port as u16), length)
+impl LatestIpv4 {
+    /// Gives what `leading_ipv4` would.
+    #[inline(always)]
+    fn read(&mut self, text: &[u8]) -> Option<(IpAddr, usize)> {
+        let is_same = has_prefix(text, &self.text[..self.length])
+            && !text.get(self.length).is_some_and(u8::is_ascii_digit);
+        if let Some(address) = self.address.filter(|_| is_same) {
+            return Some((address, self.length));
         }
+        let (address, length) = leading_ipv4(text)?;
+        self.text[..length].copy_from_slice(&text[..length]);
+        (self.address, self.length) = (Some(address), length);
+        Some((address, length))
+    }
+}
+
+fn leading_port(text: &[u8]) -> Option<(u16, usize)> {
+    let digits = split_digits(text).0;
+    let port = saturating_number(digits).try_into().ok().filter(|_| !digits.is_empty())?;
+    Some((port, digits.len()))
+}
+
+/// Reads one of the rarer tokens from the start of the text. Its length is 0 if it is not there.
+#[inline(never)]
+fn other_token(place: Place, text: &[u8]) -> (Value, usize) {
+    match place {
         Place::Host => {
             let length = host_length(text);
             (parse_address(&text[..length]).map_or(Value::None, Value::Address), length)
         }
-        Place::Time => (Value::Text(place), stamp::length(text)?),
+        Place::Time => (Value::Text(place), stamp::length(text).unwrap_or(0)),
         _ => (Value::Text(place), count_digits(text)),
-    })
+    }
 }
 
 /// Where a span that starts at `at` may end, without the ends that it has had before. From now on
@@ -237,14 +272,9 @@ fn span_ends(span: &Span, message: &[u8], at: usize, dead: &mut (u16, u16)) -> R
 }
 
 /// Takes from `ends`, in the span's order, up to the next at which the pattern can go on with this
-/// literal text. Gives that end, and the position after the text.
+/// literal text.
 #[inline(always)]
-fn end_span(
-    span: &Span,
-    text: &[u8],
-    message: &[u8],
-    ends: &mut Range<usize>,
-) -> Option<(usize, usize)> {
+fn end_span(span: &Span, text: &[u8], message: &[u8], ends: &mut Range<usize>) -> Option<usize> {
     loop {
         if let Some((offset, byte)) = span.anchor_byte.filter(|_| ends.len() > 1) {
             let signs = message.get(ends.start + offset..message.len().min(ends.end + offset))?;
@@ -257,7 +287,7 @@ fn end_span(
         let end = if span.shortest { ends.next() } else { ends.next_back() }?;
         let at = end + text.len();
         if has_prefix(message.get(end..)?, text) && span.after_literal.admits(message.get(at)) {
-            return Some((end, at));
+            return Some(end);
         }
     }
 }
@@ -271,19 +301,17 @@ fn ipv6_length(text: &[u8]) -> usize {
 
 /// A colon or a dot may belong to what follows, as in `2001:db8::1:22`. Longest first.
 #[cold]
-fn end_ipv6(steps: &[Step], message: &[u8], mark: &mut Mark) -> Option<Way> {
-    let (start, next) = (mark.extent.start, steps[mark.step].next);
-    let (way, address, end) = mark.other_ends.by_ref().rev().find_map(|end| {
+fn end_ipv6(next_text: &[u8], message: &[u8], mark: &mut Mark) -> Option<usize> {
+    mark.other_ends.by_ref().rev().find_map(|end| {
         let with_zone = match &message[end..] {
             [b'%', name @ ..] => end + 1 + zone_length(name),
             [digit, ..] if digit.is_ascii_hexdigit() => return None,
             _ => end,
         };
-        let way = enter(steps, message, next, with_zone)?;
-        Some((way, parse_address(&message[start..end])?, with_zone))
-    })?;
-    (mark.value, mark.extent.end) = (Value::Address(address), end);
-    Some(way)
+        message[with_zone..].starts_with(next_text).then_some(())?;
+        mark.value = Value::Address(parse_address(&message[mark.extent.start..end])?);
+        Some(with_zone)
+    })
 }
 
 /// An interface's name may hold a dot, but one at its end belongs to the sentence.
@@ -333,6 +361,20 @@ mod tests {
             ("{a|ab|}c <host>: x", "abc 192.0.2.1: x", "192.0.2.1"),
         ] {
             assert_eq!(address_in(pattern, message), address.parse().ok(), "{pattern}");
+        }
+    }
+
+    #[test]
+    fn an_earlier_address_changes_no_result() {
+        let texts =
+            ["192.0.2.1", "192.0.2.1 x", "192.0.2.10", "192.0.2.1000", "192.0.2.", "::1", ""];
+        for (first, second) in
+            texts.iter().flat_map(|it| texts.iter().map(move |other| (it, other)))
+        {
+            let mut latest = LatestIpv4::default();
+            for text in [first.as_bytes(), second.as_bytes()] {
+                assert_eq!(latest.read(text), leading_ipv4(text), "{first} and then {second}");
+            }
         }
     }
 

@@ -256,6 +256,7 @@ impl Rules {
         Some(stamp)
     }
 
+    #[inline(always)]
     fn try_reading(&mut self, line: &mut Line<'_>, readers: Readers) -> Outcome {
         let own = if self.reads_any_tag { readers.all() } else { readers.by_name };
         self.line_counts.count(self.line_number, own, !line.tag.is_empty());
@@ -390,10 +391,12 @@ impl Rules {
             None if line.pid.is_empty() => Link::Endpoint,
             None => Link::Process(key.bytes(event.origin, line.pid)),
         };
-        let needs_pid = set.set.forks && (captures.port.is_none() || event.kind.closes);
-        event.pid = (needs_pid && matches!(event.link, Link::Process(_)))
-            .then(|| saturating_number(line.pid));
-        event.is_local = event.pid.is_some() && is_name_of(&self.own_host, line.host);
+        let has_own_process = set.set.forks && matches!(event.link, Link::Process(_));
+        event.pid = has_own_process.then(|| saturating_number(line.pid));
+        // Nothing needs to be asked of the system about a line that gives the client's port.
+        event.is_local = has_own_process
+            && (captures.port.is_none() || event.kind.closes)
+            && is_name_of(&self.own_host, line.host);
         event.issued = match event.kind.meaning {
             Meaning::Remote(_) => stamp::exact(line.stamp),
             Meaning::Failure if event.kind.tentative => {

@@ -98,6 +98,7 @@ impl Scanner {
     }
 
     /// A last line without a newline is taken as whole unless `may_be_unfinished`.
+    #[inline(never)]
     pub fn scan(
         &mut self,
         mut block: &[u8],
