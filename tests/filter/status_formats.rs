@@ -43,7 +43,7 @@ fn prometheus_counters_go_on_across_a_restart() {
          firewall_errors_total 0, evictions_total 0, not_protecting_total 0, \
          running 0, faults 0, blocked 1, pending 2, unapplied 0, trusted 0, firewall_listed 1, missing 0, unrecorded 0"
     );
-    assert_eq!(text.matches("# TYPE rlockout_").count(), samples.len());
+    assert_eq!(text.matches("# TYPE rlockout_").count(), samples.len() + 1);
 }
 
 #[test]
