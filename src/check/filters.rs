@@ -3,10 +3,11 @@
 use super::installations::invocations::{self, Invocation, Invocations, Kind};
 use super::services::{may_select, INFO};
 use super::{Finding, Grade};
+use crate::base::fault::Fault;
 use crate::base::time::{brief, wall_clock, Millis, DAY, MINUTE};
 use crate::firewall::tool::Tool;
 use crate::ledger::policy::Policy;
-use crate::owner::client;
+use crate::owner::client::{self, OwnerStatus};
 use crate::owner::filter_info::FilterInfo;
 use crate::reader::SourceStatus;
 use crate::settings::{self, Settings};
@@ -22,6 +23,8 @@ const NONE_RUNNING: &str = "no filter is running";
 #[derive(Default)]
 pub struct Filters {
     pub running: Vec<FilterInfo>,
+    /// The owner's list of what is wrong now.
+    pub faults: Vec<Fault>,
     /// The command lines that start such a filter.
     pub invocations: Vec<Invocation>,
     /// None if there is no state file, or its owner cannot be asked.
@@ -43,11 +46,12 @@ impl Filters {
             ));
             return unasked;
         };
-        let (running, summary) = match client::ask_for_status(state) {
-            Ok(Some((running, text))) => {
-                (running, format::read(&text[..], &settings.policy).ok().map(|it| it.summary))
+        let (running, faults, summary) = match client::ask_the_owner(state, true) {
+            Ok(Some(OwnerStatus { filters, faults, state })) => {
+                let known = format::read(&state[..], &settings.policy).ok();
+                (filters, faults, known.map(|it| it.summary))
             }
-            Ok(None) => (Vec::new(), saved.cloned()),
+            Ok(None) => (Vec::new(), Vec::new(), saved.cloned()),
             Err(error) => {
                 let fix = if sys::user_id() == 0 { "restart it" } else { "run -check as root" };
                 findings.push(Finding::failure(format!("{}; {fix}", error.message)));
@@ -57,7 +61,7 @@ impl Filters {
         let duplicate = second_filter(&found);
         let invocations = found.into_iter().filter(|it| it.uses(Some(state))).collect();
         let summary = Some(summary.unwrap_or_default());
-        let filters = Self { running, invocations, summary, ..unasked };
+        let filters = Self { running, faults, invocations, summary, ..unasked };
         findings.extend(duplicate.filter(|_| !filters.invocations.is_empty()));
         if filters.running.is_empty() {
             findings.push(filters.check_start(&unreadable));
@@ -180,10 +184,12 @@ impl Filters {
         )))
     }
 
-    /// Reports a blocked address that has gone on connecting within the last day.
+    /// Reports a blocked address that has gone on connecting within the last day. A running filter
+    /// says itself whether that is a fault now.
     pub fn leak(&self) -> Option<Finding> {
         let age = (wall_clock() - self.summary.as_ref()?.last_leak?).max(0);
-        let grade = if age < RECENT_LEAK { Grade::Failure } else { Grade::Warning };
+        let is_a_fault = age < RECENT_LEAK && self.running.is_empty();
+        let grade = if is_a_fault { Grade::Failure } else { Grade::Warning };
         let text = format!(
             "a blocked address went on connecting {} ago; look for an earlier rule that lets it \
              in, a rule for another port, or a proxy (once mended, this passes after {})",

@@ -9,6 +9,7 @@ mod sshd;
 mod state;
 
 use crate::base::error::{Error, Status};
+use crate::base::fault::Fault;
 use crate::base::network::Network;
 use crate::base::paths::directory_of;
 use crate::base::text::counted;
@@ -22,7 +23,7 @@ use crate::state::journal;
 use crate::sys::{self, User};
 use filters::Filters;
 use firewall::arrivals::Host;
-use firewall::Inspection;
+use firewall::{Inspection, NOT_PROTECTING};
 use sshd::Sshd;
 use std::os::unix::fs::MetadataExt;
 
@@ -70,6 +71,16 @@ impl Finding {
             Self::ok(good)
         } else {
             Self::failure(bad)
+        }
+    }
+
+    /// A table and its rules can each have several faults, so those are compared by their causes.
+    fn is_told_by(&self, fault: &Fault) -> bool {
+        match self.kind {
+            None | Some("table") => {
+                self.text.split("; ").next() == Some(fault.cause.trim_start_matches(NOT_PROTECTING))
+            }
+            Some(kind) => kind == fault.kind,
         }
     }
 }
@@ -125,6 +136,12 @@ pub fn run(mut settings: Settings) -> Result<(), Error> {
     findings.extend(
         session.map(|it| sshd::own_address_finding(it.client, exempt, &filters, &mut resolver)),
     );
+    // What the running filters know is told once, in their words.
+    for fault in &filters.faults {
+        findings.retain(|it| !it.is_told_by(fault));
+    }
+    let grade = |fault: &Fault| if fault.is_warning() { Grade::Warning } else { Grade::Failure };
+    findings.extend(filters.faults.iter().map(|it| Finding::new(grade(it), it.to_string())));
     report(&findings)
 }
 

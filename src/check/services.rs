@@ -31,7 +31,8 @@ pub fn check(
     settings: &Settings,
     findings: &mut Vec<Finding>,
 ) {
-    findings.extend(sources.iter().filter(|it| it.name != "stdin").filter_map(source_fault));
+    // A source whose fault the filter knows of is in the owner's list.
+    findings.extend(sources.iter().filter(|it| it.fault.is_none()).filter_map(missing_source));
     add_cautions(filters, settings, findings);
     let Some(summary) = &filters.summary else {
         return;
@@ -43,16 +44,13 @@ pub fn check(
         let age = summary.last_lines.get(service).map(|at| (wall_clock() - at).max(0));
         let its_sources =
             || sources.iter().filter(|it| it.services.iter().any(|name| name == service));
-        let obstacle = if its_sources().any(|it| it.name != "stdin") {
-            None
-        } else if its_sources().all(|it| it.fault.is_some()) {
-            let fix = "restart the filter, or give the service a FOLLOW";
-            Some(format!("the filter's stdin has ended; {fix}"))
-        } else if is_all {
-            None
-        } else {
-            stdin_obstacle(service, age.is_some_and(|age| age < DAY), filters)
-        };
+        let is_followed = its_sources().any(|it| it.name != "stdin");
+        if !is_followed && its_sources().all(|it| it.fault.is_some()) {
+            continue;
+        }
+        let has_recent_line = age.is_some_and(|age| age < DAY);
+        let obstacle =
+            stdin_obstacle(service, has_recent_line, filters).filter(|_| !is_followed && !is_all);
         findings.push(match (obstacle, age) {
             (Some(cause), _) => Finding::failure(format!("no line of {service} can come: {cause}")),
             (None, Some(age)) => {
@@ -100,31 +98,20 @@ fn no_line_yet(services: &str) -> Finding {
     ))
 }
 
-fn source_fault(source: &SourceStatus) -> Option<Finding> {
-    let name = &source.name;
-    let mut fault = source.fault.clone();
-    match name.split_once(' ')? {
-        // The filter learns that a missing file has appeared only from its first line.
-        ("FILE", path) => match fs::metadata(path) {
-            Err(cause) => fault = Some(cause.to_string()),
-            Ok(_) => fault = fault.filter(|it| !it.starts_with("No such file")),
-        },
-        ("UNIT", unit) if fault.is_none() => match unit_exists(unit) {
-            Some(exists) => fault = (!exists).then(|| "there is no such unit".to_owned()),
+fn missing_source(SourceStatus { name, .. }: &SourceStatus) -> Option<Finding> {
+    let cause = match name.split_once(' ')? {
+        ("FILE", path) => fs::metadata(path).err()?.to_string(),
+        ("UNIT", unit) => match unit_exists(unit) {
+            Some(exists) => (!exists).then(|| "there is no such unit".to_owned())?,
             None => {
-                return Some(Finding::warning(format!(
-                    "cannot tell whether {name} exists; run systemctl status {unit}"
-                )))
+                let fix = format!("run systemctl status {unit}");
+                return Some(Finding::warning(format!("cannot tell whether {name} exists; {fix}")));
             }
         },
-        _ => {}
-    }
-    let fix = if name.starts_with("PIPE") {
-        "restart the filter"
-    } else {
-        "correct its FOLLOW, or start what writes there"
+        _ => return None,
     };
-    Some(Finding::failure(format!("{name} gives no lines: {}; {fix}", fault?)))
+    let fix = "correct its FOLLOW, or start what writes there";
+    Some(Finding::failure(format!("{name} gives no lines: {cause}; {fix}")))
 }
 
 /// A `UNIT` covers the instances of the template of that name too.

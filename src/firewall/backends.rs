@@ -133,11 +133,12 @@ pub fn serve_parent(job: impl FnOnce(&Firewall) -> Outcome<String>) -> Result<()
     io::stdout().write_all(answer.as_bytes()).and(io::stdout().flush()).map_err(Error::system)
 }
 
-/// Reads an inspection's report, whose lines each have a fault's kind and then its message.
+/// Reads an inspection's report, which has a fault on each line.
 fn faults_in(report: &str) -> Option<Vec<Fault>> {
     let fault = |line: &str| {
-        let (kind, message) = line.split_once(' ').filter(|it| FAULT_KINDS.contains(&it.0))?;
-        Some(Fault::new(kind, &printable(message.as_bytes(), TEXT_LIMIT)))
+        let Fault { kind, cause, fix } = Fault::from_line(line)?;
+        let [cause, fix] = [cause, fix].map(|text| printable(text.as_bytes(), TEXT_LIMIT));
+        FAULT_KINDS.contains(&&*kind).then_some(Fault { kind, cause, fix })
     };
     report.lines().take(FAULT_LIMIT).map(fault).collect()
 }
@@ -190,11 +191,11 @@ mod tests {
 
     #[test]
     fn a_childs_report_is_read_as_a_strangers() {
-        let line = format!("rules a\x1b[2J\rb; {}\n", "x".repeat(100_000));
+        let line = format!("rules\ta\x1b[2J\rb\t{}\n", "x".repeat(100_000));
         let faults = faults_in(&line.repeat(100)).unwrap();
         assert_eq!((faults.len(), &*faults[0].cause), (FAULT_LIMIT, "a?[2J b"));
         assert!(faults[0].fix.len() <= TEXT_LIMIT + "...".len());
-        for report in ["reader a; b", "rules", "\n"] {
+        for report in ["reader\ta\tb", "rules\ta", "\n"] {
             assert_eq!(faults_in(report), None, "{report}");
         }
     }

@@ -1,4 +1,4 @@
-//! The firewalls: a back end for each, and the worker that drives the chosen one.
+//! The firewalls: a back end for each, and the tools that they run.
 //!
 //! A back end makes its table if that is rlockout's job, and adds, removes, lists and cuts. Whether
 //! the rules round a table keep anyone out is for `check` to say.
@@ -15,7 +15,6 @@ pub mod recent;
 pub mod refusal;
 pub mod target;
 pub mod tool;
-pub mod worker;
 
 use crate::base::hash::Key;
 use crate::base::network::{Connection, Network};
@@ -84,8 +83,6 @@ pub struct Contents {
     pub is_missing: bool,
     /// This is not the whole table, and says nothing of a network that was not asked about.
     pub is_partial: bool,
-    /// A warning that the table is nearly too large, ending with the fix.
-    pub warning: Option<String>,
 }
 
 impl Contents {
@@ -175,11 +172,6 @@ pub trait Backend: Send {
 
     /// Whether this refusal of a network says that the table holds only single addresses.
     fn takes_only_hosts(&self, _refusal: &Refusal) -> bool {
-        false
-    }
-
-    /// Whether the firewall is known to refuse every IPv6 address.
-    fn takes_only_ipv4(&self) -> bool {
         false
     }
 

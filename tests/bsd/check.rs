@@ -143,14 +143,32 @@ fn a_starting_filter_warns_of_a_state_that_a_stray_packet_can_make() {
 
 #[test]
 fn a_start_runs_pfctl_twice_and_still_finds_that_pf_is_off() {
-    let setup = Setup::new("-ignore 203.0.113.9");
+    let setup = Setup::new("");
     setup.empty_the_table();
-    setup.filter(&crate::common::sshd_log::attacks(&["203.0.113.5"]));
-    setup.firewall.write("calls", "");
     setup.firewall.write("disabled", "");
     setup.filter("");
     assert_eq!(setup.firewall.calls().len(), 2, "{:?}", setup.firewall.calls());
     assert_eq!(setup.messages_with("not protecting: pf is off"), 1);
+
+    // One more run compares the table with the ledger and with what is ignored.
+    setup.filter(&crate::common::sshd_log::attacks(&["203.0.113.5"]));
+    setup.firewall.write("calls", "");
+    assert_eq!(setup.start_with("-ignore 203.0.113.9").finish(), 0);
+    assert_eq!(setup.firewall.calls().len(), 3, "{:?}", setup.firewall.calls());
+}
+
+#[test]
+fn a_fault_that_the_filter_has_found_too_is_told_once_in_its_words() {
+    let setup = Setup::new("");
+    setup.empty_the_table();
+    setup.firewall.write("disabled", "");
+    let _filter = setup.join("");
+    let logged = setup.log.wait_for("pf is off").text;
+    let report = check(&setup, &[]);
+    assert_row(&report, "FAIL", &logged);
+    assert_eq!(report.matches("pf is off").count(), 1, "{report}");
+    setup.firewall.remove("disabled");
+    assert!(!check(&setup, &[]).contains("pf is off"));
 }
 
 #[test]

@@ -136,11 +136,14 @@ fn a_followed_file_must_exist() {
     let setup = working_site("-ban 1d");
     let log = setup.scratch.path("mail.log");
     let flags = configure(&setup, &format!("FOLLOW dovecot FILE {}\n", log.display()));
+    assert!(check_with(&setup, &flags, "").1.concat().contains("mail.log gives no lines"));
     let mut filter = setup.join(&format!("{FLAGS} {flags}"));
     drop(filter.0 .0.stdin.take());
     let (status, faults) = check_with(&setup, &flags, "");
-    assert!(status == 69 && faults[0].contains("mail.log gives no lines"), "{faults:?}");
+    let is_about_it = |row: &&String| row.starts_with("FAIL") && row.contains("mail.log");
+    assert!(status == 69 && faults.iter().filter(is_about_it).count() == 1, "{faults:?}");
     std::fs::write(log, "").unwrap();
+    wait_until("the filter to find it", || check_with(&setup, &flags, "").0 == 0);
     assert_one(check_with(&setup, &flags, ""), "warn", "has come yet");
 }
 
@@ -152,7 +155,7 @@ fn an_ended_stdin_fails_for_a_service_that_has_no_other_source() {
     let flags = configure(&setup, &format!("FOLLOW postfix FILE {}\n", log.display()));
     let mut filter = setup.join(&format!("{FLAGS} {flags}"));
     drop(filter.0 .0.stdin.take());
-    let fault = "FAIL  no line of dovecot can come: the filter's stdin has ended";
+    let fault = "FAIL  stdin has ended, and no FOLLOW gives the lines of dovecot; restart";
     wait_until(fault, || check_with(&setup, &flags, "").1.concat().contains(fault));
 }
 

@@ -181,3 +181,78 @@ fn logging_resumes_when_rsyslog_is_back() {
     filter.block("203.0.113.7");
     filter.finish();
 }
+
+/// Waits until `-check` fails with these words, has `mend` run, and waits until it passes.
+#[track_caller]
+fn fails_until_mended(host: &Host, flags: &str, words: &str, mend: &str) {
+    let failures = || -> Vec<String> {
+        let report = host.check(&format!("rlockout {flags} -check"));
+        report.lines().filter(|row| row.starts_with("FAIL")).map(str::to_owned).collect()
+    };
+    wait_until(words, || failures().iter().any(|row| row.contains(words)));
+    assert!(host.sh(&format!("rlockout {flags} -status")).contains("FAULT"));
+    host.sh(mend);
+    wait_until("-check to pass", || failures().is_empty());
+}
+
+fn mount_a_small_disk(host: &Host, options: &str) {
+    host.sh(&format!(
+        "mkdir -p /var/lib/rlockout; mount -t tmpfs -o size=64k,mode=755,{options} tmpfs /var/lib/rlockout"
+    ));
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_full_disk_is_a_fault_until_there_is_room() {
+    let lab = Lab::new();
+    let server = lab.host("server");
+    rsyslog::start(&server, "");
+    mount_a_small_disk(&server, "rw");
+    server.sh("! cat /dev/zero >/var/lib/rlockout/filler");
+    let flags = "-nft lockout -ban 1h";
+    let mut filter = Filter::start(&server, flags);
+    filter.block(OFFENDER);
+    fails_until_mended(&server, flags, "cannot save the state", "rm /var/lib/rlockout/filler");
+    filter.kill();
+    assert!(server.read("/var/lib/rlockout/lockout.nft.state").contains(OFFENDER));
+}
+
+#[test]
+#[ignore = "needs root"]
+fn commands_reach_a_filter_on_a_read_only_disk() {
+    let lab = Lab::new();
+    let server = lab.host("server");
+    rsyslog::start(&server, "");
+    mount_a_small_disk(&server, "ro");
+    let flags = "-nft lockout -ban 1h";
+    let mut filter = Filter::start(&server, flags);
+    filter.block(OFFENDER);
+    assert!(server.sh(&format!("rlockout {flags} -status -json")).contains("\"running\": 1"));
+    server.sh(&format!("rlockout {flags} -unblock {OFFENDER}"));
+
+    // The loss of the table has the filter put back every ban that it still has.
+    Firewall::Nft.wipe(&server);
+    filter.block("203.0.113.6");
+    fails_until_mended(&server, flags, "Read-only", "mount -o remount,rw /var/lib/rlockout");
+    filter.finish();
+    assert!(!Firewall::Nft.holds(&server, OFFENDER));
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_full_ipset_is_a_fault_until_there_is_room() {
+    let lab = Lab::new();
+    let server = lab.host("server");
+    rsyslog::start(&server, "");
+    server.sh("ipset create lockout hash:net maxelem 2 timeout 86400
+               ipset create lockout6 hash:net family inet6 timeout 86400
+               ipset add lockout 192.0.2.1; ipset add lockout 192.0.2.2
+               iptables -A INPUT -m set --match-set lockout src -j DROP
+               ip6tables -A INPUT -m set --match-set lockout6 src -j DROP");
+    let flags = "-ipset lockout -ban 1h";
+    let mut filter = Filter::start(&server, flags);
+    filter.feed(&attacks(&[OFFENDER]));
+    fails_until_mended(&server, flags, &format!("cannot block {OFFENDER}"), "ipset flush lockout");
+    assert!(Firewall::Ipset.holds(&server, OFFENDER));
+    filter.finish();
+}

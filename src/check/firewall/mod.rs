@@ -19,6 +19,7 @@ mod recorded_tests;
 use super::expiry::Expiry;
 use super::{Finding, Grade};
 use crate::base::error::Error;
+use crate::base::fault::Fault;
 use crate::base::network::Network;
 use crate::firewall::backends::serve_parent;
 use crate::firewall::connections::{ss, Cutter, Endpoints};
@@ -43,7 +44,7 @@ pub fn serve() -> Result<(), Error> {
             (None, Grade::Failure) => ("rules", NOT_PROTECTING),
             (None, _) => return None,
         };
-        Some(format!("{kind} {start}{}\n", finding.text.replace('\n', " ")))
+        Some(Fault::new(kind, &format!("{start}{}", finding.text)).to_line() + "\n")
     };
     serve_parent(|firewall| {
         Ok(Inspection::of(firewall, Vec::new()).findings.iter().filter_map(line).collect())
@@ -171,7 +172,8 @@ fn try_cuts(firewall: &Firewall, nft_resets: bool) -> Option<Finding> {
         (Err(refusal), false) => Finding::warning(format!(
             "guessers keep their open connections: {}; or give -spare",
             explain(&*firewall.backend(), &refusal, RUN_BY_HAND)
-        )),
+        ))
+        .of_kind("cuts"),
     })
 }
 

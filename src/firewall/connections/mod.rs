@@ -74,10 +74,6 @@ impl Cutter {
         let client = |&(pid, program)| only_client(&look_up(pid).ok()?, program, is_listened_on);
         processes.iter().map(client).collect()
     }
-
-    pub fn client_of(&self, pid: u32, program: &str) -> Option<SocketAddr> {
-        self.clients_of(&[(pid, program)]).pop()?
-    }
 }
 
 /// For two tools that each end some connections. While one works, the next network is worth a try.

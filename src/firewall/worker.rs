@@ -1,1 +1,0 @@
-//! This file has no more use, and goes with its `mod` line.
