@@ -141,4 +141,21 @@ mod tests {
         let (near, _far) = UnixStream::pair().unwrap();
         assert_eq!(peer_user_id(&near).unwrap(), crate::sys::user_id());
     }
+
+    #[test]
+    fn a_spare_socket_has_one_listener_and_goes_with_it() {
+        let name = format!("rlockout-test-{}", std::process::id());
+        let socket = SpareSocket::listen(&name).unwrap();
+        assert!(SpareSocket::listen(&name).is_err());
+        let streams = SpareSocket::connect(&name);
+        assert_eq!(streams.iter().flat_map(peer_user_id).collect::<Vec<u32>>(), [user_id()]);
+        assert!(socket.listener.accept().is_ok());
+        drop(socket);
+        // Another test's child may hold a copy of the socket for a moment.
+        let is_free = |_| {
+            std::thread::sleep(std::time::Duration::from_millis(10));
+            SpareSocket::listen(&name).is_ok()
+        };
+        assert!((0..4000).any(is_free));
+    }
 }
