@@ -286,19 +286,6 @@ fn bsd_route(route: &str, is_ipv6: bool) -> Option<DefaultRoute> {
     Some(DefaultRoute { interface: word_after(route, "interface:")?.to_owned(), is_ipv6, gateway })
 }
 
-/// The old names, until nothing uses them.
-pub mod own_addresses {
-    pub use super::OwnAddresses;
-}
-pub mod lookup {
-    pub fn addresses_of(name: &str) -> super::Addresses {
-        super::addresses_of(&[name.to_owned()], super::User { uid: 65534, gid: 65534 }).remove(0)
-    }
-    pub fn default_gateways() -> Vec<super::IpAddr> {
-        super::default_gateways(super::User { uid: 65534, gid: 65534 }).unwrap_or_default()
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -8,10 +8,6 @@ pub mod child;
 mod follow;
 pub mod message;
 mod process;
-/// The old name, until nothing uses it.
-pub mod sources {
-    pub use super::SourceStatus;
-}
 
 pub use process::{read_available, Input};
 
@@ -40,7 +36,7 @@ const LOOK_GAP: Millis = 5 * SECOND;
 const DUPLICATE_LIMIT: usize = 8192;
 const DUPLICATE_DELAY: Millis = MINUTE;
 
-struct Source {
+struct LiveSource {
     /// The id stays the same through reloads and restarts.
     id: u32,
     origin: Origin,
@@ -60,7 +56,7 @@ struct Source {
 }
 
 pub struct Sources {
-    sources: Vec<Source>,
+    sources: Vec<LiveSource>,
     next_id: u32,
     /// None unless some service has two sources.
     duplicates: Option<Duplicates>,
@@ -117,8 +113,8 @@ impl Sources {
             (read, shared) = (read | wanted.sets, shared | (read & wanted.sets));
         }
         let is_gone =
-            |source: &&mut Source| settings.sources.iter().all(|it| it.origin != source.origin);
-        self.sources.iter_mut().filter(is_gone).for_each(Source::close);
+            |source: &&mut LiveSource| settings.sources.iter().all(|it| it.origin != source.origin);
+        self.sources.iter_mut().filter(is_gone).for_each(LiveSource::close);
         (self.duplicates, self.have_changed) = ((shared != 0).then(Duplicates::default), true);
         Ok(())
     }
@@ -133,7 +129,7 @@ impl Sources {
             .map(|input| Reader::start(input, settings.clone(), self.log.clone()))
             .transpose()?;
         self.next_id = self.next_id.wrapping_add(1);
-        let mut source = Source {
+        let mut source = LiveSource {
             id: self.next_id,
             origin,
             settings,
@@ -157,7 +153,7 @@ impl Sources {
 
     /// The standard input, or the named pipe, comes first.
     pub fn statuses(&self) -> Vec<SourceStatus> {
-        let status = |source: &Source| SourceStatus {
+        let status = |source: &LiveSource| SourceStatus {
             id: source.id,
             name: source.settings.name.clone(),
             services: source.settings.services().map(str::to_owned).collect(),
@@ -172,24 +168,23 @@ impl Sources {
         for source in self.sources.iter().filter(|it| !it.is_closing) {
             faults.extend(source.reader.iter().flat_map(Reader::faults));
             let Some(cause) = &source.fault else { continue };
-            let cause = Some(format!("{}: {cause}", source.origin));
-            let (cause, fix) = match source.origin.is_followed() {
-                false => (
-                    self.lost_services(source),
-                    "restart rlockout with its input, or give them a FOLLOW",
-                ),
-                true if source.reader.is_some() => (cause, "correct the file or its FOLLOW"),
-                true => (cause, "run the program by hand to see why, or correct its FOLLOW"),
+            let name = &source.origin;
+            let message = if !name.is_followed() {
+                let fix = "restart rlockout with its input, or give them a FOLLOW";
+                self.lost_services(source).map(|lost| format!("{lost}; {fix}"))
+            } else if source.reader.is_some() {
+                Some(format!("{name}: {cause}; correct the file or its FOLLOW"))
+            } else {
+                Some(format!("{name}: {cause}; run the program by hand, or correct its FOLLOW"))
             };
-            let (kind, fix) = ("source".to_owned(), fix.to_owned());
-            faults.extend(cause.map(|cause| Fault { kind, cause, fix }));
+            faults.extend(message.map(|it| Fault::new("source", &it)));
         }
         faults
     }
 
     pub fn stop(&mut self) {
         self.is_stopping = true;
-        self.sources.iter_mut().for_each(Source::close);
+        self.sources.iter_mut().for_each(LiveSource::close);
     }
 
     /// None until every source has ended. A followed source ends only when it is asked to.
@@ -252,15 +247,15 @@ impl Sources {
                 let fault = outcome.as_ref().err().map_or("it has ended", |it| &it.message);
                 source.fault = Some(fault.to_owned());
                 self.error = outcome.err();
-                self.lost_services(&self.sources[index])
-                    .into_iter()
-                    .for_each(|it| self.log.warning(it));
+                if let Some(lost) = self.lost_services(&self.sources[index]) {
+                    self.log.warning(lost);
+                }
             }
         }
     }
 
     /// Says which services only the standard input gave, if the filter goes on without it.
-    fn lost_services(&self, ended: &Source) -> Option<String> {
+    fn lost_services(&self, ended: &LiveSource) -> Option<String> {
         let others = || self.sources.iter().filter(|it| it.origin.is_followed() && !it.is_closing);
         let is_lost = |service: &&str| {
             others().all(|other| other.settings.services().all(|it| it != *service))
@@ -272,7 +267,7 @@ impl Sources {
     }
 }
 
-impl Source {
+impl LiveSource {
     fn start_program(&mut self, log: &Log) {
         self.started = sys::uptime();
         let (program, output) = match Program::start(&self.origin) {

@@ -117,7 +117,7 @@ enum Ending {
 }
 
 /// One run of the reader's process.
-struct Run {
+struct ReaderRun {
     channel: UnixStream,
     child: OwnChild,
     unsent: Vec<u8>,
@@ -127,7 +127,7 @@ struct Run {
     unanswered: u32,
 }
 
-impl Run {
+impl ReaderRun {
     /// A failed write means that the child has ended, which `Reader::receive` will notice.
     fn send(&mut self, bytes: &[u8]) {
         self.unsent.extend(bytes);
@@ -156,7 +156,7 @@ pub struct Reader {
     /// The settings for the next child, which starts once this one has finished its line.
     next_settings: Option<Rc<ReaderSettings>>,
     log: Log,
-    run: Option<Run>,
+    run: Option<ReaderRun>,
     progress: Progress,
     /// The sets that have made events since the last report of progress.
     recognised: u64,
@@ -222,8 +222,14 @@ impl Reader {
         let (child, channel) = OwnChild::start("reader", &numbers, input, None)?;
         channel.set_nonblocking(true)?;
         let (unsent, quiet_from) = (bytes.to_vec(), sys::uptime() + PING_GAP);
-        self.run =
-            Some(Run { channel, child, unsent, received: Vec::new(), quiet_from, unanswered: 0 });
+        self.run = Some(ReaderRun {
+            channel,
+            child,
+            unsent,
+            received: Vec::new(),
+            quiet_from,
+            unanswered: 0,
+        });
         self.send_key();
         if self.stop_by.is_some() || self.trouble.is_some() {
             let command = if self.stop_by.is_some() { message::STOP } else { PING };
@@ -241,23 +247,13 @@ impl Reader {
         self.run.iter_mut().for_each(|run| run.send(bytes));
     }
 
-    pub fn faults(&self) -> impl Iterator<Item = Fault> + '_ {
-        let name = &self.settings.name;
-        let of_child = self.trouble.iter().map(move |trouble| Fault {
-            kind: "reader".to_owned(),
-            cause: format!("{name}: {trouble}"),
-            fix: "another is tried; if this lasts, see the log and restart rlockout".to_owned(),
-        });
-        let unread = Some(self.progress.unread.source).filter(|&it| is_fault(it));
-        let of_lines = unread.and_then(unread::of_source).map(|words| {
-            let (cause, fix) = words.split_once("; ").unwrap_or((words, "try -explain -v"));
-            Fault {
-                kind: "source".to_owned(),
-                cause: format!("{name}: {cause}"),
-                fix: fix.to_owned(),
-            }
-        });
-        of_child.chain(of_lines)
+    pub fn faults(&self) -> impl Iterator<Item = Fault> {
+        let (name, cause) = (&self.settings.name, self.progress.unread.source);
+        let fix = "another is tried; if this lasts, see the log and restart rlockout";
+        let of_child =
+            self.trouble.as_ref().map(|it| Fault::new("reader", &format!("{name}: {it}; {fix}")));
+        let unread = unread::of_source(cause).filter(|_| is_fault(cause));
+        of_child.into_iter().chain(unread.map(|it| Fault::new("source", &format!("{name}: {it}"))))
     }
 
     fn set_trouble(&mut self, trouble: Option<String>) {
@@ -332,7 +328,7 @@ impl Reader {
             return self.end_run(Ending::Silent);
         }
         run.ask(PING);
-        if run.unanswered == SILENT_PINGS + 1 {
+        if run.unanswered > SILENT_PINGS && self.trouble.is_none() {
             let trouble = "the reader does not answer";
             let message = format!("not protecting: {}: {trouble}", self.settings.name);
             self.log.fault("silent reader", message);

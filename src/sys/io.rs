@@ -144,12 +144,17 @@ pub fn can_write(directory: &Path) -> bool {
         .is_ok_and(|path| unsafe { libc::access(path.as_ptr(), libc::W_OK | libc::X_OK) } == 0)
 }
 
-pub fn syslog(priority: libc::c_int, message: &str) {
+/// Opens syslog's socket now, so that a lack of descriptors can be reported later.
+pub fn open_syslog() {
     static OPEN: Once = Once::new();
     // SAFETY: the name is static, as openlog requires.
     OPEN.call_once(|| unsafe {
-        libc::openlog(c"rlockout".as_ptr(), libc::LOG_PID, libc::LOG_DAEMON)
+        libc::openlog(c"rlockout".as_ptr(), libc::LOG_PID | libc::LOG_NDELAY, libc::LOG_DAEMON)
     });
+}
+
+pub fn syslog(priority: libc::c_int, message: &str) {
+    open_syslog();
     if let Ok(message) = CString::new(message) {
         // SAFETY: the format takes exactly one string, and the message ends in a NUL.
         unsafe { libc::syslog(priority, c"%s".as_ptr(), message.as_ptr()) };

@@ -15,7 +15,7 @@ const LINK_LIMIT: usize = 40;
 const STAFF: u32 = 50;
 
 #[derive(Clone, Copy, PartialEq)]
-enum Kind {
+enum Usage {
     Program,
     Configuration,
 }
@@ -25,7 +25,7 @@ pub fn check_program(path: &Path) -> Result<(), String> {
     if user_id() != 0 {
         return Ok(());
     }
-    check_path(path, Kind::Program).map_err(|fault| fault.describe(path))
+    check_path(path, Usage::Program).map_err(|weakness| weakness.describe(path))
 }
 
 /// As root, refuses a configuration file that another user can write or replace. `opened` is the
@@ -34,28 +34,28 @@ pub fn check_configuration(path: &Path, opened: &Metadata) -> Result<(), String>
     if user_id() != 0 {
         return Ok(());
     }
-    match check_file(path, opened).and_then(|()| check_path(path, Kind::Configuration)) {
+    match check_file(path, opened).and_then(|()| check_path(path, Usage::Configuration)) {
         // /dev/stdin may lead to a pipe or to a deleted file, which is in no folder.
-        Err(Fault::Unreadable(cause)) if cause.kind() == ErrorKind::NotFound => Ok(()),
-        outcome => outcome.map_err(|fault| fault.describe(path)),
+        Err(Weakness::Unreadable(cause)) if cause.kind() == ErrorKind::NotFound => Ok(()),
+        outcome => outcome.map_err(|weakness| weakness.describe(path)),
     }
 }
 
 /// Each path is that of the file, folder or link at fault.
-enum Fault {
+enum Weakness {
     Owned(PathBuf),
     Writable(PathBuf),
     InSharedFolder(PathBuf),
     Unreadable(io::Error),
 }
 
-impl From<io::Error> for Fault {
+impl From<io::Error> for Weakness {
     fn from(cause: io::Error) -> Self {
         Self::Unreadable(cause)
     }
 }
 
-impl Fault {
+impl Weakness {
     fn describe(&self, path: &Path) -> String {
         let name = path.display();
         let (part, cause, fix) = match self {
@@ -77,7 +77,7 @@ impl Fault {
 
 /// Resolves the path as the kernel does, and checks everything on the way. Each step starts in a
 /// folder that was checked already, so only root can change the answer afterwards.
-fn check_path(path: &Path, kind: Kind) -> Result<(), Fault> {
+fn check_path(path: &Path, usage: Usage) -> Result<(), Weakness> {
     let mut rest = std::path::absolute(path)?;
     let mut reached = PathBuf::new();
     let mut links = 0;
@@ -94,7 +94,7 @@ fn check_path(path: &Path, kind: Kind) -> Result<(), Fault> {
                 let (entry, after) = (reached.join(component), components.as_path());
                 let metadata = entry.symlink_metadata()?;
                 if component != Component::RootDir && is_shared(&reached, &reached.metadata()?) {
-                    let is_program = kind == Kind::Program && after.as_os_str().is_empty();
+                    let is_program = usage == Usage::Program && after.as_os_str().is_empty();
                     check_in_shared_folder(&entry, &metadata, is_program)?;
                 }
                 if metadata.is_symlink() {
@@ -113,33 +113,37 @@ fn check_path(path: &Path, kind: Kind) -> Result<(), Fault> {
     }
 }
 
-fn check_file(path: &Path, metadata: &Metadata) -> Result<(), Fault> {
+fn check_file(path: &Path, metadata: &Metadata) -> Result<(), Weakness> {
     if metadata.mode() & (GROUP_WRITE | OTHER_WRITE) != 0 {
-        return Err(Fault::Writable(path.to_owned()));
+        return Err(Weakness::Writable(path.to_owned()));
     }
     check_owner(path, metadata)
 }
 
 /// Others may write a sticky folder, since they cannot remove or rename what root has there.
-fn check_folder(path: &Path, metadata: &Metadata) -> Result<(), Fault> {
+fn check_folder(path: &Path, metadata: &Metadata) -> Result<(), Weakness> {
     if is_shared(path, metadata) && metadata.mode() & STICKY == 0 {
-        return Err(Fault::Writable(path.to_owned()));
+        return Err(Weakness::Writable(path.to_owned()));
     }
     check_owner(path, metadata)
 }
 
 /// While a name in a sticky folder is free, anyone can give it to a file of root's by a hard link.
 /// A program is never safe there: it is looked up at each call, and may load the files beside it.
-fn check_in_shared_folder(path: &Path, metadata: &Metadata, is_program: bool) -> Result<(), Fault> {
+fn check_in_shared_folder(
+    path: &Path,
+    metadata: &Metadata,
+    is_program: bool,
+) -> Result<(), Weakness> {
     let may_be_foreign = !metadata.is_dir() && (metadata.nlink() > 1 || !is_ours(metadata));
     if is_program || may_be_foreign {
-        return Err(Fault::InSharedFolder(path.to_owned()));
+        return Err(Weakness::InSharedFolder(path.to_owned()));
     }
     Ok(())
 }
 
-fn check_owner(path: &Path, metadata: &Metadata) -> Result<(), Fault> {
-    is_ours(metadata).then_some(()).ok_or_else(|| Fault::Owned(path.to_owned()))
+fn check_owner(path: &Path, metadata: &Metadata) -> Result<(), Weakness> {
+    is_ours(metadata).then_some(()).ok_or_else(|| Weakness::Owned(path.to_owned()))
 }
 
 /// The owner of `/` counts as root. In a user namespace, the system's files have another id than 0.
@@ -178,14 +182,14 @@ mod tests {
     use std::process::Command;
 
     /// Checks `path` in a new folder that holds `bin/tool`, after a script has changed the folder.
-    fn check_after(script: &str, path: &str, kind: Kind) -> Result<(), String> {
+    fn check_after(script: &str, path: &str, usage: Usage) -> Result<(), String> {
         let prepare = "umask 022; cd \"$(mktemp -d)\"; pwd -P; mkdir bin; touch bin/tool";
         let output = Command::new("sh").args(["-ec", &format!("{prepare}; {script}")]).output();
         let output = output.unwrap();
         assert!(output.status.success(), "{script}: {output:?}");
         let folder = String::from_utf8(output.stdout).unwrap().trim().to_owned();
         let path = Path::new(&folder).join(path);
-        let outcome = check_path(&path, kind).map_err(|fault| fault.describe(&path));
+        let outcome = check_path(&path, usage).map_err(|weakness| weakness.describe(&path));
         std::fs::remove_dir_all(&folder).unwrap();
         outcome.map_err(|words| words.replace(&format!("{folder}/"), ""))
     }
@@ -200,7 +204,7 @@ mod tests {
             ("ln -s \"$PWD/bin/tool\" link", "link"),
             ("mkdir bin/deep; ln -s bin/deep link", "link/../tool"),
         ] {
-            assert_eq!(check_after(script, path, Kind::Program), Ok(()), "{script}");
+            assert_eq!(check_after(script, path, Usage::Program), Ok(()), "{script}");
         }
     }
 
@@ -221,8 +225,8 @@ mod tests {
             ("mkdir -m 777 a", "a/../bin/tool", "chmod go-w a"),
             ("ln -s link link", "link", &format!("(os error {})", libc::ELOOP)),
         ] {
-            for kind in [Kind::Program, Kind::Configuration] {
-                let words = check_after(script, path, kind).unwrap_err();
+            for usage in [Usage::Program, Usage::Configuration] {
+                let words = check_after(script, path, usage).unwrap_err();
                 assert!(words.starts_with(path) && words.ends_with(ending), "{script}: {words}");
             }
         }
@@ -233,12 +237,12 @@ mod tests {
         let refusal =
             Err("bin/tool: others can write its folder: use a folder of root's own for bin/tool"
                 .to_owned());
-        assert_eq!(check_after("chmod 1777 bin", "bin/tool", Kind::Program), refusal);
-        assert_eq!(check_after("chmod 1777 bin", "bin/tool", Kind::Configuration), Ok(()));
+        assert_eq!(check_after("chmod 1777 bin", "bin/tool", Usage::Program), refusal);
+        assert_eq!(check_after("chmod 1777 bin", "bin/tool", Usage::Configuration), Ok(()));
         assert_eq!(
-            check_after("chmod 1777 bin; ln bin/tool a", "bin/tool", Kind::Configuration),
+            check_after("chmod 1777 bin; ln bin/tool a", "bin/tool", Usage::Configuration),
             refusal
         );
-        assert!(check_after("chmod 1777 bin; ln -s bin/tool link", "link", Kind::Program).is_err());
+        assert!(check_after("chmod 1777 bin; ln -s bin/tool link", "link", Usage::Program).is_err());
     }
 }

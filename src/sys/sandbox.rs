@@ -47,14 +47,14 @@ pub fn isolate() -> io::Result<(File, UnixStream)> {
 /// reach. The process must have one thread.
 pub fn give_up_privileges(user: User) -> Vec<SandboxError> {
     SandboxError::among([
-        (Step::ChangeUser, as_root(|| become_user(user))),
+        (Restriction::ChangeUser, as_root(|| become_user(user))),
         #[cfg(target_os = "linux")]
-        (Step::DropCapabilities, drop_capabilities()),
+        (Restriction::DropCapabilities, drop_capabilities()),
         #[cfg(target_os = "linux")]
-        (Step::ForbidPrivileges, set_option(libc::PR_SET_NO_NEW_PRIVS, 1)),
+        (Restriction::ForbidPrivileges, set_option(libc::PR_SET_NO_NEW_PRIVS, 1)),
         // A change of user resets this option, so it comes afterwards.
         #[cfg(target_os = "linux")]
-        (Step::ForbidTracing, set_option(libc::PR_SET_DUMPABLE, 0)),
+        (Restriction::ForbidTracing, set_option(libc::PR_SET_DUMPABLE, 0)),
     ])
 }
 
@@ -68,24 +68,24 @@ pub fn confine(sandbox: Sandbox, user: User) -> Vec<SandboxError> {
     set_action(libc::SIGBUS, libc::SIG_DFL);
     let while_root = SandboxError::among([
         #[cfg(any(target_os = "dragonfly", target_os = "netbsd"))]
-        (Step::ChangeRoot, as_root(change_root)),
+        (Restriction::ChangeRoot, as_root(change_root)),
     ]);
     let privileges = give_up_privileges(user);
     let limits = SandboxError::among([
         #[cfg(target_os = "linux")]
-        (Step::LimitSystemCalls, super::seccomp::install(sandbox)),
+        (Restriction::LimitSystemCalls, super::seccomp::install(sandbox)),
         // FreeBSD's capability mode alone still allows new sockets and processes.
         #[cfg(not(any(target_os = "linux", target_os = "openbsd")))]
-        (Step::LimitResources, forbid_new_resources(sandbox)),
+        (Restriction::LimitResources, forbid_new_resources(sandbox)),
         #[cfg(target_os = "freebsd")]
-        (Step::LimitDescriptors, limit_rights(sandbox)),
+        (Restriction::LimitDescriptors, limit_rights(sandbox)),
         #[cfg(target_os = "freebsd")]
         // SAFETY: the call takes nothing.
-        (Step::LimitSystemCalls, checked(unsafe { libc::cap_enter() })),
+        (Restriction::LimitSystemCalls, checked(unsafe { libc::cap_enter() })),
         #[cfg(target_os = "openbsd")]
         // SAFETY: the promises end in a NUL, and the second argument may be null.
         (
-            Step::LimitSystemCalls,
+            Restriction::LimitSystemCalls,
             checked(unsafe { libc::pledge(c"stdio".as_ptr(), std::ptr::null()) }),
         ),
     ]);
@@ -217,7 +217,7 @@ extern "C" {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Step {
+enum Restriction {
     ChangeRoot,
     ChangeUser,
     DropCapabilities,
@@ -228,29 +228,29 @@ enum Step {
     LimitSystemCalls,
 }
 
-/// Each step, with what it does.
-const STEPS: [(Step, &str); 8] = [
-    (Step::ChangeRoot, "change to an empty root directory"),
-    (Step::ChangeUser, "change user"),
-    (Step::DropCapabilities, "drop capabilities"),
-    (Step::ForbidPrivileges, "forbid new privileges"),
-    (Step::ForbidTracing, "forbid tracing"),
-    (Step::LimitResources, "set resource limits"),
-    (Step::LimitDescriptors, "limit the rights of descriptors"),
-    (Step::LimitSystemCalls, "limit system calls"),
+/// Each step of confinement, with what it does.
+const RESTRICTIONS: [(Restriction, &str); 8] = [
+    (Restriction::ChangeRoot, "change to an empty root directory"),
+    (Restriction::ChangeUser, "change user"),
+    (Restriction::DropCapabilities, "drop capabilities"),
+    (Restriction::ForbidPrivileges, "forbid new privileges"),
+    (Restriction::ForbidTracing, "forbid tracing"),
+    (Restriction::LimitResources, "set resource limits"),
+    (Restriction::LimitDescriptors, "limit the rights of descriptors"),
+    (Restriction::LimitSystemCalls, "limit system calls"),
 ];
 
 /// A step of confinement that the system refused, in a form that fits a fixed-size record.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct SandboxError {
-    step: Step,
+    step: Restriction,
     errno: u16,
 }
 
 impl SandboxError {
     /// Keeps the steps that failed.
-    fn among(steps: impl IntoIterator<Item = (Step, io::Result<()>)>) -> Vec<Self> {
-        let refused = |(step, outcome): (Step, io::Result<()>)| {
+    fn among(steps: impl IntoIterator<Item = (Restriction, io::Result<()>)>) -> Vec<Self> {
+        let refused = |(step, outcome): (Restriction, io::Result<()>)| {
             let errno = outcome.err()?.raw_os_error().unwrap_or(libc::EINVAL) as u16;
             Some(Self { step, errno })
         };
@@ -259,7 +259,8 @@ impl SandboxError {
 
     /// The cause, if it is the change of user that was refused.
     pub fn keeps_root(self) -> Option<io::Error> {
-        (self.step == Step::ChangeUser).then(|| io::Error::from_raw_os_error(self.errno.into()))
+        (self.step == Restriction::ChangeUser)
+            .then(|| io::Error::from_raw_os_error(self.errno.into()))
     }
 
     pub fn to_bytes(self) -> [u8; 4] {
@@ -269,14 +270,15 @@ impl SandboxError {
 
     pub fn from_bytes(bytes: [u8; 4]) -> Option<Self> {
         let [number, 0, low, high] = bytes else { return None };
-        let (step, _) = STEPS.into_iter().find(|(step, _)| *step as u8 == number)?;
+        let (step, _) = RESTRICTIONS.into_iter().find(|(step, _)| *step as u8 == number)?;
         Some(Self { step, errno: u16::from_le_bytes([low, high]) })
     }
 }
 
 impl fmt::Display for SandboxError {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let action = STEPS.iter().find(|(step, _)| *step == self.step).map_or("", |(_, it)| it);
+        let action =
+            RESTRICTIONS.iter().find(|(step, _)| *step == self.step).map_or("", |(_, it)| it);
         let cause = io::Error::from_raw_os_error(self.errno.into()).to_string();
         write!(out, "cannot {action}: {}", cause.split(" (os error").next().unwrap_or_default())
     }
@@ -289,14 +291,16 @@ mod tests {
     #[test]
     fn refusals_survive_as_bytes_and_name_their_cause() {
         let denied = || Err(io::Error::from_raw_os_error(libc::EPERM));
-        for refused in SandboxError::among(STEPS.map(|(step, _)| (step, denied()))) {
+        for refused in SandboxError::among(RESTRICTIONS.map(|(step, _)| (step, denied()))) {
             assert_eq!(SandboxError::from_bytes(refused.to_bytes()), Some(refused));
         }
-        let refused =
-            SandboxError::among([(Step::ChangeRoot, Ok(())), (Step::ChangeUser, denied())]);
+        let refused = SandboxError::among([
+            (Restriction::ChangeRoot, Ok(())),
+            (Restriction::ChangeUser, denied()),
+        ]);
         let words: Vec<String> = refused.iter().map(SandboxError::to_string).collect();
         assert_eq!(words, ["cannot change user: Operation not permitted"]);
-        assert_eq!(SandboxError::from_bytes([STEPS.len() as u8, 0, 1, 0]), None);
+        assert_eq!(SandboxError::from_bytes([RESTRICTIONS.len() as u8, 0, 1, 0]), None);
         assert_eq!(SandboxError::from_bytes([0, 1, 1, 0]), None);
     }
 }

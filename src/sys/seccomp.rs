@@ -48,58 +48,51 @@ fn allowed(sandbox: Sandbox) -> Vec<Allow> {
         target_arch = "riscv64",
         target_arch = "loongarch64"
     ))]
-    list.extend([
-        Always(libc::SYS_read),
-        Always(libc::SYS_write),
-        Always(libc::SYS_recvfrom),
-        Always(libc::SYS_close),
-        Always(libc::SYS_ppoll),
-        #[cfg(any(
-            target_arch = "x86_64",
-            target_arch = "x86",
-            target_arch = "arm",
-            target_arch = "powerpc64"
-        ))]
-        Always(libc::SYS_poll),
-        // The kernel resumes a poll with this, after the process was stopped or frozen.
-        Always(libc::SYS_restart_syscall),
-        Always(libc::SYS_brk),
-        #[cfg(not(any(target_arch = "x86", target_arch = "arm")))]
-        without_exec(libc::SYS_mmap),
-        #[cfg(any(target_arch = "x86", target_arch = "arm"))]
-        without_exec(libc::SYS_mmap2),
-        without_exec(libc::SYS_mprotect),
-        Always(libc::SYS_munmap),
-        Always(libc::SYS_mremap),
-        Always(libc::SYS_madvise),
-        Always(libc::SYS_clock_gettime),
-        Always(libc::SYS_getrandom),
-        Always(libc::SYS_futex),
-        Always(libc::SYS_exit),
-        Always(libc::SYS_exit_group),
-    ]);
-    #[cfg(any(
-        target_arch = "x86_64",
-        target_arch = "aarch64",
-        target_arch = "x86",
-        target_arch = "arm",
-        target_arch = "powerpc64",
-        target_arch = "riscv64",
-        target_arch = "loongarch64"
-    ))]
-    match sandbox {
-        // The input may be a datagram socket, on which this call could name any destination.
-        Sandbox::Reader(channel) => list.push(with_first(libc::SYS_sendto, channel as u32)),
-        Sandbox::DryRun => list.extend([
-            Always(libc::SYS_pread64),
-            Always(libc::SYS_lseek),
-            #[cfg(any(target_arch = "x86", target_arch = "arm", target_arch = "powerpc64"))]
-            Always(libc::SYS__llseek),
-            Always(libc::SYS_wait4),
-            Always(libc::SYS_rt_sigreturn),
+    {
+        list.extend([
+            Always(libc::SYS_read),
+            Always(libc::SYS_write),
+            Always(libc::SYS_recvfrom),
+            Always(libc::SYS_close),
+            Always(libc::SYS_ppoll),
+            #[cfg(any(
+                target_arch = "x86_64",
+                target_arch = "x86",
+                target_arch = "arm",
+                target_arch = "powerpc64"
+            ))]
+            Always(libc::SYS_poll),
+            // The kernel resumes a poll with this, after the process was stopped or frozen.
+            Always(libc::SYS_restart_syscall),
+            Always(libc::SYS_brk),
+            #[cfg(not(any(target_arch = "x86", target_arch = "arm")))]
+            without_exec(libc::SYS_mmap),
             #[cfg(any(target_arch = "x86", target_arch = "arm"))]
-            Always(libc::SYS_sigreturn),
-        ]),
+            without_exec(libc::SYS_mmap2),
+            without_exec(libc::SYS_mprotect),
+            Always(libc::SYS_munmap),
+            Always(libc::SYS_mremap),
+            Always(libc::SYS_madvise),
+            Always(libc::SYS_clock_gettime),
+            Always(libc::SYS_getrandom),
+            Always(libc::SYS_futex),
+            Always(libc::SYS_exit),
+            Always(libc::SYS_exit_group),
+        ]);
+        match sandbox {
+            // The input may be a datagram socket, on which this call could name any destination.
+            Sandbox::Reader(channel) => list.push(with_first(libc::SYS_sendto, channel as u32)),
+            Sandbox::DryRun => list.extend([
+                Always(libc::SYS_pread64),
+                Always(libc::SYS_lseek),
+                #[cfg(any(target_arch = "x86", target_arch = "arm", target_arch = "powerpc64"))]
+                Always(libc::SYS__llseek),
+                Always(libc::SYS_wait4),
+                Always(libc::SYS_rt_sigreturn),
+                #[cfg(any(target_arch = "x86", target_arch = "arm"))]
+                Always(libc::SYS_sigreturn),
+            ]),
+        }
     }
     #[cfg(any(target_arch = "arm", target_arch = "powerpc64"))]
     list.extend([Always(libc::SYS_send), Always(libc::SYS_recv)]);

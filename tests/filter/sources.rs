@@ -163,3 +163,32 @@ fn a_filter_that_knows_no_line_says_so_once() {
     setup.filter(&unknown.replace("Echec du mot de passe", named));
     assert_eq!(setup.messages_with("failures keep coming without an address"), 1);
 }
+
+#[track_caller]
+fn wait_for_fault(setup: &Setup, words: &str, is_listed: bool) {
+    wait_until(words, || {
+        let json = setup.status().0;
+        json.lines().any(|it| it.contains(r#""kind": "source""#) && it.contains(words)) == is_listed
+    });
+}
+
+#[test]
+fn what_is_wrong_with_a_source_is_a_fault_until_it_is_mended() {
+    let setup = Setup::configured("FOLLOW nginx FILE @web.log\n");
+    let mut filter = setup.join("");
+    wait_for_fault(&setup, "web.log: No such file", true);
+    setup.append("web.log", "");
+    wait_for_fault(&setup, "web.log", false);
+
+    filter.feed(&attacks(&[CLIENT]).replace("sshd[", "app_1["));
+    wait_for_fault(&setup, "stdin: failed logins are coming under a tag", true);
+    filter.feed(&wrong_passwords(CLIENT, 1));
+    wait_for_fault(&setup, "stdin", false);
+
+    drop(filter.0 .0.stdin.take());
+    wait_for_fault(&setup, "stdin has ended, and no FOLLOW gives the lines of sshd", true);
+    setup.configure("FOLLOW nginx,sshd FILE @web.log\n");
+    filter.0.signal("HUP");
+    wait_for_fault(&setup, "stdin", false);
+    stop(filter);
+}

@@ -20,10 +20,14 @@ struct Filter<'a> {
 impl<'a> Filter<'a> {
     /// `launcher` goes before the command. Returns once an address is blocked.
     fn start(host: &'a Host, launcher: &str, flags: &str) -> Self {
+        Self::start_with_state(host, launcher, &format!("-state none {flags}"))
+    }
+
+    fn start_with_state(host: &'a Host, launcher: &str, flags: &str) -> Self {
         // Descriptor 9 stands for one that a careless parent leaves open.
         let script = format!(
             "echo $$ >/run/filter.pid
-             exec {launcher} rlockout -nft lockout -state none {flags} 9</etc/shadow"
+             exec {launcher} rlockout -nft lockout {flags} 9</etc/shadow"
         );
         let process = Process::spawn(
             host.command("sh").args(["-ec", &script]).stdin(Stdio::piped()).stderr(Stdio::null()),
@@ -208,7 +212,7 @@ fn without_proc_a_reader_is_started_again_after_the_program_is_removed() {
 fn a_reader_that_cannot_be_resumed_is_replaced_and_half_a_line_does_not_count() {
     let lab = Lab::new();
     let host = logging_host(&lab);
-    let mut filter = Filter::start(&host, "", "");
+    let mut filter = Filter::start_with_state(&host, "", "");
     let reader = filter.reader();
     // SIGCONT does not free a process that a debugger holds. Request 16 is PTRACE_ATTACH.
     let hold = format!(
@@ -220,8 +224,11 @@ fn a_reader_that_cannot_be_resumed_is_replaced_and_half_a_line_does_not_count() 
     // For all that the filter knows, the first of these lines is the end of another.
     filter.feed(&attacks(&["203.0.113.9"]));
     host.wait_for_text("/var/log/warnings", "not protecting: stdin: the reader does not answer");
+    let status = || host.sh("rlockout -nft lockout -status");
+    wait_until("the fault", || status().contains("FAULT: stdin: the reader does not answer"));
     assert!(debugger.wait().success());
     filter.block("203.0.113.8");
+    wait_until("the fault to clear", || !status().contains("FAULT"));
     assert!(!host.sh("nft list ruleset").contains("203.0.113.9"));
     filter.feed(&wrong_passwords("203.0.113.9", 1));
     rsyslog::wait_for_block(&host, "203.0.113.9");
