@@ -2,7 +2,7 @@
 
 use super::installations::invocations::{Invocation, Kind};
 use super::installations::shell;
-use super::Finding;
+use super::{read_text, Finding};
 use crate::firewall::tool::Tool;
 use crate::ledger::policy::Policy;
 use crate::sys;
@@ -129,7 +129,7 @@ fn find_job(is_job: &dyn Fn(&str) -> bool) -> Search {
         for path in files {
             let shown = path.display().to_string();
             let is_in_a_folder = path != Path::new(place);
-            let text = read(&path);
+            let text = read_text(&path);
             if text.as_ref().is_err_and(|cause| cause.kind() == ErrorKind::PermissionDenied) {
                 unreadable = Some(shown.clone());
             }
@@ -161,14 +161,6 @@ fn check_file(path: &Path, layout: Layout) -> Result<(), String> {
         return Err("it is not executable; run chmod +x on it".to_owned());
     }
     Ok(())
-}
-
-/// Opening a named pipe would wait for ever.
-fn read(path: &Path) -> std::io::Result<String> {
-    let metadata = fs::metadata(path)?;
-    let is_special = !metadata.is_file() && !metadata.is_dir();
-    let bytes = if is_special { Vec::new() } else { fs::read(path)? };
-    Ok(String::from_utf8_lossy(&bytes).into_owned())
 }
 
 fn full_path(tool: &str) -> String {

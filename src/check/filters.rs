@@ -130,12 +130,11 @@ impl Filters {
                  run rlockout -c {path} -check"
             ));
         };
-        let reload = self.reload_command(filter);
-        Finding::require(
-            now.digest == read.digest,
-            format!("{running}, with the settings in {path}"),
-            format!("{running}, but {path} has changed since it was read; run {reload}"),
-        )
+        if now.digest == read.digest {
+            return Finding::ok(format!("{running}, with the settings in {path}"));
+        }
+        let fix = format!("run {}", self.reload_command(filter));
+        Finding::failure(format!("{running}, but {path} has changed since it was read; {fix}"))
     }
 
     fn reload_command(&self, filter: &FilterInfo) -> String {

@@ -24,8 +24,12 @@ use crate::sys::{self, User};
 use filters::Filters;
 use firewall::arrivals::Host;
 use firewall::{Inspection, NOT_PROTECTING};
-use sshd::Sshd;
+use std::fs::File;
+use std::io::{self, Read};
 use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+const FILE_SIZE_LIMIT: u64 = 1 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Grade {
@@ -65,15 +69,6 @@ impl Finding {
         Self::new(Grade::Failure, text)
     }
 
-    /// Gives `good` as ok if the condition holds, and otherwise `bad` as a failure.
-    pub fn require(holds: bool, good: impl Into<String>, bad: impl Into<String>) -> Self {
-        if holds {
-            Self::ok(good)
-        } else {
-            Self::failure(bad)
-        }
-    }
-
     /// A table and its rules can each have several faults, so those are compared by their causes.
     fn is_told_by(&self, fault: &Fault) -> bool {
         match self.kind {
@@ -105,8 +100,12 @@ pub fn run(mut settings: Settings) -> Result<(), Error> {
     let sources = filters.sources(&settings);
     let services = services::names(&sources);
     let is_sshds = |set: &RuleSet| set.is_openssh && set.extends.is_none();
-    let sshd = services.iter().any(|name| is_set_with(name, is_sshds, &settings)).then(Sshd::read);
-    let mut listeners = sshd.as_ref().map(|it| it.listeners(&mut findings)).unwrap_or_default();
+    let sshd = services
+        .iter()
+        .any(|name| is_set_with(name, is_sshds, &settings))
+        .then(sshd::configuration);
+    let mut listeners =
+        Vec::from_iter(sshd.iter().flat_map(|it| sshd::listeners(it, &mut findings)));
     let is_only_sshd = services.iter().all(|name| is_set_with(name, |it| it.is_openssh, &settings));
     if listeners.is_empty() || !is_only_sshd {
         listeners.extend([false, true].map(|is_ipv6| sshd::any_address(is_ipv6, 0)));
@@ -123,7 +122,8 @@ pub fn run(mut settings: Settings) -> Result<(), Error> {
     }
 
     services::check(&sources, &filters, &settings, &mut findings);
-    findings.extend(sshd.and_then(|it| it.names_finding(&firewall, &filters.running)));
+    findings
+        .extend(sshd.and_then(|it| sshd::names_finding(&it.ok()?, &firewall, &filters.running)));
     findings.extend(inspection.findings);
     findings.extend(negated_entries(&inspection.negated, &settings, &exempt));
     findings.extend(filters.leak());
@@ -178,6 +178,16 @@ fn negated_entries(negated: &[Network], settings: &Settings, exempt: &Exempt) ->
         "the table's entry !{entry} lets that in, blocked or not; \
          take it out, or if that is meant, give -ignore {entry}"
     )))
+}
+
+/// Reads one of the host's files. A named pipe or a device, which could keep us waiting for ever, is
+/// read as empty.
+fn read_text(path: &Path) -> io::Result<String> {
+    let (metadata, mut bytes) = (path.metadata()?, Vec::new());
+    if metadata.is_file() || metadata.is_dir() {
+        File::open(path)?.take(FILE_SIZE_LIMIT).read_to_end(&mut bytes)?;
+    }
+    Ok(String::from_utf8_lossy(&bytes).into_owned())
 }
 
 fn report(findings: &[Finding]) -> Result<(), Error> {

@@ -2,7 +2,7 @@
 //! own ssh session, and whether its address can be blocked.
 
 use super::filters::Filters;
-use super::Finding;
+use super::{read_text, Finding};
 use crate::base::network::{parse_address, Network};
 use crate::firewall::connections::{Cutter, Listener};
 use crate::firewall::target::Firewall;
@@ -21,48 +21,37 @@ const INCLUDE_LIMIT: u8 = 4;
 const ANCESTOR_LIMIT: usize = 32;
 
 /// sshd's configuration, with the files that it includes.
-pub struct Sshd(io::Result<String>);
+pub fn configuration() -> io::Result<String> {
+    read(&Path::new(DIRECTORY).join("sshd_config"), INCLUDE_LIMIT)
+}
 
-impl Sshd {
-    pub fn read() -> Self {
-        Self(read(&Path::new(DIRECTORY).join("sshd_config"), INCLUDE_LIMIT))
-    }
-
-    /// Warns if sshd logs PAM's failures by the client's name, and a filter cannot find the address.
-    pub fn names_finding(&self, firewall: &Firewall, running: &[FilterInfo]) -> Option<Finding> {
-        let uses_dns = values(self.0.as_ref().ok()?, "UseDNS")
-            .first()
-            .map(|it| it.eq_ignore_ascii_case("yes"));
-        let finds_clients = || {
-            firewall.cutter().is_some_and(sees_processes)
-                && running.iter().all(|filter| sys::may_trace(filter.pid))
-        };
-        (uses_dns.unwrap_or(sys::SSHD_USES_DNS) && !finds_clients()).then(|| {
-            Finding::warning(
+/// Warns if sshd logs PAM's failures by the client's name, and a filter cannot find the address.
+pub fn names_finding(text: &str, firewall: &Firewall, running: &[FilterInfo]) -> Option<Finding> {
+    let uses_dns = values(text, "UseDNS").first().map(|it| it.eq_ignore_ascii_case("yes"));
+    let finds_clients = || {
+        firewall.cutter().is_some_and(sees_processes)
+            && running.iter().all(|filter| sys::may_trace(filter.pid))
+    };
+    (uses_dns.unwrap_or(sys::SSHD_USES_DNS) && !finds_clients()).then(|| {
+        Finding::warning(
             "sshd logs some failures by the client's name, and the filter cannot see its sockets, \
              so those count only when the connection closes; write in sshd_config: UseDNS no",
         )
-        })
-    }
+    })
+}
 
-    /// Finds sshd's addresses and ports from its listening sockets, or from its configuration if none is
-    /// seen.
-    pub fn listeners(&self, findings: &mut Vec<Finding>) -> Vec<SocketAddr> {
-        let listening = from_sockets(Cutter::of_this_system().listeners());
-        if !listening.is_empty() {
-            return listening;
-        }
-        match &self.0 {
-            Ok(text) => from_configuration(text),
-            Err(cause) => {
-                findings.push(Finding::warning(format!(
-                    "cannot tell which ports sshd listens on: its configuration: {cause}; \
-                 run -check as root"
-                )));
-                Vec::new()
-            }
-        }
+/// Finds sshd's addresses and ports from its listening sockets, or from its configuration if none is
+/// seen.
+pub fn listeners(text: &io::Result<String>, findings: &mut Vec<Finding>) -> Vec<SocketAddr> {
+    let listening = from_sockets(Cutter::of_this_system().listeners());
+    match text {
+        Ok(text) if listening.is_empty() => return from_configuration(text),
+        Err(cause) if listening.is_empty() => findings.push(Finding::warning(format!(
+            "cannot tell which ports sshd listens on: its configuration: {cause}; run -check as root"
+        ))),
+        _ => {}
     }
+    listening
 }
 
 /// Whether this user may see the sockets of root's processes.
@@ -114,11 +103,11 @@ fn values<'a>(text: &'a str, keyword: &str) -> Vec<&'a str> {
 
 /// Reads sshd's configuration and the files that it includes. A missing file is read as empty.
 fn read(path: &Path, depth: u8) -> io::Result<String> {
-    let own = match fs::read(path) {
-        Err(cause) if cause.kind() == ErrorKind::NotFound => Vec::new(),
-        bytes => bytes?,
+    let own = match read_text(path) {
+        Err(cause) if cause.kind() == ErrorKind::NotFound => String::new(),
+        text => text?,
     };
-    let (own, mut included) = (String::from_utf8_lossy(&own), String::new());
+    let mut included = String::new();
     for pattern in values(&own, "Include").iter().filter(|_| depth > 0) {
         let pattern = Path::new(DIRECTORY).join(pattern);
         let name = pattern.file_name().unwrap_or_default().to_string_lossy();

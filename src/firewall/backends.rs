@@ -101,7 +101,8 @@ impl Firewall {
     fn describe(&self) -> String {
         let (flag, value) = self.target.flag().unwrap_or_default();
         let Self { kills, cuts, prefixes: (ipv4, ipv6), .. } = self;
-        let tool = self.tool().words().join("\0");
+        let tool = self.tool();
+        let tool = [&[tool.program.display().to_string()], tool.arguments()].concat().join("\0");
         format!("{flag}\0{value}\0{kills}\0{cuts}\0{ipv4}\0{ipv6}\0{tool}")
     }
 

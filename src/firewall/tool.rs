@@ -63,11 +63,6 @@ impl Tool {
         &self.arguments
     }
 
-    /// The program, and then its first arguments.
-    pub fn words(&self) -> Vec<String> {
-        [&[self.program.display().to_string()], &self.arguments[..]].concat()
-    }
-
     /// The doas or sudo, with its options, by which the rest of this command is run as root.
     pub fn wrapper(&self) -> Option<Self> {
         let name = self.program.file_name()?;
@@ -191,25 +186,17 @@ impl Tool {
             spawned.map_err(|cause| self.refusal(&format!("cannot run it: {cause}"), true))?;
         let _watcher = self.ends_with_us.then(|| sys::Watcher::start(&child));
 
-        let (mut stdout, mut stderr) = (Vec::new(), Vec::new());
-        let deadline = Instant::now() + timeout;
-        match communicate(&mut child, input.as_bytes(), &mut stdout, &mut stderr, deadline) {
-            Ok(status) => {
-                let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
-                Ok(Answer { status, stdout: text(&stdout), stderr: text(&stderr) })
+        communicate(&mut child, input.as_bytes(), Instant::now() + timeout).map_err(|cause| {
+            sys::kill_group(&child);
+            if wait_until(&mut child, Instant::now() + Duration::from_secs(1)).is_err() {
+                sys::end_child(child);
             }
-            Err(cause) => {
-                sys::kill_group(&child);
-                if wait_until(&mut child, Instant::now() + Duration::from_secs(1)).is_err() {
-                    sys::end_child(child);
-                }
-                let words = match cause.kind() {
-                    ErrorKind::TimedOut => format!("no answer in {} seconds", timeout.as_secs()),
-                    _ => cause.to_string(),
-                };
-                Err(self.refusal(&words, true))
-            }
-        }
+            let words = match cause.kind() {
+                ErrorKind::TimedOut => format!("no answer in {} seconds", timeout.as_secs()),
+                _ => cause.to_string(),
+            };
+            self.refusal(&words, true)
+        })
     }
 }
 
@@ -240,13 +227,8 @@ impl Answer {
 }
 
 /// Feeds and drains the child together, so that neither side waits on a full pipe.
-fn communicate(
-    child: &mut Child,
-    mut input: &[u8],
-    stdout: &mut Vec<u8>,
-    stderr: &mut Vec<u8>,
-    deadline: Instant,
-) -> io::Result<ExitStatus> {
+fn communicate(child: &mut Child, mut input: &[u8], deadline: Instant) -> io::Result<Answer> {
+    let (mut stdout, mut stderr) = (Vec::new(), Vec::new());
     let (mut to, mut out, mut err) = (child.stdin.take(), child.stdout.take(), child.stderr.take());
     for fd in
         [to.as_ref().map(AsFd::as_fd), out.as_ref().map(AsFd::as_fd), err.as_ref().map(AsFd::as_fd)]
@@ -264,25 +246,26 @@ fn communicate(
         ];
         let is_quiet = sys::wait_for(interests, Some(Duration::from_millis(50))) == [false; 3];
         // Something that the child left running may hold the pipes open for ever.
-        let ended = if is_quiet { child.try_wait()? } else { None };
+        let has_ended = is_quiet && child.try_wait()?.is_some();
         match to.as_mut().map(|pipe| pipe.write(whole_lines(input))) {
             Some(Ok(written)) if written < input.len() => input = &input[written..],
             Some(Err(cause)) if cause.kind() == ErrorKind::WouldBlock => {}
             _ => to = None,
         }
         let read_before = stdout.len() + stderr.len();
-        drain(&mut out, stdout);
-        drain(&mut err, stderr);
+        drain(&mut out, &mut stdout);
+        drain(&mut err, &mut stderr);
         // A listing that was cut short must not be taken for the whole table.
         if stdout.len() == OUTPUT_LIMIT {
             return Err(io::Error::other(format!("it prints more than {OUTPUT_LIMIT} bytes")));
         }
         // The child may have filled a pipe and ended since the wait, so a read must come up empty.
-        if let Some(status) = ended.filter(|_| stdout.len() + stderr.len() == read_before) {
-            return Ok(status);
+        if has_ended && stdout.len() + stderr.len() == read_before {
+            break;
         }
     }
-    wait_until(child, deadline)
+    let [stdout, stderr] = [stdout, stderr].map(|it| String::from_utf8_lossy(&it).into_owned());
+    Ok(Answer { status: wait_until(child, deadline)?, stdout, stderr })
 }
 
 /// The next whole lines to write. If rlockout is killed the tool acts on what it has read, and an

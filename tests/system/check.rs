@@ -199,6 +199,10 @@ fn the_rules_must_cover_sshds_ports_in_both_families() {
     host.write("/etc/ssh/sshd_config.d/port.conf", "Port 22\nPort 2222\n");
     expect_of_all("FAIL", "no rule covers IPv4 to sshd's port 2222;");
     assert!(!check(&host, "-nft lockout -service postfix").contains("2222"));
+    // Nobody writes to this, so a reader would wait for ever.
+    host.sh("mkfifo /etc/ssh/sshd_config.d/pipe.conf");
+    expect(&host.check("timeout 60 rlockout -nft lockout -check"), "FAIL", "port 2222;");
+    host.sh("rm /etc/ssh/sshd_config.d/pipe.conf");
 
     // The sockets outweigh the configuration.
     rsyslog::start(&host, "");

@@ -109,8 +109,9 @@ impl<'a> Inspection<'a> {
         self.findings.push(finding);
     }
 
+    /// Adds `good` as ok if the condition holds, and otherwise `bad` as a failure.
     fn require(&mut self, holds: bool, good: impl Into<String>, bad: impl Into<String>) {
-        self.add(Finding::require(holds, good, bad));
+        self.add(if holds { Finding::ok(good) } else { Finding::failure(bad) });
     }
 
     fn tool_works(&mut self, tool: &Tool) {

@@ -3,15 +3,15 @@
 
 use super::shell;
 use crate::base::error::{Error, Status};
+use crate::check::read_text;
 use crate::settings::{self, Command, Flags, Settings};
+use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::fs::File;
-use std::io::{ErrorKind, Read};
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
-const SIZE_LIMIT: u64 = 1 << 20;
 const PREFIXES: [&str; 3] = ["etc", "usr/local/etc", "usr/pkg/etc"];
-/// A file in an earlier folder hides one of the same name in a later folder.
 const UNIT_FOLDERS: [&str; 5] = [
     "etc/systemd/system",
     "run/systemd/system",
@@ -172,7 +172,7 @@ fn find_under(root: &Path) -> Invocations {
             ("syslog-ng/syslog-ng.conf", "syslog-ng/conf.d"),
             ("syslog-ng.conf", "syslog-ng.d"),
         ] {
-            let mut paths = invocations.files_in(&etc.join(folder), ".conf");
+            let mut paths = invocations.files_in(&[etc.join(folder)], ".conf");
             paths.push(etc.join(file));
             for path in paths {
                 let text = without_block_comments(&invocations.text_of(&path));
@@ -182,12 +182,12 @@ fn find_under(root: &Path) -> Invocations {
         }
     }
     for etc in PREFIXES.map(|prefix| root.join(prefix)) {
-        let mut paths = invocations.files_in(&etc.join("rc.d"), "");
-        paths.extend(invocations.files_in(&etc.join("init.d"), ""));
+        let mut paths = invocations.files_in(&[etc.join("rc.d")], "");
+        paths.extend(invocations.files_in(&[etc.join("init.d")], ""));
         paths.push(etc.join("rc.local"));
         paths.iter().for_each(|path| invocations.read_script(root, path));
     }
-    let units = invocations.unit_files(root, "", ".service");
+    let units = invocations.files_in(&UNIT_FOLDERS.map(|it| root.join(it)), ".service");
     units.iter().for_each(|path| invocations.read_unit(root, path));
     invocations
 }
@@ -199,19 +199,14 @@ impl Invocations {
         }
     }
 
-    /// Reads a file without its comment lines, and joins continued lines. Anything but a regular
-    /// file is read as empty.
+    /// Reads a file without its comment lines, and joins continued lines.
     fn text_of(&mut self, path: &Path) -> String {
-        let mut bytes = Vec::new();
-        let outcome = path.metadata().and_then(|metadata| match metadata.is_file() {
-            true => File::open(path)?.take(SIZE_LIMIT).read_to_end(&mut bytes),
-            false => Ok(0),
-        });
-        if outcome.is_err_and(|cause| cause.kind() == ErrorKind::PermissionDenied) {
+        let read = read_text(path);
+        if read.as_ref().is_err_and(|cause| cause.kind() == ErrorKind::PermissionDenied) {
             self.cannot_read(path);
         }
         let mut text = String::new();
-        for line in String::from_utf8_lossy(&bytes).lines() {
+        for line in read.unwrap_or_default().lines() {
             if !line.trim_start().starts_with(['#', ';']) {
                 text += line.strip_suffix('\\').unwrap_or(line);
                 text.push(if line.ends_with('\\') { ' ' } else { '\n' });
@@ -220,34 +215,22 @@ impl Invocations {
         text
     }
 
-    fn files_in(&mut self, folder: &Path, suffix: &str) -> Vec<PathBuf> {
-        let mut paths = Vec::new();
-        self.add_files(folder, suffix, &mut paths);
-        paths
-    }
-
-    /// Keeps `paths` in the order of their names, and passes over a name that is there already.
-    fn add_files(&mut self, folder: &Path, suffix: &str, paths: &mut Vec<PathBuf>) {
-        let entries = std::fs::read_dir(folder);
-        if entries.as_ref().is_err_and(|cause| cause.kind() == ErrorKind::PermissionDenied) {
-            self.cannot_read(folder);
-        }
-        for path in entries.into_iter().flatten().flatten().map(|entry| entry.path()) {
-            let name = name_of(&path);
-            if name.ends_with(suffix) && !name.starts_with('.') && !name.ends_with('~') {
-                if let Err(at) = paths.binary_search_by(|it| name_of(it).cmp(name)) {
-                    paths.insert(at, path);
+    /// In the order of their names. A file in an earlier folder hides one of the same name.
+    fn files_in(&mut self, folders: &[PathBuf], suffix: &str) -> Vec<PathBuf> {
+        let mut by_name = BTreeMap::new();
+        for folder in folders {
+            let entries = std::fs::read_dir(folder);
+            if entries.as_ref().is_err_and(|cause| cause.kind() == ErrorKind::PermissionDenied) {
+                self.cannot_read(folder);
+            }
+            for path in entries.into_iter().flatten().flatten().map(|entry| entry.path()) {
+                let name = name_of(&path).to_owned();
+                if name.ends_with(suffix) && !name.starts_with('.') && !name.ends_with('~') {
+                    by_name.entry(name).or_insert(path);
                 }
             }
         }
-    }
-
-    fn unit_files(&mut self, root: &Path, below: &str, suffix: &str) -> Vec<PathBuf> {
-        let mut paths = Vec::new();
-        for folder in UNIT_FOLDERS {
-            self.add_files(&root.join(folder).join(below), suffix, &mut paths);
-        }
-        paths
+        by_name.into_values().collect()
     }
 
     /// syslogd follows `include` only in its main file.
@@ -255,7 +238,7 @@ impl Invocations {
         for line in self.text_of(path).lines() {
             let Some((selector, action)) = line.trim().split_once([' ', '\t']) else { continue };
             if selector == "include" && is_main {
-                for included in self.files_in(Path::new(action.trim()), ".conf") {
+                for included in self.files_in(&[action.trim().into()], ".conf") {
                     self.read_syslog_conf(&included, false);
                 }
             } else if let Some((selector, command)) = line.split_once('|') {
@@ -293,7 +276,7 @@ impl Invocations {
         let mut files = vec![root.join("etc/rc.conf"), root.join("etc/rc.conf.local")];
         for etc in PREFIXES {
             let own = root.join(etc).join("rc.conf.d/rlockout");
-            files.append(&mut self.files_in(&own, ""));
+            files.append(&mut self.files_in(std::slice::from_ref(&own), ""));
             files.push(own);
         }
         let mut variable = |name: &str| {
@@ -322,7 +305,8 @@ impl Invocations {
         if unit.read_link().is_ok_and(|target| name_of(&target) != name) {
             return;
         }
-        let mut paths = self.unit_files(root, &format!("{name}.d"), ".conf");
+        let drop_ins = UNIT_FOLDERS.map(|it| root.join(it).join(format!("{name}.d")));
+        let mut paths = self.files_in(&drop_ins, ".conf");
         paths.insert(0, unit.to_owned());
         let first = self.found.len();
         for path in paths {

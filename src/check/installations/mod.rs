@@ -6,7 +6,7 @@ pub mod shell;
 
 use crate::base::error::{Error, Status};
 use crate::firewall::target::Target;
-use crate::settings::{args_file, Command, Flags, Settings};
+use crate::settings::{args_file, Command, Flags};
 use crate::state::lock;
 use crate::sys;
 use invocations::{preview, Invocation, Kind};
@@ -35,24 +35,9 @@ impl Installation {
     fn new(directory: &Path, arguments: &[OsString]) -> Option<Self> {
         let flags = Flags::parse(arguments).ok()?.with_paths_from(directory).ok()?;
         let settings = preview(&flags);
-        Self::with_settings(directory, flags, settings.as_ref())
-    }
-
-    /// What the system starts works in `/`.
-    fn from_invocation(invocation: &Invocation) -> Option<Self> {
-        let (root, flags) = (Path::new("/"), Flags::parse(&invocation.arguments).ok()?);
-        match &invocation.settings {
-            Some(settings) if flags.configuration_file().is_none_or(|it| it.is_absolute()) => {
-                Self::with_settings(root, flags.with_paths_from(root).ok()?, Some(settings))
-            }
-            _ => Self::new(root, &invocation.arguments),
-        }
-    }
-
-    fn with_settings(directory: &Path, flags: Flags, settings: Option<&Settings>) -> Option<Self> {
         let is_faulty = settings.is_none();
         let state = match settings {
-            Some(settings) => settings.firewall.as_ref().and(Some(settings.state.as_ref()))?,
+            Some(settings) => settings.firewall.and(Some(settings.state))?,
             None => None,
         };
         let (state, directory) = (state.map(|it| directory.join(it)), directory.to_owned());
@@ -122,13 +107,7 @@ fn is_running(state: &Path) -> bool {
 
 /// Tells a user who may not read the state file, or its folder, to run the command as root.
 pub fn check_readable(path: &Path) -> Result<(), Error> {
-    // Opening a named pipe would wait.
-    let opened =
-        path.metadata().and_then(|metadata| match metadata.is_file() || metadata.is_dir() {
-            true => std::fs::File::open(path).map(drop),
-            false => Ok(()),
-        });
-    match opened {
+    match super::read_text(path) {
         Err(cause) if cause.kind() == ErrorKind::PermissionDenied && sys::user_id() != 0 => {
             let advice = format!("{}: {cause}; run this as root", path.display());
             Err(Error::new(Status::Unavailable, advice))
@@ -159,6 +138,7 @@ fn state_files() -> Result<BTreeSet<PathBuf>, Error> {
 /// then syslog and scripts, then units and configuration files, then a filter that has ended,
 /// then a command line that has faulty flags.
 fn find_all(command: Command, invocations: &[Invocation]) -> Result<Vec<Installation>, Error> {
+    // What the system starts works in `/`.
     let (root, states) = (Path::new("/"), state_files()?);
     let mut candidates: Vec<Option<Installation>> = Vec::new();
     for state in &states {
@@ -176,7 +156,7 @@ fn find_all(command: Command, invocations: &[Invocation]) -> Result<Vec<Installa
         invocations.iter().filter(|it| is_safe(&it.path)).partition(is_usable);
     let mut shipped = Vec::new();
     for invocation in usable {
-        let installation = Installation::from_invocation(invocation);
+        let installation = Installation::new(root, &invocation.arguments);
         let is_unit = matches!(invocation.kind, Kind::Unit { .. });
         if is_unit { &mut shipped } else { &mut candidates }.push(installation);
     }
@@ -194,7 +174,7 @@ fn find_all(command: Command, invocations: &[Invocation]) -> Result<Vec<Installa
     if matches!(command, Command::Status(_) | Command::Unblock(_)) {
         let has_no_other = candidates.iter().all(Option::is_none);
         for invocation in faulty {
-            let installation = Installation::from_invocation(invocation);
+            let installation = Installation::new(root, &invocation.arguments);
             candidates.push(installation.filter(|it| has_no_other || it.has_run()));
         }
     }

@@ -43,8 +43,6 @@ pub struct Nft {
     has_our_chain: bool,
     /// Cuts are made by the table's rules. No such rule is added to an administrator's table.
     resets: bool,
-    /// A cut has been made, so the sets for cuts may exist although `sets` lacks them.
-    has_cut: bool,
 }
 
 impl Nft {
@@ -57,7 +55,6 @@ impl Nft {
             sets: String::new(),
             has_our_chain: false,
             resets: false,
-            has_cut: false,
         }
     }
 
@@ -215,10 +212,8 @@ impl Backend for Nft {
         let masks: BTreeSet<Network> = listing::masks(&self.sets).collect();
         let present = networks.iter().copied().filter(|&it| masks.contains(&mask_of(it)));
         self.apply(&self.removal(present))?;
-        if self.has_cut || rules::has_cut_sets(&self.sets) {
-            tolerate(self.remove_cuts(networks), &["no such file"])?;
-        }
-        Ok(())
+        // The sets for cuts are made by the first cut.
+        tolerate(self.remove_cuts(networks), &["no such file"])
     }
 
     /// ss goes first: the rules close the server's socket only when it next sends, and until then an
@@ -235,7 +230,6 @@ impl Backend for Nft {
         if !self.resets || elements.is_empty() {
             return by_ss;
         }
-        self.has_cut = true;
         // The rules may have been flushed since `prepare`, and adding elements would not show it.
         match self.apply(&(rules::for_cuts(self.table.as_str()) + &elements)) {
             Ok(()) if cuts.iter().all(|cut| cut.connection.socket.port().is_some()) => Ok(()),

@@ -142,7 +142,7 @@ pub fn without_forward(outline: &str) -> String {
     outline.replacen(chain(outline, FORWARD), "", 1)
 }
 
-pub fn has_cut_sets(outline: &str) -> bool {
+fn has_cut_sets(outline: &str) -> bool {
     CUT_SETS.iter().any(|set| definition(outline, set).is_some())
 }
 
