@@ -1,11 +1,9 @@
-//! Reads the fields of one line of the state file, or of a message between the owner and a peer.
+//! Reads the fields of one line of a message between the owner and a peer.
 
-use crate::base::event::RuleName;
+use crate::base::event::{rule_name, RuleName};
 use crate::base::time::Millis;
 use std::ops::RangeInclusive;
 use std::str::FromStr;
-
-use crate::base::event::rule_name;
 
 pub struct Fields<'a> {
     rest: &'a str,
@@ -17,15 +15,6 @@ impl<'a> Fields<'a> {
         Self { rest: text, separator }
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.rest.is_empty()
-    }
-
-    /// Gives `value` if no field is left.
-    pub fn end<T>(&self, value: T) -> Option<T> {
-        self.is_empty().then_some(value)
-    }
-
     pub fn word(&mut self) -> Option<&'a str> {
         let (word, rest) = self.rest.split_once(self.separator).unwrap_or((self.rest, ""));
         self.rest = rest;
@@ -35,11 +24,6 @@ impl<'a> Fields<'a> {
     /// No value is written with a `+`, so one that has it is damaged, though Rust would parse it.
     pub fn value<T: FromStr>(&mut self) -> Option<T> {
         self.word().filter(|word| !word.starts_with('+'))?.parse().ok()
-    }
-
-    pub fn one_of<T: Copy>(&mut self, table: &[(&str, T)]) -> Option<T> {
-        let word = self.word()?;
-        table.iter().find(|(known, _)| *known == word).map(|&(_, value)| value)
     }
 
     pub fn within<T: FromStr + PartialOrd>(&mut self, range: RangeInclusive<T>) -> Option<T> {
@@ -63,9 +47,4 @@ impl<'a> Fields<'a> {
     pub fn rule(&mut self) -> Option<RuleName> {
         rule_name(self.rest())
     }
-}
-
-/// The inverse of `Fields::one_of`.
-pub fn word_for<T: PartialEq>(table: &[(&'static str, T)], value: T) -> &'static str {
-    table.iter().find(|(_, known)| *known == value).map_or("", |(word, _)| word)
 }

@@ -1,7 +1,7 @@
 //! The text of the state file: one record a line, of which later ones replace earlier ones.
 //! rlockout(8) describes it. Every later release must read it, and format 1 too.
 
-use super::fields::{word_for, Fields};
+use crate::base::event::{rule_name, RuleName};
 use crate::base::hash::Key;
 use crate::base::network::Network;
 use crate::base::short_list::ShortList;
@@ -16,6 +16,7 @@ use crate::report::totals::Totals;
 use std::collections::BTreeMap;
 use std::io::{self, BufRead, Read, Write};
 use std::net::IpAddr;
+use std::str::FromStr;
 
 const TITLE: &str = "rlockout state ";
 const VERSION: u32 = 2;
@@ -23,6 +24,8 @@ const LINE_LIMIT: usize = 64 * FAILURE_LIMIT;
 /// Reading ends after so many damaged bytes, so that a huge file of junk does not delay the start.
 const DAMAGE_LIMIT: usize = 256 << 20;
 const LONGEST_KEYWORD: usize = "trusted".len();
+/// The fields of a `block`, which has the most.
+const WORD_LIMIT: usize = 13;
 /// The latest time that is read: about the year 33,000, beyond any clock and far from overflow.
 const TIME_LIMIT: Millis = 1_000_000_000_000_000;
 pub const FILTER_LIMIT: usize = 256;
@@ -68,11 +71,15 @@ pub struct Summary {
 
 impl Summary {
     pub fn note_line(&mut self, service: String, at: Millis) {
-        if self.last_lines.len() >= NAME_LIMIT {
-            self.last_lines.pop_first();
-        }
-        self.last_lines.insert(service, at);
+        insert_bounded(&mut self.last_lines, service, at);
     }
+}
+
+fn insert_bounded<T>(map: &mut BTreeMap<String, T>, name: String, value: T) {
+    if map.len() >= NAME_LIMIT {
+        map.pop_first();
+    }
+    map.insert(name, value);
 }
 
 pub struct State {
@@ -134,11 +141,9 @@ pub fn append(
     lines.extend(seen.map(|(service, at)| format!("seen {service} {at}")));
     let leak = new.last_leak.filter(|_| new.last_leak != old.last_leak);
     lines.extend(leak.map(|at| format!("leak {at}")));
-    let counters =
-        |totals: &Totals| totals.clone().counters().map(|count: &mut u64| count.to_string());
-    if counters(&old.totals) != counters(&new.totals) {
-        lines.push(format!("totals {}", counters(&new.totals).join(" ")));
-    }
+    let [before, after] =
+        [old, new].map(|it| it.totals.clone().counters().map(|it| it.to_string()));
+    lines.extend((after != before).then(|| format!("totals {}", after.join(" "))));
     let rules = new.totals.by_rule.iter().filter(|it| !old.totals.by_rule.contains(it));
     lines.extend(rules.map(|(rule, failures)| format!("rule {failures} {rule}")));
     let hours = changed(&old.totals.by_hour, &new.totals.by_hour);
@@ -203,28 +208,49 @@ fn write_record(out: &mut impl Write, record: &Record) -> io::Result<()> {
 /// Damage loses the records that it touches and no others. The format has no checksum, so damage
 /// that leaves a valid record, as one digit for another does, cannot be seen.
 pub fn read(mut input: impl BufRead, policy: &Policy) -> Result<State, Unreadable> {
-    let mut loader = Loader::new(policy);
-    let (mut buffer, mut damaged_bytes, mut lines, mut is_torn) = (Vec::new(), 0, 0, false);
+    // If the file's key is lost, no login finds the failures from before. They still count.
+    let mut loader = Loader {
+        state: State::new(policy, Key::random()),
+        forget: policy.forget,
+        lines: 0,
+        title: None,
+        version: None,
+        has_key: false,
+        has_ended: false,
+        may_lack_clock: true,
+        is_overfull: false,
+    };
+    let (mut buffer, mut damaged_bytes) = (Vec::new(), 0);
     while damaged_bytes < DAMAGE_LIMIT {
         let length = next_line(&mut input, &mut buffer).map_err(Unreadable::Io)?;
-        if length == 0 {
+        let Some(line) = buffer.strip_suffix(b"\n") else {
+            // What a crash leaves of a record is text.
+            if printable_end(&buffer).len() < length {
+                loader.note_damage(loader.lines + 1);
+            }
             break;
-        }
-        lines += 1;
-        let whole = buffer.strip_suffix(b"\n");
-        let text = printable_end(whole.unwrap_or(&buffer));
-        is_torn = whole.is_none();
-        let is_sound = match is_torn {
-            true => text.len() == length && loader.version != Some(1),
-            false => loader.read_line(lines, text, text.len() + 1 == length)?,
         };
-        if !is_sound {
-            loader.note_damage(lines);
+        let text = printable_end(line);
+        (loader.lines, loader.has_ended) = (loader.lines + 1, text == "end");
+        let stated = text.strip_prefix(TITLE).and_then(|it| value(it.split(' ').next()?));
+        if let Some(version) = stated.filter(|&it| it > VERSION && loader.lines == 1) {
+            return Err(Unreadable::Newer { version });
+        }
+        if text.len() + 1 < length || loader.load(text).is_none() {
+            loader.note_damage(loader.lines);
+            // Where the damage has replaced a newline, the line ends in an intact record.
+            let has_keyword =
+                |end: &&str| end.bytes().take(LONGEST_KEYWORD + 1).any(|it| it == b' ');
+            let ends = (0..text.len()).map(|start| &text[start..]);
+            ends.filter(has_keyword).find_map(|end| loader.load(end));
             // A short line takes as long to read as one of the usual length.
             damaged_bytes += length.max(64);
         }
+        if loader.is_overfull {
+            return Err(Unreadable::Damaged { line: loader.lines });
+        }
     }
-    loader.finish(lines, is_torn)
+    loader.finish(!buffer.is_empty())
 }
 
 /// Reads up to the next newline, and gives the number of bytes that were read. Of a line that is too
@@ -250,263 +276,219 @@ fn printable_end(line: &[u8]) -> &str {
 
 struct Loader {
     state: State,
-    /// None while damage hides which format the file has.
+    /// How long a ban's rung is remembered, which format 1 did not save.
+    forget: Millis,
+    /// How many lines have been read up to their newline.
+    lines: usize,
+    /// The format that the first line names.
+    title: Option<u32>,
+    /// The format of the first clock record. It is believed over the title, where one digit tells.
     version: Option<u32>,
     has_key: bool,
     /// Whether the latest line was the one that ends a file of format 1.
     has_ended: bool,
     /// Set from a damaged line to the next clock record, since the damage may have hidden another.
     may_lack_clock: bool,
-    /// The latest time at which something happened, among the records read while that is set.
-    latest: Option<Millis>,
     /// Set once the file has held more live bans than the ledger can.
     is_overfull: bool,
-    /// How long a ban's rung is remembered, which format 1 did not save.
-    forget: Millis,
 }
 
 impl Loader {
-    fn new(policy: &Policy) -> Self {
-        Self {
-            // If the file's key is lost, no login finds the failures from before. They still count.
-            state: State::new(policy, Key::random()),
-            version: None,
-            has_key: false,
-            has_ended: false,
-            may_lack_clock: true,
-            latest: None,
-            is_overfull: false,
-            forget: policy.forget,
-        }
-    }
-
     fn note_damage(&mut self, line: usize) {
         self.state.damaged_line.get_or_insert(line);
         self.may_lack_clock = true;
     }
 
-    /// Reads `text`, which is the end of a line or all of it. False if the line is damaged.
-    fn read_line(&mut self, line: usize, text: &str, is_all: bool) -> Result<bool, Unreadable> {
-        if let Some(number) = text.strip_prefix(TITLE).filter(|_| line == 1) {
-            match Fields::new(number, ' ').value() {
-                Some(version) if version > VERSION => return Err(Unreadable::Newer { version }),
-                _ => self.version = number.parse().ok().filter(|&version| version > 0),
-            }
-        }
-        let stated = self.version;
-        self.has_ended = is_all && text == "end" && stated != Some(2);
-        if self.has_ended || (line == 1 && stated.is_some()) {
-            return Ok(is_all);
-        }
-        let is_sound = is_all && self.read_any_format(text);
-        if !is_sound {
-            // Where the damage has replaced a newline, the line ends in an intact record.
-            self.note_damage(line);
-            let mut ends = (0..text.len()).map(|start| &text[start..]);
-            let has_keyword =
-                |end: &str| end.bytes().take(LONGEST_KEYWORD + 1).any(|it| it == b' ');
-            ends.any(|end| has_keyword(end) && self.read_any_format(end));
-        }
-        if self.is_overfull {
-            return Err(Unreadable::Damaged { line });
-        }
-        if stated.is_some_and(|it| self.version != Some(it)) || (line == 1 && is_sound) {
-            // The title names the wrong format, or is gone.
-            self.state.damaged_line = Some(1);
-        }
-        Ok(is_sound)
-    }
-
-    fn read_any_format(&mut self, text: &str) -> bool {
-        let known = self.version;
-        let mut versions = [2, 1].into_iter().filter(|&it| known.is_none_or(|known| known == it));
-        versions.any(|version| self.read_record(version, &mut Fields::new(text, ' ')).is_some())
+    /// Whether a record is in format 1. Until a clock record has told, it is if it looks so.
+    fn is_old(&self, looks_old: bool) -> bool {
+        self.version.map_or(looks_old, |version| version == 1)
     }
 
     /// Changes nothing unless the whole record is valid.
-    fn read_record(&mut self, version: u32, fields: &mut Fields<'_>) -> Option<()> {
-        let summary = &mut self.state.summary;
-        match (version, fields.word()?) {
-            // The first clock record tells the format, whatever the title says.
-            (_, "saved") if self.state.saved.is_none() => {
-                let moment = read_moment(None, fields)?;
-                summary.table = Some((moment.boot.clone()?, "-".to_owned()));
-                self.set_clock(1, moment);
+    fn load(&mut self, text: &str) -> Option<()> {
+        let words: Vec<&str> = text.splitn(WORD_LIMIT, ' ').collect();
+        let counters = if self.is_old(words.len() == 1 + 6) { 6 } else { 7 };
+        let State { ledger, summary, .. } = &mut self.state;
+        match words[..] {
+            ["rlockout", "state", title @ ("1" | "2")] if self.lines == 1 => {
+                self.title = value(title)
             }
-            (_, "clock") if version == 2 || self.state.saved.is_none() => {
-                let moment = read_moment(Some(fields.number(TIME_LIMIT)?), fields)?;
-                self.set_clock(2, moment);
-            }
-            (_, "key") if !self.has_key => {
-                let key = Key(fields.value()?, fields.value()?);
-                self.state.ledger.set_key(fields.end(key)?);
+            ["end"] if self.version != Some(2) => {}
+            ["key", first, second] if !self.has_key => {
+                ledger.set_key(Key(value(first)?, value(second)?));
                 self.has_key = true;
             }
-            (_, "totals") => {
-                let counts = (0..if version == 1 { 6 } else { 7 }).map(|_| fields.value());
-                let counts: Vec<u64> = counts.collect::<Option<_>>()?;
-                let totals = summary.totals.counters().into_iter().zip(fields.end(counts)?);
+            // The times of format 1 are on the wall clock.
+            ["saved", wall, uptime, boot] if self.version.is_none() => {
+                self.set_clock(1, [wall, wall, uptime, boot])?;
+                self.state.summary.table = Some((boot.into(), "-".into()));
+            }
+            ["clock", now, wall, uptime, boot] if self.version != Some(1) => {
+                self.set_clock(2, [now, wall, uptime, boot])?
+            }
+            ["totals", ref counts @ ..] if counts.len() == counters => {
+                let counts: Vec<u64> = counts.iter().map(|it| value(it)).collect::<Option<_>>()?;
+                let totals = summary.totals.counters().into_iter().zip(counts);
                 totals.for_each(|(total, count)| *total = count);
             }
-            (_, "rule") => {
-                let failures = fields.value()?;
-                *summary.totals.of_rule(fields.rule()?) = failures;
+            ["rule", count, ref name @ ..] => *summary.totals.of_rule(rule(name)?) = value(count)?,
+            ["hour", at, count] => *summary.totals.of_hour(moment(at)? / HOUR) = value(count)?,
+            ["table", boot, id] => summary.table = Some((boot.into(), id.into())),
+            ["seen", service, at] => summary.note_line(service.into(), moment(at)?),
+            ["leak", at] => summary.last_leak = Some(moment(at)?),
+            ["name", name, addresses] => {
+                let addresses = addresses.split(',').map(value).collect::<Option<_>>()?;
+                insert_bounded(&mut summary.names, name.into(), addresses);
             }
-            (_, "hour") => {
-                let (hour, failures) = (fields.number(TIME_LIMIT)? / HOUR, fields.value()?);
-                *summary.totals.of_hour(fields.end(hour)?) = failures;
+            ["filter", id, "-"] => drop(summary.filters.remove(&value(id)?)),
+            ["filter", id, events, lines] => {
+                let (id, filters) = (value(id)?, &mut summary.filters);
+                (filters.len() < FILTER_LIMIT || filters.contains_key(&id)).then_some(())?;
+                filters.insert(id, Counted { events: value(events)?, lines: value(lines)? });
             }
-            (2, "table") => {
-                let table = (fields.word()?.to_owned(), fields.word()?.to_owned());
-                summary.table = Some(fields.end(table)?);
-            }
-            (2, "seen") => {
-                let (service, at) = (fields.word()?.to_owned(), fields.number(TIME_LIMIT)?);
-                summary.note_line(service, fields.end(at)?);
-            }
-            (2, "leak") => {
-                let at = fields.number(TIME_LIMIT)?;
-                summary.last_leak = Some(fields.end(at)?);
-            }
-            (2, "name") => {
-                let name = fields.word()?.to_owned();
-                let addresses = fields.rest().split(',').map(|address| address.parse().ok());
-                let addresses = addresses.collect::<Option<_>>()?;
-                if summary.names.len() >= NAME_LIMIT {
-                    summary.names.pop_first();
-                }
-                summary.names.insert(name, addresses);
-            }
-            (2, "filter") => match (fields.value()?, fields.word()?, &mut summary.filters) {
-                (id, "-", filters) => drop(filters.remove(&fields.end(id)?)),
-                (id, events, filters)
-                    if filters.len() < FILTER_LIMIT || filters.contains_key(&id) =>
-                {
-                    let counted = Counted { events: events.parse().ok()?, lines: fields.value()? };
-                    filters.insert(id, fields.end(counted)?);
-                }
-                _ => return None,
-            },
-            (_, keyword) => {
-                let record = self.ledger_record(version, keyword, fields)?;
-                let record = fields.end(record)?;
-                if self.may_lack_clock {
-                    self.latest = self.latest.max(time_of(&record));
-                }
+            [keyword, address, ref rest @ ..] => {
+                let record = self.record(keyword, network(address)?, rest)?;
                 self.is_overfull |= !self.state.ledger.load(record);
             }
+            _ => return None,
         }
         Some(())
     }
 
-    fn set_clock(&mut self, version: u32, moment: Moment) {
-        (self.version, self.state.saved) = (Some(version), Some(moment));
-        (self.may_lack_clock, self.latest) = (false, None);
+    fn set_clock(&mut self, version: u32, [now, wall, uptime, boot]: [&str; 4]) -> Option<()> {
+        let (now, wall, uptime) = (moment(now)?, moment(wall)?, moment(uptime)?);
+        self.state.saved = Some(Moment { now, wall, uptime, boot: Some(boot.into()) });
+        (self.version, self.may_lack_clock) = (Some(version), false);
+        Some(())
     }
 
-    fn finish(mut self, lines: usize, is_torn: bool) -> Result<State, Unreadable> {
-        // Whole lines may be missing, which leaves no damaged one.
-        if !self.has_key {
-            self.note_damage(2);
-        } else if self.state.saved.is_none() {
-            self.note_damage(3);
-        } else if self.version == Some(1) && !self.has_ended {
-            self.note_damage(lines + 1);
-        }
-        let mut state = self.state;
-        if let Some(latest) = self.latest {
-            state.saved = Some(estimated_clock(state.saved, latest, &state.summary.totals));
-        }
-        if state.saved.is_none() {
-            return Err(Unreadable::Damaged { line: state.damaged_line.unwrap_or(1) });
-        }
-        let can_grow = self.version == Some(VERSION) && !is_torn && state.damaged_line.is_none();
-        Ok(State { lines: can_grow.then_some(lines), ..state })
-    }
-
-    fn ledger_record(
-        &self,
-        version: u32,
-        keyword: &str,
-        fields: &mut Fields<'_>,
-    ) -> Option<Record> {
-        Some(match keyword {
-            "block" => Record::Block(network(fields.word()?)?, self.block(version, fields)?),
-            "trusted" => Record::Trusted(
-                network(fields.word()?)?,
-                Trust { login: self.time(fields, SECOND)?, until: self.time(fields, 2 * LONGEST)? },
-            ),
-            "forget" => Record::Forget(network(fields.rest())?),
-            "failure" => {
-                let network = network(fields.word()?)?;
-                Record::Failure(network, self.failure(version, fields.word()?)?, fields.rule()?)
+    fn record(&self, keyword: &str, network: Network, words: &[&str]) -> Option<Record> {
+        Some(match (keyword, words) {
+            ("block", _) => Record::Block(network, self.block(words)?),
+            ("forget", []) => Record::Forget(network),
+            ("trusted", [login, until]) => {
+                let (login, until) = (self.time(login, SECOND)?, self.time(until, 2 * LONGEST)?);
+                Record::Trusted(network, Trust { login, until })
             }
-            "count" => {
-                let network = network(fields.word()?)?;
+            ("failure", [failure, name @ ..]) => {
+                Record::Failure(network, self.failure(failure)?, rule(name)?)
+            }
+            ("count", [list, name @ ..]) => {
                 // Format 1 kept forgiven failures, which count for nothing.
-                let is_forgiven = |text: &str| version == 1 && text.ends_with(":f");
-                let texts = fields.word()?.split(',').filter(|it| *it != "-" && !is_forgiven(it));
-                let failures = texts.map(|text| self.failure(version, text));
-                let mut failures = failures.collect::<Option<Vec<Failure>>>()?;
+                let is_forgiven = |text: &str| self.is_old(true) && text.ends_with(":f");
+                let texts = list.split(',').filter(|it| *it != "-" && !is_forgiven(it));
+                let mut failures: Vec<_> =
+                    texts.map(|it| self.failure(it)).collect::<Option<_>>()?;
                 failures.shrink_to_fit();
                 let window = Some(Window { failures: ShortList::Any(failures) })
                     .filter(|it| it.failures.len() <= FAILURE_LIMIT)?;
-                Record::Count(network, Offender { window, rule: fields.rule()? })
+                Record::Count(network, Offender { window, rule: rule(name)? })
             }
             _ => return None,
         })
     }
 
+    fn block(&self, words: &[&str]) -> Option<Block> {
+        let [state, since, until, changed, sent, length, rung, rest @ ..] = words else {
+            return None;
+        };
+        let is_old = self.is_old(one_of(&DELIVERIES, rest.get(2)?).is_none());
+        let (forget, failures, delivery, name) = match rest {
+            [failures, "0", name @ ..] if is_old => (self.forget, failures, "done", name),
+            [failures, "1", name @ ..] if is_old => (self.forget, failures, "new", name),
+            [forget, failures, delivery, name @ ..] if !is_old => {
+                (up_to(LONGEST, forget)?, failures, *delivery, name)
+            }
+            _ => return None,
+        };
+        Some(Block {
+            state: one_of(&BLOCK_STATES, state)?,
+            since: self.time(since, SECOND)?,
+            until: self.time(until, 2 * LONGEST)?,
+            changed: self.time(changed, SECOND)?,
+            sent: self.time(sent, SECOND)?,
+            length: up_to(2 * LONGEST, length)?,
+            rung: up_to(LONGEST, rung)?,
+            forget,
+            failures: value(failures)?,
+            delivery: one_of(&DELIVERIES, delivery)?,
+            rule: rule(name)?,
+            filter: 0,
+        })
+    }
+
+    fn failure(&self, text: &str) -> Option<Failure> {
+        let (numbers, state) = text.rsplit_once(':')?;
+        let mut numbers = numbers.split(':');
+        let at = self.time(numbers.next()?, SECOND)?;
+        if self.is_old(numbers.clone().count() == 3) {
+            let _id: u32 = value(numbers.next()?)?;
+        }
+        let (fingerprint, group) = (value(numbers.next()?)?, value(numbers.next()?)?);
+        let state = one_of(&FAILURE_STATES, state)?;
+        numbers.next().is_none().then_some(Failure { at, fingerprint, group, state })
+    }
+
     /// Reads a time, and limits it to `ahead` of the file's clock, so that no sum can overflow and
     /// no timer waits for ever. A clock record that is lost may have been any amount later.
-    fn time(&self, fields: &mut Fields<'_>, ahead: Millis) -> Option<Millis> {
+    fn time(&self, word: &str, ahead: Millis) -> Option<Millis> {
         let (earliest, latest) = match &self.state.saved {
             Some(clock) if self.may_lack_clock => (clock.now, clock.now + LONGEST),
             Some(clock) => (clock.now, clock.now),
             None => (0, TIME_LIMIT),
         };
-        Some(fields.value::<Millis>()?.clamp(earliest - 2 * LONGEST, latest + ahead))
+        Some(value::<Millis>(word)?.clamp(earliest - 2 * LONGEST, latest + ahead))
     }
 
-    fn block(&self, version: u32, fields: &mut Fields<'_>) -> Option<Block> {
-        let is_old = version == 1;
-        Some(Block {
-            state: fields.one_of(&BLOCK_STATES)?,
-            since: self.time(fields, SECOND)?,
-            until: self.time(fields, 2 * LONGEST)?,
-            changed: self.time(fields, SECOND)?,
-            sent: self.time(fields, SECOND)?,
-            length: fields.number(2 * LONGEST)?,
-            rung: fields.number(LONGEST)?,
-            forget: if is_old { self.forget } else { fields.number(LONGEST)? },
-            failures: fields.value()?,
-            delivery: fields.one_of(if is_old {
-                &[("0", Delivery::Done), ("1", Delivery::New)]
-            } else {
-                &DELIVERIES
-            })?,
-            rule: fields.rule()?,
-            filter: 0,
-        })
-    }
-
-    fn failure(&self, version: u32, text: &str) -> Option<Failure> {
-        let fields = &mut Fields::new(text, ':');
-        let at = self.time(fields, SECOND)?;
-        if version == 1 {
-            let _id: u32 = fields.value()?;
+    fn finish(mut self, is_torn: bool) -> Result<State, Unreadable> {
+        let State { ledger, summary, saved, .. } = &mut self.state;
+        let latest = self.may_lack_clock.then(|| ledger.records().filter_map(time_of).max());
+        if let Some(latest) = latest.flatten() {
+            *saved = Some(estimated_clock(saved.take(), latest, &summary.totals));
         }
-        let (fingerprint, group) = (fields.value()?, fields.value()?);
-        let failure = Failure { at, fingerprint, group, state: fields.one_of(&FAILURE_STATES)? };
-        fields.end(failure)
+        // Whole lines may be missing or wrong, which leaves none that cannot be read.
+        if self.title.is_none_or(|title| self.version.is_some_and(|it| it != title)) {
+            self.state.damaged_line = Some(1);
+        } else if !self.has_key {
+            self.note_damage(2);
+        } else if self.version.is_none() {
+            self.note_damage(3);
+        } else if self.version == Some(1) && (is_torn || !self.has_ended) {
+            self.note_damage(self.lines + 1);
+        }
+        let state = self.state;
+        if state.saved.is_none() {
+            return Err(Unreadable::Damaged { line: state.damaged_line.unwrap_or(1) });
+        }
+        let can_grow = self.version == Some(VERSION) && !is_torn && state.damaged_line.is_none();
+        Ok(State { lines: can_grow.then_some(self.lines), ..state })
     }
 }
 
-/// Format 1 has no `now`: its times are on the wall clock.
-fn read_moment(now: Option<Millis>, fields: &mut Fields<'_>) -> Option<Moment> {
-    let (wall, uptime) = (fields.number(TIME_LIMIT)?, fields.number(TIME_LIMIT)?);
-    let boot = Some(fields.word()?.to_owned());
-    fields.end(Moment { now: now.unwrap_or(wall), wall, uptime, boot })
+/// No value is written with a `+`, so one that has it is damaged, though Rust would parse it.
+fn value<T: FromStr>(word: &str) -> Option<T> {
+    word.parse().ok().filter(|_| !word.starts_with('+'))
+}
+
+fn up_to(limit: Millis, word: &str) -> Option<Millis> {
+    value(word).filter(|number| (0..=limit).contains(number))
+}
+
+fn moment(word: &str) -> Option<Millis> {
+    up_to(TIME_LIMIT, word)
+}
+
+/// A rule's name may hold spaces, and so comes last in its record.
+fn rule(words: &[&str]) -> Option<RuleName> {
+    rule_name(&words.join(" "))
+}
+
+fn one_of<T: Copy>(table: &[(&str, T)], word: &str) -> Option<T> {
+    table.iter().find(|(known, _)| *known == word).map(|&(_, value)| value)
+}
+
+fn word_for<T: PartialEq>(table: &[(&'static str, T)], value: T) -> &'static str {
+    table.iter().find(|(_, known)| *known == value).map_or("", |(word, _)| word)
 }
 
 /// Reads a network more strictly than a flag's value, where a zone or the bits beyond the prefix are
@@ -519,7 +501,7 @@ fn network(text: &str) -> Option<Network> {
 }
 
 /// A time that was not in the future when the record was written.
-fn time_of(record: &Record) -> Option<Millis> {
+fn time_of(record: Record) -> Option<Millis> {
     match record {
         Record::Block(_, block) => Some(block.changed.max(block.sent)),
         Record::Trusted(_, trust) => Some(trust.login),
@@ -529,8 +511,8 @@ fn time_of(record: &Record) -> Option<Millis> {
     }
 }
 
-/// Stands in for the last clock record, which is lost. `earlier` is the last that was read, and
-/// `latest` is the latest time in the records after it. Where this errs, bans end late, not early.
+/// Stands in for the last clock record, which may be lost. `earlier` is the last that was read, and
+/// `latest` is the latest time in the ledger. Where this errs, bans end late, not early.
 fn estimated_clock(earlier: Option<Moment>, latest: Millis, totals: &Totals) -> Moment {
     let present = Clock::start().read();
     let Some(Moment { now, wall, uptime, boot }) = earlier else {
