@@ -2,35 +2,37 @@
 
 use super::services::Services;
 use super::sources::Origin;
-use super::{table, Settings};
+use super::table::{self, CONFLICTS};
+use super::Settings;
 use crate::base::event::GENERAL;
 use crate::base::time::{Millis, DAY};
 use crate::firewall::helpers::Helpers;
 use crate::firewall::target::{Firewall, Target};
 use crate::firewall::tool::Tool;
-use crate::ledger::policy::{Limit, Policy};
+use crate::ledger::policy::Limit;
 use crate::rules::set::RuleSet;
 use crate::sys;
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 /// lockout bans for three to five days.
 const DEFAULT_BAN: Millis = 3 * DAY;
 const DEFAULT_JITTER: Millis = 2 * DAY;
 const DEFAULT_MAX_ARGUMENTS: usize = 100;
+const HELPERS: [&str; 3] = ["flush", "block", "unblock"];
 
 /// Settings that cannot be used together, or that need another.
 pub struct Conflict {
     /// The settings at fault, by their names in the table. The error names the line of the first
     /// that the file sets.
-    pub settings: &'static [&'static str],
+    pub settings: Vec<&'static str>,
     pub cause: String,
 }
 
 impl Conflict {
-    pub fn new(settings: &'static [&'static str], cause: impl Into<String>) -> Self {
+    pub fn new(settings: &[&'static str], cause: impl Into<String>) -> Self {
         debug_assert!(settings.iter().all(|name| table::find_directive(name).is_some()));
-        Self { settings, cause: cause.into() }
+        Self { settings: settings.to_vec(), cause: cause.into() }
     }
 }
 
@@ -38,11 +40,13 @@ impl Conflict {
 #[derive(Default)]
 pub struct Builder {
     pub settings: Settings,
+    /// See `settings::build`.
+    pub is_live: bool,
     /// The files as the parent has read them, if it has already checked these settings.
-    pub inherited_files: Option<std::vec::IntoIter<Vec<u8>>>,
-    /// The directory of the configuration file.
+    pub inherited_files: Option<std::vec::IntoIter<String>>,
+    /// The directory of the configuration file, and the line of it that is being read.
     pub directory: PathBuf,
-    pub lockout: Lockout,
+    pub line: usize,
     pub services: Services,
     pub target: Option<Target>,
     pub tool: Option<Tool>,
@@ -52,6 +56,14 @@ pub struct Builder {
     pub limits: Vec<Limit>,
     /// The inner None is `-state none`.
     pub state: Option<Option<PathBuf>>,
+    // The directives of the lockout daemon set these.
+    pub pipe: Option<PathBuf>,
+    pub flush: Option<Tool>,
+    pub block: Option<Tool>,
+    pub unblock: Option<Tool>,
+    pub max_arguments: Option<usize>,
+    pub least_ban: Option<Millis>,
+    pub jitter: Option<Millis>,
 }
 
 impl Builder {
@@ -72,94 +84,56 @@ impl Builder {
         Ok(tool)
     }
 
-    pub fn finish(self) -> Result<Settings, Conflict> {
-        let is_live = self.settings.recipe.is_live;
-        let checks_programs = is_live && !self.is_inherited();
-        let Self { mut settings, lockout, tool, kills, .. } = self;
-        if kills && self.spares {
-            let cause = "-spare cannot work with -kill: one leaves every connection alone, \
-                         the other ends all";
-            return Err(Conflict::new(&["spare", "kill"], cause));
+    pub fn has_ban_times(&self) -> bool {
+        let Settings { policy, selection, .. } = &self.settings;
+        policy.has_ban_times() || selection.sets.iter().any(RuleSet::has_remote_decisions)
+    }
+
+    pub fn finish(mut self) -> Result<Settings, Conflict> {
+        self.choose_target();
+        self.complete_policy()?;
+        if self.is_live && !self.is_inherited() {
+            self.check_programs()?;
         }
-        settings.policy.verbose = settings.verbose || (is_live && settings.log_file.is_some());
+        if let Some((settings, _, cause)) = CONFLICTS.iter().find(|(_, holds, _)| holds(&self)) {
+            return Err(Conflict::new(settings, *cause));
+        }
+        let Self { settings, target, tool, kills, state, .. } = self;
+        let default_state =
+            || Some(Path::new(sys::STATE_DIRECTORY).join(target.as_ref()?.name() + ".state"));
+        let (state, policy) = (state.unwrap_or_else(default_state), &settings.policy);
+        let (prefixes, cuts) = ((policy.prefix4, policy.prefix6), policy.cuts);
+        let firewall = target.map(|target| Firewall { target, tool, kills, cuts, prefixes });
+        Ok(Settings { firewall, state, ..settings })
+    }
+
+    fn choose_target(&mut self) {
+        let helpers = self.block.clone().map(|block| Helpers {
+            flush: self.flush.clone(),
+            block,
+            unblock: self.unblock.clone(),
+            max_arguments: self.max_arguments.unwrap_or(DEFAULT_MAX_ARGUMENTS),
+        });
+        let absent = self.settings.is_collector.then_some(Target::Absent);
+        self.target = self.target.take().or(helpers.map(Target::Helpers)).or(absent);
+    }
+
+    fn complete_policy(&mut self) -> Result<(), Conflict> {
+        let (settings, is_live) = (&mut self.settings, self.is_live);
+        let Settings { policy, warnings, cautions, .. } = settings;
+        policy.verbose = settings.verbose || (is_live && settings.log_file.is_some());
         if !self.limits.is_empty() {
-            settings.policy.limits = vec![(GENERAL, self.limits)];
+            policy.limits = vec![(GENERAL, self.limits.clone())];
         }
         // A collector's lines tell of other hosts' connections.
         let sees_processes = is_live && !settings.is_collector;
-        settings.policy.cuts = sees_processes && !self.spares;
-        let first = lockout.pipe.clone().map_or(Origin::Stdin, Origin::Pipe);
-        let Settings { policy, warnings, cautions, .. } = &mut settings;
-        (settings.selection, settings.sources) =
-            self.services.finish(first, sees_processes, policy, warnings, cautions)?;
-        if checks_programs {
-            check_commands(&mut settings)?;
-        }
-        let policy = &mut settings.policy;
-        lockout.complete(policy)?;
-        let target = match self.target {
-            None => lockout.helpers(checks_programs)?.map(Target::Helpers),
-            named => named,
-        };
-        let target = target.or(settings.is_collector.then_some(Target::Absent));
-        tool.iter().filter(|_| checks_programs).try_for_each(check_tool)?;
-        let takes_networks = !matches!(target, Some(Target::Recent(_)));
+        policy.cuts = sees_processes && !self.spares;
+        let takes_networks = !matches!(self.target, Some(Target::Recent(_)));
         policy.prefix6 = self.prefix6.unwrap_or(if takes_networks { policy.prefix6 } else { 128 });
-        let (prefixes, cuts) = ((policy.prefix4, policy.prefix6), policy.cuts);
-        let firewall = target.map(|target| Firewall { target, tool, kills, cuts, prefixes });
-        let has_ban_times = policy.has_ban_times()
-            || settings.selection.sets.iter().any(RuleSet::has_remote_decisions);
-        firewall.iter().try_for_each(|firewall| check_firewall(firewall, has_ban_times))?;
-        let default_state = || {
-            Some(Path::new(sys::STATE_DIRECTORY).join(firewall.as_ref()?.target.name() + ".state"))
-        };
-        let state = self.state.unwrap_or_else(default_state);
-        Ok(Settings { firewall, state, ..settings })
-    }
-}
-
-fn check_firewall(firewall: &Firewall, has_ban_times: bool) -> Result<(), Conflict> {
-    let (settings, cause): (&[&str], &str) = match &firewall.target {
-        Target::IpfwRule(_) if has_ban_times => (
-            &["ipfw", "ban", "lockout_min", "limit"],
-            "a ban time cannot work with -ipfw RULE, since ipfw deletes all rules \
-             of a number together: use -ipfwtbl",
-        ),
-        Target::Helpers(helpers) if helpers.unblock.is_none() && has_ban_times => {
-            (&["block"], "a ban time cannot work without an UNBLOCK helper to end it")
-        }
-        target if firewall.kills && !target.can_kill() => (
-            &["kill", "ipfw", "ipfwtbl", "npf"],
-            "-kill cannot work with this firewall, which cannot end one address's connections: \
-             put the rule that drops before those that keep state",
-        ),
-        Target::Recent(_) if firewall.prefixes != (32, 128) => (
-            &["recent", "prefix4", "prefix6"],
-            "a prefix cannot work with -recent, whose lists hold only single addresses",
-        ),
-        Target::Recent(_) | Target::Helpers(_) if firewall.tool.is_some() => (
-            &["tool", "recent"],
-            "-tool cannot work with -recent or helpers, which run no firewall program",
-        ),
-        _ => return Ok(()),
-    };
-    Err(Conflict::new(settings, cause))
-}
-
-/// What the directives of the lockout daemon have set.
-#[derive(Default)]
-pub struct Lockout {
-    pub pipe: Option<PathBuf>,
-    pub flush: Option<Tool>,
-    pub block: Option<Tool>,
-    pub unblock: Option<Tool>,
-    pub max_arguments: Option<usize>,
-    pub least_ban: Option<Millis>,
-    pub jitter: Option<Millis>,
-}
-
-impl Lockout {
-    fn complete(&self, policy: &mut Policy) -> Result<(), Conflict> {
+        let first = self.pipe.take().map_or(Origin::Stdin, Origin::Pipe);
+        let services = std::mem::take(&mut self.services);
+        (settings.selection, settings.sources) =
+            services.finish(first, sees_processes, policy, warnings, cautions)?;
         policy.jitter = self.jitter.unwrap_or(0);
         if policy.ladder.is_empty() {
             policy.ladder.extend(self.least_ban);
@@ -168,65 +142,44 @@ impl Lockout {
             (policy.ladder, policy.jitter) =
                 (vec![DEFAULT_BAN], self.jitter.unwrap_or(DEFAULT_JITTER));
         }
-        if self.block.is_none() && (self.flush.is_some() || self.unblock.is_some()) {
-            let cause = "FLUSH and UNBLOCK need a BLOCK helper";
-            return Err(Conflict::new(&["unblock", "flush"], cause));
-        }
         Ok(())
     }
 
-    /// Helpers that `will_run` must exist, and be safe from other users.
-    fn helpers(&self, will_run: bool) -> Result<Option<Helpers>, Conflict> {
-        let all: [(&'static [&'static str], &Option<Tool>); 3] =
-            [(&["flush"], &self.flush), (&["block"], &self.block), (&["unblock"], &self.unblock)];
-        for (setting, tool) in all.into_iter().filter(|_| will_run) {
-            let checked = tool.iter().try_for_each(check_helper);
-            checked.map_err(|cause| Conflict::new(setting, cause))?;
-        }
-        Ok(self.block.clone().map(|block| Helpers {
-            flush: self.flush.clone(),
-            block,
-            unblock: self.unblock.clone(),
-            max_arguments: self.max_arguments.unwrap_or(DEFAULT_MAX_ARGUMENTS),
-        }))
-    }
-}
-
-/// A missing tool is no error, since it is looked up and checked again at each call.
-fn check_tool(tool: &Tool) -> Result<(), Conflict> {
-    let checked = tool.path().map_or(Ok(()), |path| tool.check_permissions(&path));
-    checked.map_err(|cause| Conflict::new(&["tool"], cause))
-}
-
-fn check_helper(tool: &Tool) -> Result<(), String> {
-    let name = tool.program.display();
-    let path = tool.path().ok_or_else(|| format!("{name}: there is no such helper"))?;
-    let metadata = path.metadata().map_err(|cause| format!("{name}: {cause}"))?;
-    if metadata.permissions().mode() & 0o111 == 0 {
-        return Err(format!("{name}: it is not executable: chmod +x {name}"));
-    }
-    tool.check_permissions(&path)
-}
-
-/// Checks the programs of `NOTIFY` and `FOLLOW`. A missing one is only a warning: blocking goes on
-/// without it, and it is looked up again each time that it is started.
-fn check_commands(settings: &mut Settings) -> Result<(), Conflict> {
-    let Settings { notify, sources, warnings, .. } = settings;
-    let followed = sources.iter().filter_map(|source| match &source.origin {
-        Origin::Command(tool) => Some((&["follow"], tool)),
-        _ => None,
-    });
-    for (setting, tool) in notify.iter().map(|tool| (&["notify"], tool)).chain(followed) {
-        match tool.path() {
-            Some(path) => {
-                tool.check_permissions(&path).map_err(|cause| Conflict::new(setting, cause))?
+    /// Refuses a program that another user could change, and a helper that cannot be run.
+    fn check_programs(&mut self) -> Result<(), Conflict> {
+        let Settings { notify, sources, warnings, .. } = &mut self.settings;
+        let mut programs = vec![("notify", notify.as_ref())];
+        for source in sources.iter() {
+            if let Origin::Command(tool) = &source.origin {
+                programs.push(("follow", Some(tool)));
             }
-            None => warnings.push(format!(
-                "{}: {} is not installed",
-                setting[0].to_ascii_uppercase(),
-                tool.program.display()
-            )),
         }
+        if let Some(Target::Helpers(Helpers { flush, block, unblock, .. })) = &self.target {
+            programs.extend([("flush", flush.as_ref()), ("block", Some(block))]);
+            programs.push(("unblock", unblock.as_ref()));
+        }
+        programs.push(("tool", self.tool.as_ref()));
+        for (setting, tool) in programs.into_iter().filter_map(|it| Some((it.0, it.1?))) {
+            let (name, is_helper) = (tool.program.display(), HELPERS.contains(&setting));
+            let checked = match tool.path() {
+                Some(path)
+                    if is_helper && path.metadata().is_ok_and(|it| it.mode() & 0o111 == 0) =>
+                {
+                    Err(format!("{name}: it is not executable: chmod +x {name}"))
+                }
+                Some(path) => tool.check_permissions(&path),
+                None if is_helper => Err(format!("{name}: there is no such helper")),
+                // The others are looked up and checked again each time that they are run, and
+                // blocking goes on without a `NOTIFY` or a `FOLLOW`.
+                None => {
+                    let warning =
+                        format!("{}: {name} is not installed", setting.to_ascii_uppercase());
+                    warnings.extend((setting != "tool").then_some(warning));
+                    Ok(())
+                }
+            };
+            checked.map_err(|cause| Conflict::new(&[setting], cause))?;
+        }
+        Ok(())
     }
-    Ok(())
 }

@@ -25,18 +25,17 @@ pub type LineNumbers = BTreeMap<&'static str, usize>;
 /// For live settings, root refuses a file that another user can write or replace.
 pub fn read(path: &Path, builder: &mut Builder) -> Result<LineNumbers, String> {
     let (name, mut absolute) = (path.display(), None);
-    let bytes = if let Some(files) = &mut builder.inherited_files {
+    let text = if let Some(files) = &mut builder.inherited_files {
         files.next().ok_or_else(|| format!("{name}: the filter has not handed it over"))?
     } else {
         let (bytes, metadata) = contents(path).map_err(|cause| format!("{name}: {cause}"))?;
-        if builder.settings.recipe.is_live {
+        if builder.is_live {
             sys::check_configuration(path, &metadata)?;
         }
         absolute = std::path::absolute(path).ok();
-        bytes
+        decode(&bytes).map_err(|cause| format!("{name}: {cause}"))?
     };
-    let text = decode(&bytes).map_err(|cause| format!("{name}: {cause}"))?;
-    builder.settings.recipe.files.push(bytes);
+    builder.settings.recipe += &format!("{text}\0");
     builder.directory = path.parent().map(Path::to_owned).unwrap_or_default();
     let (mut lines, mut digest) = (LineNumbers::new(), 0);
     directive::for_each(&text, |line, directive| {
@@ -45,7 +44,8 @@ pub fn read(path: &Path, builder: &mut Builder) -> Result<LineNumbers, String> {
         digest = words.fold(digest, |digest, word| DIGEST_KEY.bytes(digest, word.as_bytes()));
         let setting = table::find_directive(&keyword);
         setting.iter().try_for_each(|setting| note_line(&mut lines, setting, line))?;
-        apply(builder, setting, directive, line)
+        builder.line = line;
+        apply(builder, setting, directive)
     })
     .and_then(|()| builder.services.check_own_sets())
     .map_err(|(line, cause)| format!("{name}:{line}: {cause}"))?;
@@ -67,7 +67,7 @@ fn contents(path: &Path) -> std::io::Result<(Vec<u8>, Metadata)> {
 
 /// Decodes UTF-8, or UTF-16 with a byte order mark. Of other bytes only Windows' quotes and
 /// no-break space are understood, and the rest may stand only in comments.
-fn decode(bytes: &[u8]) -> Result<String, &'static str> {
+pub fn decode(bytes: &[u8]) -> Result<String, &'static str> {
     let utf16 = |rest: &[u8], unit: fn([u8; 2]) -> u16| {
         let units: Vec<u16> = rest.chunks_exact(2).map(|pair| unit([pair[0], pair[1]])).collect();
         String::from_utf16_lossy(&units)
@@ -114,7 +114,6 @@ fn apply(
     builder: &mut Builder,
     setting: Option<&Setting>,
     directive: &Directive<'_>,
-    line: usize,
 ) -> Result<(), String> {
     let Directive { keyword, values } = directive;
     if values.iter().any(|value| value.contains(char::REPLACEMENT_CHARACTER)) {
@@ -138,16 +137,12 @@ fn apply(
         Syntax::Word | Syntax::FilledWord => setting.set(builder, directive.single_value()?),
         Syntax::List => setting.set(builder, &directive.list()?.join(",")),
         Syntax::Command => setting.set(builder, &values.join(" ")),
-        Syntax::Own(read) => read(builder, directive, line),
+        Syntax::Own(read) => read(builder, directive),
     }
 }
 
 /// `IGNORE` takes host names too, which its flag does not.
-pub fn read_ignore(
-    builder: &mut Builder,
-    directive: &Directive<'_>,
-    _: usize,
-) -> Result<(), String> {
+pub fn read_ignore(builder: &mut Builder, directive: &Directive<'_>) -> Result<(), String> {
     let policy = &mut builder.settings.policy;
     for who in directive.list()? {
         if is_host_name(who) {
@@ -167,24 +162,18 @@ fn is_host_name(who: &str) -> bool {
 }
 
 /// `LIMIT` may name a service before its limits, which its flag may not.
-pub fn read_limit(
-    builder: &mut Builder,
-    directive: &Directive<'_>,
-    line: usize,
-) -> Result<(), String> {
+pub fn read_limit(builder: &mut Builder, directive: &Directive<'_>) -> Result<(), String> {
     match directive.list()?.as_slice() {
-        [service, limits @ ..] if !limits.is_empty() && !service.contains('/') => limits
-            .iter()
-            .try_for_each(|limit| builder.services.add_limit(service, limit.parse()?, line)),
+        [service, limits @ ..] if !limits.is_empty() && !service.contains('/') => {
+            limits.iter().try_for_each(|limit| {
+                builder.services.add_limit(service, limit.parse()?, builder.line)
+            })
+        }
         limits => limits.iter().try_for_each(|it| add_limit(&mut builder.limits, it.parse()?)),
     }
 }
 
-pub fn read_follow(
-    builder: &mut Builder,
-    directive: &Directive<'_>,
-    line: usize,
-) -> Result<(), String> {
+pub fn read_follow(builder: &mut Builder, directive: &Directive<'_>) -> Result<(), String> {
     // The services may have spaces after their commas.
     let last = directive.values.iter().position(|word| !word.ends_with(','));
     let split = last.map(|last| directive.values.split_at(last + 1));
@@ -192,5 +181,5 @@ pub fn read_follow(
         let forms = "FILE path, UNIT name or COMMAND \"command\"";
         return Err(format!("FOLLOW takes SERVICE[,SERVICE] and then {forms}"));
     };
-    builder.services.follow(&services.concat(), Origin::parse(kind, values)?, line)
+    builder.services.follow(&services.concat(), Origin::parse(kind, values)?, builder.line)
 }

@@ -58,8 +58,8 @@ fn is_operation(flag: &Setting) -> bool {
 
 #[derive(Clone)]
 pub struct Flags {
-    /// Each flag that is given, with its value if it takes one.
-    given: Vec<(&'static Setting, Option<String>)>,
+    /// Each flag that is given, with its value. One that takes no value has `yes`.
+    given: Vec<(&'static Setting, String)>,
     /// The logs that a dry run is to read.
     pub files: Vec<PathBuf>,
 }
@@ -97,21 +97,18 @@ impl Flags {
         }
         let mut given = Vec::new();
         for flag in present() {
-            given.extend(matches.opt_strs(flag.name).into_iter().map(|value| (flag, Some(value))));
-            given.extend((flag.has_value() == HasArg::No).then_some((flag, None)));
+            given.extend(matches.opt_strs(flag.name).into_iter().map(|value| (flag, value)));
+            given.extend((flag.has_value() == HasArg::No).then(|| (flag, "yes".into())));
         }
         Ok(Self { given, files })
     }
 
     fn has(&self, name: &str) -> bool {
-        self.given.iter().any(|(flag, _)| flag.name == name)
+        self.values(name).next().is_some()
     }
 
     fn values<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a str> {
-        self.given
-            .iter()
-            .filter(move |(flag, _)| flag.name == name)
-            .filter_map(|it| it.1.as_deref())
+        self.given.iter().filter(move |(flag, _)| flag.name == name).map(|(_, value)| &**value)
     }
 
     /// Each flag that is given, once, in the order of the table.
@@ -133,18 +130,20 @@ impl Flags {
         let mut given = self.given.clone();
         let place = |name: &str| table::flags().position(|flag| flag.name == name);
         given.sort_by_key(|(flag, _)| (flag.name != "c", place(flag.name)));
-        let words = given.into_iter().map(|(flag, value)| [Some(format!("-{}", flag.name)), value]);
-        words.flatten().flatten().collect()
+        let words = |(flag, value): (&Setting, String)| {
+            [format!("-{}", flag.name)]
+                .into_iter()
+                .chain((flag.has_value() == HasArg::Yes).then_some(value))
+        };
+        given.into_iter().flat_map(words).collect()
     }
 
     /// The same flags, with each relative path made to start from `directory`.
     pub fn with_paths_from(&self, directory: &Path) -> Result<Self, String> {
         let mut flags = self.clone();
-        for (flag, value) in &mut flags.given {
-            if let Some(value) = value.as_mut().filter(|it| (flag.is_path)(it)) {
-                let path = directory.join(&value).into_os_string();
-                *value = path.into_string().map_err(|path| not_utf8(&path))?;
-            }
+        for (_, value) in flags.given.iter_mut().filter(|(flag, value)| (flag.is_path)(value)) {
+            let path = directory.join(&value).into_os_string();
+            *value = path.into_string().map_err(|path| not_utf8(&path))?;
         }
         Ok(flags)
     }
@@ -224,24 +223,14 @@ impl Flags {
     }
 
     pub(super) fn apply(&self, builder: &mut Builder) -> Result<(), String> {
-        if self.given.iter().filter(|(flag, _)| matches!(flag.purpose, Purpose::Firewall)).count()
-            > 1
-        {
+        let firewalls = self.given.iter().filter(|it| matches!(it.0.purpose, Purpose::Firewall));
+        if firewalls.count() > 1 {
             return Err("only one firewall can be named".to_owned());
         }
-        for flag @ &Setting { name, .. } in table::flags() {
-            match flag.purpose {
-                Purpose::Switch(field) if self.has(name) => *field(builder) = true,
-                Purpose::Switch(field) => {
-                    *field(builder) &= !self.present().any(|it| it.is_rival_of(flag))
-                }
-                _ if self.has(name) => {
-                    (flag.flag_drops)(builder);
-                    for value in self.values(name) {
-                        flag.set(builder, value).map_err(|cause| format!("-{name}: {cause}"))?;
-                    }
-                }
-                _ => {}
+        self.present().for_each(|flag| (flag.flag_drops)(builder));
+        for flag @ &Setting { name, .. } in self.present() {
+            for value in self.values(name) {
+                flag.set(builder, value).map_err(|cause| format!("-{name}: {cause}"))?;
             }
         }
         Ok(())

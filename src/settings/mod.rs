@@ -67,13 +67,15 @@ pub struct Settings {
     /// Warnings of settings that are allowed, but are probably mistakes.
     pub warnings: Vec<String>,
     pub cautions: Cautions,
-    recipe: Recipe,
+    /// The words from which these settings can be made again, each before a NUL, which none can
+    /// hold: whether they are live, the number of arguments, those, and the text of each file.
+    recipe: String,
 }
 
 impl Settings {
     /// What these settings were made from, for `from_parent`.
     pub fn to_bytes(&self) -> Vec<u8> {
-        self.recipe.to_bytes()
+        self.recipe.clone().into_bytes()
     }
 
     /// The selection for one source's reader. A dry run uses `selection` itself, which excludes no
@@ -145,29 +147,35 @@ pub fn read(command: Command, flags: &Flags) -> Result<Settings, Error> {
 /// `is_live` is true if the settings will change a firewall. Their files and programs must then be
 /// safe from other users. Otherwise nothing that they name may be run.
 pub fn build(flags: &Flags, is_live: bool) -> Result<Settings, Error> {
-    merge(flags, is_live, Builder::default())
+    merge(flags, Builder { is_live, ..Builder::default() })
 }
 
 /// Makes again the settings of which `Settings::to_bytes` gave these bytes, with the same rules,
 /// sources and policy. It looks at no file, user or program, so `user` is None, and the programs that
 /// the settings name must not be run.
 pub fn from_parent(bytes: &[u8]) -> Result<Settings, String> {
-    let recipe = Recipe::from_bytes(bytes).ok_or("the filter's settings are garbled")?;
-    let arguments: Vec<OsString> = recipe.arguments.iter().map(OsString::from).collect();
-    let builder = Builder { inherited_files: Some(recipe.files.into_iter()), ..Builder::default() };
-    merge(&Flags::parse(&arguments)?, recipe.is_live, builder).map_err(|error| error.message)
+    let read = || {
+        let mut words = std::str::from_utf8(bytes).ok()?.strip_suffix('\0')?.split('\0');
+        let (is_live, count) = (words.next()?.parse().ok()?, words.next()?.parse().ok()?);
+        let arguments: Vec<OsString> = words.by_ref().take(count).map(OsString::from).collect();
+        let inherited_files = Some(Vec::from_iter(words.map(str::to_owned)).into_iter());
+        Some((arguments, Builder { is_live, inherited_files, ..Builder::default() }))
+    };
+    let (arguments, builder) = read().ok_or("the filter's settings are garbled")?;
+    merge(&Flags::parse(&arguments)?, builder).map_err(|error| error.message)
 }
 
 /// A dry run's settings from a file's contents alone.
 #[cfg(any(test, fuzzing))]
 pub fn from_bytes(bytes: &[u8]) -> Result<Settings, String> {
-    let (arguments, files) = (vec!["-c".into(), "conf".into()], vec![bytes.to_vec()]);
-    from_parent(&Recipe { is_live: false, arguments, files }.to_bytes())
+    from_parent(["false", "2", "-c", "conf", &file::decode(bytes)?, ""].join("\0").as_bytes())
 }
 
 /// Applies the configuration file, and then the flags, which override it.
-fn merge(flags: &Flags, is_live: bool, mut builder: Builder) -> Result<Settings, Error> {
-    builder.settings.recipe = Recipe { is_live, arguments: flags.arguments(), files: Vec::new() };
+fn merge(flags: &Flags, mut builder: Builder) -> Result<Settings, Error> {
+    let arguments = flags.arguments();
+    let head = [builder.is_live.to_string(), arguments.len().to_string()];
+    builder.settings.recipe = head.into_iter().chain(arguments).map(|word| word + "\0").collect();
     let path = flags.configuration_file();
     let lines = path.as_ref().map(|path| file::read(path, &mut builder)).transpose();
     let lines = lines.map_err(|cause| Error::new(Status::Config, cause))?.unwrap_or_default();
@@ -181,47 +189,6 @@ fn merge(flags: &Flags, is_live: bool, mut builder: Builder) -> Result<Settings,
             None => Error::usage(cause),
         }
     })
-}
-
-/// The flags and the files from which the same settings can be made again.
-#[derive(Clone, Debug, Default)]
-struct Recipe {
-    is_live: bool,
-    arguments: Vec<String>,
-    /// The contents of each configuration file, in the order in which they were read.
-    files: Vec<Vec<u8>>,
-}
-
-impl Recipe {
-    /// Each part comes after a byte that tells what it is, and its length.
-    fn to_bytes(&self) -> Vec<u8> {
-        let live = self.is_live.then_some((b'l', &[][..]));
-        let arguments = self.arguments.iter().map(|it| (b'a', it.as_bytes()));
-        let files = self.files.iter().map(|it| (b'f', &it[..]));
-        let mut bytes = Vec::new();
-        for (kind, part) in live.into_iter().chain(arguments).chain(files) {
-            bytes.push(kind);
-            bytes.extend(part.len().to_ne_bytes());
-            bytes.extend(part);
-        }
-        bytes
-    }
-
-    fn from_bytes(mut bytes: &[u8]) -> Option<Self> {
-        let mut recipe = Self::default();
-        while let Some((kind, rest)) = bytes.split_first() {
-            let (length, rest) = rest.split_first_chunk()?;
-            let (part, rest) = rest.split_at_checked(usize::from_ne_bytes(*length))?;
-            match kind {
-                b'l' => recipe.is_live = true,
-                b'a' => recipe.arguments.push(String::from_utf8(part.to_vec()).ok()?),
-                b'f' => recipe.files.push(part.to_vec()),
-                _ => return None,
-            }
-            bytes = rest;
-        }
-        Some(recipe)
-    }
 }
 
 #[cfg(test)]
@@ -249,8 +216,8 @@ mod tests {
     #[test]
     fn a_child_looks_up_no_user_and_no_program() {
         let text = "USER no-such-user\nBLOCK /no/such/helper\nNOTIFY /no/such/program\n";
-        let (arguments, files) = (vec!["-c".into(), "conf".into()], vec![text.into()]);
-        let child = from_parent(&Recipe { is_live: true, arguments, files }.to_bytes()).unwrap();
+        let child =
+            from_parent(["true", "2", "-c", "conf", text, ""].join("\0").as_bytes()).unwrap();
         assert!(child.user.is_none() && child.warnings.is_empty() && child.policy.cuts);
     }
 }

@@ -1,5 +1,6 @@
 //! Defines each flag and directive once. The parsers, the text of `-h` and the guesses at a
 //! misspelt name are all made from `TABLE`, and tests hold the manual and the completions to it.
+//! `CONFLICTS` lists the settings that cannot be used together.
 
 use super::builder::Builder;
 use super::file::{read_follow, read_ignore, read_limit};
@@ -7,113 +8,122 @@ use super::unprivileged_user;
 use crate::base::directive::Directive;
 use crate::base::text::{number, shown};
 use crate::base::time::{parse_length, parse_positive_length, Millis};
-use crate::firewall::target::Target;
+use crate::firewall::target::Target::{self, Helpers, IpfwRule, Recent};
 use crate::firewall::tool::Tool;
 use crate::ledger::policy::{add_limit, SHORTEST_PREFIX4, SHORTEST_PREFIX6, TRACKED_LIMIT};
 use getopts::HasArg;
 use std::path::PathBuf;
-use Section::{Counting, Files, Firewalls, Last, Operating, Trying};
 
 const RUNG_LIMIT: usize = 64;
+
+// The headings in the text of `-h`.
+const FIREWALLS: &str = "Firewalls\n";
+const COUNTING: &str = "Counting\n";
+const FILES: &str = "Files\n";
+const TRYING: &str = "Trying it out\n";
+const OPERATING: &str = "Operating; these find the installation, or list the flags of several\n";
+const LAST: &str = "";
 
 /// The order of the rows is the order in which flags are applied and listed. Of two names that are
 /// equally near to a misspelt one, the earlier is suggested.
 #[rustfmt::skip]
 pub static TABLE: &[Setting] = &[
-    firewall("pf").help(Firewalls, 1, "-pf TABLE, -npf TABLE", "a pf or NPF table"),
+    firewall("pf").help(FIREWALLS, 1, "-pf TABLE, -npf TABLE", "a pf or NPF table"),
     firewall("ipfw")
-        .help(Firewalls, 3, "-ipfw RULE", "an ipfw rule of this number for each address"),
-    firewall("ipfwtbl").help(Firewalls, 2, "-ipfwtbl TABLE", "an ipfw table"),
+        .help(FIREWALLS, 3, "-ipfw RULE", "an ipfw rule of this number for each address"),
+    firewall("ipfwtbl").help(FIREWALLS, 2, "-ipfwtbl TABLE", "an ipfw table"),
     firewall("npf"),
     firewall("ipset")
-        .help(Firewalls, 4, "-ipset SET", "the ipsets SET and SET6, created if missing"),
-    firewall("nft").help(Firewalls, 5, "-nft TABLE", "the table inet TABLE, created if missing"),
-    firewall("recent").help(Firewalls, 6, "-recent LIST", "an xt_recent list"),
+        .help(FIREWALLS, 4, "-ipset SET", "the ipsets SET and SET6, created if missing"),
+    firewall("nft").help(FIREWALLS, 5, "-nft TABLE", "the table inet TABLE, created if missing"),
+    firewall("recent").help(FIREWALLS, 6, "-recent LIST", "an xt_recent list"),
 
     value("tool", |it, text| put(&mut it.tool, Tool::parse(text)?))
         .syntax(Syntax::Command)
         .path_if(|command| command.split(' ').next().is_some_and(|it| it.contains('/')))
-        .help(Firewalls, 8, "-tool \"COMMAND\"", "run this in place of the firewall's program"),
+        .help(FIREWALLS, 8, "-tool \"COMMAND\"", "run this in place of the firewall's program"),
     value("ban", |it, text| put(&mut it.settings.policy.ladder, parse_ladder(text)?))
         .syntax(Syntax::List)
-        .flag_drops(|it| it.lockout.jitter = None)
-        .help(Counting, 2, "-ban TIME[,TIME...]",
+        .flag_drops(|it| it.jitter = None)
+        .help(COUNTING, 2, "-ban TIME[,TIME...]",
               "end blocks after this long; several are a ladder"),
     value("trust", |it, text| put(&mut it.settings.policy.trust, parse_positive_length(text)?))
-        .help(Counting, 3, "-trust TIME", "four times the limits, this long after a login"),
+        .help(COUNTING, 3, "-trust TIME", "four times the limits, this long after a login"),
     value("prefix4", |it, text| {
         put(&mut it.settings.policy.prefix4, number::<u8>(text, SHORTEST_PREFIX4..=32)?)
     })
-    .help(Counting, 5, "-prefix4 LEN, -prefix6 LEN", "count and block by network (32, 64)"),
+    .help(COUNTING, 5, "-prefix4 LEN, -prefix6 LEN", "count and block by network (32, 64)"),
     value("prefix6", |it, text| put(&mut it.prefix6, number(text, SHORTEST_PREFIX6..=128)?)),
     value("tag", |it, text| it.services.set_tag(text))
-        .help(Counting, 7, "-tag NAME", "the program that wrote lines without a header"),
+        .help(COUNTING, 7, "-tag NAME", "the program that wrote lines without a header"),
     value("max", |it, text| {
         put(&mut it.settings.policy.max_tracked, number(text, 1..=TRACKED_LIMIT)?)
     })
-    .help(Counting, 8, "-max N", "addresses tracked at once (65536)"),
+    .help(COUNTING, 8, "-max N", "addresses tracked at once (65536)"),
     value("state", |it, text| match text {
         "" => Err("give a file, or none".to_owned()),
         _ => put(&mut it.state, is_state_file(text).then(|| PathBuf::from(text))),
     })
     .path_if(is_state_file)
     .names_installation()
-    .help(Files, 2, "-state FILE|none", "where counts and bans outlive a restart"),
+    .help(FILES, 2, "-state FILE|none", "where counts and bans outlive a restart"),
     value("user", |it, name| match it.is_inherited() {
         true => Ok(()),
         false => put(&mut it.settings.user, unprivileged_user(name)?),
     })
-    .help(Files, 3, "-user NAME", "who reads the log (_rlockout, or else nobody)"),
+    .help(FILES, 3, "-user NAME", "who reads the log (_rlockout, or else nobody)"),
 
     repeatable("limit", |it, text| add_limit(&mut it.limits, text.parse()?))
         .syntax(Syntax::Own(read_limit))
         .flag_drops(|it| it.limits.clear())
-        .help(Counting, 1, "-limit COUNT/WINDOW[:BAN]",
+        .help(COUNTING, 1, "-limit COUNT/WINDOW[:BAN]",
               "block at this many failures; repeatable (5/1h)"),
     repeatable("ignore", |it, text| text.parse().map(|who| it.settings.policy.ignored.push(who)))
         .syntax(Syntax::Own(read_ignore))
-        .help(Counting, 4, "-ignore ADDR[/LEN]", "never block; repeatable"),
+        .help(COUNTING, 4, "-ignore ADDR[/LEN]", "never block; repeatable"),
     repeatable("service", |it, text| {
         text.split(',').try_for_each(|name| it.services.select(name.trim()))
     })
     .syntax(Syntax::List)
     .flag_drops(|it| it.services.deselect_all())
-    .help(Counting, 6, "-service NAME[,NAME...]", "rule sets: names, all or list (sshd)"),
+    .help(COUNTING, 6, "-service NAME[,NAME...]", "rule sets: names, all or list (sshd)"),
 
     switch("kill", |it| &mut it.kills)
+        .flag_drops(|it| it.spares = false)
         .one_of(Choice::Connections)
-        .help(Firewalls, 9, "-kill", "a block ends all of the address's connections"),
+        .help(FIREWALLS, 9, "-kill", "a block ends all of the address's connections"),
     value("notify", |it, text| it.helper(text).map(|tool| it.settings.notify = Some(tool)))
         .syntax(Syntax::Command)
         .without_flag(),
     statement("follow", read_follow),
     switch("spare", |it| &mut it.spares)
+        .flag_drops(|it| it.kills = false)
         .one_of(Choice::Connections)
-        .help(Firewalls, 10, "-spare", "it ends none; by default, those that failed to log in"),
+        .help(FIREWALLS, 10, "-spare", "it ends none; by default, those that failed to log in"),
     switch("collector", |it| &mut it.settings.is_collector)
         .names_installation()
-        .help(Firewalls, 7, "-collector", "log decisions for other hosts; needs no firewall"),
+        .help(FIREWALLS, 7, "-collector", "log decisions for other hosts; needs no firewall"),
     switch("v", |it| &mut it.settings.verbose)
         .long_keyword("verbose")
-        .help(Counting, 9, "-v", "log every counted failure"),
+        .help(COUNTING, 9, "-v", "log every counted failure"),
     repeatable("forget", |it, text| {
         put(&mut it.settings.policy.forget, parse_positive_length(text)?)
     })
     .without_flag(),
-    statement("rule", |it, directive, _| it.services.add_regex_rule(directive.single_value()?)),
-    statement("ruleset", |it, directive, line| {
-        it.services.begin_own_set(directive.single_value()?, line)
+    statement("rule", |it, directive| it.services.add_regex_rule(directive.single_value()?)),
+    statement("ruleset", |it, directive| {
+        it.services.begin_own_set(directive.single_value()?, it.line)
     }),
 
-    lockout("flush", |it, text| it.helper(text).map(|tool| it.lockout.flush = Some(tool))),
-    lockout("block", |it, text| it.helper(text).map(|tool| it.lockout.block = Some(tool)))
+    lockout("flush", |it, text| it.helper(text).map(|tool| it.flush = Some(tool))),
+    lockout("block", |it, text| it.helper(text).map(|tool| it.block = Some(tool)))
         .one_of(Choice::Firewall),
-    lockout("unblock", |it, text| it.helper(text).map(|tool| it.lockout.unblock = Some(tool))),
-    lockout("max_args", |it, text| put(&mut it.lockout.max_arguments, number(text, 1..=4096)?)),
-    lockout("pipe", |it, path| put(&mut it.lockout.pipe, Some(path.into()))),
+    lockout("unblock", |it, text| it.helper(text).map(|tool| it.unblock = Some(tool))),
+    lockout("max_args", |it, text| put(&mut it.max_arguments, number(text, 1..=4096)?)),
+    lockout("pipe", |it, path| put(&mut it.pipe, Some(path.into()))),
     lockout("log", |it, path| put(&mut it.settings.log_file, Some(path.into()))),
-    lockout("lockout_min", |it, text| put(&mut it.lockout.least_ban, parse_positive_length(text)?)),
-    lockout("lockout_jitter", |it, text| put(&mut it.lockout.jitter, parse_length(text)?)),
+    lockout("lockout_min", |it, text| put(&mut it.least_ban, parse_positive_length(text)?)),
+    lockout("lockout_jitter", |it, text| put(&mut it.jitter, parse_length(text)?)),
     lockout("pending_max", |it, text| {
         put(&mut it.settings.policy.pending_max, parse_positive_length(text)?)
     }),
@@ -121,33 +131,64 @@ pub static TABLE: &[Setting] = &[
         put(&mut it.settings.policy.sweep_interval, parse_length(text)?)
     }),
 
-    flag("n", Purpose::DryRun).help(Trying, 1, "-n", "print decisions and touch nothing"),
+    flag("n", Purpose::DryRun).help(TRYING, 1, "-n", "print decisions and touch nothing"),
     flag("replay", Purpose::DryRun)
-        .help(Trying, 2, "-replay", "-n on the lines' own time stamps, with a summary"),
+        .help(TRYING, 2, "-replay", "-n on the lines' own time stamps, with a summary"),
     flag("explain", Purpose::DryRun)
-        .help(Trying, 3, "-explain", "print what each recognised line counts for"),
+        .help(TRYING, 3, "-explain", "print what each recognised line counts for"),
     flag("check", Purpose::Operation(HasArg::No))
-        .help(Operating, 1, "-check", "whether this installation really protects"),
+        .help(OPERATING, 1, "-check", "whether this installation really protects"),
     flag("status", Purpose::Operation(HasArg::No))
-        .help(Operating, 2, "-status [-json|-prometheus]",
+        .help(OPERATING, 2, "-status [-json|-prometheus]",
               "who is pending and blocked, why and until when"),
     flag("expire", Purpose::Operation(HasArg::No))
-        .help(Operating, 5, "-expire", "end the bans that are over, if no filter is running"),
+        .help(OPERATING, 5, "-expire", "end the bans that are over, if no filter is running"),
     flag("block", Purpose::Operation(HasArg::Yes))
-        .help(Operating, 3, "-block ADDR[/LEN] [-for TIME|ever]", "block by hand"),
+        .help(OPERATING, 3, "-block ADDR[/LEN] [-for TIME|ever]", "block by hand"),
     flag("unblock", Purpose::Operation(HasArg::Yes))
-        .help(Operating, 4, "-unblock ADDR[/LEN]", "free an address"),
-    flag("h", Purpose::Other(HasArg::No)).help(Last, 1, "-h, -V", "this text; the version"),
+        .help(OPERATING, 4, "-unblock ADDR[/LEN]", "free an address"),
+    flag("h", Purpose::Other(HasArg::No)).help(LAST, 1, "-h, -V", "this text; the version"),
     flag("help", Purpose::Other(HasArg::No)),
     flag("V", Purpose::Other(HasArg::No)),
     flag("version", Purpose::Other(HasArg::No)),
     flag("c", Purpose::Other(HasArg::Yes))
         .path_if(|_| true)
         .names_installation()
-        .help(Files, 1, "-c FILE", "configuration file; a flag overrides it"),
+        .help(FILES, 1, "-c FILE", "configuration file; a flag overrides it"),
     flag("for", Purpose::Other(HasArg::Yes)),
     flag("json", Purpose::Other(HasArg::No)),
     flag("prometheus", Purpose::Other(HasArg::No)),
+];
+
+type Test = fn(&Builder) -> bool;
+
+/// Each conflict: the settings at fault, whether they are, and the error.
+#[rustfmt::skip]
+pub static CONFLICTS: &[(&[&str], Test, &str)] = &[
+    (&["spare", "kill"],
+     |it| it.kills && it.spares,
+     "-spare cannot work with -kill: one leaves every connection alone, the other ends all"),
+    (&["unblock", "flush"],
+     |it| it.block.is_none() && (it.flush.is_some() || it.unblock.is_some()),
+     "FLUSH and UNBLOCK need a BLOCK helper"),
+    (&["ipfw", "ban", "lockout_min", "limit"],
+     |it| matches!(it.target, Some(IpfwRule(_))) && it.has_ban_times(),
+     "a ban time cannot work with -ipfw RULE, since ipfw deletes all rules of a number together: \
+      use -ipfwtbl"),
+    (&["block"],
+     |it| matches!(it.target, Some(Helpers(_))) && it.unblock.is_none() && it.has_ban_times(),
+     "a ban time cannot work without an UNBLOCK helper to end it"),
+    (&["kill", "ipfw", "ipfwtbl", "npf"],
+     |it| it.kills && it.target.as_ref().is_some_and(|target| !target.can_kill()),
+     "-kill cannot work with this firewall, which cannot end one address's connections: \
+      put the rule that drops before those that keep state"),
+    (&["recent", "prefix4", "prefix6"],
+     |it| matches!(it.target, Some(Recent(_)))
+         && (it.settings.policy.prefix4, it.settings.policy.prefix6) != (32, 128),
+     "a prefix cannot work with -recent, whose lists hold only single addresses"),
+    (&["tool", "recent"],
+     |it| matches!(it.target, Some(Recent(_) | Helpers(_))) && it.tool.is_some(),
+     "-tool cannot work with -recent or helpers, which run no firewall program"),
 ];
 
 /// Stores a value in its field, which may be an `Option`.
@@ -171,9 +212,9 @@ fn parse_ladder(text: &str) -> Result<Vec<Millis>, String> {
     Ok(rungs)
 }
 
+type Text = &'static str;
 type SetValue = fn(&mut Builder, &str) -> Result<(), String>;
-/// Applies a directive, which is on the given line.
-type ReadDirective = fn(&mut Builder, &Directive<'_>, usize) -> Result<(), String>;
+type ReadDirective = fn(&mut Builder, &Directive<'_>) -> Result<(), String>;
 
 /// A flag, a directive, or both.
 pub struct Setting {
@@ -192,8 +233,8 @@ pub struct Setting {
     pub is_path: fn(&str) -> bool,
     /// A command that is given this flag does not search for its installation.
     pub names_installation: bool,
-    /// Its line in `-h`: the section, its place there, the synopsis and the description.
-    help: Option<(Section, u8, &'static str, &'static str)>,
+    /// Its line in `-h`: the heading, its place below that, the synopsis and the description.
+    help: Option<(Text, u8, Text, Text)>,
 }
 
 pub enum Purpose {
@@ -203,11 +244,10 @@ pub enum Purpose {
     Value(SetValue),
     Repeatable(SetValue),
     Switch(fn(&mut Builder) -> &mut bool),
-    /// A directive whose syntax does all its work.
-    Statement,
     DryRun,
     /// A command other than the filter and the dry runs.
     Operation(HasArg),
+    /// A flag that `Flags` reads itself, or a directive whose syntax does all its work.
     Other(HasArg),
 }
 
@@ -262,7 +302,7 @@ const fn switch(name: &'static str, field: fn(&mut Builder) -> &mut bool) -> Set
 }
 
 const fn statement(name: &'static str, read: ReadDirective) -> Setting {
-    flag(name, Purpose::Statement).syntax(Syntax::Own(read)).without_flag()
+    flag(name, Purpose::Other(HasArg::Yes)).syntax(Syntax::Own(read)).without_flag()
 }
 
 /// A directive that comes from the lockout daemon's configuration file.
@@ -299,14 +339,8 @@ impl Setting {
         Self { names_installation: true, ..self }
     }
 
-    const fn help(
-        self,
-        section: Section,
-        place: u8,
-        form: &'static str,
-        text: &'static str,
-    ) -> Self {
-        Self { help: Some((section, place, form, text)), ..self }
+    const fn help(self, heading: Text, place: u8, form: Text, description: Text) -> Self {
+        Self { help: Some((heading, place, form, description)), ..self }
     }
 
     pub fn keyword(&self) -> String {
@@ -331,9 +365,7 @@ impl Setting {
             Purpose::Firewall => put(&mut builder.target, Target::parse(self.name, text)?),
             Purpose::Value(set) | Purpose::Repeatable(set) => set(builder, text),
             Purpose::Switch(field) => put(field(builder), parse_switch(text)?),
-            Purpose::Statement | Purpose::DryRun | Purpose::Operation(_) | Purpose::Other(_) => {
-                Ok(())
-            }
+            Purpose::DryRun | Purpose::Operation(_) | Purpose::Other(_) => Ok(()),
         }
     }
 }
@@ -359,16 +391,6 @@ pub fn find_directive(keyword: &str) -> Option<&'static Setting> {
     directives().find(|it| is_keyword(it.name) || it.long_keyword.is_some_and(is_keyword))
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Section {
-    Firewalls,
-    Counting,
-    Files,
-    Trying,
-    Operating,
-    Last,
-}
-
 /// The text of `-h`.
 pub fn usage() -> String {
     let mut text = "\
@@ -377,19 +399,12 @@ usage: rlockout FIREWALL [OPTION...]            block by the log lines on stdin
        rlockout -check|-status|-block ADDR|-unblock ADDR|-expire
 "
     .to_owned();
-    let logs = (Trying, u8::MAX, "LOG...", "read these, oldest first; they may be compressed");
+    let logs = (TRYING, u8::MAX, "LOG...", "read these, oldest first; they may be compressed");
     let mut lines: Vec<_> = flags().filter_map(|it| it.help).chain([logs]).collect();
     lines.sort_by_key(|&(_, place, ..)| place);
-    for (section, heading) in [
-        (Firewalls, "\nFirewalls\n"),
-        (Counting, "\nCounting\n"),
-        (Files, "\nFiles\n"),
-        (Trying, "\nTrying it out\n"),
-        (Operating, "\nOperating; these find the installation, or list the flags of several\n"),
-        (Last, "\n"),
-    ] {
-        text += heading;
-        for (_, _, form, description) in lines.iter().filter(|line| line.0 == section) {
+    for heading in [FIREWALLS, COUNTING, FILES, TRYING, OPERATING, LAST] {
+        text += &format!("\n{heading}");
+        for (_, _, form, description) in lines.iter().filter(|line| line.0 == heading) {
             let gap = if form.len() > 25 { "  " } else { " " };
             text += &format!("  {form:25}{gap}{description}\n");
         }
