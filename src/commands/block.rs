@@ -40,8 +40,8 @@ pub fn unblock(network: Network, settings: &Settings) -> Result<(), Error> {
     let firewall = settings.firewall()?;
     let backend = firewall.backend();
     if matches!(firewall.target, Target::IpfwRule(_)) {
-        return Err(Error::usage(
-"-unblock cannot work with -ipfw RULE, since ipfw deletes all rules of a number together"));
+        let cause = "since ipfw deletes all rules of a number together";
+        return Err(Error::usage(format!("-unblock cannot work with -ipfw RULE, {cause}")));
     }
     if !backend.abilities().removes {
         let cause = format!("cannot unblock {network}: there is no UNBLOCK helper");

@@ -5,8 +5,7 @@ use crate::base::network::{Network, BLOCK_LIMIT};
 use crate::base::text::counted;
 use crate::base::time::{whole_seconds, Millis};
 use crate::input::lines::LINE_LIMIT;
-use crate::ledger::block::is_remote;
-use crate::ledger::block::{Block, BlockState};
+use crate::ledger::block::{is_remote, Block, BlockState};
 use crate::ledger::change::ON_REQUEST;
 use std::fmt::Display;
 

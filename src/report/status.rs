@@ -1,7 +1,6 @@
 //! What `-status` has found out, and its text for people.
 
-use super::columns::{self, wrapped};
-use super::summary::{self, minute};
+use super::summary::{self, columns, minute, WIDTH};
 use super::totals::{Ranking, Totals};
 use crate::base::fault::Fault;
 use crate::base::network::Network;
@@ -168,7 +167,7 @@ fn table(title: &str, headings: [&str; 4], mut rows: Vec<Row>, most_rows: usize)
     let rule_column = address_width + count_width + 6;
     let end_column = rule_column + width(2).min(room.saturating_sub(address_width)) + 2;
     for [address, failures, rule, end, remark] in rows {
-        text += &columns::row(&[
+        text += &columns(&[
             (2, &address),
             (rule_column - 2 - failures.len(), &failures),
             (rule_column, &rule),
@@ -180,6 +179,27 @@ fn table(title: &str, headings: [&str; 4], mut rows: Vec<Row>, most_rows: usize)
         text += &format!("  and {more} more; all are listed when the output is not a terminal\n");
     }
     text
+}
+
+/// Breaks a paragraph at spaces, and within a word only if that is longer than a line.
+fn wrapped(paragraph: &str) -> String {
+    let (mut text, mut used) = (String::new(), 0);
+    for word in paragraph.split(' ') {
+        if used > 0 {
+            let fits = used + 1 + word.chars().count() <= WIDTH;
+            text += if fits { " " } else { "\n  " };
+            used = if fits { used + 1 } else { 2 };
+        }
+        for character in word.chars() {
+            if used == WIDTH {
+                text += "\n  ";
+                used = 2;
+            }
+            text.push(character);
+            used += 1;
+        }
+    }
+    text + "\n"
 }
 
 #[cfg(test)]
@@ -220,7 +240,7 @@ mod tests {
         let unasked = status.text(20);
         status.firewall = Ok(Contents { entries: [other].into(), ..Contents::default() });
         let text = unasked + &status.text(20);
-        assert!(text.lines().all(|line| line.len() <= columns::WIDTH), "{text}");
+        assert!(text.lines().all(|line| line.len() <= WIDTH), "{text}");
         assert!(text.contains("  no ban time (0s old)\n"), "{text}");
         assert_eq!((text.matches(rule).count(), text.matches(":ffff").count()), (8, 1), "{text}");
     }

@@ -1,6 +1,5 @@
 //! Totals and tables for people, in plain text that fits a terminal or a mail.
 
-use super::columns;
 use super::totals::{increase, Ranking, Totals};
 use crate::base::calendar::Date;
 use crate::base::text::counted;
@@ -8,6 +7,8 @@ use crate::base::time::{Millis, HOUR};
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
+/// No line is wider than this, however long its parts are.
+pub const WIDTH: usize = 80;
 const WORST_SHOWN: usize = 10;
 const BAR_WIDTH: u64 = 40;
 /// With more hours than this, they are added up by the time of day.
@@ -41,11 +42,10 @@ pub fn totals(totals: &Totals) -> String {
 
 pub fn tables(totals: &Totals, ranking: &Ranking) -> String {
     let largest_first = |mut rows: Vec<(String, u64)>| {
-        rows.sort_by(|a, b| (Reverse(a.1), &a.0).cmp(&(Reverse(b.1), &b.0)));
+        rows.sort_by_cached_key(|(label, count)| (Reverse(*count), label.clone()));
         rows
     };
-    let worst = ranking.worst(WORST_SHOWN);
-    let worst = worst.iter().map(|(network, count)| (network.to_string(), *count)).collect();
+    let worst = ranking.worst(WORST_SHOWN).map(|(who, count)| (who.to_string(), count)).collect();
     let by_rule = totals.by_rule.iter().map(|&(rule, count)| (rule.to_owned(), count)).collect();
     let worst_title =
         if ranking.has_forgotten { "Worst offenders (at least)" } else { "Worst offenders" };
@@ -78,7 +78,23 @@ fn chart(title: &str, mut rows: Vec<(String, u64)>) -> String {
     let bar_width = BAR_WIDTH.min(72usize.saturating_sub(label_width + count_width) as u64).max(1);
     let row = |(label, count): &(String, u64)| {
         let bar = "#".repeat(count.saturating_mul(bar_width).div_ceil(largest) as usize);
-        columns::row(&[(2, label), (label_width + 4, &format!("{count:count_width$}  {bar}"))])
+        columns(&[(2, label), (label_width + 4, &format!("{count:count_width$}  {bar}"))])
     };
     format!("\n{title}\n{}", rows.iter().map(row).collect::<String>())
+}
+
+/// Puts each cell of ASCII text at its column, on a further line if the cell before is in its way.
+pub fn columns(cells: &[(usize, &str)]) -> String {
+    let (mut text, mut used) = (String::new(), 0);
+    for &(column, cell) in cells.iter().filter(|(_, cell)| !cell.is_empty()) {
+        let column = column.min(WIDTH.saturating_sub(cell.len()));
+        if used > 0 && used + 2 > column {
+            text.push('\n');
+            used = 0;
+        }
+        text += &" ".repeat(column - used);
+        text += cell;
+        used = column + cell.len();
+    }
+    text + "\n"
 }

@@ -5,6 +5,7 @@ use crate::base::hash::Key;
 use crate::base::network::Network;
 use crate::base::time::{Millis, HOUR};
 use crate::ledger::block::{Block, BlockState};
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap};
 
 const HOUR_LIMIT: usize = 24 * 400;
@@ -118,14 +119,10 @@ impl Ranking {
         }
     }
 
-    /// The networks with the most failures, in no order.
-    pub(super) fn worst(&self, how_many: usize) -> Vec<(Network, u64)> {
-        let mut all: Vec<(Network, u64)> =
-            self.counts.iter().map(|(&network, &count)| (network, count)).collect();
-        if all.len() > how_many {
-            all.select_nth_unstable_by(how_many, |a, b| b.1.cmp(&a.1).then_with(|| a.0.cmp(&b.0)));
-            all.truncate(how_many);
-        }
-        all
+    /// The networks with the most failures.
+    pub(super) fn worst(&self, how_many: usize) -> impl Iterator<Item = (Network, u64)> {
+        let mut all = Vec::from_iter(self.counts.clone());
+        all.sort_by_key(|&(network, count)| (Reverse(count), network));
+        all.into_iter().take(how_many)
     }
 }
