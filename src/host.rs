@@ -3,9 +3,9 @@
 //! Strangers write DNS answers, and on a shared link routes too. So a child without privileges
 //! reads both. It is asked in one line, and answers in one: `+` and addresses, or `-` and a cause.
 
-use crate::base::background;
 use crate::base::network::{is_internal, parse_address, Network};
 use crate::base::text::printable;
+use crate::base::threads;
 use crate::base::time::{duration, Millis, SECOND};
 use crate::firewall::tool::Tool;
 use crate::ledger::exempt::Exempt;
@@ -148,7 +148,7 @@ pub fn run_lookups(arguments: &[OsString]) -> io::Result<()> {
     for question in BufReader::new(&socket).lines() {
         let (question, mut socket) = (question?, socket.try_clone()?);
         // Another thread answers, so that this one sees the parent's end while a lookup hangs.
-        background::spawn(Box::new(move || {
+        threads::spawn(Box::new(move || {
             let words = |all: Vec<IpAddr>| Vec::from_iter(all.iter().map(IpAddr::to_string));
             let line = match look_up(&question) {
                 Ok(addresses) => format!("+{}\n", words(addresses).join(" ")),

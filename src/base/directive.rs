@@ -57,9 +57,6 @@ fn parse(line: &str) -> Result<Option<Directive<'_>>, String> {
             return Err("a value goes in double quotes, not single ones".to_owned());
         }
         let (word, after) = split_word(rest, &[]);
-        if word.is_empty() {
-            break;
-        }
         values.push(word);
         rest = after;
     }

@@ -1,6 +1,5 @@
 //! The types that two stages share, so that neither imports the other, and small helpers.
 
-pub mod background;
 pub mod bytes;
 pub mod calendar;
 pub mod directive;
@@ -12,6 +11,9 @@ pub mod lru_map;
 pub mod network;
 pub mod paths;
 pub mod short_list;
-pub mod sync;
 pub mod text;
+pub mod threads;
 pub mod time;
+
+pub use threads as background;
+pub use threads as sync;

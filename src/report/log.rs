@@ -3,8 +3,8 @@
 
 use super::lockout_log::{self, LogFile};
 use super::notify::Notifier;
-use crate::base::sync::{lock, wait_until};
 use crate::base::text::counted;
+use crate::base::threads::{self, lock, wait_until};
 use crate::firewall::tool::Tool;
 use crate::sys::{self, Interest};
 use std::collections::VecDeque;
@@ -74,8 +74,7 @@ impl Log {
     pub fn start() -> io::Result<Self> {
         let log = Self(Arc::default());
         let (writer, outputs) = (log.clone(), Outputs::open()?);
-        crate::base::background::spawn(Box::new(move || writer.write_for_ever(outputs)))
-            .map(|()| log)
+        threads::spawn(Box::new(move || writer.write_for_ever(outputs))).map(|()| log)
     }
 
     /// Sets the `LOG` file and the `NOTIFY` command.

@@ -1,9 +1,8 @@
 //! Runs the `NOTIFY` command after each announced change, one call at a time and on a thread of its
 //! own, so that no block waits for it.
 
-use crate::base::background;
 use crate::base::network::Network;
-use crate::base::sync::{lock, wait_until};
+use crate::base::threads::{self, lock, wait_until};
 use crate::base::time::whole_seconds;
 use crate::firewall::tool::Tool;
 use crate::ledger::block::{Block, BlockState};
@@ -59,7 +58,7 @@ impl Notifier {
         calls.queue.push_back(arguments);
         if calls.queue.len() == 1 {
             let (notifier, theirs) = (self.clone(), complain.clone());
-            if let Err(cause) = background::spawn(Box::new(move || notifier.call_all(&theirs))) {
+            if let Err(cause) = threads::spawn(Box::new(move || notifier.call_all(&theirs))) {
                 calls.queue.clear();
                 complain(format!("NOTIFY cannot be run: {cause}"));
             }
