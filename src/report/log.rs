@@ -259,7 +259,10 @@ impl Outputs {
     fn open() -> io::Result<Self> {
         let socket = match std::env::var_os("RLOCKOUT_LOG_SOCKET") {
             Some(path) => Some((UnixDatagram::unbound()?, path.into())),
-            None => None,
+            None => {
+                sys::open_syslog();
+                None
+            }
         };
         Ok(Self { socket, ..Self::default() })
     }

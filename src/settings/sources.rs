@@ -88,7 +88,10 @@ impl fmt::Display for Origin {
             Self::Pipe(path) => write!(out, "PIPE {}", path.display()),
             Self::File(path) => write!(out, "FILE {}", path.display()),
             Self::Unit(name) => write!(out, "UNIT {name}"),
-            Self::Command(tool) => write!(out, "COMMAND {}", tool.words().join(" ")),
+            Self::Command(tool) => {
+                write!(out, "COMMAND {}", tool.program.display())?;
+                tool.arguments().iter().try_for_each(|word| write!(out, " {word}"))
+            }
         }
     }
 }

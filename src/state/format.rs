@@ -661,6 +661,17 @@ mod tests {
     }
 
     #[test]
+    fn a_rules_name_keeps_all_of_its_spaces() {
+        let name = " new  0 a b c d e f g h i j k l m ";
+        for sample in [FORMAT_1, FORMAT_2] {
+            let state = open(sample.replace("sshd.password", name).as_bytes()).unwrap();
+            assert_eq!((state.damaged_line, state.summary.totals.by_rule[0].0), (None, name));
+            let rules: Vec<_> = state.ledger.blocks().map(|(_, block)| block.rule).collect();
+            assert_eq!(rules, [name; 4]);
+        }
+    }
+
+    #[test]
     fn a_file_that_is_no_state_file_is_refused() {
         for text in ["", "\0\0\0", "a table of mine\nhour 1 2\n", "rlockout state 2\nkey 1 2\n"] {
             assert!(matches!(open(text.as_bytes()), Err(Unreadable::Damaged { .. })), "{text:?}");
