@@ -26,10 +26,10 @@ pub use table::usage;
 
 // The paths by which some files still import these.
 pub mod values {
-    pub use super::{Configuration, Settings};
+    pub use super::Settings;
 }
 pub mod command {
-    pub use super::{DryRun, Form};
+    pub use super::DryRun;
 }
 
 /// Who reads the log if no user is named: the first of these that /etc/passwd has.
