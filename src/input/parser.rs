@@ -13,7 +13,7 @@ const INDENT: &[u8] = &[b' '; 17];
 /// ESC and `[`: as they are, from rsyslog, and from BSD's syslogd.
 const COLOUR_STARTS: [&[u8]; 3] = [b"\x1b[", b"#033[", b"^[["];
 /// How far beyond a line colour codes are looked for, so that one search serves many lines.
-const LOOK_AHEAD: usize = 1024;
+const LOOK_AHEAD: usize = 2048;
 
 /// What is known about a source's lines.
 #[derive(Clone, Copy, Debug, Default)]

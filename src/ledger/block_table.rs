@@ -48,6 +48,7 @@ impl BlockTable {
         }
     }
 
+    #[inline]
     pub(super) fn get(&self, network: &Network) -> Option<&Block> {
         self.records.get(network)
     }

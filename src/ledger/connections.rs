@@ -328,6 +328,7 @@ impl Echoes {
 
     /// Takes out of the update what the other side has been counted for. Each filter numbers its
     /// rule sets in its own way, so both sides must come through the same one.
+    #[inline(always)]
     pub fn discount(
         &mut self,
         event: &Event,

@@ -71,6 +71,7 @@ pub struct Window {
 
 impl Window {
     /// Keeps no more than `room` failures of a kind, which is as many as any limit asks for.
+    #[inline(always)]
     pub fn add(&mut self, failure: Failure, room: u8) {
         let (kind, keep) = (failure.kind(), usize::from(room).saturating_sub(1));
         let is_alike = |it: &Failure| it.kind() == kind;

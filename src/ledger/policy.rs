@@ -121,6 +121,7 @@ fn stays_single(address: Ipv6Addr) -> bool {
 
 impl Policy {
     /// What is counted and blocked for a client.
+    #[inline(always)]
     pub fn network_of(&self, address: IpAddr, exempt: &Exempt) -> Network {
         let network = match address {
             IpAddr::V4(v4) if self.prefix4 < 32 && !v4.is_link_local() => {

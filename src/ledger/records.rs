@@ -97,6 +97,7 @@ impl<T: Default> Unsaved<T> {
 
     /// A change that is not urgent is one that a restart would work out again, and is saved only
     /// along with another. A record that changes twice gets the default `T`.
+    #[inline]
     pub fn note(&mut self, network: Network, change: T, is_urgent: bool) {
         if let Some(changes) = &mut self.changes {
             self.is_urgent |= is_urgent;

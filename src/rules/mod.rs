@@ -16,9 +16,6 @@ pub mod selection;
 pub mod set;
 pub mod unread;
 
-pub use selection as bits;
-pub use selection as programs;
-
 use crate::base::bytes::{are_equal, has_prefix};
 use crate::base::event::{Event, Kind, Link, LoggedBy, Meaning, COUNT_LIMIT};
 use crate::base::hash::Key;
@@ -226,14 +223,15 @@ impl Rules {
     #[inline(always)]
     fn read<'a>(&mut self, text: &[u8], readings: &mut [Line<'a>]) -> Option<&'a [u8]> {
         let (mut chosen, mut outcome, mut is_named) = (None, Outcome::Incomplete, false);
-        for reading in readings {
-            let readers = self.readers(reading.tag);
-            let found = self.try_reading(reading, readers);
-            if found != Outcome::Unknown || outcome == Outcome::Incomplete {
-                (chosen, outcome, is_named) = (Some(&*reading), found, readers.by_name != 0);
-            }
-            if found != Outcome::Unknown {
-                break;
+        if let [first, others @ ..] = readings {
+            let readers = self.readers(first.tag);
+            outcome = self.try_reading(first, readers);
+            (chosen, is_named) = (Some(&*first), readers.by_name != 0);
+            if outcome == Outcome::Unknown && !others.is_empty() {
+                if let Some((line, found)) = self.try_other_readings(others) {
+                    (chosen, outcome, is_named) =
+                        (Some(line), found, self.readers(line.tag).by_name != 0);
+                }
             }
         }
         let counts =
@@ -254,6 +252,18 @@ impl Rules {
             host.clone_into(&mut self.event_host);
         }
         Some(stamp)
+    }
+
+    #[inline(never)]
+    fn try_other_readings<'a, 'b>(
+        &mut self,
+        readings: &'b mut [Line<'a>],
+    ) -> Option<(&'b Line<'a>, Outcome)> {
+        readings.iter_mut().find_map(|line| {
+            let readers = self.readers(line.tag);
+            let outcome = self.try_reading(line, readers);
+            (outcome != Outcome::Unknown).then_some((&*line, outcome))
+        })
     }
 
     #[inline(always)]
@@ -368,7 +378,6 @@ impl Rules {
 
     /// The event has its kind already, from the set with this number. Setting each field in its
     /// place is faster than making a new event.
-    #[inline(never)]
     fn fill_in_event(&mut self, number: usize, line: &Line<'_>, captures: &Captures<'_>) {
         self.has_new_literals |= std::mem::take(&mut self.sets[number].deferred) != 0;
         let (set, event, key) = (&self.sets[number], &mut self.event, &self.key);
