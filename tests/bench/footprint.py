@@ -1,4 +1,4 @@
-"""What the filter costs when little happens: size, start, idle memory, and CPU for a line."""
+"""What the filter costs: its size, its start, memory when idle and in a flood, CPU for a line."""
 
 import itertools
 import os
@@ -10,13 +10,15 @@ from pathlib import Path
 
 import peers
 import workloads
-from rig import Rig, cpu_seconds, guesses, milliseconds, with_children
+from rig import Filter, Rig, cpu_seconds, guesses, milliseconds, repeating, with_children
 
 STARTS = 100
 PEER_START_SECONDS = 5
 LINES, ROUNDS = 4000, 5
 # Long enough for the other side to be asleep again, so that no read takes two lines.
 PAUSE = 0.0003
+FLOOD_LINES = 1_000_000
+SAMPLE_SECONDS = 0.01
 
 
 def pss_megabytes(pids: list[int]) -> float:
@@ -31,6 +33,30 @@ def memory(rig: Rig) -> None:
             pids = with_children(running.process.pid)
             pss = pss_megabytes(pids)
         print(f"-service {service:4}: idle Pss {pss:.1f} MB in {len(pids)} processes")
+
+
+def pss_in_a_flood(running: Filter, lines: bytes) -> list[float]:
+    """The kernel keeps no peak of Pss, so it is sampled, until the state has been written."""
+    pids, samples = with_children(running.process.pid), []
+
+    def sample() -> None:
+        time.sleep(SAMPLE_SECONDS)
+        samples.append(pss_megabytes(pids))
+
+    with repeating(sample), running.discarding_messages():
+        running.feed(lines)
+        running.settle()
+    return samples
+
+
+def flood(rig: Rig, count: int = FLOOD_LINES) -> None:
+    for make in (workloads.spray, workloads.attack):
+        lines = "".join(workloads.stamped(itertools.islice(make(), count))).encode()
+        with rig.idle(["-ipset", "bench"]) as running:
+            pss = pss_in_a_flood(running, lines)
+        print(
+            f"{count} lines of {make.__name__}: Pss {max(pss):.1f} MB at most, {pss[-1]:.1f} after"
+        )
 
 
 def memory_of_peers(rig: Rig) -> None:

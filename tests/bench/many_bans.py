@@ -1,5 +1,6 @@
-"""The filter with many bans: putting them back, a new block meanwhile, and ending them."""
+"""The filter with many bans: putting them back, a new block or a command meanwhile, ending them."""
 
+import itertools
 import shutil
 import statistics
 import subprocess
@@ -11,8 +12,10 @@ from rig import (
     Rig,
     ban_record,
     cpu_seconds,
+    cpu_seconds_with_tools,
     guesses,
     held,
+    repeating,
     wipe_firewalls,
     with_children,
 )
@@ -21,6 +24,8 @@ from workloads import TESTS, address, stamped
 NEWCOMER = "203.0.113.5"
 RESTORED, NFT_ELEMENTS, NPF_BANS = 10_000, 150_000, 5_000
 FEW_UNBLOCKS, MANY_UNBLOCKS, ROUNDS = 4_000, 16_000, 3
+BUSY_BANS, IDLE_SECONDS, COMMANDS = 100_000, 130, 5
+BLOCKS_A_SECOND = 20
 
 
 def bans(count: int) -> list[str]:
@@ -80,6 +85,45 @@ def restoring(rig: Rig) -> None:
             f"{RESTORED} bans back in {firewall}: {at_start:.2f} s from start, "
             f"{after_loss:.2f} s from the first failure after the table is lost"
         )
+
+
+def seconds_of_command(rig: Rig, flags: list[str]) -> float:
+    """Infinite if it fails, or gives no answer in time."""
+    started = time.perf_counter()
+    try:
+        subprocess.run(rig.command(flags), capture_output=True, check=True, timeout=TIMEOUT)
+    except subprocess.SubprocessError as error:
+        print(f"  {flags[-1]}: {error.stderr or 'no answer'}")
+        return float("inf")
+    return time.perf_counter() - started
+
+
+def commands_under_attack(rig: Rig, count: int = BUSY_BANS, idle: float = IDLE_SECONDS) -> None:
+    firewall, newcomers = ["-nft", "bench"], itertools.count(count)
+    rig.reset(bans(count))
+    with rig.start([*firewall, "-ban", "1h"]) as running, running.discarding_messages():
+        running.settle()
+        if (restored := held("-nft")) != count:
+            raise RuntimeError(f"nft has {restored} of {count} bans")
+        before = cpu_seconds_with_tools(running.process.pid)
+        time.sleep(idle)
+        used = cpu_seconds_with_tools(running.process.pid) - before
+        print(f"{count} nft bans, idle for {idle} s: {used:.2f} s of CPU, with nft's")
+
+        def attack() -> None:
+            number = next(newcomers)
+            running.feed(guesses(address(number), 5, first=5 * number))
+            time.sleep(1 / BLOCKS_A_SECOND)
+
+        with repeating(attack):
+            time.sleep(1)
+            for name in ("-status", "-unblock"):
+                operands = [[address(n)] if name == "-unblock" else [] for n in range(COMMANDS)]
+                times = [seconds_of_command(rig, [*firewall, name, *it]) for it in operands]
+                print(
+                    f"{name} during {BLOCKS_A_SECOND} new bans a second: "
+                    f"{statistics.median(times):.2f} s, at most {max(times):.2f} s"
+                )
 
 
 def cpu_of_unblocks(rig: Rig, count: int) -> float:

@@ -2,11 +2,14 @@
 
 import os
 import re
+import select
 import socket
 import subprocess
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -52,6 +55,34 @@ def cpu_seconds(pids: list[int]) -> float:
     return sum(time.clock_gettime(~pid << 3 | 2) for pid in pids)
 
 
+def cpu_seconds_with_tools(pid: int) -> float:
+    """Of a process, its children, and all that these have waited for. It is in clock ticks' steps."""
+    ticks = 0
+    for each in with_children(pid):
+        with suppress(OSError):
+            fields = Path(f"/proc/{each}/stat").read_text().rpartition(") ")[2].split()
+            ticks += sum(map(int, fields[11:15]))
+    return ticks / os.sysconf("SC_CLK_TCK")
+
+
+@contextmanager
+def repeating(action: Callable[[], object]) -> Iterator[None]:
+    """Does this over and over meanwhile, on another thread."""
+    is_over = threading.Event()
+
+    def repeat() -> None:
+        while not is_over.is_set():
+            action()
+
+    with ThreadPoolExecutor() as pool:
+        outcome = pool.submit(repeat)
+        try:
+            yield
+        finally:
+            is_over.set()
+        outcome.result()
+
+
 def is_running(pid: int) -> bool:
     with suppress(OSError):
         return Path(f"/proc/{pid}/stat").read_text().rpartition(") ")[2][0] != "Z"
@@ -71,6 +102,10 @@ class Filter:
         self.process.stdin.flush()
         while messages:
             messages -= words.encode() in self.log.recv(1024)
+
+    def discarding_messages(self) -> AbstractContextManager[None]:
+        """Reads the log as a syslog daemon would, so that the filter never waits for room in it."""
+        return repeating(lambda: select.select([self.log], [], [], 0.1)[0] and self.log.recv(1024))
 
     def age(self) -> float:
         return time.perf_counter() - self.started
