@@ -52,7 +52,8 @@ pub struct Block {
     /// The ban's length, and the same without its jitter.
     pub length: Millis,
     pub rung: Millis,
-    /// How long after the ban its rung is remembered.
+    /// How long its rung is remembered: after the end of a ban, or after `changed` in a block without
+    /// a ban time.
     pub forget: Millis,
     pub failures: u32,
     /// When the record last changed, and when the firewall was last to be told.
@@ -63,6 +64,7 @@ pub struct Block {
 impl Block {
     /// A new block without a ban time. It keeps the rung of the previous record.
     pub fn after(previous: Option<Self>, rule: RuleName, filter: FilterId, now: Millis) -> Self {
+        let previous = previous.filter(|block| block.rung > 0 && block.rung_end() > now);
         Self {
             state: BlockState::Untimed,
             delivery: Delivery::New,
@@ -71,11 +73,20 @@ impl Block {
             since: now,
             until: now,
             length: 0,
-            rung: previous.filter(|block| block.until > now).map_or(0, |block| block.rung),
-            forget: 0,
+            rung: previous.map_or(0, |block| block.rung),
+            forget: previous.map_or(0, |block| LONGEST.min(block.rung_end() - now)),
             failures: 0,
             changed: now,
             sent: now,
+        }
+    }
+
+    /// When its rung is forgotten.
+    pub(super) fn rung_end(&self) -> Millis {
+        match self.state {
+            BlockState::Untimed => self.changed + self.forget,
+            BlockState::Banned => self.until + self.forget,
+            BlockState::Over => self.until,
         }
     }
 
@@ -133,8 +144,8 @@ impl Block {
 }
 
 /// The block for a network that has reached a limit. None if the `previous` one has no ban time, and
-/// is too young to be added again. A block without a ban time is remembered
-/// for at least `untimed_length`.
+/// is too young to be added again. A block without a ban time is remembered for at least
+/// `untimed_length`.
 pub(super) fn at_limit(
     previous: Option<Block>,
     limit: Limit,
@@ -184,14 +195,14 @@ pub(super) fn by_hand(
     if ban.is_some_and(|ban| ban.is_for_ever() || length.is_none_or(|it| ban.until >= now + it)) {
         return None;
     }
-    let forget = previous.map_or(0, |it| it.forget);
-    let block = Block { forget, ..Block::after(previous, BY_HAND, filter, now) };
+    let block = Block::after(previous, BY_HAND, filter, now);
     let Some(length) = length else {
         return Some(Block { until: now + UNTIMED_LENGTH, ..block });
     };
     let untimed = previous.filter(|it| it.state == BlockState::Untimed);
     let until = untimed.map_or(0, |it| it.sent + UNTIMED_LENGTH).max(now + length);
-    Some(Block { state: BlockState::Banned, until, length, ..block })
+    let forget = previous.map_or(0, |it| it.forget);
+    Some(Block { state: BlockState::Banned, until, length, forget, ..block })
 }
 
 /// Whether a block is a collector's decision. Its messages are worded so that no other host follows

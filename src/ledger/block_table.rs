@@ -170,9 +170,11 @@ impl BlockTable {
     pub(super) fn end(&mut self, network: Network, block: Block, at: Millis) {
         // The end of a block that was never announced is no news, but the firewall may have it.
         let is_unannounced = block.state != BlockState::Over && block.delivery == Delivery::New;
+        let is_untimed = block.state == BlockState::Untimed;
+        let memory = if is_untimed { block.rung_end() - at } else { block.forget };
         let over = Block {
             state: BlockState::Over,
-            until: at + ENDED_MEMORY.max(if block.rung > 0 { block.forget } else { 0 }),
+            until: at + ENDED_MEMORY.max(if block.rung > 0 { memory } else { 0 }),
             changed: at,
             sent: at,
             delivery: if is_unannounced { Delivery::Missing } else { Delivery::New },
@@ -208,10 +210,12 @@ impl BlockTable {
             }
             _ => {}
         }
-        let forget = policy.rung_memory();
-        let new = Block { forget, ..Block::after(previous, rule, policy.filter, now) };
+        let (new, forget) =
+            (Block::after(previous, rule, policy.filter, now), policy.rung_memory());
         Some(match length {
-            Some(length) => Block { state: BlockState::Banned, until: now + length, length, ..new },
+            Some(length) => {
+                Block { state: BlockState::Banned, until: now + length, length, forget, ..new }
+            }
             None => Block { until: now + untimed_length.max(HOUR), ..new },
         })
     }
@@ -299,7 +303,9 @@ impl BlockTable {
     pub fn forget(&mut self, network: Network) {
         match self.get(&network).copied() {
             Some(block) if block.rung > 0 => {
-                let over = Block { state: BlockState::Over, delivery: Delivery::Done, ..block };
+                let until = block.until.max(block.rung_end());
+                let over =
+                    Block { state: BlockState::Over, delivery: Delivery::Done, until, ..block };
                 self.store(network, over, true);
             }
             _ => self.remove(network, true),
@@ -327,7 +333,11 @@ impl BlockTable {
                     if block.delivery == Delivery::New && block.state == BlockState::Untimed {
                         self.changes.push(Change::Abandoned(network));
                     }
-                    self.remove(network, false);
+                    if block.rung > 0 && block.rung_end() > now {
+                        self.forget(network);
+                    } else {
+                        self.remove(network, false);
+                    }
                 }
             }
         }
@@ -385,5 +395,31 @@ impl Overlaps {
             found.extend(inside.filter(|&&it| it != wanted));
         }
         found
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::base::event::{Event, Kind, Meaning};
+    use crate::base::hash::Key;
+    use crate::base::network::Network;
+    use crate::base::time::{DAY, HOUR};
+    use crate::ledger::{policy::Policy, Ledger};
+
+    #[test]
+    fn a_block_without_a_ban_time_neither_shortens_nor_lengthens_the_memory_of_a_rung() {
+        let (banning, plain) =
+            (Policy { ladder: vec![HOUR, DAY], ..Policy::default() }, Policy::default());
+        let client = [203, 0, 113, 1].into();
+        let guesses =
+            Event { copies: 5, ..Event::bare(Kind::new("a.b", Meaning::Failure), Some(client)) };
+        for (untimed_at, again_at, ban) in [(2, 89, DAY), (2, 91, HOUR), (89, 91, HOUR)] {
+            let mut ledger = Ledger::new(&banning, Key(1, 2));
+            for (day, policy) in [(0, &banning), (untimed_at, &plain), (again_at, &banning)] {
+                ledger.advance(day * DAY);
+                ledger.record(&guesses, policy, day * DAY);
+            }
+            assert_eq!(ledger.block(&Network::host(client)).unwrap().length, ban, "day {again_at}");
+        }
     }
 }

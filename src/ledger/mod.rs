@@ -27,11 +27,8 @@ use records::Record;
 use std::net::IpAddr;
 use trusted::{Trust, Trusted};
 
-pub use block as remote;
 pub use block_table::Bookmark;
-pub use change as listing;
 pub use connections::{FIRST_LINE_DELAY, LOGIN_TIME};
-pub use offenders as window;
 
 /// Where lines do not tell their connection, one that was open at a block may go on logging this long.
 const UNTRACKED_DELAY: Millis = 2 * MINUTE;
