@@ -70,7 +70,7 @@ impl Ledger {
         Self {
             key,
             is_dry_run,
-            exempt: Exempt { ignored: policy.ignored.clone(), ..Exempt::default() },
+            exempt: Exempt { ignored: policy.ignored.iter().collect(), ..Exempt::default() },
             offenders,
             blocks: BlockTable::new(is_dry_run),
             trusted: Trusted::new(is_dry_run),

@@ -253,7 +253,7 @@ mod tests {
     fn a_network_never_takes_in_someone_protected() {
         let policy = Policy { prefix4: 24, ..Policy::default() };
         let exempt = Exempt {
-            ignored: vec!["192.0.2.1".parse().unwrap()],
+            ignored: [Network::host([192, 0, 2, 1].into())].iter().collect(),
             own_addresses: vec!["2001:db8:1::1".parse().unwrap()],
             gateways: Vec::new(),
         };
