@@ -1,4 +1,4 @@
-//! Searches and comparisons of short texts, eight bytes at a time.
+//! Searches and comparisons of short texts, eight bytes at a time, and the bits of a word.
 //!
 //! The fields of a log line are so short that a call to memchr or memcmp costs more than its work.
 
@@ -9,6 +9,15 @@ const TOPS: u64 = ONES << 7;
 pub fn rarity(byte: &u8) -> usize {
     const FROM_THE_COMMONEST: &[u8] = b" 120.e3ta54oin6srl789dcu:mphgf";
     FROM_THE_COMMONEST.iter().position(|common| common == byte).unwrap_or(40)
+}
+
+/// The numbers of the bits that are set, from the lowest.
+pub fn bits(mut word: u64) -> impl Iterator<Item = usize> {
+    std::iter::from_fn(move || {
+        let lowest = (word != 0).then(|| word.trailing_zeros() as usize)?;
+        word &= word - 1;
+        Some(lowest)
+    })
 }
 
 /// Sets the top bit of each byte that equals `byte`.

@@ -5,6 +5,7 @@
 //! is strict about a document's structure and accepts anything inside its strings.
 
 use super::{saturating_number, split_digits};
+use crate::base::bytes::bits;
 use memchr::{memchr, memchr2};
 
 /// The paths that are still possible are kept as the bits of a word.
@@ -85,13 +86,6 @@ struct Wanted {
     offset: usize,
 }
 
-impl Wanted {
-    fn numbers(self) -> impl Iterator<Item = usize> {
-        let end = (u64::BITS - self.paths.leading_zeros()) as usize;
-        (0..end).filter(move |number| self.paths >> number & 1 == 1)
-    }
-}
-
 struct Parser<'a, 'b, P> {
     rest: &'a [u8],
     paths: &'b [P],
@@ -118,7 +112,7 @@ impl<'a, P: AsRef<str>> Parser<'a, '_, P> {
             self.scalar()?
         };
         for number in
-            wanted.numbers().filter(|&number| self.paths[number].as_ref().len() < wanted.offset)
+            bits(wanted.paths).filter(|&number| self.paths[number].as_ref().len() < wanted.offset)
         {
             let slot = &mut self.values[number];
             *slot = if [Value::Missing, value].contains(slot) { value } else { Value::Ambiguous };
@@ -150,7 +144,7 @@ impl<'a, P: AsRef<str>> Parser<'a, '_, P> {
     /// Those of the wanted paths that go on with `key`.
     fn below(&self, wanted: Wanted, key: &[u8]) -> Wanted {
         let mut below = Wanted { paths: 0, offset: 0 };
-        for number in wanted.numbers() {
+        for number in bits(wanted.paths) {
             let path = self.paths[number].as_ref().as_bytes();
             let mut rest = path.get(wanted.offset..);
             decode(key, |piece| {

@@ -28,8 +28,8 @@ pub struct BlockTable {
     /// How many of `others` are blocks without a ban time.
     untimed: usize,
     overlaps: Overlaps,
-    unsaved: Unsaved<()>,
-    changes: Vec<Change>,
+    pub(super) unsaved: Unsaved<()>,
+    pub(super) changes: Vec<Change>,
     /// In a dry run no firewall confirms a change.
     is_dry_run: bool,
 }
@@ -86,14 +86,6 @@ impl BlockTable {
             }
         }
         sample
-    }
-
-    pub(super) fn has_changes(&self) -> bool {
-        !self.changes.is_empty()
-    }
-
-    pub(super) fn take_changes(&mut self) -> Vec<Change> {
-        std::mem::take(&mut self.changes)
     }
 
     fn schedule_of(&mut self, block: &Block) -> &mut BTreeSet<(Millis, Network)> {
@@ -341,18 +333,6 @@ impl BlockTable {
                 }
             }
         }
-    }
-
-    pub(super) fn needs_saving(&self) -> bool {
-        self.unsaved.is_urgent()
-    }
-
-    /// None if too many have changed.
-    pub(super) fn take_unsaved(
-        &mut self,
-    ) -> Option<impl Iterator<Item = (Network, Option<Block>)> + '_> {
-        let networks = self.unsaved.take()?.into_keys();
-        Some(networks.map(|network| (network, self.records.get(&network).copied())))
     }
 }
 

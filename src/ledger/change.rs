@@ -2,11 +2,8 @@
 //! is blocked.
 
 use super::block::{Block, BlockState};
-use super::block_table::BlockTable;
-use super::exempt::Exempt;
-use super::offenders::Offenders;
 use super::policy::FilterId;
-use super::trusted::{Trust, Trusted};
+use super::trusted::Trust;
 use super::Ledger;
 use crate::base::event::RuleName;
 use crate::base::network::Network;
@@ -71,53 +68,39 @@ pub struct Listing {
     pub trusted: Vec<(Network, Trust)>,
 }
 
-impl Listing {
+impl Ledger {
     /// `drift` is added to every moment in it.
-    pub(super) fn of(ledger: &Ledger, now: Millis, drift: Millis) -> Self {
-        Self {
-            pending: pending(&ledger.offenders, &ledger.exempt, now, drift),
-            blocked: blocked(&ledger.blocks, now, drift),
-            trusted: trusted(&ledger.trusted, now, drift),
+    pub fn listing(&self, now: Millis, drift: Millis) -> Listing {
+        let (mut pending, mut blocked, mut trusted) = (Vec::new(), Vec::new(), Vec::new());
+        for (&network, offender) in self.offenders.table.iter() {
+            let failures = offender.window.pending(self.offenders.retention.horizon, now);
+            let last_seen = offender.window.last_seen().unwrap_or(0);
+            let until = last_seen + self.offenders.retention.idle_limit;
+            if failures > 0 && until > now && !self.exempt.protects(&network) {
+                let (last_seen, until) = (last_seen + drift, until + drift);
+                pending.push(Pending { network, rule: offender.rule, failures, last_seen, until });
+            }
         }
-    }
-}
+        pending.sort_by_key(|it| (Reverse(it.failures), it.network));
 
-fn pending(all: &Offenders, exempt: &Exempt, now: Millis, drift: Millis) -> Vec<Pending> {
-    let mut pending = Vec::new();
-    for (&network, offender) in all.iter() {
-        let failures = offender.window.pending(all.retention().horizon, now);
-        let last_seen = offender.window.last_seen().unwrap_or(0);
-        let until = last_seen + all.retention().idle_limit;
-        if failures > 0 && until > now && !exempt.protects(&network) {
-            let (last_seen, until) = (last_seen + drift, until + drift);
-            pending.push(Pending { network, rule: offender.rule, failures, last_seen, until });
+        let is_blocked = |block: &Block| match block.state {
+            BlockState::Banned => true,
+            BlockState::Untimed => block.until > now,
+            BlockState::Over => !block.is_delivered(),
+        };
+        for (network, &block) in self.blocks.iter().filter(|(_, block)| is_blocked(block)) {
+            let [since, until, changed] =
+                [block.since, block.until, block.changed].map(|at| at + drift);
+            blocked.push((network, Block { since, until, changed, ..block }));
         }
-    }
-    pending.sort_by_key(|it| (Reverse(it.failures), it.network));
-    pending
-}
+        blocked.sort_by_key(|(network, block)| (Reverse(block.since), *network));
 
-fn blocked(all: &BlockTable, now: Millis, drift: Millis) -> Vec<(Network, Block)> {
-    let is_blocked = |block: &Block| match block.state {
-        BlockState::Banned => true,
-        BlockState::Untimed => block.until > now,
-        BlockState::Over => !block.is_delivered(),
-    };
-    let mut blocked = Vec::new();
-    for (network, &block) in all.iter().filter(|(_, block)| is_blocked(block)) {
-        let [since, until, changed] =
-            [block.since, block.until, block.changed].map(|at| at + drift);
-        blocked.push((network, Block { since, until, changed, ..block }));
+        for (network, Trust { login, until }) in
+            self.trusted.iter().filter(|(_, it)| it.until > now)
+        {
+            trusted.push((network, Trust { login: login + drift, until: until + drift }));
+        }
+        trusted.reverse();
+        Listing { pending, blocked, trusted }
     }
-    blocked.sort_by_key(|(network, block)| (Reverse(block.since), *network));
-    blocked
-}
-
-fn trusted(all: &Trusted, now: Millis, drift: Millis) -> Vec<(Network, Trust)> {
-    let mut trusted = Vec::new();
-    for (network, Trust { login, until }) in all.iter().filter(|(_, it)| it.until > now) {
-        trusted.push((network, Trust { login: login + drift, until: until + drift }));
-    }
-    trusted.reverse();
-    trusted
 }

@@ -18,12 +18,11 @@ use crate::base::network::{Connection, Network};
 use crate::base::time::{Millis, MINUTE};
 use block::{Block, BlockState, Delivery, UNTIMED_LENGTH};
 use block_table::BlockTable;
-use change::{Change, Effect, Listing};
+use change::{Change, Effect};
 use connections::{ConnectionUpdate, Connections, Echoes, FailedConnections};
 use exempt::Exempt;
 use offenders::{fingerprint, Failure, FailureState, NewFailures, Offenders, Replacement};
 use policy::{FilterId, Policy, SHORTEST_PREFIX4, SHORTEST_PREFIX6};
-use records::Record;
 use std::net::IpAddr;
 use trusted::{Trust, Trusted};
 
@@ -92,7 +91,7 @@ impl Ledger {
     /// unsaved, so the whole ledger must be saved next.
     pub fn keep_only_for(&mut self, policies: &[&Policy], now: Millis) {
         self.offenders.keep_only_for(policies);
-        self.trusted.shorten(self.offenders.retention().trust, now);
+        self.trusted.shorten(self.offenders.retention.trust, now);
     }
 
     /// Drops no count before then: a filter with longer windows may be about to connect.
@@ -136,11 +135,6 @@ impl Ledger {
         &mut self.blocks
     }
 
-    /// `drift` is added to every moment in it.
-    pub fn listing(&self, now: Millis, drift: Millis) -> Listing {
-        Listing::of(self, now, drift)
-    }
-
     pub fn has_failed_connections(&self, network: Network) -> bool {
         self.failed.has_any(network)
     }
@@ -151,16 +145,16 @@ impl Ledger {
     }
 
     pub fn has_changes(&self) -> bool {
-        !self.changes.is_empty() || self.blocks.has_changes()
+        !self.changes.is_empty() || !self.blocks.changes.is_empty()
     }
 
     pub fn take_changes(&mut self) -> Vec<Change> {
-        self.changes.drain(..).chain(self.blocks.take_changes()).collect()
+        self.changes.drain(..).chain(self.blocks.changes.drain(..)).collect()
     }
 
     /// How many addresses have lost their counts for lack of room since the last call.
     pub fn take_evictions(&mut self) -> u64 {
-        self.offenders.take_evictions()
+        self.offenders.table.take_evictions()
     }
 
     /// When `advance` next has something to tell.
@@ -252,7 +246,7 @@ impl Ledger {
         now: Millis,
     ) -> u32 {
         let network = policy.network_of(client, &self.exempt);
-        if let length @ 1.. = self.offenders.retention().trust {
+        if let length @ 1.. = self.offenders.retention.trust {
             self.trusted.add(network, Trust { login: now, until: now + length });
         }
         account.map_or(0, |_| {
@@ -293,7 +287,7 @@ impl Ledger {
             rule,
         };
         let factor = self.trusted.factor(&network, policy, now);
-        let horizon = self.offenders.retention().horizon;
+        let horizon = self.offenders.retention.horizon;
         let (window, failures) = self.offenders.add(network, &new);
         let is_first = window.failures.len() == 1;
         let effect = Effect { address: Some(client), failures: failures.into(), is_first };
@@ -437,38 +431,5 @@ impl Ledger {
     ) -> Vec<Network> {
         self.offenders.forget_overlapping(wanted);
         self.blocks.release(wanted, rule, filter, now)
-    }
-}
-
-/// Loading and saving.
-impl Ledger {
-    pub fn set_key(&mut self, key: Key) {
-        self.key = key;
-    }
-
-    /// False if there are more live bans than any ledger can have had.
-    pub fn load(&mut self, record: Record) -> bool {
-        records::load(record, &mut self.offenders, &mut self.blocks, &mut self.trusted)
-    }
-
-    /// How many records `records` gives.
-    pub fn size(&self) -> usize {
-        self.blocks.len() + self.offenders.len() + self.trusted.len()
-    }
-
-    pub fn records(&self) -> impl Iterator<Item = Record> + '_ {
-        let trusted = self.trusted.iter().map(|(network, trust)| Record::Trusted(network, trust));
-        let blocks = self.blocks.iter().map(|(network, &block)| Record::Block(network, block));
-        let counts = self.offenders.iter().map(|(&network, it)| Record::Count(network, it.clone()));
-        trusted.chain(blocks).chain(counts)
-    }
-
-    pub fn needs_saving(&self) -> bool {
-        self.offenders.needs_saving() || self.blocks.needs_saving() || self.trusted.needs_saving()
-    }
-
-    /// What has changed since the last call, or None if that is too much to list.
-    pub fn take_unsaved(&mut self) -> Option<Vec<Record>> {
-        records::take_unsaved(&mut self.offenders, &mut self.blocks, &mut self.trusted)
     }
 }

@@ -189,10 +189,10 @@ pub(super) struct Replacement {
 }
 
 pub(super) struct Offenders {
-    table: LruMap<Network, Offender>,
+    pub table: LruMap<Network, Offender>,
     overlaps: Overlaps,
-    unsaved: Unsaved<CountChange>,
-    retention: Retention,
+    pub unsaved: Unsaved<CountChange>,
+    pub retention: Retention,
     /// When counts last lapsed, and the moment before which none does.
     swept: Millis,
     kept_until: Millis,
@@ -219,19 +219,6 @@ impl Offenders {
         self.retention = Retention::default();
         policies.iter().for_each(|policy| self.retention.widen(policy));
         self.table.resize(self.retention.max_tracked);
-    }
-
-    pub fn retention(&self) -> &Retention {
-        &self.retention
-    }
-
-    pub fn len(&self) -> usize {
-        self.table.len()
-    }
-
-    /// The least recently seen first.
-    pub fn iter(&self) -> impl Iterator<Item = (&Network, &Offender)> {
-        self.table.iter()
     }
 
     /// Gives the network's window, and how many failures are new to it.
@@ -332,33 +319,5 @@ impl Offenders {
             }
         }
         true
-    }
-
-    pub fn take_evictions(&mut self) -> u64 {
-        self.table.take_evictions()
-    }
-
-    /// For a record from the state file. What it evicts was counted by the run that saw it.
-    pub fn load(&mut self, network: Network, change: impl FnOnce(&mut Offender)) {
-        change(self.table.entry(network));
-        self.table.take_evictions();
-    }
-
-    pub fn unload(&mut self, network: Network) {
-        self.table.remove(&network);
-    }
-
-    pub fn needs_saving(&self) -> bool {
-        self.unsaved.is_urgent()
-    }
-
-    /// None if too many have changed. One that is gone is given without failures.
-    pub fn take_unsaved(
-        &mut self,
-    ) -> Option<impl Iterator<Item = (Network, Offender, CountChange)> + '_> {
-        let changes = self.unsaved.take()?.into_iter();
-        Some(changes.map(|(network, change)| {
-            (network, self.table.get(&network).cloned().unwrap_or_default(), change)
-        }))
     }
 }

@@ -18,8 +18,8 @@ pub struct Trust {
 
 pub(super) struct Trusted {
     /// Each with the time of the login that is saved.
-    table: LruMap<Network, (Trust, Option<Millis>)>,
-    unsaved: Unsaved<()>,
+    pub table: LruMap<Network, (Trust, Option<Millis>)>,
+    pub unsaved: Unsaved<()>,
 }
 
 impl Trusted {
@@ -56,10 +56,6 @@ impl Trusted {
         self.table.iter().map(|(&network, &(trust, _))| (network, trust))
     }
 
-    pub fn len(&self) -> usize {
-        self.table.len()
-    }
-
     /// Has no network trusted for longer than `length` after its login.
     pub fn shorten(&mut self, length: Millis, now: Millis) {
         for (network, Trust { login, until }) in Vec::from_iter(self.iter()) {
@@ -74,15 +70,5 @@ impl Trusted {
         while self.table.oldest().is_some_and(|(trust, _)| trust.until <= now) {
             self.table.pop_oldest();
         }
-    }
-
-    pub fn needs_saving(&self) -> bool {
-        self.unsaved.is_urgent()
-    }
-
-    /// None if too many have changed.
-    pub fn take_unsaved(&mut self) -> Option<impl Iterator<Item = (Network, Trust)> + '_> {
-        let networks = self.unsaved.take()?.into_keys();
-        Some(networks.filter_map(|network| Some((network, self.table.get(&network)?.0))))
     }
 }

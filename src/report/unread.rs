@@ -1,6 +1,6 @@
 //! The messages that tell why a source, a rule set or a line has given no events.
 
-use crate::rules::selection::bits;
+use crate::base::bytes::bits;
 use crate::rules::unread::{Cause, Miss, Unread};
 
 pub fn of_source(cause: Cause) -> Option<&'static str> {

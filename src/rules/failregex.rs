@@ -220,7 +220,7 @@ fn addresses_at(text: &[u8], at: usize) -> Vec<(IpAddr, usize)> {
 }
 
 /// Whether the bytes next to some text, the nearest first, make it part of a longer word or name.
-fn is_in_a_word<'a>(mut beside: impl Iterator<Item = &'a u8>) -> bool {
+pub fn is_in_a_word<'a>(mut beside: impl Iterator<Item = &'a u8>) -> bool {
     match beside.next() {
         Some(b'.' | b'-' | b'_') => beside.next(),
         nearest => nearest,

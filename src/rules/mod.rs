@@ -16,9 +16,10 @@ pub mod selection;
 pub mod set;
 pub mod unread;
 
-use crate::base::bytes::{are_equal, has_prefix};
+use crate::base::bytes::{are_equal, bits, has_prefix};
 use crate::base::event::{Event, Kind, Link, LoggedBy, Meaning, COUNT_LIMIT};
 use crate::base::hash::Key;
+use crate::base::lru_map::LruMap;
 use crate::base::time::SECOND;
 use crate::input::lines::LINE_LIMIT;
 use crate::input::{header, saturating_number, stamp, Line};
@@ -27,10 +28,9 @@ use json_rule::Document;
 use matcher::{Captures, Matcher};
 use prefilter::Literal;
 use regex_rule::{CacheSize, RegexRule};
-use selection::{bits, bits_where, Programs, Readers, Selection, OWN_TAG};
+use selection::{bits_where, Programs, Readers, Selection, OWN_TAG};
 use set::{Form, Quirk, Rule, RuleSet, DEFAULT_CUT};
 use std::cell::OnceCell;
-use std::collections::VecDeque;
 use unread::{nearest_rule, LineCounts, Miss};
 
 /// How many other lines of the kind may come between two that a `QUIRK` joins.
@@ -497,25 +497,15 @@ fn first_label(host: &[u8]) -> &[u8] {
 }
 
 /// `QUIRK`: daemons that log each message twice, or split a long one over several lines.
-#[derive(Default)]
 struct Quirks {
     /// The sets that have each quirk, one to a bit.
     doubling: u64,
     splitting: u64,
     shortest_piece: Option<usize>,
     /// Hashes of messages that have come once, and of programs that are in the middle of one.
-    unpaired: VecDeque<u64>,
-    unfinished: VecDeque<u64>,
+    unpaired: LruMap<u64, ()>,
+    unfinished: LruMap<u64, ()>,
     key: Key,
-}
-
-fn take(hashes: &mut VecDeque<u64>, hash: u64) -> bool {
-    hashes.iter().position(|&known| known == hash).and_then(|at| hashes.remove(at)).is_some()
-}
-
-fn remember(hashes: &mut VecDeque<u64>, hash: u64) {
-    hashes.truncate(QUIRK_MEMORY - 1);
-    hashes.push_front(hash);
 }
 
 impl Quirks {
@@ -527,7 +517,9 @@ impl Quirks {
             doubling: having(Quirk::Doubles),
             splitting: having(Quirk::Splits),
             shortest_piece,
-            ..Self::default()
+            unpaired: LruMap::new(QUIRK_MEMORY),
+            unfinished: LruMap::new(QUIRK_MEMORY),
+            key: Key::random(),
         }
     }
 
@@ -539,9 +531,9 @@ impl Quirks {
     #[inline(never)]
     fn is_later_piece(&mut self, line: &Line<'_>) -> bool {
         let sender = self.sender(line);
-        let is_later = take(&mut self.unfinished, sender);
+        let is_later = self.unfinished.remove(&sender);
         if self.shortest_piece.is_some_and(|length| line.logged_length() >= length) {
-            remember(&mut self.unfinished, sender);
+            self.unfinished.entry(sender);
         }
         is_later
     }
@@ -550,9 +542,9 @@ impl Quirks {
     #[inline(never)]
     fn without_duplicates(&mut self, line: &Line<'_>, copies: u32) -> u32 {
         let message = self.key.bytes(self.sender(line), line.message);
-        let unmatched = copies - u32::from(take(&mut self.unpaired, message));
+        let unmatched = copies - u32::from(self.unpaired.remove(&message));
         if unmatched % 2 == 1 {
-            remember(&mut self.unpaired, message);
+            self.unpaired.entry(message);
         }
         unmatched.div_ceil(2)
     }

@@ -3,8 +3,7 @@
 //! A pattern matches a whole message. It is not a regex because places are typed, and because
 //! a regex engine takes longer to capture them than a line may cost in all.
 
-use super::selection::bits;
-use crate::base::bytes::rarity;
+use crate::base::bytes::{bits, rarity};
 use crate::base::text::unknown;
 
 /// Bounds on one pattern, and so on what the matcher keeps.

@@ -1,6 +1,7 @@
 //! lockout's `RULE "title:count:regex"`: a POSIX extended regex over the whole line, with the
 //! address right after the match.
 
+use super::failregex::is_in_a_word;
 use super::prefilter::automaton;
 use crate::base::event::{intern, is_valid_title, Kind, Meaning};
 use crate::base::network::{leading_ipv4, parse_address};
@@ -158,11 +159,7 @@ fn leading_address(text: &[u8]) -> Option<(IpAddr, usize)> {
             .flatten()
             .find_map(|length| Some((parse_address(&text[..length])?, length)))
     })?;
-    let goes_on_as_a_name = match text[length..] {
-        [b'.' | b'-' | b'_', next, ..] | [next, ..] => next.is_ascii_alphanumeric(),
-        [] => false,
-    };
-    (!goes_on_as_a_name).then_some((address, length))
+    (!is_in_a_word(text[length..].iter())).then_some((address, length))
 }
 
 /// Rewrites what POSIX and the library read differently, which is mostly inside brackets.

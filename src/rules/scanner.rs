@@ -1,7 +1,7 @@
 //! Walks blocks of lines, skipping those that no rule could match, and gives their events.
 
 use super::prefilter::Prefilter;
-pub use super::selection::Selection;
+use super::selection::Selection;
 use super::unread::{Miss, Unread};
 use super::Rules;
 use crate::base::event::Event;

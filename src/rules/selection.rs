@@ -4,6 +4,7 @@
 
 use super::regex_rule::RegexRule;
 use super::set::RuleSet;
+pub use crate::base::bytes::bits;
 use crate::base::event::Kind;
 use crate::base::lru_map::LruMap;
 use memchr::memmem;
@@ -11,15 +12,6 @@ use memchr::memmem;
 /// Our own tag. Only a set that names it in full reads these lines, so we never feed ourselves.
 pub const OWN_TAG: &[u8] = b"rlockout";
 const CACHE_LIMIT: usize = 256;
-
-/// The numbers of the bits that are set, from the lowest.
-pub fn bits(mut word: u64) -> impl Iterator<Item = usize> {
-    std::iter::from_fn(move || {
-        let lowest = (word != 0).then(|| word.trailing_zeros() as usize)?;
-        word &= word - 1;
-        Some(lowest)
-    })
-}
 
 /// A word with a bit set for each item that is chosen, the first item lowest.
 pub fn bits_where<T>(items: &[T], is_chosen: impl Fn(&T) -> bool) -> u64 {

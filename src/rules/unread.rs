@@ -1,7 +1,7 @@
 //! Notices when lines keep coming and none is understood, and says why a single line was not.
 
-use super::selection::bits;
 use super::set::{Form, Rule, RuleSet, SET_LIMIT};
+use crate::base::bytes::bits;
 use crate::base::event::RuleName;
 use memchr::memmem;
 
