@@ -33,8 +33,13 @@ impl Fault {
 
     /// Whether guessers are blocked all the same, so that `-check` only warns.
     pub fn is_warning(&self) -> bool {
-        ["size", "cuts", "kill", "names", "routes"].contains(&self.kind.as_str())
+        ["size", "cuts", "kill", "names", "routes", "addresses", "clients"].contains(&&*self.kind)
     }
+}
+
+/// A message without the words that hold digits, so that those about two addresses are alike.
+pub fn gist(message: &str) -> String {
+    message.split(' ').filter(|word| !word.contains(|it: char| it.is_ascii_digit())).collect()
 }
 
 impl fmt::Display for Fault {

@@ -8,15 +8,17 @@ use crate::reader::Sources;
 use crate::settings::{self, Settings};
 use crate::sys::{self, Interest, Poll, Signal, Signals};
 use std::ffi::OsString;
+use std::path::PathBuf;
 
 struct Filter<'a> {
     arguments: &'a [OsString],
     /// The configuration file's digest, which tells a reload whether it has changed. None if there
     /// is no regular file to read again.
     digest: Option<u64>,
-    /// Whether the `.args` file of the present state file has been given these arguments.
-    has_recorded_arguments: bool,
+    /// The state file whose `.args` file has been given these arguments.
+    recorded_in: Option<PathBuf>,
     setup: Setup,
+    role: Role,
     sources: Sources,
     signals: Signals,
 }
@@ -27,8 +29,8 @@ pub fn run(arguments: &[OsString], settings: Settings) -> Result<(), Error> {
     let log = super::start_log(&settings)?;
     let digest = settings.configuration.as_ref().filter(|it| it.path.is_file()).map(|it| it.digest);
     let (setup, sources) = (super::setup(&settings, log.clone())?, Sources::new(log.clone()));
-    let filter =
-        Filter { arguments, digest, has_recorded_arguments: false, setup, sources, signals };
+    let role = Role::default();
+    let filter = Filter { arguments, digest, recorded_in: None, setup, role, sources, signals };
     let outcome = filter.serve(settings);
     log.flush();
     outcome
@@ -40,18 +42,17 @@ impl Filter<'_> {
         // The readers start up while the state is read.
         self.sources.start(&settings)?;
         drop(settings);
-        let mut role = Role::start(&mut self.setup);
+        self.role.start(&mut self.setup);
         self.sources.give_key(self.setup.key);
         let (mut poll, mut has_said_ready) = (Poll::default(), false);
         let outcome = loop {
             if poll.is_ready(self.signals.as_fd()) {
-                for signal in self.signals.take() {
-                    role = self.handle_signal(signal, role)?;
-                }
+                self.signals.take().into_iter().try_for_each(|it| self.handle_signal(it))?;
             }
             if self.signals.has_stopped && !self.sources.is_stopping {
                 self.sources.stop();
             }
+            let role = &mut self.role;
             role.begin_turn();
             self.sources.receive(&poll, |source, input| role.take(source, input));
             if std::mem::take(&mut self.sources.have_changed) && !self.sources.is_stopping {
@@ -59,11 +60,11 @@ impl Filter<'_> {
                 self.setup.info.faults = self.sources.faults();
                 role.request(Request::FilterInfo(Box::new(self.setup.info.clone())));
             }
-            role = role.end_turn(&poll, &self.setup);
+            role.end_turn(&poll, &self.setup);
             // A follower may end before the owner does, and its arguments would then be nobody's.
-            if matches!(role, Role::Owner(_)) && !self.has_recorded_arguments {
+            if matches!(role, Role::Owner(_)) && self.recorded_in != self.setup.state {
                 settings::args_file::write(self.setup.state.as_deref(), self.arguments);
-                self.has_recorded_arguments = true;
+                self.recorded_in = self.setup.state.clone();
             }
             if role.is_ready() && !std::mem::replace(&mut has_said_ready, true) {
                 sys::tell_service_manager("READY=1");
@@ -79,75 +80,71 @@ impl Filter<'_> {
             }
             poll.wait();
         };
-        outcome.and(role.close(&self.setup, &mut self.signals))
+        outcome.and(self.role.close(&self.setup, &mut self.signals))
     }
 
-    fn handle_signal(&mut self, signal: Signal, mut role: Role) -> Result<Role, Error> {
+    fn handle_signal(&mut self, signal: Signal) -> Result<(), Error> {
+        self.role.begin_turn();
         match signal {
             Signal::Reload => {
                 self.setup.log.reopen();
-                match self.changed_settings() {
-                    Ok(Some(settings)) => return self.reload(&settings, role),
+                match self.prepare_reload() {
+                    Ok(Some((settings, setup))) => self.reload(&settings, setup)?,
                     Ok(None) => {}
                     Err(error) => {
                         self.setup.log.warning(format!("{}; the old settings stay", error.message))
                     }
                 }
             }
-            Signal::Dump => role.request(Request::Dump),
+            Signal::Dump => self.role.request(Request::Dump),
             Signal::Stop | Signal::Wake => {}
         }
-        Ok(role)
+        Ok(())
     }
 
-    /// None if the configuration file says what it said before.
-    fn changed_settings(&self) -> Result<Option<Settings>, Error> {
+    /// Does the part of a reload that can be refused. None if the file says what it said before.
+    fn prepare_reload(&mut self) -> Result<Option<(Settings, Setup)>, Error> {
         if self.digest.is_none() || self.sources.is_stopping {
             return Ok(None);
         }
-        let (_, settings) = settings::load(self.arguments)?;
-        if *settings.firewall()? != self.setup.firewall && self.setup.state.is_none() {
+        let ((_, settings), old) = (settings::load(self.arguments)?, &mut self.setup);
+        if settings.configuration.as_ref().map(|it| it.digest) == self.digest {
+            return Ok(None);
+        }
+        let new = Setup { key: old.key, ..super::setup(&settings, old.log.clone())? };
+        // The ledger goes with the table. Otherwise nothing would end the bans that are in it.
+        let is_move = new.state != old.state && new.info.firewall == old.info.firewall;
+        // Another firewall takes another owner, to which only a file can pass the ledger.
+        if new.firewall != old.firewall && (old.state.is_none() || (is_move && new.state.is_none()))
+        {
             let cause = "with no state file, a change of the firewall takes a restart";
             return Err(Error::usage(cause));
         }
-        Ok(Some(settings).filter(|it| it.configuration.as_ref().map(|it| it.digest) != self.digest))
+        if let (true, Role::Owner(server)) = (is_move, &mut self.role) {
+            if server.move_state(new.state.as_deref())? {
+                old.state = new.state.clone();
+            }
+        }
+        self.sources.configure(&settings, new.key)?;
+        Ok(Some((settings, new)))
     }
 
-    fn reload(&mut self, settings: &Settings, mut role: Role) -> Result<Role, Error> {
-        let log = self.setup.log.clone();
-        let setup = Setup { key: self.setup.key, ..super::setup(settings, log.clone())? };
-        let configured = self.move_state(&setup, &mut role);
-        if let Err(error) = configured.and_then(|()| self.sources.configure(settings, setup.key)) {
-            log.warning(format!("{}; the old settings stay", error.message));
-            return Ok(role);
-        }
+    fn reload(&mut self, settings: &Settings, setup: Setup) -> Result<(), Error> {
+        let (log, old) = (setup.log.clone(), std::mem::replace(&mut self.setup, setup));
         log.configure(settings.log_file.clone(), settings.notify.clone());
         settings.warnings.iter().for_each(|warning| log.warning(warning.clone()));
-        let old = std::mem::replace(&mut self.setup, setup);
         if (&old.firewall, &old.state) != (&self.setup.firewall, &self.setup.state) {
             // The readers keep running while the role is changed.
-            role.close(&old, &mut self.signals).unwrap_or_else(|error| log.warning(error.message));
-            role = Role::start(&mut self.setup);
-            self.has_recorded_arguments = false;
+            let outcome = std::mem::take(&mut self.role).close(&old, &mut self.signals);
+            outcome.unwrap_or_else(|error| log.warning(error.message));
+            self.role.start(&mut self.setup);
             if self.setup.key != old.key {
                 self.sources.configure(settings, self.setup.key)?;
             }
         }
-        self.digest = settings.configuration.as_ref().map(|it| it.digest);
         if let Some(file) = &settings.configuration {
+            self.digest = Some(file.digest);
             log.notice(format!("reloaded {}", file.path.display()));
-        }
-        Ok(role)
-    }
-
-    /// If the same table is to have another state file, takes the ledger there. Otherwise nothing
-    /// would end the bans that are in the table.
-    fn move_state(&mut self, new: &Setup, role: &mut Role) -> Result<(), Error> {
-        let is_move =
-            new.state != self.setup.state && new.info.firewall == self.setup.info.firewall;
-        let Role::Owner(server) = role else { return Ok(()) };
-        if is_move && server.move_state(new.state.as_ref())? {
-            (self.setup.state, self.has_recorded_arguments) = (new.state.clone(), false);
         }
         Ok(())
     }

@@ -5,15 +5,17 @@ use super::protocol::{Reply, Request};
 use super::Setup;
 use crate::base::error::{Error, Status};
 use crate::base::fault::Fault;
+use crate::base::hash::Key;
 use crate::base::time::{duration, Millis, SECOND};
 use crate::input::source::is_transient;
 use crate::reader::read_available;
+use crate::report::log::Log;
 use crate::state::lock::{self, Claim};
 use crate::sys::{self, Interest, Poll};
 use std::io::{self, Write};
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 /// How long the holder of the lock may take to listen, or to exit. It may be waiting for two flushes
 /// of a slow disk.
@@ -33,18 +35,18 @@ pub struct Channel {
     unsent: Vec<u8>,
     /// How many bytes at the start of `unsent` have been sent, and are yet to be dropped.
     sent: usize,
-}
-
-/// Why a question was not answered.
-pub enum Unanswered {
-    OwnerEnded,
-    Silence,
+    /// False once the other side has gone.
+    pub is_open: bool,
 }
 
 impl Channel {
-    pub fn new(stream: UnixStream) -> io::Result<Self> {
-        stream.set_nonblocking(true)?;
-        Ok(Self { stream, received: Vec::new(), unsent: Vec::new(), sent: 0 })
+    pub fn new(stream: UnixStream) -> Self {
+        let is_open = stream.set_nonblocking(true).is_ok();
+        Self { stream, received: Vec::new(), unsent: Vec::new(), sent: 0, is_open }
+    }
+
+    pub fn is_ready(&self, poll: &Poll) -> bool {
+        self.is_open && poll.is_ready(self.stream.as_fd())
     }
 
     pub fn register(&self, poll: &mut Poll, reads: bool) {
@@ -56,13 +58,13 @@ impl Channel {
         }
     }
 
-    pub fn is_full(&self) -> bool {
-        self.unsent.len() >= UNSENT_LIMIT
-    }
-
-    /// Queues a frame for the next `flush`. `encode` appends its contents and gives its tag.
-    pub fn send(&mut self, encode: impl FnOnce(&mut Vec<u8>) -> u8) {
+    /// Queues a frame for the next `flush`, unless it `may_drop` and the other side does not keep
+    /// up. `encode` appends its contents and gives its tag.
+    pub fn send(&mut self, may_drop: bool, encode: impl FnOnce(&mut Vec<u8>) -> u8) {
         let start = self.unsent.len();
+        if may_drop && start >= UNSENT_LIMIT {
+            return;
+        }
         self.unsent.extend([0; 5]);
         self.unsent[start] = encode(&mut self.unsent);
         let length = (self.unsent.len() - start - 5) as u32;
@@ -92,112 +94,24 @@ impl Channel {
         }
     }
 
-    /// The frames that have arrived, and whether the other side is still there. A frame that
-    /// `decode` does not know is skipped, since it may come from a later release.
-    pub fn receive<T>(
-        &mut self,
-        poll: &Poll,
-        decode: fn(u8, &[u8]) -> Option<T>,
-    ) -> (Vec<T>, bool) {
-        if !poll.is_ready(self.stream.as_fd()) {
-            return (Vec::new(), true);
+    /// The frames that have arrived. One that `decode` does not know is skipped, since it may come
+    /// from a later release.
+    pub fn receive<T>(&mut self, poll: &Poll, decode: fn(u8, &[u8]) -> Option<T>) -> Vec<T> {
+        if !self.is_ready(poll) {
+            return Vec::new();
         }
-        let mut is_open = read_available(&self.stream, &mut self.received, TURN_SIZE);
+        self.is_open = read_available(&self.stream, &mut self.received, TURN_SIZE);
         let (mut frames, mut rest) = (Vec::new(), &self.received[..]);
         while let [tag, a, b, c, d, after @ ..] = rest {
             let length = u32::from_le_bytes([*a, *b, *c, *d]) as usize;
-            is_open &= length <= FRAME_LIMIT;
+            self.is_open &= length <= FRAME_LIMIT;
             let Some((contents, after)) = after.split_at_checked(length) else { break };
             frames.extend(decode(*tag, contents));
             rest = after;
         }
         self.received.drain(..self.received.len() - rest.len());
-        (frames, is_open)
+        frames
     }
-
-    /// Sends what is queued, and hands each reply to `take` until that gives something.
-    pub(super) fn await_reply<T>(
-        &mut self,
-        mut take: impl FnMut(Reply) -> Option<T>,
-    ) -> Result<T, Unanswered> {
-        let mut deadline = sys::uptime() + SILENCE_LIMIT;
-        loop {
-            self.flush();
-            let mut poll = Poll::default();
-            self.register(&mut poll, true);
-            poll.wake_in(deadline - sys::uptime());
-            poll.wait();
-            if poll.is_ready(self.stream.as_fd()) {
-                deadline = sys::uptime() + SILENCE_LIMIT;
-            }
-            let (replies, is_open) = self.receive(&poll, Reply::decode);
-            match replies.into_iter().filter_map(&mut take).last() {
-                Some(answer) => return Ok(answer),
-                None if !is_open => return Err(Unanswered::OwnerEnded),
-                None if sys::uptime() >= deadline => return Err(Unanswered::Silence),
-                None => {}
-            }
-        }
-    }
-
-    /// Waits until the owner has done all that was asked, and hands its other replies to `take`. None
-    /// if it has ended first.
-    pub fn finish(
-        &mut self,
-        setup: &Setup,
-        mut take: impl FnMut(Reply),
-    ) -> Option<Result<(), Error>> {
-        self.send(|out| Request::Finish.encode(out));
-        let finished = self.await_reply(|reply| match reply {
-            Reply::Finished(refusal) => Some(refusal),
-            other => {
-                take(other);
-                None
-            }
-        });
-        Some(match finished {
-            Ok(None) => Ok(()),
-            Ok(Some(refusal)) => Err(Error::new(Status::Unavailable, refusal)),
-            Err(Unanswered::Silence) => Err(no_answer(setup.state.as_deref())),
-            Err(Unanswered::OwnerEnded) => return None,
-        })
-    }
-}
-
-/// Becomes the owner, or connects to it. It stays `Busy` only if that takes longer than `patience`.
-pub fn claim(state: Option<&Path>, patience: Millis) -> Claim {
-    let Some(state) = state else { return Claim::Owner(Default::default()) };
-    let deadline = sys::uptime() + patience;
-    loop {
-        match lock::try_claim(state) {
-            Claim::Busy if sys::uptime() < deadline => std::thread::sleep(duration(2)),
-            claim => return claim,
-        }
-    }
-}
-
-/// Has the owner carry out a request. If there is no owner, this process is the owner until then.
-pub fn carry_out(setup: &Setup, request: Option<Request>) -> Result<(), Error> {
-    loop {
-        match claim(setup.state.as_deref(), CLAIM_TIMEOUT) {
-            Claim::Owner(ownership) => return super::server::serve_once(setup, ownership, request),
-            Claim::Peer(stream) => {
-                // A command sends no `FilterInfo`, since its -ignore and limits must not affect
-                // running filters.
-                let mut channel = Channel::new(stream).map_err(Error::system)?;
-                request.iter().for_each(|request| channel.send(|out| request.encode(out)));
-                if let Some(outcome) = channel.finish(setup, |reply| reply.write_to(&setup.log)) {
-                    return outcome;
-                }
-            }
-            Claim::Busy => return Err(no_answer(setup.state.as_deref())),
-        }
-    }
-}
-
-pub(super) fn no_answer(state: Option<&Path>) -> Error {
-    let path = state.unwrap_or(Path::new("the state file")).display();
-    Error::new(Status::Unavailable, format!("{path}: the filter that owns it does not answer"))
 }
 
 pub struct OwnerStatus {
@@ -207,45 +121,139 @@ pub struct OwnerStatus {
     pub state: Vec<u8>,
 }
 
+/// A peer's end of the connection, and what the owner has said on it so far.
+pub struct Client {
+    pub channel: Channel,
+    state: Option<PathBuf>,
+    log: Option<Log>,
+    pub owner_is_filter: bool,
+    /// The number of the latest event that is saved.
+    pub saved: u64,
+    faults: Vec<Fault>,
+}
+
+impl Client {
+    pub fn new(stream: UnixStream, state: Option<&Path>, log: Option<&Log>) -> Self {
+        let (channel, state, log) = (Channel::new(stream), state.map(Path::to_owned), log.cloned());
+        Self { channel, state, log, owner_is_filter: false, saved: 0, faults: Vec::new() }
+    }
+
+    /// While the owner does not read, requests that a later one replaces are dropped.
+    pub fn send(&mut self, request: &Request) {
+        let may_drop = matches!(request, Request::Lines(_) | Request::Seen(_));
+        self.channel.send(may_drop, |out| request.encode(out));
+    }
+
+    /// Reads the owner's replies and sends what is queued. Gives a reply that answers a request.
+    pub fn exchange(&mut self, poll: &Poll) -> Option<Reply> {
+        let mut answer = None;
+        for reply in self.channel.receive(poll, Reply::decode) {
+            self.owner_is_filter |= matches!(reply, Reply::Welcome { is_filter: true, .. });
+            match (reply, &self.log) {
+                (Reply::Saved(number), _) => self.saved = number,
+                (Reply::Faults(faults), _) => self.faults = faults,
+                (Reply::Ping, _) => self.send(&Request::Pong),
+                (Reply::Log(sink, text), Some(log)) => sink.write(log, text),
+                (reply, _) => answer = Some(reply),
+            }
+        }
+        self.channel.flush();
+        answer
+    }
+
+    /// Waits for the answer that `take` accepts. None if the owner has ended first.
+    fn await_answer<T>(&mut self, take: fn(Reply) -> Option<T>) -> Result<Option<T>, Error> {
+        let mut deadline = sys::uptime() + SILENCE_LIMIT;
+        while self.channel.is_open {
+            let mut poll = Poll::default();
+            self.channel.register(&mut poll, true);
+            poll.wake_in(deadline - sys::uptime());
+            poll.wait();
+            if self.channel.is_ready(&poll) {
+                deadline = sys::uptime() + SILENCE_LIMIT;
+            } else if sys::uptime() >= deadline {
+                return Err(no_answer(self.state.as_deref()));
+            }
+            if let Some(answer) = self.exchange(&poll).and_then(take) {
+                return Ok(Some(answer));
+            }
+        }
+        Ok(None)
+    }
+
+    /// The key that a filter's readers must use.
+    pub fn await_key(&mut self) -> Result<Option<Key>, Error> {
+        self.await_answer(|reply| match reply {
+            Reply::Welcome { key, .. } => Some(key),
+            _ => None,
+        })
+    }
+
+    /// Waits until the owner has done all that was asked. False if it has ended first.
+    pub fn finish(&mut self) -> Result<bool, Error> {
+        self.send(&Request::Finish);
+        let finished = self.await_answer(|reply| match reply {
+            Reply::Finished(refusal) => Some(refusal),
+            _ => None,
+        });
+        match finished? {
+            Some(Some(refusal)) => Err(Error::new(Status::Unavailable, refusal)),
+            finished => Ok(finished.is_some()),
+        }
+    }
+}
+
+/// Has the owner carry out a request. If there is no owner, this process is the owner until then.
+pub fn carry_out(setup: &Setup, request: Option<Request>) -> Result<(), Error> {
+    let state = setup.state.as_deref();
+    loop {
+        let mut client = match lock::claim(state, CLAIM_TIMEOUT) {
+            Claim::Owner(ownership) => return super::server::serve_once(setup, ownership, request),
+            Claim::Peer(stream) => Client::new(stream, state, Some(&setup.log)),
+            Claim::Busy => return Err(no_answer(state)),
+        };
+        // A command sends no `FilterInfo`, since its -ignore and limits must not affect the filters.
+        request.iter().for_each(|request| client.send(request));
+        if client.finish()? {
+            return Ok(());
+        }
+    }
+}
+
+pub(super) fn no_answer(state: Option<&Path>) -> Error {
+    let path = state.unwrap_or(Path::new("the state file")).display();
+    Error::new(Status::Unavailable, format!("{path}: the filter that owns it does not answer"))
+}
+
 /// Asks the owner for its status. None if there is no owner. With `rechecks` the owner first tries
 /// again whatever has failed, so that it lists no fault that has been mended.
-pub fn ask_the_owner(state: &Path, rechecks: bool) -> Result<Option<OwnerStatus>, Error> {
+pub fn ask_the_owner(path: &Path, rechecks: bool) -> Result<Option<OwnerStatus>, Error> {
     let unreachable = |cause: io::Error| {
-        let message = format!("{}: cannot ask the running filter: {cause}", state.display());
+        let message = format!("{}: cannot ask the running filter: {cause}", path.display());
         Error::new(Status::Unavailable, message)
     };
     let deadline = sys::uptime() + CLAIM_TIMEOUT;
     // An owner may be starting, or ending and followed by another.
     while sys::uptime() < deadline {
-        let Some(stream) = lock::connect(state).map_err(unreachable)? else {
-            if !lock::is_held(state) {
+        let Some(stream) = lock::connect(path).map_err(unreachable)? else {
+            if !lock::is_held(path) {
                 return Ok(None);
             }
             std::thread::sleep(duration(2));
             continue;
         };
-        let (mut channel, mut faults) = (Channel::new(stream).map_err(unreachable)?, Vec::new());
+        let mut client = Client::new(stream, Some(path), None);
         if rechecks {
-            channel.send(|out| Request::Recheck.encode(out));
+            client.send(&Request::Recheck);
         }
-        channel.send(|out| Request::Status.encode(out));
-        let answer = channel.await_reply(|reply| match reply {
+        client.send(&Request::Status);
+        let answer = client.await_answer(|reply| match reply {
             Reply::State { filters, state } => Some((filters, state)),
-            Reply::Faults(listed) => {
-                faults = listed;
-                None
-            }
             _ => None,
         });
-        match answer {
-            Ok((filters, state)) => return Ok(Some(OwnerStatus { filters, faults, state })),
-            Err(Unanswered::Silence) => break,
-            Err(Unanswered::OwnerEnded) => {}
+        if let Some((filters, state)) = answer? {
+            return Ok(Some(OwnerStatus { filters, faults: client.faults, state }));
         }
     }
-    Err(no_answer(Some(state)))
-}
-
-pub fn ask_for_status(state: &Path) -> Result<Option<(Vec<FilterInfo>, Vec<u8>)>, Error> {
-    Ok(ask_the_owner(state, true)?.map(|it| (it.filters, it.state)))
+    Err(no_answer(Some(path)))
 }

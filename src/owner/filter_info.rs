@@ -1,13 +1,15 @@
 //! The settings of one filter that the owner needs, and the text in which they cross the socket.
 
+use crate::base::event::rule_name;
 use crate::base::fault::Fault;
-use crate::base::time::LONGEST;
+use crate::base::time::{Millis, LONGEST};
 use crate::firewall::target::Firewall;
 use crate::ledger::policy::{Limit, Policy, SHORTEST_PREFIX4, SHORTEST_PREFIX6, TRACKED_LIMIT};
 use crate::reader::SourceStatus;
 use crate::settings::{Cautions, Configuration, Settings};
-use crate::state::fields::Fields;
 use std::fmt;
+use std::ops::RangeInclusive;
+use std::str::FromStr;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct FilterInfo {
@@ -49,14 +51,14 @@ impl FilterInfo {
     pub fn parse(text: &str) -> Option<Self> {
         let mut info = Self::default();
         info.policy.limits.clear();
-        text.lines().try_for_each(|line| info.read_line(&mut Fields::new(line, ' ')))?;
+        text.lines().try_for_each(|line| info.read_line(Fields(line)))?;
         Some(info)
     }
 
-    fn read_line(&mut self, fields: &mut Fields<'_>) -> Option<()> {
+    fn read_line(&mut self, mut fields: Fields<'_>) -> Option<()> {
         let policy = &mut self.policy;
         match fields.word()? {
-            "firewall" => self.firewall = fields.rest().to_owned(),
+            "firewall" => self.firewall = fields.0.to_owned(),
             "verbose" => self.verbose = fields.value()?,
             "kill" => self.kills = fields.value()?,
             "collector" => self.is_collector = fields.value()?,
@@ -65,20 +67,20 @@ impl FilterInfo {
             "pid" => self.pid = fields.value()?,
             "file" => {
                 self.configuration =
-                    Some(Configuration { digest: fields.value()?, path: fields.rest().into() })
+                    Some(Configuration { digest: fields.value()?, path: fields.0.into() })
             }
             "source" => {
-                let (id, name) = (fields.value()?, fields.rest().to_owned());
+                let (id, name) = (fields.value()?, fields.0.to_owned());
                 self.sources.push(SourceStatus { id, name, services: Vec::new(), fault: None });
             }
             "service" => self.sources.last_mut()?.services.push(fields.word()?.to_owned()),
-            "fault" => self.sources.last_mut()?.fault = Some(fields.rest().to_owned()),
-            "caution" => self.cautions.0.push(fields.rest().to_owned()),
-            "wrong" => self.faults.push(Fault::from_line(fields.rest())?),
+            "fault" => self.sources.last_mut()?.fault = Some(fields.0.to_owned()),
+            "caution" => self.cautions.0.push(fields.0.to_owned()),
+            "wrong" => self.faults.push(Fault::from_line(fields.0)?),
             "narrate" => policy.verbose = fields.value()?,
             "limit" => {
                 let (group, count) = (fields.value()?, fields.value()?);
-                let (window, ban) = (fields.number(LONGEST)?, fields.optional_length(LONGEST)?);
+                let (window, ban) = (fields.length()?, fields.optional_length()?);
                 if policy.limits.last().is_none_or(|(last, _)| *last != group) {
                     policy.limits.push((group, Vec::new()));
                 }
@@ -86,23 +88,51 @@ impl FilterInfo {
             }
             "threshold" => {
                 let count = fields.value()?;
-                policy.thresholds.push((fields.rule()?, count));
+                policy.thresholds.push((rule_name(fields.0)?, count));
             }
-            "ban" => policy.ladder.push(fields.number(LONGEST)?),
-            "jitter" => policy.jitter = fields.number(LONGEST)?,
-            "forget" => policy.forget = fields.number(LONGEST)?,
-            "pending" => policy.pending_max = fields.optional_length(LONGEST)?,
-            "sweep" => policy.sweep_interval = fields.number(LONGEST)?,
+            "ban" => policy.ladder.push(fields.length()?),
+            "jitter" => policy.jitter = fields.length()?,
+            "forget" => policy.forget = fields.length()?,
+            "pending" => policy.pending_max = fields.optional_length()?,
+            "sweep" => policy.sweep_interval = fields.length()?,
             "prefix4" => policy.prefix4 = fields.within(SHORTEST_PREFIX4..=32)?,
             "prefix6" => policy.prefix6 = fields.within(SHORTEST_PREFIX6..=128)?,
             "max" => policy.max_tracked = fields.within(0..=TRACKED_LIMIT)?,
-            "trust" => policy.trust = fields.number(LONGEST)?,
+            "trust" => policy.trust = fields.length()?,
             "cut" => policy.cuts = fields.value()?,
             "name" => policy.ignored_names.push(fields.word()?.to_owned()),
             "ignore" => policy.ignored.push(fields.value()?),
             _ => {}
         }
         Some(())
+    }
+}
+
+/// What is left of a line. A field that may hold spaces comes last, and is all of that.
+struct Fields<'a>(&'a str);
+
+impl<'a> Fields<'a> {
+    fn word(&mut self) -> Option<&'a str> {
+        let word;
+        (word, self.0) = self.0.split_once(' ').unwrap_or((self.0, ""));
+        Some(word).filter(|word| !word.is_empty())
+    }
+
+    fn value<T: FromStr>(&mut self) -> Option<T> {
+        self.word()?.parse().ok()
+    }
+
+    fn within<T: FromStr + PartialOrd>(&mut self, range: RangeInclusive<T>) -> Option<T> {
+        self.value().filter(|value| range.contains(value))
+    }
+
+    fn length(&mut self) -> Option<Millis> {
+        self.within(0..=LONGEST)
+    }
+
+    /// Reads a length of time for which 0 stands for none.
+    fn optional_length(&mut self) -> Option<Option<Millis>> {
+        self.length().map(|length| (length > 0).then_some(length))
     }
 }
 

@@ -3,63 +3,51 @@
 //! A thread lives only as long as its job. The owner starts no job while one of the same kind is
 //! running, which bounds their number.
 
-use super::Setup;
-use crate::base::background::spawn;
-use crate::base::event::Event;
+use super::lookups::{Addresses, Question};
 use crate::base::fault::Fault;
 use crate::base::network::Network;
-use crate::base::sync::lock;
+use crate::base::threads::{lock, spawn};
 use crate::firewall::refusal::{Outcome, Refusal};
 use crate::firewall::target::Firewall;
 use crate::firewall::{explain, Backend, Contents, Cut, Entry, Table};
 use crate::host;
-use crate::state::journal::{Batch, Journal, Saved};
+use crate::state::journal::{Journal, Save, Saved};
 use crate::sys::{self, Signal, User};
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 
 pub enum Job {
-    /// With `may_repair`, a refused change is tried once more after `Backend::prepare`.
-    Call {
-        call: Call,
-        may_repair: bool,
-    },
+    Call(Call),
     /// Asks which of these networks the table holds, or else for all its entries.
     List(Option<Vec<Network>>),
     Inspect,
-    /// Without a batch, this only makes sure that the file and its lock are still there.
-    Save(Option<Box<Batch>>),
-    Sync,
+    Save(Save),
     FindGateways,
     Resolve(Vec<String>),
     /// Asks whom the processes serve that have logged these events without an address.
-    FindClients(Vec<Event>),
+    FindClients(Vec<Question>),
 }
 
 /// One change of the firewall.
-#[derive(Debug)]
 pub enum Call {
     Prepare,
-    Add(Vec<Entry>),
-    Remove(Vec<Network>),
+    /// With true, a refused batch is tried once more after `Backend::prepare`.
+    Add(Vec<Entry>, bool),
+    Remove(Vec<Network>, bool),
     Kill(Network),
     Cut(Vec<Cut>),
 }
 
 /// The result of the `Job` in the same place. Each error is a message that ends with its fix.
 pub enum Done {
-    /// `table` is set if the call, or its repair, has prepared the table.
-    Called {
-        table: Option<Table>,
-        failure: Option<CallError>,
-    },
+    /// The table is given if the call, or its repair, has prepared it.
+    Called(Option<Table>, Option<CallError>),
     Listed(Result<Contents, String>),
     Inspected(Vec<Fault>),
     Saved(Result<Saved, String>),
-    Synced(Result<(), String>),
-    FoundGateways(Result<Vec<IpAddr>, String>),
-    Resolved(Vec<(String, Result<Vec<IpAddr>, String>)>),
-    FoundClients(Vec<Option<SocketAddr>>),
+    FoundGateways(Addresses),
+    Resolved(Vec<(String, Addresses)>),
+    FoundClients(Vec<(Question, Option<SocketAddr>)>),
 }
 
 pub struct CallError {
@@ -70,31 +58,26 @@ pub struct CallError {
 }
 
 /// What the jobs work with.
-struct Tools {
+pub struct Workers {
     firewall: Firewall,
     backend: Mutex<Box<dyn Backend>>,
-    journal: Mutex<Option<Journal>>,
     user: User,
-    results: Mutex<Vec<Done>>,
-}
-
-pub struct Workers {
-    tools: Arc<Tools>,
+    pub results: Mutex<Vec<Done>>,
 }
 
 impl Workers {
-    pub fn new(setup: &Setup, firewall: Firewall, journal: Option<Journal>) -> Self {
-        let (backend, journal) = (Mutex::new(firewall.backend()), Mutex::new(journal));
-        let (user, results) = (setup.user, Mutex::default());
-        Self { tools: Arc::new(Tools { firewall, backend, journal, user, results }) }
+    pub fn new(firewall: Firewall, user: User) -> Arc<Self> {
+        let backend = Mutex::new(firewall.backend());
+        Arc::new(Self { firewall, backend, user, results: Mutex::default() })
     }
 
-    /// The result wakes the main loop.
-    pub fn start(&self, job: Job) {
-        let (job, tools) = (Mutex::new(Some(job)), self.tools.clone());
+    /// The result wakes the main loop. Only a save holds on to the journal, and so to its lock.
+    pub fn start(self: Arc<Self>, job: Job, journal: Option<&Arc<Mutex<Journal>>>) {
+        let journal = journal.filter(|_| matches!(job, Job::Save(_))).cloned();
+        let job = Mutex::new(Some((job, journal)));
         let work = Arc::new(move || {
-            let done = lock(&job).take().map(|job| tools.run(job));
-            lock(&tools.results).extend(done);
+            let done = lock(&job).take().map(|(job, journal)| self.run(job, journal.as_deref()));
+            lock(&self.results).extend(done);
             sys::raise(Signal::Wake);
         });
         let theirs = work.clone();
@@ -104,27 +87,9 @@ impl Workers {
         }
     }
 
-    pub fn take_results(&self) -> Vec<Done> {
-        std::mem::take(&mut lock(&self.tools.results))
-    }
-
-    /// Waits for a save that is running.
-    pub fn with_journal(&self, change: impl FnOnce(&mut Option<Journal>)) {
-        change(&mut lock(&self.tools.journal))
-    }
-
-    /// Releases the state file's lock. A save that is stuck keeps it until that save ends.
-    pub fn give_up_journal(self) {
-        if let Ok(mut journal) = self.tools.journal.try_lock() {
-            *journal = None;
-        }
-    }
-}
-
-impl Tools {
-    fn run(&self, job: Job) -> Done {
+    fn run(&self, job: Job, journal: Option<&Mutex<Journal>>) -> Done {
         match job {
-            Job::Call { call, may_repair } => change(&mut **lock(&self.backend), &call, may_repair),
+            Job::Call(call) => change(&mut **lock(&self.backend), &call),
             Job::List(networks) => {
                 // A listing may take seconds, and no block may wait for it.
                 let backend = self.firewall.backend();
@@ -132,33 +97,35 @@ impl Tools {
                 Done::Listed(listed.map_err(|it| explain(&*backend, &it, "run -check")))
             }
             Job::Inspect => Done::Inspected(self.firewall.inspect()),
-            Job::Save(batch) => Done::Saved(match &mut *lock(&self.journal) {
-                Some(journal) => journal.save(batch.map(|it| *it)),
-                None => Ok(Saved::Whole { lines: None }),
-            }),
-            Job::Sync => Done::Synced(lock(&self.journal).as_ref().map_or(Ok(()), Journal::sync)),
+            Job::Save(save) => {
+                Done::Saved(journal.map_or(Ok(Saved::Whole), |it| lock(it).save(save)))
+            }
             Job::FindGateways => Done::FoundGateways(host::default_gateways(self.user)),
             Job::Resolve(names) => {
                 let answers = host::addresses_of(&names, self.user);
                 Done::Resolved(names.into_iter().zip(answers).collect())
             }
-            Job::FindClients(events) => {
+            Job::FindClients(questions) => {
                 // A daemon's processes are taken to be named after its rule set.
-                let process = |event: &Event| {
-                    (event.pid.unwrap_or(0), event.kind.name.split('.').next().unwrap_or_default())
-                };
-                let processes: Vec<(u32, &str)> = events.iter().map(process).collect();
+                let processes =
+                    Vec::from_iter(questions.iter().map(|Question { event, .. }| {
+                        (
+                            event.pid.unwrap_or(0),
+                            event.kind.name.split('.').next().unwrap_or_default(),
+                        )
+                    }));
                 let cutter = self.firewall.cutter();
-                Done::FoundClients(
-                    cutter.map_or(vec![None; events.len()], |it| it.clients_of(&processes)),
-                )
+                let clients =
+                    cutter.map_or(vec![None; processes.len()], |it| it.clients_of(&processes));
+                Done::FoundClients(questions.into_iter().zip(clients).collect())
             }
         }
     }
 }
 
-fn change(backend: &mut dyn Backend, call: &Call, may_repair: bool) -> Done {
+fn change(backend: &mut dyn Backend, call: &Call) -> Done {
     let (mut outcome, mut table) = (call_once(backend, call), None);
+    let may_repair = matches!(call, Call::Add(_, true) | Call::Remove(_, true));
     if may_repair && outcome.as_ref().is_err_and(|refusal| !refusal.is_general) {
         table = backend.prepare().ok().filter(|table| table.was_lost || table.id.is_some());
         if table.is_some() {
@@ -166,14 +133,11 @@ fn change(backend: &mut dyn Backend, call: &Call, may_repair: bool) -> Done {
         }
     }
     match outcome {
-        Ok(prepared) => Done::Called { table: prepared.or(table), failure: None },
+        Ok(prepared) => Done::Called(prepared.or(table), None),
         Err(refusal) => {
             let explanation = explain(backend, &refusal, "run the same command line with -check");
             let takes_only_hosts = backend.takes_only_hosts(&refusal);
-            Done::Called {
-                table,
-                failure: Some(CallError { refusal, explanation, takes_only_hosts }),
-            }
+            Done::Called(table, Some(CallError { refusal, explanation, takes_only_hosts }))
         }
     }
 }
@@ -181,8 +145,8 @@ fn change(backend: &mut dyn Backend, call: &Call, may_repair: bool) -> Done {
 fn call_once(backend: &mut dyn Backend, call: &Call) -> Outcome<Option<Table>> {
     match call {
         Call::Prepare => return backend.prepare().map(Some),
-        Call::Add(entries) => backend.add(entries),
-        Call::Remove(networks) => backend.remove(networks),
+        Call::Add(entries, _) => backend.add(entries),
+        Call::Remove(networks, _) => backend.remove(networks),
         Call::Cut(cuts) => backend.cut(cuts),
         Call::Kill(network) => backend.kill(*network),
     }

@@ -3,14 +3,13 @@
 
 use super::filter_info::FilterInfo;
 use crate::base::event::{is_valid_name, rule_name, Event, Kind, Meaning, RemoteDecision};
-use crate::base::fault::Fault;
+use crate::base::fault::{gist, Fault};
 use crate::base::hash::Key;
 use crate::base::network::Network;
 use crate::base::time::Millis;
 use crate::ledger::block::FOR_EVER;
 use crate::reader::message::{self, Message};
 use crate::report::log::Log;
-use crate::state::fields::Fields;
 
 /// A meaning is sent as its index here, so new ones go at the end.
 const MEANINGS: [Meaning; 8] = [
@@ -28,10 +27,13 @@ pub enum Request {
     /// A filter's settings. They come first, and again when they change.
     FilterInfo(Box<FilterInfo>),
     /// The caller is a filter that goes by this number, and knows so many of its events to be saved.
+    /// One of an earlier release does not answer a `Reply::Ping`.
     Join {
         sender: u64,
         saved: u64,
+        answers: bool,
     },
+    Pong,
     /// An event, after its number and its source's id. A filter numbers its events from 1, so that
     /// one which is sent again counts once.
     Event(u64, u32, Event),
@@ -53,29 +55,54 @@ pub enum Request {
 
 pub enum Reply {
     /// The key that a filter's reader must hash names with, and whether the owner is a filter.
-    Welcome {
-        key: Key,
-        is_filter: bool,
-    },
+    Welcome { key: Key, is_filter: bool },
     /// The filter's events up to this one are saved. It is also sent to show that the owner is alive.
     Saved(u64),
     /// All that is wrong now. It comes just before `State`.
     Faults(Vec<Fault>),
     /// The running filters, and the text of a state file.
-    State {
-        filters: Vec<FilterInfo>,
-        state: Vec<u8>,
-    },
+    State { filters: Vec<FilterInfo>, state: Vec<u8> },
     /// All that the caller asked for is saved and in the firewall, unless this says why not.
     Finished(Option<String>),
-    // The rest are for the peer to log, each by the `Log` method of that name.
-    Warning(String),
-    Detail(String),
-    Stderr(String),
-    LogFile(String),
-    Dump(String),
-    /// The arguments for the `NOTIFY` command.
-    Notify(String),
+    /// Asks for `Request::Pong`, which shows that a filter is not suspended.
+    Ping,
+    /// A message for the peer to write. It is dropped if the peer does not keep up.
+    Log(Sink, String),
+}
+
+/// Where a message goes, by the `Log` method of that name, and its tag.
+#[derive(Clone, Copy)]
+#[repr(u8)]
+pub enum Sink {
+    Warning = b'W',
+    Detail = b'V',
+    Stderr = b'E',
+    File = b'L',
+    Dump = b'D',
+    Notify = b'N',
+    // The rest are only for the owner's own log.
+    Decision = 0,
+    Notice,
+    Fault,
+}
+
+impl Sink {
+    const OF_PEERS: [Self; 6] =
+        [Self::Warning, Self::Detail, Self::Stderr, Self::File, Self::Dump, Self::Notify];
+
+    pub fn write(self, log: &Log, text: String) {
+        match self {
+            Self::Warning => log.warning(text),
+            Self::Detail => log.detail(text),
+            Self::Stderr => log.to_stderr(text),
+            Self::File => log.to_file(&text),
+            Self::Dump => log.dump(&text),
+            Self::Notify => log.notify(text),
+            Self::Decision => log.decision(text),
+            Self::Notice => log.notice(text),
+            Self::Fault => log.fault(&gist(&text), text),
+        }
+    }
 }
 
 fn put_numbers<const N: usize>(out: &mut Vec<u8>, tag: u8, numbers: [u64; N]) -> u8 {
@@ -96,7 +123,10 @@ impl Request {
     pub fn encode(&self, out: &mut Vec<u8>) -> u8 {
         match self {
             Self::FilterInfo(info) => put_text(out, b'p', &info.to_string()),
-            Self::Join { sender, saved } => put_numbers(out, b'j', [*sender, *saved]),
+            Self::Join { sender, saved, answers } => {
+                put_numbers(out, b'j', [*sender, *saved, (*answers).into()])
+            }
+            Self::Pong => b'a',
             Self::Event(number, source, event) => {
                 put_numbers(out, b'e', [*number, (*source).into()]);
                 encode_event(event, out);
@@ -122,7 +152,12 @@ impl Request {
         let text = || std::str::from_utf8(contents).ok();
         Some(match tag {
             b'p' => Self::FilterInfo(Box::new(FilterInfo::parse(text()?)?)),
-            b'j' => Self::Join { sender: number(contents, 0)?, saved: number(contents, 1)? },
+            b'j' => Self::Join {
+                sender: number(contents, 0)?,
+                saved: number(contents, 1)?,
+                answers: number(contents, 2) == Some(1),
+            },
+            b'a' => Self::Pong,
             b'e' => Self::Event(
                 number(contents, 0)?,
                 number(contents, 1)? as u32,
@@ -131,13 +166,14 @@ impl Request {
             b'l' => Self::Lines(number(contents, 0)?),
             b'n' => Self::Seen(text().filter(|name| is_valid_name(name))?.to_owned()),
             b'b' => {
-                let mut fields = Fields::new(text()?, ' ');
-                Self::Block(fields.value()?, fields.optional_length(FOR_EVER)?)
+                let (network, length) = text()?.split_once(' ')?;
+                let length = length.parse().ok().filter(|it| (0..=FOR_EVER).contains(it))?;
+                Self::Block(network.parse().ok()?, (length > 0).then_some(length))
             }
             b'u' => {
-                let mut fields = Fields::new(text()?, ' ');
-                let (network, is_listed): (Network, bool) = (fields.value()?, fields.value()?);
-                let entries = std::iter::from_fn(|| fields.value());
+                let mut words = text()?.split(' ');
+                let (network, is_listed) = (words.next()?.parse().ok()?, words.next()? == "true");
+                let entries = words.map_while(|word| word.parse().ok());
                 Self::Unblock(network, is_listed.then(|| entries.collect()))
             }
             b'r' => Self::Recheck,
@@ -191,12 +227,8 @@ impl Reply {
                 b'S'
             }
             Self::Finished(refusal) => put_text(out, b'F', refusal.as_deref().unwrap_or_default()),
-            Self::Warning(text) => put_text(out, b'W', text),
-            Self::Detail(text) => put_text(out, b'V', text),
-            Self::Stderr(text) => put_text(out, b'E', text),
-            Self::LogFile(text) => put_text(out, b'L', text),
-            Self::Dump(text) => put_text(out, b'D', text),
-            Self::Notify(text) => put_text(out, b'N', text),
+            Self::Ping => b'P',
+            Self::Log(sink, text) => put_text(out, *sink as u8, text),
         }
     }
 
@@ -218,38 +250,8 @@ impl Reply {
                 Self::State { filters, state }
             }
             b'F' => Self::Finished(Some(text()).filter(|refusal| !refusal.is_empty())),
-            b'W' => Self::Warning(text()),
-            b'V' => Self::Detail(text()),
-            b'E' => Self::Stderr(text()),
-            b'L' => Self::LogFile(text()),
-            b'D' => Self::Dump(text()),
-            b'N' => Self::Notify(text()),
-            _ => return None,
+            b'P' => Self::Ping,
+            _ => Self::Log(Sink::OF_PEERS.into_iter().find(|&sink| sink as u8 == tag)?, text()),
         })
-    }
-
-    /// Replies for the log are dropped if a peer does not keep up.
-    pub fn is_for_the_log(&self) -> bool {
-        matches!(
-            self,
-            Self::Warning(_)
-                | Self::Detail(_)
-                | Self::Stderr(_)
-                | Self::LogFile(_)
-                | Self::Dump(_)
-                | Self::Notify(_)
-        )
-    }
-
-    pub fn write_to(self, log: &Log) {
-        match self {
-            Self::Warning(text) => log.warning(text),
-            Self::Detail(text) => log.detail(text),
-            Self::Stderr(text) => log.to_stderr(text),
-            Self::Notify(arguments) => log.notify(arguments),
-            Self::LogFile(text) => log.to_file(&text),
-            Self::Dump(text) => log.dump(&text),
-            _ => {}
-        }
     }
 }

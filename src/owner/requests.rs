@@ -1,10 +1,8 @@
 //! What the owner does for each request of a filter or a command.
 
 use super::filter_info::FilterInfo;
-use super::follower::Backlog;
-use super::peers::{Finish, HeldStatus};
-use super::protocol::{Reply, Request};
-use super::{Owner, OWN};
+use super::protocol::{Reply, Request, Sink};
+use super::{saver, Owner, OWN};
 use crate::base::network::Network;
 use crate::base::time::{brief, Millis};
 use crate::ledger::block::{Block, BlockState, Delivery};
@@ -12,29 +10,30 @@ use crate::ledger::change::ON_REQUEST;
 use crate::ledger::policy::FilterId;
 use crate::report::totals::increase;
 use crate::report::{lockout_log, messages};
-use crate::state::format::{self, Summary};
 
 impl Owner {
+    /// A peer is listed from its first request on.
     pub(super) fn handle(&mut self, id: FilterId, request: Request) {
         let (now, context) = (self.context.now(), &mut self.context);
-        let Some(peer) = self.peers.by_id.get_mut(&id) else { return };
+        let peer = self.peers.by_id.entry(id).or_default();
         let counted = peer.sender.and_then(|sender| context.summary.filters.get_mut(&sender));
         match (request, counted) {
-            (Request::Join { sender, saved }, _) => {
-                (peer.sender, peer.is_filter, peer.acknowledged) = (Some(sender), true, saved);
+            (Request::Join { sender, saved, answers }, _) => {
+                (peer.sender, peer.acknowledged) = (Some(sender), saved);
+                (peer.is_filter, peer.answers_pings) = (true, answers);
                 let counted = context.summary.filters.entry(sender).or_default();
                 counted.events = counted.events.max(saved);
-                let key = context.ledger.key();
-                self.saver.save_now(now);
-                self.keep_announced(|other| other != sender);
                 let is_filter = self.peers.by_id.get(&OWN).is_some_and(|own| own.is_filter);
-                self.tell(id, Reply::Welcome { key, is_filter });
+                context.replies.push((id, Reply::Welcome { key: context.ledger.key(), is_filter }));
+                self.saver.save_now();
+                self.keep_announced(|other| other != sender);
             }
+            (Request::Pong, _) => peer.pinged = None,
             (Request::FilterInfo(info), _) => self.set_info(id, *info),
             (Request::Event(number, source, event), Some(counted)) => {
-                let is_counted = number <= counted.events;
+                let is_old = number <= counted.events;
                 counted.events = counted.events.max(number);
-                self.record(id, source, &event, is_counted);
+                self.record(id, source, &event, is_old);
                 self.saver.save_soon();
             }
             (Request::Lines(lines), Some(counted)) => {
@@ -47,60 +46,79 @@ impl Owner {
             (Request::Unblock(network, entries), _) => self.unblock(id, network, entries),
             (Request::Dump, _) => {
                 let text = lockout_log::dump(&context.ledger.listing(now, 0), now);
-                self.tell(id, Reply::Dump(text));
+                context.tell(id, Sink::Dump, text);
             }
             (Request::Recheck, _) => {
                 peer.rechecks = true;
                 self.saver.save_by(now);
+                self.lookups.recheck(context);
                 self.reconciler.recheck(context);
             }
-            (Request::Status, _) => self.status(id),
+            (Request::Status, _) => {
+                increase(&mut context.summary.totals.evictions, context.ledger.take_evictions());
+                let filters = self.peers.filters().map(|(_, info)| info.clone()).collect();
+                let status = Reply::State { filters, state: saver::snapshot(context).0 };
+                let save = self.saver.save_now();
+                self.peers.by_id.entry(id).or_default().status = Some((now, status, save));
+                self.peers.ping(context);
+            }
             (Request::Finish, _) => {
-                peer.finish = Some(Finish { since: now, save: None });
+                peer.finish = Some((now, None));
                 self.reconciler.hurry(now);
             }
         }
     }
 
-    /// Goes on from where this process stood as a follower. Of what it sent to the previous owner,
-    /// only what that owner did not save is counted.
-    pub(super) fn take_over(&mut self, backlog: &Backlog) {
-        let saved = backlog.take_saved(&mut self.context.summary);
-        for (number, source, event) in backlog.numbered_events() {
-            self.record(OWN, source, &event, number <= saved.events);
+    /// Goes on from where this process stood as a follower, by taking its requests as those of any
+    /// other. So only what the previous owner did not save is counted.
+    pub(super) fn take_over(&mut self, requests: impl Iterator<Item = Request>) {
+        requests.for_each(|request| self.handle(OWN, request));
+        if let Some(sender) = self.peers.by_id.get_mut(&OWN).and_then(|own| own.sender.take()) {
+            self.context.summary.filters.remove(&sender);
         }
-        self.count_lines(backlog.lines().saturating_sub(saved.lines));
-        self.saver.save_now(self.context.now());
+    }
+
+    pub(super) fn disconnect(&mut self, id: FilterId) {
+        let Some(peer) = self.peers.by_id.remove(&id) else { return };
+        if let Some(sender) = peer.sender {
+            self.context.summary.filters.remove(&sender);
+            self.saver.save_soon();
+        }
+        if peer.info.is_some() {
+            self.update_ignored();
+        }
+    }
+
+    /// Forgets the announced filters that have ended without connecting.
+    pub(super) fn keep_announced(&mut self, is_running: impl Fn(u64) -> bool) {
+        let before = self.peers.announced.len();
+        self.peers.announced.retain(|&sender, _| is_running(sender));
+        if self.peers.announced.len() < before {
+            self.update_ignored();
+        }
     }
 
     fn set_info(&mut self, id: FilterId, mut info: FilterInfo) {
+        let context = &mut self.context;
         info.policy.filter = id;
-        self.context.ledger.make_room_for(&info.policy);
-        let Some(peer) = self.peers.by_id.get_mut(&id) else { return };
-        let old = peer.info.replace(info.clone());
+        context.ledger.make_room_for(&info.policy);
+        let old = self.peers.by_id.entry(id).or_default().info.replace(info.clone());
         for fault in old.iter().flat_map(|it| &it.faults) {
             if info.faults.iter().all(|it| it.kind != fault.kind) {
-                self.context.note_cleared(&fault.kind);
+                context.note_cleared(&fault.kind);
             }
         }
         let is_new_firewall = old.as_ref().is_none_or(|old| old.firewall != info.firewall);
         if let Some(fault) = self.peers.other_firewall(id).filter(|_| is_new_firewall) {
-            self.tell(id, Reply::Warning(fault.to_string()));
+            context.tell(id, Sink::Warning, fault.to_string());
         }
         // Only a reload narrows what is kept. A filter that has ended may be about to start again.
         if old.is_some_and(|old| old.policy != info.policy) {
             let policies = Vec::from_iter(self.peers.infos().map(|it| &it.policy));
-            self.context.ledger.keep_only_for(&policies, self.context.now());
-            self.saver.rewrite(self.context.now());
+            context.ledger.keep_only_for(&policies, context.now());
+            self.saver.rewrite();
         }
-        self.update_exempt();
-    }
-
-    /// Routes the changes that a command has just made. It fails if the ledger had no room for one.
-    fn carry_out(&mut self, id: FilterId) {
-        if let (Some(network), Some(peer)) = (self.route_changes(), self.peers.by_id.get_mut(&id)) {
-            peer.refusal = Some(messages::no_room(network));
-        }
+        self.update_ignored();
     }
 
     /// Without a `length`, the block lasts as long as a first ban under the owner's own settings.
@@ -108,20 +126,22 @@ impl Owner {
         self.route_changes();
         let length = length.or_else(|| self.peers.info(OWN)?.policy.first_ban());
         let (ledger, now) = (&mut self.context.ledger, self.context.moment.now);
-        let Some(peer) = self.peers.by_id.get_mut(&id) else { return };
+        let mut refusal = None;
         if ledger.exempt().protects(&network) {
-            peer.refusal = Some(messages::exempt(network));
+            refusal = Some(messages::exempt(network));
         } else if let Some(longer) = ledger.block_by_hand(network, length, id, now) {
             let left = match longer.is_for_ever() {
                 true => "ever".to_owned(),
                 false => format!("another {}", brief(longer.until - now)),
             };
-            self.reconciler.repeat(network, id, &self.context);
+            self.reconciler.repeat(network);
+            self.peers.await_change(id, network, &self.context);
             let remark =
                 format!("{network} is already blocked for {left}, and a block never gets shorter");
-            self.tell(id, Reply::Stderr(remark));
+            self.context.tell(id, Sink::Stderr, remark);
         }
-        self.carry_out(id);
+        let refusal = refusal.or(self.route_changes().map(messages::no_room));
+        self.peers.by_id.entry(id).or_default().refusal = refusal;
     }
 
     /// `entries` are those of the table that overlap the network. None if it cannot be listed.
@@ -160,22 +180,8 @@ impl Owner {
                 "{network} is still blocked by the entry {it}; to take that out, give -unblock {it}"
             )
         }));
-        remarks.into_iter().for_each(|remark| self.tell(id, Reply::Stderr(remark)));
-        self.carry_out(id);
-    }
-
-    /// Answers with the running filters, and with the ledger in the form of a state file.
-    fn status(&mut self, id: FilterId) {
-        let (now, context) = (self.context.now(), &mut self.context);
-        increase(&mut context.summary.totals.evictions, context.ledger.take_evictions());
-        let (mut state, summaries) = (Vec::new(), (&Summary::default(), &context.summary));
-        // Writing to memory cannot fail.
-        let _ = format::begin(&mut state, context.ledger.key());
-        let _ = format::append(&mut state, &context.moment, summaries, context.ledger.records());
-        let filters = self.peers.filters().map(|(_, info)| info.clone()).collect();
-        if let Some(peer) = self.peers.by_id.get_mut(&id) {
-            let (reply, save) = (Reply::State { filters, state }, self.saver.save_now(now));
-            peer.status = Some(HeldStatus { reply, since: now, save });
-        }
+        remarks.into_iter().for_each(|remark| self.context.tell(id, Sink::Stderr, remark));
+        let refusal = self.route_changes().map(messages::no_room);
+        self.peers.by_id.entry(id).or_default().refusal = refusal;
     }
 }

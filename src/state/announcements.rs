@@ -1,7 +1,7 @@
 //! A filter that is not the owner keeps its settings in `STATE.filter-NUMBER`, and holds that file's
 //! lock for as long as it runs. So a new owner knows whom it ignores, even while it is stalled.
 
-use super::{beside, create, private_file, trusts};
+use super::{beside, private_file, replace, trusts};
 use crate::base::paths::directory_of;
 use crate::sys;
 use std::fs::{self, File};
@@ -31,18 +31,12 @@ impl Announcement {
     }
 
     /// If this fails, so does the saving of the state beside it, which the owner reports.
-    pub fn write(&mut self, text: &str) {
-        let fresh = beside(&self.path, ".new");
-        let write = || -> io::Result<File> {
-            let mut file = create(&fresh)?;
+    pub fn write(&mut self, settings: &impl ToString) {
+        let written = replace(&self.path, |file| {
             sys::try_lock(file.as_fd())?;
-            file.write_all(text.as_bytes())?;
-            fs::rename(&fresh, &self.path).map(|()| file)
-        };
-        match write() {
-            Ok(file) => self.locked = Some(file),
-            Err(_) => drop(fs::remove_file(&fresh)),
-        }
+            file.write_all(settings.to_string().as_bytes())
+        });
+        self.locked = written.ok().or(self.locked.take());
     }
 }
 

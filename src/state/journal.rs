@@ -1,16 +1,15 @@
 //! Reads and writes the state file on disk. Changes are appended, and the file is rewritten rarely.
 
-use super::format::{self, State, Summary, Unreadable};
+use super::format::{self, State, Unreadable};
 use super::lock::Lock;
-use super::{beside, create, private_file, trusts};
-use crate::base::hash::Key;
-use crate::base::time::Moment;
+use super::{beside, private_file, replace, trusts};
+use crate::base::threads::lock;
 use crate::ledger::policy::Policy;
-use crate::ledger::records::Record;
 use std::fs::{self, File, Metadata};
-use std::io::{self, BufReader, BufWriter, ErrorKind, Write};
+use std::io::{self, BufReader, ErrorKind, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
 
 /// Reads the state file, unless another user could have written it. None if there is no file.
 pub fn read(path: &Path, policy: &Policy) -> Result<Option<State>, Unreadable> {
@@ -55,36 +54,34 @@ fn keep_damaged(path: &Path, line: usize, is_partly_read: bool) -> Result<String
     }
 }
 
-/// What one save writes.
-pub struct Batch {
-    pub moment: Moment,
-    pub summary: Summary,
-    pub records: Vec<Record>,
-    /// The ledger's key, if the records are the whole ledger and the file is to be rewritten.
-    pub key: Option<Key>,
+pub enum Save {
+    /// This only makes sure that the file and its lock are still there.
+    Nothing,
+    Append(Vec<u8>),
+    Rewrite(Vec<u8>),
+    /// Makes the appended records survive a power cut. They survive a crash without this.
+    Sync,
 }
 
 pub enum Saved {
-    /// The file holds all that it was given. `lines` is None if nothing can be appended to it.
-    Whole { lines: Option<usize> },
+    /// The file holds all that it was given.
+    Whole,
     /// Someone has removed or edited the file, so that it must be rewritten.
     Outdated,
+    Synced,
 }
 
+#[derive(Default)]
 pub struct Journal {
     path: PathBuf,
-    lock: Option<Lock>,
+    pub lock: Option<Lock>,
     file: Option<File>,
     /// The file's inode and length as we read or left it, which show a change by someone else.
     known: Option<(u64, u64)>,
-    written: Summary,
-    /// How many lines the file has. None if it must be rewritten before anything is appended.
-    lines: Option<usize>,
-    is_damaged: bool,
     /// Why the file holds what we have not read, and so must be left untouched while it is there.
     unread: Option<String>,
     /// The file that held the ledger before this one. It is removed once this one does.
-    predecessor: Option<Box<Self>>,
+    predecessor: Option<Arc<Mutex<Self>>>,
 }
 
 fn identity(metadata: io::Result<Metadata>) -> Option<(u64, u64)> {
@@ -92,98 +89,42 @@ fn identity(metadata: io::Result<Metadata>) -> Option<(u64, u64)> {
 }
 
 impl Journal {
-    /// For a file that is yet to be written, and takes the place of `predecessor`.
-    pub fn succeeding(predecessor: Option<Self>, path: PathBuf, lock: Option<Lock>) -> Self {
-        Self {
-            path,
-            lock,
-            file: None,
-            known: None,
-            written: Summary::default(),
-            lines: None,
-            is_damaged: false,
-            unread: None,
-            predecessor: predecessor.filter(|it| it.unread.is_none()).map(Box::new),
+    /// For a file that is yet to be written.
+    pub fn new(path: PathBuf, lock: Option<Lock>, predecessor: Option<Arc<Mutex<Self>>>) -> Self {
+        Self { path, lock, predecessor, ..Self::default() }
+    }
+
+    /// Replaces `state` by what the file holds, if it can be read. Gives a warning of any damage.
+    pub fn load(&mut self, state: &mut State, policy: &Policy) -> Option<String> {
+        let (path, has_lock) = (&self.path, self.lock.is_some());
+        match read(path, policy) {
+            Ok(Some(saved)) => *state = saved,
+            Ok(None) => {}
+            Err(Unreadable::Damaged { line }) if has_lock => state.damaged_line = Some(line),
+            Err(fault) => self.unread = Some(explain(path, &fault)),
         }
+        let line = state.damaged_line.filter(|_| has_lock);
+        let kept = line.map(|line| keep_damaged(path, line, state.saved.is_some()));
+        self.known = identity(path.symlink_metadata());
+        kept?.map_err(|cause| self.unread = Some(cause)).ok()
     }
 
-    /// Reads the file, if there is one that can be read, and tells `warn` of any damage.
-    pub fn open(
-        path: PathBuf,
-        lock: Option<Lock>,
-        policy: &Policy,
-        warn: impl FnOnce(String),
-    ) -> (Self, Option<State>) {
-        let mut journal = Self::succeeding(None, path, lock);
-        let (path, has_lock) = (&journal.path, journal.lock.is_some());
-        let (state, damaged_line) = match read(path, policy) {
-            Ok(Some(state @ State { damaged_line, .. })) => (Some(state), damaged_line),
-            Ok(None) => (None, None),
-            Err(Unreadable::Damaged { line }) if has_lock => (None, Some(line)),
-            Err(fault) => {
-                journal.unread = Some(explain(path, &fault));
-                (None, None)
-            }
-        };
-        if let Some(line) = damaged_line.filter(|_| has_lock) {
-            journal.is_damaged = true;
-            journal.unread = keep_damaged(path, line, state.is_some()).map(warn).err();
-        }
-        journal.known = identity(path.symlink_metadata());
-        if let Some(state) = &state {
-            (journal.written, journal.lines) = (state.summary.clone(), state.lines);
-        }
-        (journal, state)
-    }
-
-    /// Whether `open` has found nothing wrong.
-    pub fn is_sound(&self) -> bool {
-        self.lock.is_some() && !self.is_damaged && self.unread.is_none()
-    }
-
-    pub fn lock(&self) -> Option<&Lock> {
-        self.lock.as_ref()
-    }
-
-    /// Without a batch, this only makes sure of the lock and the file.
-    pub fn save(&mut self, batch: Option<Batch>) -> Result<Saved, String> {
+    pub fn save(&mut self, save: Save) -> Result<Saved, String> {
         self.ensure_lock().map_err(|cause| self.failure(&cause))?;
         self.unread.take_if(|_| self.path.symlink_metadata().is_err());
         if let Some(cause) = &self.unread {
             return Err(cause.clone());
         }
-        match batch {
-            Some(Batch { key: None, .. }) | None if !self.is_unchanged() => Ok(Saved::Outdated),
-            Some(batch) => self.write(batch).map_err(|cause| self.failure(&cause)),
-            None => Ok(Saved::Whole { lines: self.lines }),
-        }
-    }
-
-    fn write(&mut self, Batch { moment, summary, records, key }: Batch) -> io::Result<Saved> {
-        let records = records.into_iter();
-        match (key, self.lines.take()) {
-            (Some(key), _) => self.rewrite(|out| {
-                format::begin(out, key)?;
-                format::append(out, &moment, (&Summary::default(), &summary), records)
-            })?,
-            (None, Some(lines)) => {
-                let mut text = Vec::new();
-                let more = format::append(&mut text, &moment, (&self.written, &summary), records)?;
-                self.append(&text)?;
-                self.lines = Some(lines + more);
+        let saved = match save {
+            Save::Sync => {
+                self.file.as_ref().map_or(Ok(()), File::sync_data).map(|()| Saved::Synced)
             }
-            (None, None) => return Ok(Saved::Outdated),
-        }
-        if let Some(old) = self.predecessor.take() {
-            let _ = fs::remove_file(&old.path).and(fs::remove_file(beside(&old.path, ".args")));
-        }
-        self.written = summary;
-        Ok(Saved::Whole { lines: self.lines })
-    }
-
-    /// Makes the appended records survive a power cut. They survive a crash without this.
-    pub fn sync(&self) -> Result<(), String> {
-        self.file.as_ref().map_or(Ok(()), File::sync_data).map_err(|cause| self.failure(&cause))
+            Save::Rewrite(text) => self.rewrite(text).map(|()| Saved::Whole),
+            _ if !self.is_unchanged() => Ok(Saved::Outdated),
+            Save::Append(text) => self.append(&text).map(|()| Saved::Whole),
+            Save::Nothing => Ok(Saved::Whole),
+        };
+        saved.map_err(|cause| self.failure(&cause))
     }
 
     fn failure(&self, cause: &io::Error) -> String {
@@ -215,22 +156,18 @@ impl Journal {
         written
     }
 
-    fn rewrite(
-        &mut self,
-        write: impl FnOnce(&mut BufWriter<File>) -> io::Result<usize>,
-    ) -> io::Result<()> {
-        let fresh = beside(&self.path, ".new");
-        let _ = fs::remove_file(&fresh);
-        let written = create(&fresh).and_then(|file| {
-            let mut out = BufWriter::with_capacity(1 << 15, file);
-            let lines = write(&mut out)?;
-            let file = out.into_inner()?;
-            file.sync_data()?;
-            fs::rename(&fresh, &self.path)?;
-            (self.lines, self.known, self.file) =
-                (Some(lines), identity(file.metadata()), Some(file));
-            Ok(())
-        });
-        written.inspect_err(|_| drop(fs::remove_file(&fresh)))
+    fn rewrite(&mut self, text: Vec<u8>) -> io::Result<()> {
+        let file = replace(&self.path, |file| {
+            file.write_all(&text)?;
+            drop(text);
+            file.sync_data()
+        })?;
+        (self.known, self.file) = (identity(file.metadata()), Some(file));
+        if let Some(old) = self.predecessor.take().as_deref().map(lock) {
+            if old.unread.is_none() {
+                let _ = fs::remove_file(&old.path).and(fs::remove_file(beside(&old.path, ".args")));
+            }
+        }
+        Ok(())
     }
 }

@@ -11,7 +11,7 @@ use crate::base::time::{duration, Millis, SECOND};
 use crate::sys::{self, Interest, Poll, SpareSocket};
 use std::fs::{self, File, Metadata, Permissions};
 use std::io::{self, ErrorKind, Read, Write};
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::AsFd;
 use std::os::unix::fs::{lchown, MetadataExt, PermissionsExt};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
@@ -20,6 +20,7 @@ use std::path::{Path, PathBuf};
 const GREETING_TIMEOUT: Millis = SECOND;
 /// How long no caller is accepted after that has failed, since the socket stays readable.
 const ACCEPT_PAUSE: Millis = 250;
+const NO_CALLER: [ErrorKind; 2] = [ErrorKind::WouldBlock, ErrorKind::ConnectionAborted];
 
 fn identity(metadata: io::Result<Metadata>) -> Option<(u64, u64)> {
     metadata.ok().map(|metadata| (metadata.dev(), metadata.ino()))
@@ -78,8 +79,19 @@ pub enum Claim {
     Busy,
 }
 
-/// Connects to the owner, or else becomes it.
-pub fn try_claim(state: &Path) -> Claim {
+/// Connects to the owner, or else becomes it. It is `Busy` only if that takes longer than `patience`.
+pub fn claim(state: Option<&Path>, patience: Millis) -> Claim {
+    let Some(state) = state else { return Claim::Owner(Ownership::default()) };
+    let deadline = sys::uptime() + patience;
+    loop {
+        match try_claim(state) {
+            Claim::Busy if sys::uptime() < deadline => std::thread::sleep(duration(2)),
+            claim => return claim,
+        }
+    }
+}
+
+fn try_claim(state: &Path) -> Claim {
     match connect(state) {
         Ok(Some(stream)) => return Claim::Peer(stream),
         Err(cause) if cause.kind() == ErrorKind::TimedOut => return Claim::Busy,
@@ -89,7 +101,9 @@ pub fn try_claim(state: &Path) -> Claim {
         Ok(None) => return Claim::Busy,
         taken => taken.ok().flatten(),
     };
-    let listeners = Listeners::new(state, lock.as_ref());
+    let main = Err(io::Error::other("its lock cannot be taken"));
+    let mut listeners = Listeners { state: state.to_owned(), main, spare: None, failure: None };
+    listeners.renew(lock.as_ref());
     if lock.is_none() && listeners.spare.is_none() && call_spare_socket(state).is_some() {
         return Claim::Busy;
     }
@@ -190,42 +204,18 @@ pub struct Listeners {
     state: PathBuf,
     main: io::Result<MainSocket>,
     spare: Option<SpareSocket>,
-    /// This is given up when descriptors run out, so that a command can still be told of that.
-    reserve: Option<OwnedFd>,
     /// Why the latest caller could not be accepted, and until which uptime none will be.
     failure: Option<(io::Error, Millis)>,
 }
 
 impl Listeners {
-    fn new(state: &Path, lock: Option<&Lock>) -> Self {
-        let main = Err(io::Error::other("its lock cannot be taken"));
-        let mut listeners =
-            Self { state: state.to_owned(), main, spare: None, reserve: None, failure: None };
-        listeners.renew(lock);
-        listeners
-    }
-
-    pub fn state(&self) -> &Path {
-        &self.state
-    }
-
     /// Makes whichever socket is missing.
     pub fn renew(&mut self, lock: Option<&Lock>) {
         if let Some(lock) = lock.filter(|lock| !self.is_in_place() && lock.is_valid()) {
-            // The reserve is a copy of the old socket, and would keep that open.
-            self.reserve = None;
             self.main = MainSocket::listen(&self.state, lock);
         }
         if self.spare.is_none() {
             self.spare = SpareSocket::listen(&spare_name(&self.state)).ok();
-        }
-        self.take_reserve();
-    }
-
-    fn take_reserve(&mut self) {
-        if self.reserve.is_none() {
-            let first = self.all().next();
-            self.reserve = first.and_then(|it| it.as_fd().try_clone_to_owned().ok());
         }
     }
 
@@ -233,42 +223,27 @@ impl Listeners {
         self.main.as_ref().is_ok_and(MainSocket::is_in_place)
     }
 
-    fn all(&self) -> impl Iterator<Item = &UnixListener> {
-        let main = self.main.iter().map(|it| &it.listener);
-        main.chain(self.spare.iter().map(|it| &it.listener))
+    /// Each socket, and whether it is the main one.
+    fn all(&self) -> impl Iterator<Item = (&UnixListener, bool)> {
+        let main = self.main.iter().map(|it| (&it.listener, true));
+        main.chain(self.spare.iter().map(|it| (&it.listener, false)))
     }
 
     pub fn register(&self, poll: &mut Poll) {
-        let pause = self.failure.as_ref().map(|(_, until)| until - sys::uptime());
-        pause.into_iter().for_each(|pause| poll.wake_in(if pause > 0 { pause } else { SECOND }));
-        if pause.is_none_or(|pause| pause <= 0) {
-            self.all().for_each(|listener| poll.add(Interest::Read(listener.as_fd())));
+        match &self.failure {
+            Some((_, until)) => poll.wake_in(until - sys::uptime()),
+            None => self.all().for_each(|(it, _)| poll.add(Interest::Read(it.as_fd()))),
         }
     }
 
     /// The next caller, if there is one. An error is a complaint for the log.
     pub fn accept(&mut self, poll: &Poll) -> Result<Option<UnixStream>, String> {
-        let Some(ready) = self.all().position(|it| poll.is_ready(it.as_fd())) else {
-            // The fault is over once there is a descriptor to spare again.
-            if self.failure.as_ref().is_some_and(|(_, until)| sys::uptime() >= *until) {
-                self.take_reserve();
-                let has_spare = self.reserve.as_ref().is_some_and(|it| it.try_clone().is_ok());
-                self.failure.take_if(|_| has_spare);
-            }
-            return Ok(None);
-        };
-        let is_main = ready == 0 && self.main.is_ok();
-        let accepted = self.all().nth(ready).map(UnixListener::accept).transpose();
-        let mut stream = match accepted {
-            Ok(Some((stream, _))) => stream,
-            Err(cause)
-                if !matches!(
-                    cause.kind(),
-                    ErrorKind::WouldBlock | ErrorKind::ConnectionAborted
-                ) =>
-            {
-                let pause = if self.reserve.take().is_some() { 0 } else { ACCEPT_PAUSE };
-                self.failure = Some((cause, sys::uptime() + pause));
+        let is_retry = self.failure.take_if(|(_, until)| sys::uptime() >= *until).is_some();
+        let ready = self.all().find(|(listener, _)| is_retry || poll.is_ready(listener.as_fd()));
+        let (mut stream, is_main) = match ready.map(|(it, is_main)| (it.accept(), is_main)) {
+            Some((Ok((stream, _)), is_main)) => (stream, is_main),
+            Some((Err(cause), _)) if !NO_CALLER.contains(&cause.kind()) => {
+                self.failure = Some((cause, sys::uptime() + ACCEPT_PAUSE));
                 return Ok(None);
             }
             _ => return Ok(None),

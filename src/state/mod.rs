@@ -1,7 +1,6 @@
 //! The state file, which keeps the ledger across restarts, and its owner's lock and socket.
 
 pub mod announcements;
-pub mod fields;
 pub mod format;
 pub mod journal;
 pub mod lock;
@@ -47,4 +46,13 @@ fn create(path: &Path) -> io::Result<File> {
         fchown(&file, Some(user), None)?;
     }
     Ok(file)
+}
+
+/// Has `fill` write a file under another name, so that nobody reads a part of it.
+fn replace(path: &Path, fill: impl FnOnce(&mut File) -> io::Result<()>) -> io::Result<File> {
+    let fresh = beside(path, ".new");
+    let _ = fs::remove_file(&fresh);
+    let mut file = create(&fresh)?;
+    let outcome = fill(&mut file).and_then(|()| fs::rename(&fresh, path));
+    outcome.map(|()| file).inspect_err(|_| drop(fs::remove_file(&fresh)))
 }

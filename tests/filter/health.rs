@@ -75,6 +75,7 @@ fn a_state_that_cannot_be_saved() {
     assert_shown(&setup, "state", "cannot save the state");
     fs::remove_dir_all(setup.scratch.path("folder/state.new")).unwrap();
     assert_cleared(&setup, "state");
+    setup.log.wait_for("folder/state: the state is being saved again");
     filter.kill();
     assert_eq!(setup.status().blocked(), [(CLIENT.into(), Some(3600))]);
 }
@@ -92,6 +93,17 @@ fn a_second_filters_source_that_has_ended() {
     assert_eq!(check(&setup).0, Some(EX_UNAVAILABLE));
     setup.append("mended", "");
     assert_cleared(&setup, "source");
+}
+
+#[test]
+fn a_second_filter_that_is_suspended() {
+    let setup = protecting();
+    let (_owner, second) = (setup.join(""), setup.join(""));
+    second.0.signal("STOP");
+    assert_eq!(check(&setup).0, Some(EX_UNAVAILABLE));
+    assert_shown(&setup, "filter", &format!("pid {} does not answer", second.0.pid()));
+    second.0.signal("CONT");
+    assert_cleared(&setup, "filter");
 }
 
 #[test]

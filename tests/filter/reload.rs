@@ -133,6 +133,9 @@ fn a_reload_that_would_strand_bans_is_refused() {
     setup.configure("BAN 1h\nSTATE @folder/state\n");
     filter.0.signal("HUP");
     setup.log.wait_for("since that state file exists already; the old settings stay");
+    setup.configure("BAN 1h\nSTATE none\nKILL\n");
+    filter.0.signal("HUP");
+    setup.log.wait_for("a change of the firewall takes a restart; the old settings stay");
     assert_eq!(filter.finish(), 0);
     assert_eq!(std::fs::read(setup.state()).unwrap(), before);
     assert!(setup.scratch.lines("old").iter().any(|it| it.starts_with("block 203.0.113.5 banned")));

@@ -16,7 +16,7 @@ use crate::ledger::block::{Block, BlockState, Delivery};
 use crate::ledger::{Bookmark, FIRST_LINE_DELAY};
 use crate::owner::context::Context;
 use crate::owner::jobs::Job;
-use crate::owner::{StartReason, OWN, RECENT};
+use crate::owner::{StartReason, OWN};
 use crate::report::messages;
 use crate::report::totals::increase;
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
@@ -52,27 +52,23 @@ struct Leak {
     is_held_back: bool,
 }
 
-enum Stage {
-    Idle,
-    Preparing,
-    /// False if that has failed.
-    Prepared(bool),
-    Listing(Listing),
-}
-
-struct Listing {
+pub(super) struct Listing {
     /// None if it is of the whole table.
     asked: Option<Vec<Network>>,
     /// The networks that have been sent meanwhile, about which it proves nothing.
-    sent: HashSet<Network, Key>,
+    pub sent: HashSet<Network, Key>,
 }
 
+#[derive(Default)]
 pub(super) struct Audit {
-    stage: Stage,
-    /// When the next audit is due because something asked for it, and when it is due regardless.
-    wanted_at: Option<Millis>,
+    /// An audit is running while it waits for one of these two.
+    is_preparing: bool,
+    pub listing: Option<Listing>,
+    /// Whether something has asked for an audit, which is then due once the pause has ended.
+    is_wanted: bool,
+    pause_end: Millis,
+    /// When the next audit is due regardless.
     periodic_at: Option<Millis>,
-    not_before: Millis,
     /// When the latest audit began.
     started: Millis,
     owner_started: Millis,
@@ -98,81 +94,54 @@ impl Audit {
     pub fn new(reason: StartReason, now: Millis) -> Self {
         Self {
             // An owner's first call is always to prepare the table.
-            stage: if reason == StartReason::Request { Stage::Idle } else { Stage::Preparing },
-            wanted_at: None,
-            periodic_at: None,
-            not_before: now,
+            is_preparing: reason != StartReason::Request,
             started: now,
             owner_started: now,
-            repaired_at: 0,
             wants_whole_table: true,
             looks_for_ignored: true,
-            table_size: 0,
-            bookmark: Bookmark::default(),
-            failed: BTreeSet::new(),
-            reached_again: BTreeMap::new(),
-            leaks: HashMap::default(),
             // An owner that takes over must find again what the last one knew to be wrong.
             inspection_at: reason.is_filter().then_some(now),
-            is_inspecting: false,
-            additions: 0,
+            ..Self::default()
         }
     }
 
+    fn is_running(&self) -> bool {
+        self.is_preparing || self.listing.is_some()
+    }
+
     pub fn next_due(&self) -> Option<Millis> {
-        let earliest = self.wanted_at.into_iter().chain(self.periodic_at).min();
-        earliest.filter(|_| matches!(self.stage, Stage::Idle))
+        let wanted = self.is_wanted.then_some(self.pause_end);
+        wanted.into_iter().chain(self.periodic_at).min().filter(|_| !self.is_running())
+    }
+
+    /// True if an audit begins now, for which the table must be prepared.
+    pub fn starts(&mut self, now: Millis) -> bool {
+        let is_due = self.next_due().is_some_and(|due| due <= now);
+        if is_due {
+            (self.is_preparing, self.started, self.is_wanted) = (true, now, false);
+        }
+        is_due
     }
 
     pub fn is_idle(&self) -> bool {
-        matches!(self.stage, Stage::Idle) && self.wanted_at.is_none() && !self.is_inspecting
-    }
-
-    fn want(&mut self, now: Millis) {
-        self.wanted_at.get_or_insert(now.max(self.not_before));
+        !(self.is_running() || self.is_wanted || self.is_inspecting)
     }
 
     fn repeat_by(&mut self, moment: Millis) {
         self.periodic_at = Some(self.periodic_at.map_or(moment, |at| at.min(moment)));
     }
 
-    pub fn recheck(&mut self, context: &Context) {
-        if context.has_fault(&INSPECTED) {
-            self.inspection_at = Some(context.now());
-        }
-        if context.has_fault(&INSPECTED) || context.has_fault(&["firewall", "listing"]) {
-            self.wanted_at = Some(context.now());
-        }
-    }
-
-    pub fn note_prepared(&mut self, has_worked: bool) {
-        if matches!(self.stage, Stage::Preparing) {
-            self.stage = Stage::Prepared(has_worked);
-        }
-    }
-
     /// The administrator's own rules may have been lost together with the table.
     pub fn note_lost_table(&mut self, now: Millis) {
         (self.repaired_at, self.inspection_at, self.table_size) = (now, Some(now), 0);
-        if !matches!(self.stage, Stage::Preparing) {
-            self.want(now);
-        }
-    }
-
-    pub fn note_sent(&mut self, networks: impl Iterator<Item = Network>) {
-        if let Stage::Listing(listing) = &mut self.stage {
-            listing.sent.extend(networks);
-        }
+        self.is_wanted |= !self.is_preparing;
     }
 
     /// True if the audit will queue this network's repeated addition itself, after its listing.
     pub fn holds_back(&mut self, network: Network) -> bool {
-        let will_compare = !matches!(self.stage, Stage::Idle) || self.wanted_at.is_some();
-        let Some(leak) = self.leaks.get_mut(&network).filter(|_| will_compare) else {
-            return false;
-        };
-        leak.is_held_back = true;
-        true
+        let will_compare = self.is_running() || self.is_wanted;
+        let leak = self.leaks.get_mut(&network).filter(|_| will_compare);
+        leak.map(|leak| leak.is_held_back = true).is_some()
     }
 
     /// True also for a block that ended around this owner's start: the tool of a killed owner may
@@ -186,19 +155,26 @@ impl Audit {
 
 /// What asks for an audit.
 impl Reconciler {
-    /// Makes an audit that has been asked for due at once, so that an exit does not wait.
-    pub fn skip_pause(&mut self, now: Millis) {
-        self.audit.wanted_at = self.audit.wanted_at.and(Some(now));
+    /// Makes an audit that is asked for due at once, so that an exit does not wait.
+    pub fn skip_pause(&mut self) {
+        self.audit.pause_end = 0;
+    }
+
+    /// Tries at once what would clear a fault, in place of waiting for its turn.
+    pub fn recheck(&mut self, context: &Context) {
+        self.calls.retry_by(context.now());
+        if context.has_fault(&INSPECTED) {
+            self.audit.inspection_at = Some(context.now());
+        }
+        if has_audited_fault(context) {
+            (self.audit.is_wanted, self.audit.pause_end) = (true, 0);
+        }
     }
 
     /// Has ignored addresses taken out of the table, which may hold some that the ledger forgot.
-    pub fn look_for_ignored(&mut self, now: Millis) {
-        let audit = &mut self.audit;
-        audit.looks_for_ignored = true;
-        let will_list = matches!(audit.stage, Stage::Preparing | Stage::Prepared(_));
-        if self.table.abilities.lists && !will_list && now > audit.owner_started {
-            audit.want(now);
-        }
+    pub fn look_for_ignored(&mut self) {
+        self.audit.looks_for_ignored = true;
+        self.audit.is_wanted |= self.table.abilities.lists && !self.audit.is_preparing;
     }
 
     /// Notes a failure from a blocked network. Either its entry is gone, or the table keeps nobody
@@ -213,20 +189,20 @@ impl Reconciler {
         }
         let audit = &mut self.audit;
         let has_room = audit.leaks.len() < SUSPECT_LIMIT || audit.leaks.contains_key(&network);
-        if may_leak && has_room && now > audit.repaired_at + FIRST_LINE_DELAY {
+        let is_leak = may_leak && has_room && now > audit.repaired_at + FIRST_LINE_DELAY;
+        if is_leak {
             audit.leaks.entry(network).or_default().connections += 1;
-            audit.want(now);
         }
-        if self.table.abilities.lists && audit.failed.len() < SUSPECT_LIMIT {
+        if (is_leak || self.table.abilities.lists) && audit.failed.len() < SUSPECT_LIMIT {
             audit.failed.insert(network);
-            audit.want(now);
+            audit.is_wanted = true;
         }
     }
 
-    pub fn note_reached_again(&mut self, network: Network, now: Millis) {
+    pub fn note_reached_again(&mut self, network: Network, context: &Context) {
         if self.table.abilities.lists && self.audit.reached_again.len() < BLOCK_LIMIT {
-            self.audit.reached_again.insert(network, now);
-            self.audit.want(now);
+            self.audit.reached_again.insert(network, context.now());
+            self.audit.is_wanted = true;
         }
     }
 
@@ -237,10 +213,10 @@ impl Reconciler {
         if is_repair {
             audit.repaired_at = now;
         }
-        audit.additions += usize::from(self.table.has_size_limit);
+        // Repairs do not count, or a table that keeps nothing would be filled again without end.
+        audit.additions += usize::from(self.table.has_size_limit && !is_repair);
         if audit.additions >= ADDITIONS_BETWEEN_INSPECTIONS {
-            (audit.additions, audit.inspection_at) = (0, Some(now));
-            audit.want(now);
+            (audit.additions, audit.inspection_at, audit.is_wanted) = (0, Some(now), true);
         }
     }
 
@@ -252,25 +228,28 @@ impl Reconciler {
         if self.table.abilities.lists && (blocks.bans() > 0 || untimed_return) {
             self.audit.repeat_by(from + PERIOD);
         }
-        if context.has_fault(&["firewall", "listing"]) || context.has_fault(&INSPECTED) {
+        if has_audited_fault(context) {
             self.audit.repeat_by(from + FAULT_PERIOD);
         }
     }
 }
 
+fn has_audited_fault(context: &Context) -> bool {
+    context.has_fault(&["firewall", "listing"]) || context.has_fault(&INSPECTED)
+}
+
 /// The audit itself.
 impl Reconciler {
-    pub(super) fn step_audit(&mut self, context: &mut Context) {
+    /// Goes on with an audit that was waiting for the table to be prepared.
+    pub(super) fn start_listing(&mut self, context: &mut Context) {
         let (audit, now) = (&mut self.audit, context.now());
-        if audit.next_due().is_some_and(|due| due <= now) {
-            (audit.stage, audit.started, audit.wanted_at) = (Stage::Preparing, now, None);
-            self.calls.wants_prepare = true;
+        if !take(&mut audit.is_preparing) {
+            return;
         }
-        let Stage::Prepared(has_worked) = audit.stage else { return };
-        let may_inspect = has_worked && !audit.is_inspecting;
+        let may_inspect = !audit.is_inspecting && !context.has_fault(&["firewall"]);
         if may_inspect && audit.inspection_at.take_if(|at| *at <= now).is_some() {
             audit.is_inspecting = true;
-            context.start(Job::Inspect);
+            context.jobs.push(Job::Inspect);
         }
         audit.leaks.values_mut().for_each(|it| it.before_listing = it.connections);
 
@@ -290,21 +269,22 @@ impl Reconciler {
         if is_whole {
             audit.failed.clear();
         }
-        let sent = self.calls.being_sent().collect();
-        audit.stage = Stage::Listing(Listing { asked: asked.clone(), sent });
+        audit.listing = Some(Listing { asked: asked.clone(), sent: HashSet::default() });
         if self.table.abilities.lists && (has_ignored || has_records) {
-            context.start(Job::List(asked));
+            context.jobs.push(Job::List(asked));
         } else {
             self.note_listed(None, context);
         }
     }
 
     pub fn note_inspected(&mut self, faults: Vec<Fault>, context: &mut Context) {
-        context.set_faults(&INSPECTED, faults);
+        for kind in INSPECTED {
+            context.set_faults(kind, faults.iter().filter(|it| it.kind == kind).cloned().collect());
+        }
         let (audit, now) = (&mut self.audit, context.now());
         audit.is_inspecting = false;
         if audit.inspection_at.is_some() {
-            audit.want(now);
+            audit.is_wanted = true;
         } else if context.has_fault(&INSPECTED) {
             // To learn its size, an inspection must list a table that is large already.
             let pause = if context.has_fault(&INSPECTED[..2]) { 0 } else { HOUR };
@@ -315,32 +295,32 @@ impl Reconciler {
 
     /// Ends an audit: acts on the listing, if there is one, and schedules the next.
     pub fn note_listed(&mut self, listed: Option<Result<Contents, String>>, context: &mut Context) {
-        let Stage::Listing(listing) = std::mem::replace(&mut self.audit.stage, Stage::Idle) else {
-            return;
-        };
         let (audit, now) = (&mut self.audit, context.now());
-        audit.not_before = now + (4 * (now - audit.started)).clamp(SHORTEST_PAUSE, LONGEST_PAUSE);
-        (audit.wanted_at, audit.periodic_at) = (audit.wanted_at.and(Some(audit.not_before)), None);
+        let Some(Listing { asked, sent }) = audit.listing.take() else { return };
+        audit.pause_end = now + (4 * (now - audit.started)).clamp(SHORTEST_PAUSE, LONGEST_PAUSE);
+        audit.periodic_at = None;
         // If the table could not be set up, that fault says it all.
-        let cause = listed.as_ref().and_then(|it| it.as_ref().err());
-        let cause = cause.filter(|_| !context.has_fault(&["firewall"]));
+        let is_prepared = !context.has_fault(&["firewall"]);
+        let cause = listed.as_ref().and_then(|it| it.as_ref().err()).filter(|_| is_prepared);
         context.set_fault("listing", cause.map(|cause| format!("cannot list the table: {cause}")));
 
         let is_whole = matches!(&listed, Some(Ok(contents)) if !contents.is_partial);
-        let asked = listing.asked.filter(|_| !is_whole);
-        let records = self.settled_records(asked.as_deref(), &listing.sent, context);
+        let asked = asked.filter(|_| !is_whole);
+        let records = self.settled_records(asked.as_deref(), &sent, context);
         let table = context.summary.table.as_ref().map(|(_, id)| id);
         let mut in_table: Vec<Network> = Vec::new();
         match listed {
-            // The table was replaced in the middle of the audit.
-            Some(Ok(contents)) if contents.id.as_ref() != table => self.audit.want(now),
+            // The table was replaced in the middle of the audit. If it cannot be prepared, another
+            // audit would find the same, and an exit would wait for one after the other.
+            Some(Ok(contents)) if contents.id.as_ref() != table => {
+                self.audit.is_wanted |= is_prepared
+            }
             Some(Ok(contents)) => in_table = self.repair(&records, &contents, context),
             // The listing failed, so nothing is forgotten, and what must be there is added again.
             Some(Err(_)) => {
                 for &(network, state, _) in &records {
-                    if state == BlockState::Banned
-                        || self.audit.reached_again.contains_key(&network)
-                    {
+                    let has_reached_again = self.audit.reached_again.contains_key(&network);
+                    if state == BlockState::Banned || has_reached_again {
                         self.queue.restore(network);
                     }
                 }
@@ -356,9 +336,7 @@ impl Reconciler {
         let was_asked =
             |it: &Network| asked.as_ref().is_none_or(|all| all.binary_search(it).is_ok());
         audit.reached_again.retain(|network, at| *at > audit.started || !was_asked(network));
-        if !(audit.failed.is_empty() && audit.reached_again.is_empty()) {
-            audit.want(now);
-        }
+        audit.is_wanted |= !(audit.failed.is_empty() && audit.reached_again.is_empty());
         self.report_leaks(&in_table, was_asked, context);
         self.schedule_audit(self.audit.started, context);
     }
@@ -421,7 +399,8 @@ impl Reconciler {
         }
         if lost_bans > 0 && contents.is_partial {
             // Whatever took these may have taken others.
-            (self.audit.wants_whole_table, self.audit.wanted_at) = (true, Some(now));
+            let audit = &mut self.audit;
+            (audit.wants_whole_table, audit.is_wanted, audit.pause_end) = (true, true, 0);
         }
         if lost_bans > 0 && self.audit.started > self.audit.owner_started {
             let bans = counted(lost_bans, "ban");
@@ -469,8 +448,7 @@ impl Reconciler {
                 increase(&mut context.summary.totals.not_protecting, leak.before_listing);
                 context.summary.last_leak = Some(context.moment.wall);
                 leak.connections -= leak.before_listing;
-                let fault = Fault::new("leak", &messages::leak(network));
-                context.raise(fault, Some(context.now() + RECENT));
+                context.raise("leak", &messages::leak(network));
             }
             leak.connections > 0
         });

@@ -3,11 +3,10 @@
 
 use super::queue::Lane;
 use super::Reconciler;
-use crate::base::fault::Fault;
 use crate::base::hash::Key;
 use crate::base::network::Network;
 use crate::base::text::counted;
-use crate::base::time::{whole_seconds, Millis, HOUR, SECOND};
+use crate::base::time::{whole_seconds, Millis, SECOND};
 use crate::firewall::{Cut, Entry, Table, Timeout};
 use crate::ledger::block::{Block, BlockState, Delivery};
 use crate::ledger::change::ON_REQUEST;
@@ -41,6 +40,7 @@ enum Running {
     Cut,
 }
 
+#[derive(Default)]
 pub(super) struct Calls {
     running: Option<Running>,
     pub wants_prepare: bool,
@@ -59,18 +59,8 @@ pub(super) struct Calls {
 
 impl Calls {
     pub fn new(batch_size: usize) -> Self {
-        Self {
-            running: None,
-            wants_prepare: true,
-            has_tried_prepare: false,
-            refusals: [0; 4],
-            is_hopeless: [false; 4],
-            batch_size,
-            split_size: batch_size,
-            overhead: Millis::MAX,
-            retry_at: None,
-            retries: FIRST_ORDINARY_RETRY,
-        }
+        let (split_size, overhead, retries) = (batch_size, Millis::MAX, FIRST_ORDINARY_RETRY);
+        Self { wants_prepare: true, batch_size, split_size, overhead, retries, ..Self::default() }
     }
 
     pub fn is_idle(&self) -> bool {
@@ -156,7 +146,7 @@ impl Reconciler {
             }
         }
         if take(&mut calls.wants_prepare) {
-            self.call(Running::Prepare, Call::Prepare, false, context);
+            self.call(Running::Prepare, Call::Prepare, context);
         }
         while !self.is_calling() {
             if self.queue.are_empty(&[Lane::Refused, Lane::Restore, Lane::Split]) {
@@ -178,14 +168,14 @@ impl Reconciler {
         }
     }
 
-    fn call(&mut self, running: Running, call: Call, may_repair: bool, context: &mut Context) {
+    fn call(&mut self, running: Running, call: Call, context: &mut Context) {
         self.calls.running = Some(running);
-        context.start(Job::Call { call, may_repair });
+        context.jobs.push(Job::Call(call));
     }
 
     fn start_kill(&mut self, context: &mut Context) {
         if let Some(network) = self.queue.pop(Lane::Kill).filter(|it| context.is_blocked(it)) {
-            self.call(Running::Kill(network), Call::Kill(network), false, context);
+            self.call(Running::Kill(network), Call::Kill(network), context);
         }
     }
 
@@ -200,7 +190,7 @@ impl Reconciler {
             }
         }
         if !cuts.is_empty() {
-            self.call(Running::Cut, Call::Cut(cuts), false, context);
+            self.call(Running::Cut, Call::Cut(cuts), context);
         }
     }
 
@@ -208,14 +198,17 @@ impl Reconciler {
         let (batch, now) = (self.take_batch(lane, context), context.now());
         let Some(&(first, block)) = batch.first() else { return };
         let networks = || batch.iter().map(|&(network, _)| network);
-        let call = match block.state {
-            BlockState::Over => Call::Remove(networks().collect()),
-            _ => Call::Add(batch.iter().map(|(it, block)| entry(*it, block, now)).collect()),
-        };
-        self.audit.note_sent(networks());
         let may_repair =
             lane != Lane::Split && self.calls.refusals[batch_kind(first, &block)] < REFUSAL_LIMIT;
-        self.call(Running::Change { lane, batch, started: now }, call, may_repair, context);
+        let entries = batch.iter().map(|(network, block)| entry(*network, block, now));
+        let call = match block.state {
+            BlockState::Over => Call::Remove(networks().collect(), may_repair),
+            _ => Call::Add(entries.collect(), may_repair),
+        };
+        if let Some(listing) = &mut self.audit.listing {
+            listing.sent.extend(networks());
+        }
+        self.call(Running::Change { lane, batch, started: now }, call, context);
     }
 
     /// The first networks of one lane that can go in one call.
@@ -277,36 +270,34 @@ impl Reconciler {
 
 /// Their results.
 impl Reconciler {
-    /// Gives each record that the firewall has taken, and whether that is news to announce.
+    /// Gives the records that the firewall has taken.
     pub fn note_called(
         &mut self,
         table: Option<Table>,
         failure: Option<CallError>,
         context: &mut Context,
-    ) -> Vec<(Network, Block, bool)> {
+    ) -> Entries {
         if let Some(table) = table {
-            // A refused batch is sent again after the table has been made again.
-            let just_sent = self.calls.being_sent().filter(|_| failure.is_none()).collect();
-            self.note_table(table, &just_sent, context);
+            self.note_table(table, failure.is_none(), context);
         }
         match (self.calls.running.take(), failure) {
             (Some(Running::Change { lane, batch, started }), None) => {
-                return self.accept(lane, batch, context.now() - started, context)
+                self.accept(lane, &batch, context.now() - started, context);
+                return batch;
             }
             (Some(Running::Change { batch, .. }), Some(it)) => self.reject(&batch, &it, context),
             (Some(Running::Prepare), failure) => self.note_prepare(failure, context),
             (Some(Running::Cut), failure) => {
-                let message = |it: CallError| {
-                    let cause = it.explanation;
+                let words = |cause| {
                     format!("guessers keep their open connections: {cause}; or give -spare")
                 };
-                context.set_fault("cuts", failure.map(message));
+                context.set_fault("cuts", failure.map(|it| words(it.explanation)));
             }
             (Some(Running::Kill(_)), None) => context.clear("kill"),
             (Some(Running::Kill(network)), Some(failure)) => {
                 let what = format!("cannot end the connections of {network}");
-                let fault = firewall_error("kill", &what, &failure, context);
-                context.raise(fault, Some(context.now() + HOUR));
+                let message = firewall_error(&what, &failure, context);
+                context.raise("kill", &message);
                 while failure.refusal.is_general && self.queue.pop(Lane::Kill).is_some() {}
             }
             (None, _) => {}
@@ -315,25 +306,18 @@ impl Reconciler {
     }
 
     fn note_prepare(&mut self, failure: Option<CallError>, context: &mut Context) {
-        if !self.calls.wants_prepare {
-            self.audit.note_prepared(failure.is_none());
+        let message = failure.map(|it| firewall_error("cannot set up the firewall", &it, context));
+        match (message, replace(&mut self.calls.has_tried_prepare, true)) {
+            (Some(message), true) => context.raise("firewall", &message),
+            (message, _) => context.set_fault("firewall", message),
         }
-        let what = "cannot set up the firewall";
-        let fault = failure.map(|it| firewall_error("firewall", what, &it, context));
-        match (fault, replace(&mut self.calls.has_tried_prepare, true)) {
-            (Some(fault), true) => context.raise(fault, None),
-            (fault, _) => context.set_faults(&["firewall"], fault),
-        }
+        self.start_listing(context);
     }
 
     /// A lost table gets every ban back. A table with an id, which tells a lost table from one that
-    /// cron has emptied, gets the blocks without a ban time too. It holds `just_sent` already.
-    fn note_table(
-        &mut self,
-        table: Table,
-        just_sent: &HashSet<Network, Key>,
-        context: &mut Context,
-    ) {
+    /// cron has emptied, gets the blocks without a ban time too. If the running call `has_worked`
+    /// after the table was made again, its batch is there already.
+    fn note_table(&mut self, table: Table, has_worked: bool, context: &mut Context) {
         let boot = context.moment.boot.clone().unwrap_or_else(|| "-".to_owned());
         let seen = table.id.map(|id| (boot, id));
         let is_another = match (&context.summary.table, &seen) {
@@ -347,6 +331,8 @@ impl Reconciler {
             let comes_back = |&(_, state): &(Network, BlockState)| {
                 state == BlockState::Banned || (state == BlockState::Untimed && seen.is_some())
             };
+            let just_sent: HashSet<_, Key> =
+                self.calls.being_sent().filter(|_| has_worked).collect();
             let missing = context.ledger.blocks().filter(|(it, _)| !just_sent.contains(it));
             let blocks = missing.map(|(network, block)| (network, block.state));
             for (network, state) in blocks.filter(comes_back).collect::<Vec<_>>() {
@@ -365,25 +351,16 @@ impl Reconciler {
         context.summary.table = seen;
     }
 
-    fn accept(
-        &mut self,
-        lane: Lane,
-        batch: Entries,
-        took: Millis,
-        context: &mut Context,
-    ) -> Vec<(Network, Block, bool)> {
+    fn accept(&mut self, lane: Lane, batch: &Entries, took: Millis, context: &Context) {
         self.calls.adapt_batch_size(batch.len(), took, self.table.abilities.batch_size);
-        let mut confirmed = Vec::with_capacity(batch.len());
         for (network, block) in batch {
-            let kind = batch_kind(network, &block);
+            let kind = batch_kind(*network, block);
             (self.calls.refusals[kind], self.calls.is_hopeless[kind]) = (0, false);
-            self.clients.remove(&network);
+            self.clients.remove(network);
             if block.state != BlockState::Over {
                 self.note_added(matches!(lane, Lane::Split | Lane::Restore), context);
             }
-            confirmed.push((network, block, context.ledger.blocks_mut().confirm(network, &block)));
         }
-        confirmed
     }
 
     /// Halves a refused batch to find the bad entry, or else leaves it for the next retry.
@@ -397,7 +374,7 @@ impl Reconciler {
             }
             if let Some(client) = self.clients.remove(&first) {
                 let what = format!("cannot block all of {first}, only {client}");
-                let message = firewall_error("refused", &what, failure, context).to_string();
+                let message = firewall_error(&what, failure, context);
                 context.complain(message);
                 return context.ledger.narrow(first, client);
             }
@@ -424,8 +401,8 @@ impl Reconciler {
                 others => format!(" and {}", counted(others, "other")),
             };
             let what = format!("cannot {verb} {first}{others}");
-            let fault = firewall_error("refused", &what, failure, context);
-            context.raise(fault, None);
+            let message = firewall_error(&what, failure, context);
+            context.raise("refused", &message);
         }
         for &(network, block) in batch.iter().rev() {
             if block.delivery == Delivery::Done && !is_split {
@@ -442,7 +419,7 @@ impl Reconciler {
 }
 
 /// Counts a refusal, and words it.
-fn firewall_error(kind: &str, what: &str, failure: &CallError, context: &mut Context) -> Fault {
+fn firewall_error(what: &str, failure: &CallError, context: &mut Context) -> String {
     increase(&mut context.summary.totals.firewall_errors, 1);
-    Fault::new(kind, &format!("{what}: {}", failure.explanation))
+    format!("{what}: {}", failure.explanation)
 }

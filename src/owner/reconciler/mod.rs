@@ -1,7 +1,7 @@
 //! Keeps the firewall's table equal to the ledger. It does no I/O: it takes the ledger's changes,
 //! the time and the results of its jobs, and starts further jobs.
 //!
-//! This file queues the changes, and knows when they are through. `calls` sends them to the
+//! This file queues the changes. `calls` sends them to the
 //! firewall, one short call at a time, and `audit` finds out what the table has lost.
 
 mod audit;
@@ -17,17 +17,14 @@ use crate::base::time::{Millis, SECOND};
 use crate::firewall::Abilities;
 use crate::ledger::block::{Block, BlockState, Delivery};
 use crate::ledger::change::{BY_HAND, ON_REQUEST};
-use crate::ledger::policy::FilterId;
 use audit::Audit;
 use calls::Calls;
 use queue::{Lane, Queue};
-use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
+use std::collections::{HashMap, HashSet, VecDeque};
 use std::net::IpAddr;
 
 /// How long a change waits to be saved before it goes to the firewall regardless.
 const WRITE_AHEAD_TIMEOUT: Millis = SECOND;
-/// How long an exit waits for a firewall that refuses. rsyslog gives its child five seconds.
-const REFUSAL_TIMEOUT: Millis = 3 * SECOND;
 /// How many networks may wait to have their connections killed, and how many to have them cut.
 const KILL_LIMIT: usize = 10_000;
 
@@ -48,8 +45,6 @@ pub struct Reconciler {
     audit: Audit,
     /// Changes that are queued once they are saved, each with the time when it was made.
     unsaved: VecDeque<(SaveId, Millis, Network)>,
-    /// For each filter or command, its changes that the firewall may have yet to take.
-    awaited: BTreeMap<FilterId, HashSet<Network, Key>>,
     /// The address that failed last in each newly blocked network. It is blocked instead if the
     /// table takes no networks.
     clients: HashMap<Network, IpAddr, Key>,
@@ -58,73 +53,61 @@ pub struct Reconciler {
 }
 
 impl Reconciler {
-    pub fn new(table: TableFacts, reason: StartReason, now: Millis) -> Self {
-        Self {
-            table,
-            queue: Queue::default(),
-            calls: Calls::new(table.abilities.batch_size),
-            audit: Audit::new(reason, now),
-            unsaved: VecDeque::new(),
-            awaited: BTreeMap::new(),
-            clients: HashMap::default(),
-            never_sent: HashSet::default(),
-        }
-    }
-
     /// Queues what an earlier owner left undone. No audit can repair a firewall that cannot be
     /// listed, so such a firewall is given every ban when a filter starts.
-    pub fn resume(&mut self, reason: StartReason, context: &Context) {
-        let all_bans = reason == StartReason::FilterStart && !self.table.abilities.lists;
+    pub(super) fn new(table: TableFacts, reason: StartReason, context: &Context) -> Self {
+        let all_bans = reason == StartReason::FilterStart && !table.abilities.lists;
+        let mut queue = Queue::default();
         for (network, block) in context.ledger.blocks() {
             if block.delivery != Delivery::Done || (all_bans && block.state == BlockState::Banned) {
-                self.queue.restore(network);
+                queue.restore(network);
             }
+        }
+        let (calls, audit) =
+            (Calls::new(table.abilities.batch_size), Audit::new(reason, context.now()));
+        let (unsaved, clients, never_sent) = Default::default();
+        Self { table, queue, calls, audit, unsaved, clients, never_sent }
+    }
+
+    /// Takes the fields of a `Change::Block`, before `renew` or `change`.
+    pub fn remember(
+        &mut self,
+        network: Network,
+        client: Option<IpAddr>,
+        block: &Block,
+        is_first: bool,
+    ) {
+        let falls_back = block.state == BlockState::Untimed && !network.is_host();
+        if let Some(client) = client.filter(|_| falls_back && self.clients.len() < BLOCK_LIMIT) {
+            self.clients.insert(network, client);
+        }
+        let is_new =
+            is_first && block.state != BlockState::Over && block.delivery != Delivery::Stale;
+        if is_new && self.never_sent.len() < BLOCK_LIMIT {
+            self.never_sent.insert(network);
         }
     }
 
-    /// Takes the fields of a `Change::Block` that repeats what the firewall has been given.
-    pub fn note_renewal(&mut self, network: Network, client: Option<IpAddr>, block: &Block) {
-        self.remember_client(network, client, block);
+    /// Queues a block that the firewall has been given before.
+    pub fn renew(&mut self, network: Network) {
         if !self.audit.holds_back(network) {
             self.queue.push(Lane::Renewed, network);
         }
     }
 
-    /// Takes the fields of any other `Change::Block`, and the save that will hold it.
-    pub fn note_change(
-        &mut self,
-        (network, client): (Network, Option<IpAddr>),
-        block: &Block,
-        is_first: bool,
-        save: SaveId,
-        context: &Context,
-    ) {
-        self.remember_client(network, client, block);
-        if is_first && block.state != BlockState::Over && self.never_sent.len() < BLOCK_LIMIT {
-            self.never_sent.insert(network);
-        }
-        self.await_change(block.filter, network, context);
+    /// Queues any other change, which `save` will hold.
+    pub fn change(&mut self, network: Network, block: &Block, save: SaveId, now: Millis) {
         match block.state {
             BlockState::Untimed => self.queue.push(lane_for(block), network),
             // These are saved first. If we were killed, a ban that only the firewall has would
             // never end, and one that only the file has would come back.
-            BlockState::Banned | BlockState::Over => {
-                self.unsaved.push_back((save, context.now(), network))
-            }
-        }
-    }
-
-    fn remember_client(&mut self, network: Network, client: Option<IpAddr>, block: &Block) {
-        let falls_back = block.state == BlockState::Untimed && !network.is_host();
-        if let Some(client) = client.filter(|_| falls_back && self.clients.len() < BLOCK_LIMIT) {
-            self.clients.insert(network, client);
+            BlockState::Banned | BlockState::Over => self.unsaved.push_back((save, now, network)),
         }
     }
 
     /// Gives the firewall a block again, for a command that waits for it.
-    pub fn repeat(&mut self, network: Network, filter: FilterId, context: &Context) {
+    pub fn repeat(&mut self, network: Network) {
         self.queue.restore(network);
-        self.await_change(filter, network, context);
     }
 
     pub fn cut(&mut self, network: Network, context: &Context) {
@@ -155,7 +138,7 @@ impl Reconciler {
             }
         }
         self.unsaved.shrink_to(self.unsaved.len().max(64) * 4);
-        self.step_audit(context);
+        self.calls.wants_prepare |= self.audit.starts(context.now());
         if may_change {
             self.start_call(context);
         }
@@ -169,52 +152,15 @@ impl Reconciler {
         [write_ahead, retry, self.audit.next_due()].into_iter().flatten().min()
     }
 
-    /// Tries at once what would clear a fault, in place of waiting for its turn.
-    pub fn recheck(&mut self, context: &Context) {
-        self.calls.retry_by(context.now());
-        self.audit.recheck(context);
+    pub fn is_refused(&self, network: Network) -> bool {
+        self.queue.is_in(Lane::Refused, network)
     }
 
-    /// Whether nothing is left to do but what has been refused.
-    pub fn is_idle(&self) -> bool {
-        self.queue.is_idle()
-            && self.unsaved.is_empty()
-            && self.calls.is_idle()
-            && self.audit.is_idle()
-    }
-
-    fn await_change(&mut self, filter: FilterId, network: Network, context: &Context) {
-        let awaited = self.awaited.entry(filter).or_default();
-        awaited.insert(network);
-        if awaited.len() > 2 * context.ledger.size() + 64 {
-            drop_delivered(awaited, context);
-        }
-    }
-
-    /// Forgets what the filters and commands that have gone were waiting for.
-    pub fn keep_waiting_for(&mut self, is_connected: impl Fn(FilterId) -> bool) {
-        self.awaited.retain(|&filter, _| is_connected(filter));
-    }
-
-    /// For a filter or command that has been waiting `since` then: how many of its changes the
-    /// firewall has refused. None while they are worth waiting for.
-    pub fn outcome_for(
-        &mut self,
-        filter: FilterId,
-        since: Millis,
-        context: &Context,
-    ) -> Option<usize> {
-        let awaited = self.awaited.entry(filter).or_default();
-        drop_delivered(awaited, context);
-        let has_given_up = context.now() >= since + REFUSAL_TIMEOUT
-            && awaited.iter().all(|&network| self.queue.is_in(Lane::Refused, network));
-        (awaited.is_empty() || has_given_up).then_some(awaited.len())
-    }
-
-    /// Like `outcome_for`, for all the work that there is.
-    pub fn outcome(&self, since: Millis, now: Millis) -> Option<usize> {
-        let refused = self.queue.len(Lane::Refused);
-        (self.is_idle() && (refused == 0 || now >= since + REFUSAL_TIMEOUT)).then_some(refused)
+    /// How many changes the firewall has refused. None while anything else is left to do.
+    pub fn refused(&self) -> Option<usize> {
+        let has_queued = !self.queue.is_idle() || !self.unsaved.is_empty();
+        let is_idle = !has_queued && self.calls.is_idle() && self.audit.is_idle();
+        is_idle.then(|| self.queue.len(Lane::Refused))
     }
 
     /// The state file does not hold these, so no later owner would make them.
@@ -230,8 +176,4 @@ fn lane_for(block: &Block) -> Lane {
         (_, BY_HAND) => Lane::Requested,
         _ => Lane::New,
     }
-}
-
-fn drop_delivered(networks: &mut HashSet<Network, Key>, context: &Context) {
-    networks.retain(|it| context.ledger.block(it).is_some_and(|block| !block.is_delivered()));
 }

@@ -6,13 +6,13 @@
 use crate::base::hash::Key;
 use crate::base::network::Network;
 use crate::base::time::Millis;
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 /// How long a lane leaves new blocks to go first. After that it takes turns with them.
 const PATIENCE: Millis = 500;
 
 /// Why a network is waiting. The most urgent comes first.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Lane {
     New,
     /// `-block` and `-unblock`, for which a person is waiting.
@@ -30,17 +30,6 @@ pub enum Lane {
     /// These wait for the next retry.
     Refused,
 }
-
-const READY: [Lane; 8] = [
-    Lane::New,
-    Lane::Requested,
-    Lane::Cut,
-    Lane::Split,
-    Lane::Ended,
-    Lane::Renewed,
-    Lane::Kill,
-    Lane::Restore,
-];
 
 impl Lane {
     pub fn is_urgent(self) -> bool {
@@ -68,7 +57,7 @@ struct Waiting {
 
 #[derive(Default)]
 pub struct Queue {
-    lanes: [Waiting; READY.len() + 1],
+    lanes: BTreeMap<Lane, Waiting>,
     places: HashMap<(Network, u8), (Lane, i64), Key>,
     pushes: i64,
     turns: u64,
@@ -95,15 +84,14 @@ impl Queue {
 
     fn insert(&mut self, lane: Lane, network: Network, order: i64) {
         self.pushes += 1;
-        if let Some((old_lane, old_order)) = self.places.insert(lane.place(network), (lane, order))
-        {
-            self.lanes[old_lane as usize].networks.remove(&(old_order, network));
+        if let Some((lane, order)) = self.places.insert(lane.place(network), (lane, order)) {
+            self.lanes.entry(lane).or_default().networks.remove(&(order, network));
         }
-        self.lanes[lane as usize].networks.insert((order, network));
+        self.lanes.entry(lane).or_default().networks.insert((order, network));
     }
 
     pub fn pop(&mut self, lane: Lane) -> Option<Network> {
-        let (_, network) = self.lanes[lane as usize].networks.pop_first()?;
+        let (_, network) = self.lanes.get_mut(&lane)?.networks.pop_first()?;
         self.places.remove(&lane.place(network));
         if self.places.is_empty() {
             // This frees the memory that a burst has taken.
@@ -114,7 +102,7 @@ impl Queue {
 
     /// Starts the wait of each lane that has been filled, and ends that of each that is empty.
     pub fn note_time(&mut self, now: Millis) {
-        for waiting in &mut self.lanes {
+        for waiting in self.lanes.values_mut() {
             waiting.since = waiting.since.or(Some(now)).filter(|_| !waiting.networks.is_empty());
         }
     }
@@ -123,15 +111,18 @@ impl Queue {
     /// is longest ago, and otherwise the most urgent.
     pub fn next_lane(&mut self, now: Millis) -> Option<Lane> {
         self.note_time(now);
-        let rank = |lane: Lane| {
-            let Waiting { since, last_turn, .. } = self.lanes[lane as usize];
-            let is_due = lane.is_urgent() || now - since? >= PATIENCE;
-            since.map(|_| if is_due { last_turn } else { u64::MAX })
-        };
-        let ranked = READY.into_iter().filter_map(|lane| Some((rank(lane)?, lane)));
-        let (_, lane) = ranked.min_by_key(|&(rank, _)| rank)?;
+        let ready =
+            self.lanes.iter_mut().filter(|(&lane, it)| lane != Lane::Refused && it.since.is_some());
+        let (&lane, waiting) = ready.min_by_key(|(lane, it)| {
+            let is_due = lane.is_urgent() || it.since <= Some(now - PATIENCE);
+            if is_due {
+                it.last_turn
+            } else {
+                u64::MAX
+            }
+        })?;
         self.turns += 1;
-        self.lanes[lane as usize].last_turn = self.turns;
+        waiting.last_turn = self.turns;
         Some(lane)
     }
 
@@ -144,7 +135,7 @@ impl Queue {
     }
 
     pub fn len(&self, lane: Lane) -> usize {
-        self.lanes[lane as usize].networks.len()
+        self.lanes.get(&lane).map_or(0, |it| it.networks.len())
     }
 
     pub fn are_empty(&self, lanes: &[Lane]) -> bool {
@@ -153,6 +144,6 @@ impl Queue {
 
     /// Whether nothing is left but what has been refused.
     pub fn is_idle(&self) -> bool {
-        self.are_empty(&READY)
+        self.places.len() == self.len(Lane::Refused)
     }
 }

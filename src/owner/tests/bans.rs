@@ -179,3 +179,13 @@ fn a_reload_lowers_max_and_ends_trust() {
     world.start(Policy { trust: DAY, ..Policy::default() });
     assert_eq!(sizes(&mut world), (10, 0), "the file has forgotten them too");
 }
+
+#[test]
+fn a_gateway_is_not_blocked_while_a_busy_machine_looks_it_up() {
+    let mut world = World::new();
+    (world.gateways, world.gateway_delay) = (Ok(vec![OTHER.parse().unwrap()]), 8 * SECOND);
+    world.start(Policy::default());
+    world.attack(0, [CLIENT, OTHER]);
+    world.settle();
+    assert_eq!(world.firewall.added, [network(CLIENT)]);
+}

@@ -138,3 +138,14 @@ fn an_idle_owner_without_bans_never_wakes() {
     world.pass(2 * HOUR);
     assert_eq!(world.owner.unwrap().next_due(), None);
 }
+
+#[test]
+fn a_large_table_that_keeps_nothing_is_not_filled_again_without_a_pause() {
+    let mut world = World::new();
+    world.firewall.keeps_nothing = true;
+    world.start(banning(&[DAY]));
+    world.attack(0, (0..5000).map(numbered));
+    world.pass(30 * SECOND);
+    assert!(world.firewall.added.len() < 4 * 5000);
+    assert_eq!(world.end(0), Ok(()));
+}

@@ -7,19 +7,20 @@ use crate::base::hash::Key;
 use crate::base::network::Network;
 use crate::base::time::{Millis, Moment, DAY, HOUR, MINUTE};
 use crate::firewall::refusal::Refusal;
-use crate::firewall::{Abilities, Contents};
+use crate::firewall::{Abilities, Contents, Table};
 use crate::ledger::policy::{FilterId, Limit, Policy};
-use crate::owner::context::Output;
 use crate::owner::filter_info::FilterInfo;
-use crate::owner::follower::Backlog;
 use crate::owner::jobs::{Call, CallError, Done, Job};
+use crate::owner::lookups::Addresses;
+use crate::owner::peers::Peers;
 use crate::owner::protocol::{Reply, Request};
 use crate::owner::reconciler::TableFacts;
-use crate::owner::{Owner, Start, StartReason, OWN};
-use crate::reader::Input;
-use crate::state::format::{self, State, Summary};
-use crate::state::journal::{Batch, Saved};
+use crate::owner::role::Backlog;
+use crate::owner::{Owner, StartReason, OWN};
+use crate::state::format::{self, State};
+use crate::state::journal::{Save, Saved};
 use std::collections::{BTreeMap, BTreeSet};
+use std::mem::take;
 
 pub const CLIENT: &str = "203.0.113.5";
 pub const OTHER: &str = "203.0.113.6";
@@ -50,6 +51,11 @@ pub struct Firewall {
     /// While this is set, every call and listing is refused with it.
     pub outage: Option<&'static str>,
     pub is_unlistable: bool,
+    /// Whether it cannot be prepared.
+    pub is_unfit: bool,
+    /// Makes it a table of pf that takes entries and loses them at once.
+    pub keeps_nothing: bool,
+    pub id: Option<String>,
     pub capacity: usize,
     /// What an inspection finds.
     pub rule_faults: Vec<Fault>,
@@ -62,8 +68,6 @@ pub struct Firewall {
 #[derive(Default)]
 pub struct Disk {
     text: Vec<u8>,
-    written: Summary,
-    lines: usize,
     pub delay: Millis,
     pub is_full: bool,
 }
@@ -80,7 +84,8 @@ pub struct World {
     pub now: Millis,
     pub firewall: Firewall,
     pub disk: Disk,
-    pub gateways: Vec<std::net::IpAddr>,
+    pub gateways: Addresses,
+    pub gateway_delay: Millis,
     /// Each message of the log, or for a `LOG` file, after its time.
     pub log: Vec<(Millis, String)>,
     pub owner: Option<Owner>,
@@ -104,13 +109,17 @@ impl World {
                 delay: (5, 0),
                 outage: None,
                 is_unlistable: false,
+                is_unfit: false,
+                keeps_nothing: false,
+                id: None,
                 capacity: usize::MAX,
                 rule_faults: Vec::new(),
                 added: Vec::new(),
                 entries_read: 0,
             },
             disk: Disk { delay: 1, ..Disk::default() },
-            gateways: Vec::new(),
+            gateways: Ok(Vec::new()),
+            gateway_delay: 2,
             log: Vec::new(),
             owner: None,
             filters: Vec::new(),
@@ -150,17 +159,20 @@ impl World {
             false => format::read(&self.disk.text[..], &info.policy).unwrap(),
         };
         assert_eq!(state.damaged_line, None);
-        self.disk.written = state.summary.clone();
         let followers = self.filters.iter().filter(|it| it.id != Some(OWN));
         let announced = followers.map(|it| (it.backlog.sender, it.info.clone())).collect();
         let abilities = self.firewall.abilities;
-        let table = TableFacts { abilities, prefixes: (32, 64), has_size_limit: false };
-        let start = Start { reason, info, table, state, has_file: true, announced };
-        self.owner = Some(Owner::new(start, self.moment()));
+        let table = TableFacts {
+            abilities,
+            prefixes: (32, 64),
+            has_size_limit: self.firewall.keeps_nothing,
+        };
+        let (peers, file) = (Peers::new(info, reason.is_filter(), announced), Some("state".into()));
+        self.owner = Some(Owner::new(reason, peers, table, (file, state), self.moment()));
     }
 
     /// Runs one turn of the owner's loop, in which `act` gives it its input.
-    fn turn(&mut self, act: impl FnOnce(&mut Owner)) {
+    pub fn turn(&mut self, act: impl FnOnce(&mut Owner)) {
         let (moment, now) = (self.moment(), self.now);
         let (ended, running) = self.jobs.drain(..).partition(|job| job.0 <= now);
         self.jobs = running;
@@ -172,56 +184,64 @@ impl World {
         owner.begin_turn(moment);
         act(owner);
         results.into_iter().for_each(|done| owner.note_done(done));
-        for output in owner.end_turn() {
-            match output {
-                Output::Job(job) => self.jobs.push((now + self.length_of(&job), job, true)),
-                Output::Reply(id, Reply::Saved(number)) => {
-                    let filter = self.filters.iter_mut().find(|it| it.id == Some(id));
-                    filter.into_iter().for_each(|it| it.backlog.note_saved(number, now));
-                }
-                Output::Reply(_, Reply::LogFile(message))
-                | Output::Decision(message)
-                | Output::Notice(message)
-                | Output::Warning(message)
-                | Output::Fault { message, .. } => self.log.push((now, message)),
-                Output::Reply(id, reply) => self.replies.entry(id).or_default().push(reply),
+        owner.end_turn();
+        let (jobs, replies) = (take(&mut owner.context.jobs), take(&mut owner.context.replies));
+        for job in jobs {
+            self.jobs.push((now + self.length_of(&job), job, true));
+        }
+        let mut pinged = Vec::new();
+        for (id, reply) in replies {
+            match (reply, self.filters.iter_mut().find(|it| it.id == Some(id))) {
+                (Reply::Saved(number), Some(filter)) => filter.backlog.note_saved(number, now),
+                (Reply::Ping, Some(filter)) => pinged.extend((!filter.is_stalled).then_some(id)),
+                (Reply::Log(_, message), _) if id == OWN => self.log.push((now, message)),
+                (reply, _) => self.replies.entry(id).or_default().push(reply),
             }
         }
+        pinged.into_iter().for_each(|id| self.answer_ping(id));
+    }
+
+    fn answer_ping(&mut self, id: FilterId) {
+        self.turn(|owner| owner.handle(id, Request::Pong));
     }
 
     fn length_of(&self, job: &Job) -> Millis {
         let (each_call, each_entry) = self.firewall.delay;
         match job {
-            Job::Call { call: Call::Prepare, .. } => 0,
-            Job::Call { call: Call::Add(all), .. } => each_call + each_entry * all.len() as Millis,
-            Job::Call { call: Call::Remove(all), .. } => {
-                each_call + each_entry * all.len() as Millis
-            }
-            Job::Call { .. } | Job::List(_) | Job::Inspect => each_call,
-            Job::Save(_) | Job::Sync => self.disk.delay,
-            Job::FindGateways | Job::Resolve(_) | Job::FindClients(_) => 2,
+            Job::Call(Call::Prepare) => 0,
+            Job::Call(Call::Add(all, _)) => each_call + each_entry * all.len() as Millis,
+            Job::Call(Call::Remove(all, _)) => each_call + each_entry * all.len() as Millis,
+            Job::Call(_) | Job::List(_) | Job::Inspect => each_call,
+            Job::Save(_) => self.disk.delay,
+            Job::FindGateways => self.gateway_delay,
+            Job::Resolve(_) | Job::FindClients(_) => 2,
         }
     }
 
     fn finish_job(&mut self, job: Job) -> Done {
         match job {
-            Job::Call { call, .. } => {
+            Job::Call(call) => {
+                let id = self.firewall.id.clone().filter(|_| matches!(call, Call::Prepare));
                 let failure = self.firewall.call(call).err().map(|refusal| CallError {
                     explanation: format!("{}; mend it", refusal.words),
                     refusal,
                     takes_only_hosts: false,
                 });
-                Done::Called { table: None, failure }
+                let table = id
+                    .filter(|_| failure.is_none())
+                    .map(|id| Table { was_lost: false, id: Some(id) });
+                Done::Called(table, failure)
             }
             Job::List(asked) => Done::Listed(self.firewall.list(asked)),
             Job::Inspect => Done::Inspected(self.firewall.rule_faults.clone()),
-            Job::Save(batch) => Done::Saved(self.disk.save(batch)),
-            Job::Sync => Done::Synced(Ok(())),
-            Job::FindGateways => Done::FoundGateways(Ok(self.gateways.clone())),
+            Job::Save(save) => Done::Saved(self.disk.save(save)),
+            Job::FindGateways => Done::FoundGateways(self.gateways.clone()),
             Job::Resolve(names) => {
                 Done::Resolved(names.into_iter().map(|it| (it, Err("no answer".into()))).collect())
             }
-            Job::FindClients(events) => Done::FoundClients(vec![None; events.len()]),
+            Job::FindClients(all) => {
+                Done::FoundClients(all.into_iter().map(|it| (it, None)).collect())
+            }
         }
     }
 
@@ -258,7 +278,7 @@ impl World {
     /// Waits until the firewall has taken all that there is.
     #[track_caller]
     pub fn settle(&mut self) {
-        let is_settled = |it: &Owner| it.reconciler.outcome(it.context.now(), 0) == Some(0);
+        let is_settled = |it: &Owner| it.reconciler.refused() == Some(0);
         self.wait_until(|it| it.jobs.is_empty() && it.owner.as_ref().is_none_or(is_settled));
     }
 
@@ -266,7 +286,6 @@ impl World {
         let id = self.next_id;
         self.next_id += 1;
         self.turn(|owner| {
-            owner.connect(id);
             requests.into_iter().for_each(|request| owner.handle(id, request));
         });
         id
@@ -287,20 +306,23 @@ impl World {
                 continue;
             };
             if self.owner.is_some() {
-                self.filters[index].id = Some(self.connect(backlog.introduction(info)));
+                self.filters[index].id = Some(self.connect(backlog.introduction(info).collect()));
                 continue;
             }
             let info = info.clone();
             self.filters[index].id = Some(OWN);
             self.become_owner(info, reason);
-            let backlog = std::mem::take(&mut self.filters[index].backlog);
-            self.turn(|owner| owner.take_over(&backlog));
+            let backlog = take(&mut self.filters[index].backlog);
+            self.turn(|owner| owner.take_over(backlog.requests()));
         }
     }
 
-    /// A stalled filter does not notice that its owner has ended.
+    /// A stalled filter answers no ping, and does not notice that its owner has ended.
     pub fn stall(&mut self, filter: usize, is_stalled: bool) {
         self.filters[filter].is_stalled = is_stalled;
+        if let (false, Some(id)) = (is_stalled, self.filters[filter].id) {
+            self.answer_ping(id);
+        }
         self.reconnect(StartReason::Takeover);
     }
 
@@ -323,7 +345,7 @@ impl World {
     fn lose_owner(&mut self) {
         self.owner = None;
         // A thread ends with its process, but a tool goes on.
-        self.jobs.retain(|(_, job, _)| matches!(job, Job::Call { .. }));
+        self.jobs.retain(|(_, job, _)| matches!(job, Job::Call(_)));
         self.jobs.iter_mut().for_each(|job| job.2 = false);
         self.filters.iter_mut().for_each(|filter| filter.id = None);
         self.reconnect(StartReason::Takeover);
@@ -422,8 +444,7 @@ impl World {
         match id.unwrap() {
             OWN => self.turn(|owner| events.for_each(|event| owner.record(OWN, 0, &event, false))),
             id => {
-                let requests: Vec<_> =
-                    events.map(|it| backlog.add(0, Input::Event(&it), now)).collect();
+                let requests: Vec<_> = events.map(|it| backlog.add(0, &it, now)).collect();
                 self.turn(|owner| requests.into_iter().for_each(|it| owner.handle(id, it)));
             }
         }
@@ -448,18 +469,19 @@ pub fn event(meaning: Meaning, address: &str, user: u64) -> Event {
 impl Firewall {
     fn call(&mut self, call: Call) -> Result<(), Refusal> {
         match (call, self.outage) {
+            (Call::Prepare, _) if self.is_unfit => return Err(Refusal::new("it is unfit")),
             (Call::Prepare, _) => {}
             (_, Some(words)) => return Err(Refusal::new(words)),
-            (Call::Add(entries), _) => {
+            (Call::Add(entries, _), _) => {
                 let networks = || entries.iter().map(|entry| entry.network);
                 let new = networks().filter(|it| !self.table.contains(it)).count();
                 if new > 0 && self.table.len() + new > self.capacity {
                     return Err(Refusal::new("the table is full"));
                 }
-                self.table.extend(networks());
+                self.table.extend(networks().filter(|_| !self.keeps_nothing));
                 self.added.extend(networks());
             }
-            (Call::Remove(networks), _) => {
+            (Call::Remove(networks, _), _) => {
                 for network in networks {
                     self.table.remove(&network);
                 }
@@ -478,25 +500,24 @@ impl Firewall {
             Some(asked) => asked.iter().filter(|it| self.table.contains(it)).copied().collect(),
             None => self.table.clone(),
         };
-        Ok(Contents { entries, is_partial: asked.is_some(), ..Contents::default() })
+        Ok(Contents {
+            entries,
+            is_partial: asked.is_some(),
+            id: self.id.clone(),
+            ..Contents::default()
+        })
     }
 }
 
 impl Disk {
-    fn save(&mut self, batch: Option<Box<Batch>>) -> Result<Saved, String> {
-        if let Some(Batch { moment, summary, records, key }) = batch.map(|it| *it) {
-            if self.is_full {
-                return Err("cannot save the state: the disk is full".to_owned());
-            }
-            if let Some(key) = key {
-                (self.text, self.written, self.lines) = Default::default();
-                format::begin(&mut self.text, key).unwrap();
-            }
-            let summaries = (&self.written, &summary);
-            self.lines +=
-                format::append(&mut self.text, &moment, summaries, records.into_iter()).unwrap();
-            self.written = summary;
+    fn save(&mut self, save: Save) -> Result<Saved, String> {
+        match save {
+            Save::Sync => return Ok(Saved::Synced),
+            Save::Nothing => {}
+            _ if self.is_full => return Err("cannot save the state: the disk is full".to_owned()),
+            Save::Append(text) => self.text.extend(text),
+            Save::Rewrite(text) => self.text = text,
         }
-        Ok(Saved::Whole { lines: Some(self.lines).filter(|_| !self.text.is_empty()) })
+        Ok(Saved::Whole)
     }
 }
