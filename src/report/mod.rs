@@ -12,4 +12,3 @@ pub mod totals;
 pub mod unread;
 
 pub use log::{remark, report_fatal};
-pub use rows as progress;

@@ -9,7 +9,7 @@ use crate::host::{OwnAddresses, Resolver};
 use crate::input::lines::Lines;
 use crate::input::log_file::{self, LogFile, Text};
 use crate::input::source::{self, DRAIN_LIMIT};
-use crate::report::progress::Progress;
+use crate::report::rows::Progress;
 use crate::report::{messages, remark, unread};
 use crate::rules::scanner::Scanner;
 use crate::rules::unread::Unread;
