@@ -1,6 +1,6 @@
 //! What a recognised line says: all that passes from the rules to the ledger.
 
-use super::sync::lock;
+use super::threads::lock;
 use super::time::Millis;
 use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr};

@@ -35,7 +35,7 @@ pub enum Change {
     Abandoned(Network),
     /// A default gateway has reached a limit, and is not blocked.
     Gateway(Network),
-    /// Many failures have given no address. It is told once.
+    /// Many failures have given no address since this was last told.
     HostNames(RuleName),
     /// The table is full of live bans.
     NoRoom(Network),

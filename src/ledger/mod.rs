@@ -228,10 +228,10 @@ impl Ledger {
     }
 
     pub fn note_missing_address(&mut self, event: &Event) {
-        let before = self.failures_without_address;
-        if event.kind.meaning == Meaning::Failure && before < MANY_HOST_NAMES {
-            self.failures_without_address = before.saturating_add(event.copies);
+        if event.kind.meaning == Meaning::Failure {
+            self.failures_without_address += event.copies.min(MANY_HOST_NAMES);
             if self.failures_without_address >= MANY_HOST_NAMES {
+                self.failures_without_address = 0;
                 self.changes.push(Change::HostNames(event.kind.name));
             }
         }

@@ -3,6 +3,7 @@
 
 use super::child::PING;
 use super::message::{self, Message, Progress};
+use crate::base::bytes::bits;
 use crate::base::error::Error;
 use crate::base::event::{Event, Kind};
 use crate::base::fault::Fault;
@@ -11,7 +12,6 @@ use crate::base::time::{Millis, MINUTE, SECOND};
 use crate::input::source::{is_transient, unreadable};
 use crate::report::log::Log;
 use crate::report::{messages, unread};
-use crate::rules::selection::bits;
 use crate::rules::unread::{Cause, Unread};
 use crate::settings::Settings;
 use crate::sys::{self, Interest, OwnChild, Poll, User};

@@ -4,7 +4,7 @@
 
 use super::regex_rule::RegexRule;
 use super::set::RuleSet;
-pub use crate::base::bytes::bits;
+use crate::base::bytes::bits;
 use crate::base::event::Kind;
 use crate::base::lru_map::LruMap;
 use memchr::memmem;

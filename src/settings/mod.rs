@@ -24,14 +24,6 @@ pub use services::Cautions;
 pub use sources::{Origin, Source};
 pub use table::usage;
 
-// The paths by which some files still import these.
-pub mod values {
-    pub use super::Settings;
-}
-pub mod command {
-    pub use super::DryRun;
-}
-
 /// Who reads the log if no user is named: the first of these that /etc/passwd has.
 const DEFAULT_USERS: [&str; 2] = ["_rlockout", "nobody"];
 

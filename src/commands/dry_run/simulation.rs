@@ -18,6 +18,7 @@ use crate::rules::scanner::{Found, Scanner};
 use crate::settings::{Cautions, DryRun, Settings};
 use memchr::memrchr;
 use std::io::{self, Write};
+use std::mem::replace;
 use std::net::IpAddr;
 
 /// How many decisions wait at most for a 29 February to correct their year.
@@ -29,6 +30,7 @@ pub struct Simulation {
     mode: DryRun,
     verbose: bool,
     has_warned_of_gateway: bool,
+    has_warned_of_host_names: bool,
     has_warned_of_step_back: bool,
     cautions: Cautions,
     given_cautions: Vec<String>,
@@ -63,6 +65,7 @@ impl Simulation {
             mode,
             verbose: settings.verbose,
             has_warned_of_gateway: false,
+            has_warned_of_host_names: false,
             has_warned_of_step_back: false,
             cautions: settings.cautions.clone(),
             given_cautions: Vec::new(),
@@ -180,7 +183,7 @@ impl Simulation {
     }
 
     fn warn_of_step_back(&mut self, length: Millis) {
-        if !std::mem::replace(&mut self.has_warned_of_step_back, true) {
+        if !replace(&mut self.has_warned_of_step_back, true) {
             let step = format!("the time steps back by {}, so counts may be off", brief(length));
             self.remarks.push(match &self.file_name {
                 Some(name) => format!("{name}: {step}"),
@@ -239,12 +242,12 @@ impl Simulation {
                 Change::Counted { network, rule, failures, pending, .. } if self.verbose => {
                     remark(&messages::counted_failures(network, rule, failures, pending));
                 }
-                Change::Gateway(network)
-                    if !std::mem::replace(&mut self.has_warned_of_gateway, true) =>
-                {
+                Change::Gateway(network) if !replace(&mut self.has_warned_of_gateway, true) => {
                     remark(&messages::gateway(network))
                 }
-                Change::HostNames(rule) => remark(&messages::host_names(rule)),
+                Change::HostNames(rule) if !replace(&mut self.has_warned_of_host_names, true) => {
+                    remark(&messages::host_names(rule))
+                }
                 Change::NoRoom(network) => remark(&messages::no_room(network)),
                 _ => {}
             }
