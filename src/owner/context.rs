@@ -48,6 +48,11 @@ impl Context {
         self.tell(OWN, Sink::Fault, message);
     }
 
+    /// Two of different kinds may say the same, as an inspection and a listing of one table do.
+    pub fn all_faults(&self) -> impl Iterator<Item = &Fault> {
+        self.faults.values().flat_map(|(faults, _)| faults)
+    }
+
     pub fn has_fault(&self, kinds: &[&str]) -> bool {
         kinds.iter().any(|kind| self.faults.contains_key(kind))
     }
@@ -66,12 +71,12 @@ impl Context {
         if faults.is_empty() {
             return self.clear(kind);
         }
-        let (known, _) = self.faults.insert(kind, (faults.clone(), self.now())).unwrap_or_default();
         for message in faults.iter().map(Fault::to_string) {
-            if known.iter().all(|known| gist(&known.to_string()) != gist(&message)) {
+            if self.all_faults().all(|known| gist(&known.to_string()) != gist(&message)) {
                 self.tell(OWN, Sink::Warning, message);
             }
         }
+        self.faults.insert(kind, (faults, self.now()));
     }
 
     /// Like `set_faults`, for a kind that has at most one fault.

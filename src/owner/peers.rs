@@ -227,12 +227,13 @@ impl Peers {
 
     /// All that is wrong now: what the owner has found, and what each filter has told it.
     fn faults(&self, context: &Context) -> Vec<Fault> {
-        let mut faults = Vec::from_iter(context.faults.values().flat_map(|it| it.0.clone()));
-        for (id, info) in self.filters() {
-            for fault in info.faults.iter().cloned().chain(self.other_firewall(id)) {
-                if faults.iter().all(|known| known.cause != fault.cause) {
-                    faults.push(fault);
-                }
+        let mut faults: Vec<Fault> = Vec::new();
+        let of_filter = |(id, info): (_, &FilterInfo)| {
+            info.faults.clone().into_iter().chain(self.other_firewall(id))
+        };
+        for fault in context.all_faults().cloned().chain(self.filters().flat_map(of_filter)) {
+            if faults.iter().all(|known| known.cause != fault.cause) {
+                faults.push(fault);
             }
         }
         faults
