@@ -78,26 +78,33 @@ fn nft_without_privilege_leaves_the_ban_to_the_next_run() {
     without_privilege_leaves_the_ban_to_the_next_run(Firewall::Nft);
 }
 
-/// `create` makes an IPv4 set with room for eight, and `empty` empties it.
-fn takes_the_rest_once_there_is_room(firewall: Firewall, create: &str, empty: &str, advice: &str) {
+/// `create` makes an IPv4 set with room for thirteen. `add` and `delete` each take an address of the
+/// administrator's own, in `$it`.
+fn takes_the_rest_once_there_is_room(
+    firewall: Firewall,
+    create: &str,
+    [add, delete]: [&str; 2],
+    advice: &str,
+) {
     let lab = Lab::new();
     let server = lab.host("server");
     rsyslog::start(&server, "");
-    server.sh(create);
+    let for_five = |command| format!("for it in $(seq -f 192.0.2.%g 5); do {command}; done");
+    server.sh(&format!("{create}; {}", for_five(add)));
+    let own = firewall.members(&server);
     let mut filter = Filter::start(&server, &firewall.flags("-ban 1h"));
     filter.feed(&attacks(&many_addresses(0..13)));
     server.wait_for_text(AUTH_LOG, advice);
     wait_until("the log to name just those in the set", || {
-        let members = firewall.members(&server);
+        let members = &firewall.members(&server) - &own;
         members.len() == 8 && announced(&server) == members
     });
-    let first = announced(&server);
     filter.feed(&attacks(&["2001:db8:ff::1"]));
     rsyslog::wait_for_block(&server, "2001:db8:ff::/64");
 
-    server.sh(empty);
+    server.sh(&for_five(delete));
     wait_until("the other five", || announced(&server).len() == 13);
-    assert!(firewall.members(&server).is_superset(&(&announced(&server) - &first)));
+    assert!(firewall.members(&server).is_superset(&announced(&server)));
     server.wait_until_no_zombie();
     filter.finish();
 }
@@ -107,8 +114,8 @@ fn takes_the_rest_once_there_is_room(firewall: Firewall, create: &str, empty: &s
 fn a_full_ipset_takes_the_rest_once_there_is_room() {
     takes_the_rest_once_there_is_room(
         Firewall::Ipset,
-        "ipset create lockout hash:net maxelem 8 timeout 0",
-        "ipset flush lockout",
+        "ipset create lockout hash:net maxelem 13 timeout 0",
+        ["ipset add lockout $it", "ipset del lockout $it"],
         "a larger maxelem",
     );
 }
@@ -118,8 +125,8 @@ fn a_full_ipset_takes_the_rest_once_there_is_room() {
 fn a_full_nft_set_takes_the_rest_once_there_is_room() {
     takes_the_rest_once_there_is_room(
         Firewall::Nft,
-        "nft 'add table inet lockout; add set inet lockout host4 { type ipv4_addr; flags timeout; size 8; }'",
-        "nft flush set inet lockout host4",
+        "nft 'add table inet lockout; add set inet lockout host4 { type ipv4_addr; flags timeout; size 13; }'",
+        ["nft add element inet lockout host4 { $it }", "nft delete element inet lockout host4 { $it }"],
         "the set is full",
     );
 }
