@@ -25,8 +25,6 @@ const ANSWER_TIME: Millis = 40 * SECOND;
 /// Room for the addresses of a host that has some tens of thousands.
 const ANSWER_LIMIT: usize = 1 << 20;
 const BAD_ANSWER: &str = "the lookup sent a bad answer";
-/// How often this host's own addresses are read at most.
-const REFRESH_INTERVAL: Millis = SECOND;
 
 type Addresses = Result<Vec<IpAddr>, String>;
 
@@ -173,42 +171,6 @@ fn look_up(question: &str) -> Addresses {
 
 fn own_addresses() -> Addresses {
     sys::own_addresses().map_err(|cause| cause.to_string())
-}
-
-/// Keeps the list of this host's addresses fresh: DHCP and SLAAC change them.
-#[derive(Default)]
-pub struct OwnAddresses {
-    pub addresses: Vec<IpAddr>,
-    refreshed_at: Option<Millis>,
-    has_failed: bool,
-}
-
-impl OwnAddresses {
-    /// True if they have changed. The first time that they cannot be read, it gives a warning.
-    pub fn refresh(&mut self, now: Millis) -> Result<bool, String> {
-        self.refresh_by(own_addresses, now)
-    }
-
-    /// The same, for a process that cannot ask the system itself.
-    pub fn refresh_by(
-        &mut self,
-        ask: impl FnOnce() -> Addresses,
-        now: Millis,
-    ) -> Result<bool, String> {
-        if self.refreshed_at.is_some_and(|refreshed_at| now - refreshed_at < REFRESH_INTERVAL) {
-            return Ok(false);
-        }
-        self.refreshed_at = Some(now);
-        match ask() {
-            Ok(addresses) => {
-                Ok(std::mem::replace(&mut self.addresses, addresses) != self.addresses)
-            }
-            Err(_) if std::mem::replace(&mut self.has_failed, true) => Ok(false),
-            Err(cause) => Err(format!(
-                "cannot list this host's own addresses: {cause}; name them with -ignore"
-            )),
-        }
-    }
 }
 
 #[derive(Debug, PartialEq, Eq)]

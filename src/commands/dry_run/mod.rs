@@ -5,7 +5,7 @@ mod simulation;
 use crate::base::error::{Error, Status};
 use crate::base::hash::Key;
 use crate::base::time::{Millis, SECOND};
-use crate::host::{OwnAddresses, Resolver};
+use crate::host::Resolver;
 use crate::input::lines::Lines;
 use crate::input::log_file::{self, LogFile, Text};
 use crate::input::source::{self, DRAIN_LIMIT};
@@ -22,6 +22,8 @@ use std::os::fd::AsFd;
 
 /// When a pipe has been silent this long, a replay prints what it was holding back.
 const IDLE_TIME: Millis = 2 * SECOND;
+/// How often this host's addresses are read at most: DHCP and SLAAC change them.
+const REFRESH_INTERVAL: Millis = SECOND;
 /// The sandbox allows no new process, so decompressors are started ahead, but no more than these.
 const ARCHIVE_LIMIT: usize = 64;
 
@@ -31,9 +33,10 @@ struct Run {
     services: Vec<String>,
     reported: Unread,
     signals: Signals,
-    own_addresses: OwnAddresses,
     /// Its child reads this host's addresses, which the sandbox hides.
     resolver: Resolver,
+    next_refresh: Millis,
+    has_warned_of_own_addresses: bool,
     prints_to_terminal: bool,
     progress: Progress,
     /// The total size of the files that have been read.
@@ -58,8 +61,9 @@ pub fn run(mode: DryRun, settings: Settings) -> Result<(), Error> {
         services: settings.selection.sets.iter().map(|set| set.name.clone()).collect(),
         scanner: Scanner::new(settings.selection, key),
         reported: Unread::default(),
-        own_addresses: OwnAddresses::default(),
         resolver,
+        next_refresh: 0,
+        has_warned_of_own_addresses: false,
         prints_to_terminal: io::stdout().is_terminal(),
         progress: Progress::new(mode.on_own_stamps && !settings.verbose, size),
         bytes_done: 0,
@@ -180,11 +184,17 @@ impl Run {
     }
 
     fn refresh_own_addresses(&mut self) {
-        let now = self.simulation.clock.now();
-        match self.own_addresses.refresh_by(|| self.resolver.own_addresses(), now) {
-            Ok(true) => self.simulation.exempt_own(self.own_addresses.addresses.clone()),
-            Ok(false) => {}
-            Err(warning) => remark(&warning),
+        let now = sys::uptime();
+        if now < self.next_refresh {
+            return;
+        }
+        self.next_refresh = now + REFRESH_INTERVAL;
+        match self.resolver.own_addresses() {
+            Ok(addresses) => self.simulation.exempt_own(addresses),
+            Err(_) if std::mem::replace(&mut self.has_warned_of_own_addresses, true) => {}
+            Err(cause) => remark(&format!(
+                "cannot list this host's own addresses: {cause}; name them with -ignore"
+            )),
         }
     }
 
