@@ -11,13 +11,13 @@
 //! |---|---|
 //! | `commands` | one file for each command, which wires the folders below together |
 //! | `check` | all that reads this host's set-up: rulesets, crontabs, syslog and unit files |
-//! | `owner` | the owner's loop, and its socket to other filters and commands |
+//! | `owner` | the owner's decisions, the shell that carries them out, and its socket to its peers |
 //! | `reader` | the sources, their readers, and the messages that those send |
 //! | `settings` | flags and the configuration file into one checked value |
 //! | `state` | the state file |
 //! | `report` | all that is logged or printed |
 //! | `host` | this host's addresses and gateways, and name lookups, in a child without privileges |
-//! | `firewall` | the back ends, and the worker that drives one |
+//! | `firewall` | the back ends, which make a table, add, remove, list and cut |
 //! | `ledger` | events into wanted blocks |
 //! | `rules` | a line into an event |
 //! | `input` | bytes into lines, without their wrappers and headers |
@@ -53,6 +53,8 @@
 //! - **ledger**: every failure and block that is remembered.
 //! - **owner**: the one process that has a state file's ledger. Its **peers** are the commands that
 //!   talk to it, and its **followers**: the other filters, which send it their events.
+//! - **fault**: an entry in the owner's list of what is wrong now.
+//! - **reconciler**: the part of the owner that keeps the table equal to the ledger.
 //! - **audit**: the owner's comparison of the table with the ledger, after which it repairs the table.
 //! - **collector**: a filter that decides for other hosts. To them its block is a **remote decision**.
 

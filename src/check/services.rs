@@ -5,7 +5,7 @@ use super::installations::invocations::{Invocation, Kind};
 use super::Finding;
 use crate::base::time::{brief, wall_clock, DAY};
 use crate::firewall::tool::Tool;
-use crate::reader::SourceStatus;
+use crate::reader::{source_faults, SourceStatus};
 use crate::rules::builtin;
 use crate::rules::set::RuleSet;
 use crate::settings::Settings;
@@ -31,8 +31,14 @@ pub fn check(
     settings: &Settings,
     findings: &mut Vec<Finding>,
 ) {
-    // A source whose fault the filter knows of is in the owner's list.
-    findings.extend(sources.iter().filter(|it| it.fault.is_none()).filter_map(missing_source));
+    let mut found = sources.to_vec();
+    for source in found.iter_mut().filter(|it| it.fault.is_none()) {
+        source.fault = why_missing(&source.name).unwrap_or_else(|warning| {
+            findings.push(Finding::warning(warning));
+            None
+        });
+    }
+    findings.extend(source_faults(&found).iter().map(|it| Finding::failure(it.to_string())));
     add_cautions(filters, settings, findings);
     let Some(summary) = &filters.summary else {
         return;
@@ -98,20 +104,17 @@ fn no_line_yet(services: &str) -> Finding {
     ))
 }
 
-fn missing_source(SourceStatus { name, .. }: &SourceStatus) -> Option<Finding> {
-    let cause = match name.split_once(' ')? {
-        ("FILE", path) => fs::metadata(path).err()?.to_string(),
-        ("UNIT", unit) => match unit_exists(unit) {
-            Some(exists) => (!exists).then(|| "there is no such unit".to_owned())?,
-            None => {
-                let fix = format!("run systemctl status {unit}");
-                return Some(Finding::warning(format!("cannot tell whether {name} exists; {fix}")));
-            }
+/// Why the source of this name gives no lines, if it does not exist. An error is a warning that this
+/// cannot be told.
+fn why_missing(name: &str) -> Result<Option<String>, String> {
+    match name.split_once(' ') {
+        Some(("FILE", path)) => Ok(fs::metadata(path).err().map(|cause| cause.to_string())),
+        Some(("UNIT", unit)) => match unit_exists(unit) {
+            Some(exists) => Ok((!exists).then(|| "there is no such unit".to_owned())),
+            None => Err(format!("cannot tell whether {name} exists; run systemctl status {unit}")),
         },
-        _ => return None,
-    };
-    let fix = "correct its FOLLOW, or start what writes there";
-    Some(Finding::failure(format!("{name} gives no lines: {cause}; {fix}")))
+        _ => Ok(None),
+    }
 }
 
 /// A `UNIT` covers the instances of the template of that name too.

@@ -162,24 +162,10 @@ impl Sources {
         self.sources.iter().filter(|it| !it.is_closing).map(status).collect()
     }
 
-    /// All that is wrong with the sources and their readers now. Each has been logged here already.
+    /// What is wrong with the readers now. Each fault has been logged already.
     pub fn faults(&self) -> Vec<Fault> {
-        let mut faults = Vec::new();
-        for source in self.sources.iter().filter(|it| !it.is_closing) {
-            faults.extend(source.reader.iter().flat_map(Reader::faults));
-            let Some(cause) = &source.fault else { continue };
-            let name = &source.origin;
-            let message = if !name.is_followed() {
-                let fix = "restart rlockout with its input, or give them a FOLLOW";
-                self.lost_services(source).map(|lost| format!("{lost}; {fix}"))
-            } else if source.reader.is_some() {
-                Some(format!("{name}: {cause}; correct the file or its FOLLOW"))
-            } else {
-                Some(format!("{name}: {cause}; run the program by hand, or correct its FOLLOW"))
-            };
-            faults.extend(message.map(|it| Fault::new("source", &it)));
-        }
-        faults
+        let running = self.sources.iter().filter(|it| !it.is_closing);
+        running.flat_map(|source| &source.reader).flat_map(Reader::faults).collect()
     }
 
     pub fn stop(&mut self) {
@@ -211,7 +197,8 @@ impl Sources {
                 source.start_program(&self.log);
                 self.have_changed = true;
             }
-            if source.next_look.take_if(|at| *at <= now).is_some() && source.fault.is_some() {
+            // Any turn may be that of a -check, which must not be told of a file that has appeared.
+            if source.next_look.take().is_some() && source.fault.is_some() {
                 let before = source.fault.take();
                 source.look_at_file();
                 self.have_changed |= source.fault != before;
@@ -315,6 +302,35 @@ pub struct SourceStatus {
     pub services: Vec<String>,
     /// Why the source gives no lines.
     pub fault: Option<String>,
+}
+
+/// What is wrong with the sources of all the filters on one state file. A standard input that has
+/// ended is no fault while another source gives the same services, as after syslogd's restart.
+pub fn source_faults(sources: &[SourceStatus]) -> Vec<Fault> {
+    let is_given = |service: &String| {
+        let mut working = sources.iter().filter(|it| it.name != "stdin" || it.fault.is_none());
+        working.any(|it| it.services.contains(service))
+    };
+    let mut messages = Vec::new();
+    for SourceStatus { name, services, fault, .. } in sources {
+        match (name.split(' ').next(), fault) {
+            (_, None) => {}
+            (Some("stdin"), _) => {
+                messages.extend(services.iter().filter(|it| !is_given(it)).map(|it| {
+                    let fix = "restart the filter, or give the service a FOLLOW";
+                    format!("no line of {it} can come: the filter's stdin has ended; {fix}")
+                }))
+            }
+            (kind, Some(cause)) => {
+                let fix = match kind {
+                    Some("PIPE") => "restart the filter",
+                    _ => "correct its FOLLOW, or start what writes there",
+                };
+                messages.push(format!("{name} gives no lines: {cause}; {fix}"));
+            }
+        }
+    }
+    messages.iter().map(|message| Fault::new("source", message)).collect()
 }
 
 /// How often each source has given one event.

@@ -140,10 +140,9 @@ fn a_followed_file_must_exist() {
     let mut filter = setup.join(&format!("{FLAGS} {flags}"));
     drop(filter.0 .0.stdin.take());
     let (status, faults) = check_with(&setup, &flags, "");
-    let is_about_it = |row: &&String| row.starts_with("FAIL") && row.contains("mail.log");
+    let is_about_it = |row: &&String| row.contains("mail.log gives no lines");
     assert!(status == 69 && faults.iter().filter(is_about_it).count() == 1, "{faults:?}");
     std::fs::write(log, "").unwrap();
-    wait_until("the filter to find it", || check_with(&setup, &flags, "").0 == 0);
     assert_one(check_with(&setup, &flags, ""), "warn", "has come yet");
 }
 
@@ -155,8 +154,12 @@ fn an_ended_stdin_fails_for_a_service_that_has_no_other_source() {
     let flags = configure(&setup, &format!("FOLLOW postfix FILE {}\n", log.display()));
     let mut filter = setup.join(&format!("{FLAGS} {flags}"));
     drop(filter.0 .0.stdin.take());
-    let fault = "FAIL  stdin has ended, and no FOLLOW gives the lines of dovecot; restart";
+    let fault = "FAIL  no line of dovecot can come: the filter's stdin has ended";
     wait_until(fault, || check_with(&setup, &flags, "").1.concat().contains(fault));
+    // After a rotation, syslogd starts another filter on the same lines.
+    let _second = setup.join(&format!("{FLAGS} {flags}"));
+    wait_until("the fault to clear", || !check_with(&setup, &flags, "").1.concat().contains(fault));
+    assert!(setup.status().0.contains("\"faults\": []"));
 }
 
 #[test]

@@ -186,7 +186,7 @@ fn what_is_wrong_with_a_source_is_a_fault_until_it_is_mended() {
     wait_for_fault(&setup, "stdin", false);
 
     drop(filter.0 .0.stdin.take());
-    wait_for_fault(&setup, "stdin has ended, and no FOLLOW gives the lines of sshd", true);
+    wait_for_fault(&setup, "no line of sshd can come", true);
     setup.configure("FOLLOW nginx,sshd FILE @web.log\n");
     filter.0.signal("HUP");
     wait_for_fault(&setup, "stdin", false);
