@@ -14,6 +14,3 @@ pub mod short_list;
 pub mod text;
 pub mod threads;
 pub mod time;
-
-pub use threads as background;
-pub use threads as sync;
