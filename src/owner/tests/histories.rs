@@ -216,5 +216,10 @@ fn run_history(seed: u64) {
 
 #[test]
 fn the_table_holds_what_the_model_says() {
-    (0..2000).for_each(run_history);
+    const THREADS: usize = 4;
+    std::thread::scope(|scope| {
+        for first in 0..THREADS as u64 {
+            scope.spawn(move || (first..2000).step_by(THREADS).for_each(run_history));
+        }
+    });
 }
