@@ -153,7 +153,7 @@ impl Owner {
             Done::Resolved(answers) => {
                 if self.lookups.note_names(answers, context) {
                     self.saver.save_soon();
-                    self.update_ignored();
+                    self.update_filters();
                 }
             }
             Done::FoundClients(answers) => self.note_clients(answers),
@@ -215,7 +215,8 @@ impl Owner {
     }
 
     /// To be called when a filter has come, gone or changed, or a name has new addresses.
-    fn update_ignored(&mut self) {
+    fn update_filters(&mut self) {
+        self.peers.update_faults(&mut self.context);
         if self.lookups.set_ignored(&self.peers, &mut self.context) {
             self.reconciler.look_for_ignored();
         }

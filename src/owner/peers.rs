@@ -13,8 +13,9 @@ use crate::base::network::Network;
 use crate::base::text::counted;
 use crate::base::time::{Millis, MINUTE, SECOND};
 use crate::ledger::policy::FilterId;
+use crate::reader::source_faults;
 use crate::state::format::Summary;
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 /// How often a peer that waits hears that the owner is alive.
 const HEARTBEAT: Millis = 2 * SECOND;
@@ -113,13 +114,15 @@ pub struct Peers {
     /// The other filters that are running by their files beside the state file, each under the
     /// number that it goes by. One may be too slow to connect, and what it ignores holds meanwhile.
     pub announced: BTreeMap<u64, FilterInfo>,
+    /// What is wrong by the connected filters' own accounts. Each has logged its own part.
+    faults: Vec<Fault>,
 }
 
 impl Owner {
     /// Sends the replies that have fallen due.
     pub(super) fn answer_peers(&mut self) {
         let Self { context, peers, reconciler, saver, lookups, .. } = self;
-        let (faults, now) = (peers.faults(context), context.now());
+        let (faults, now) = (peers.all_faults(context), context.now());
         let pings = peers.others().filter_map(|peer| peer.pinged);
         let first_open_ping = pings.filter(|at| now < at + STALL_TIME).min();
         for (&id, peer) in peers.by_id.range_mut(OWN + 1..) {
@@ -170,7 +173,7 @@ impl Owner {
 impl Peers {
     pub fn new(info: FilterInfo, is_filter: bool, announced: BTreeMap<u64, FilterInfo>) -> Self {
         let own = Peer { info: Some(info), is_filter, ..Peer::default() };
-        Self { by_id: BTreeMap::from([(OWN, own)]), announced }
+        Self { by_id: BTreeMap::from([(OWN, own)]), announced, faults: Vec::new() }
     }
 
     /// Has a filter or command wait for this change before it exits.
@@ -225,15 +228,24 @@ impl Peers {
         summary.filters.keys().any(|&sender| !self.is_known(sender))
     }
 
-    /// All that is wrong now: what the owner has found, and what each filter has told it.
-    fn faults(&self, context: &Context) -> Vec<Fault> {
+    /// The sources are judged together, since one filter's may make up for another's.
+    pub fn update_faults(&mut self, context: &mut Context) {
+        let mut faults =
+            source_faults(&Vec::from_iter(self.filters().flat_map(|it| it.1.sources.clone())));
+        for (id, info) in self.filters() {
+            faults.extend(info.faults.iter().cloned().chain(self.other_firewall(id)));
+        }
+        let kinds = |faults: &[Fault]| BTreeSet::from_iter(faults.iter().map(|it| it.kind.clone()));
+        kinds(&self.faults).difference(&kinds(&faults)).for_each(|kind| context.note_cleared(kind));
+        self.faults = faults;
+    }
+
+    /// All that is wrong now: what the owner has found, and what the filters have told it.
+    fn all_faults(&self, context: &Context) -> Vec<Fault> {
         let mut faults: Vec<Fault> = Vec::new();
-        let of_filter = |(id, info): (_, &FilterInfo)| {
-            info.faults.clone().into_iter().chain(self.other_firewall(id))
-        };
-        for fault in context.all_faults().cloned().chain(self.filters().flat_map(of_filter)) {
+        for fault in context.all_faults().chain(&self.faults) {
             if faults.iter().all(|known| known.cause != fault.cause) {
-                faults.push(fault);
+                faults.push(fault.clone());
             }
         }
         faults

@@ -26,7 +26,8 @@ impl Owner {
                 let is_filter = self.peers.by_id.get(&OWN).is_some_and(|own| own.is_filter);
                 context.replies.push((id, Reply::Welcome { key: context.ledger.key(), is_filter }));
                 self.saver.save_now();
-                self.keep_announced(|other| other != sender);
+                self.peers.announced.remove(&sender);
+                self.update_filters();
             }
             (Request::Pong, _) => peer.pinged = None,
             (Request::FilterInfo(info), _) => self.set_info(id, *info),
@@ -85,7 +86,7 @@ impl Owner {
             self.saver.save_soon();
         }
         if peer.info.is_some() {
-            self.update_ignored();
+            self.update_filters();
         }
     }
 
@@ -94,7 +95,7 @@ impl Owner {
         let before = self.peers.announced.len();
         self.peers.announced.retain(|&sender, _| is_running(sender));
         if self.peers.announced.len() < before {
-            self.update_ignored();
+            self.update_filters();
         }
     }
 
@@ -103,11 +104,6 @@ impl Owner {
         info.policy.filter = id;
         context.ledger.make_room_for(&info.policy);
         let old = self.peers.by_id.entry(id).or_default().info.replace(info.clone());
-        for fault in old.iter().flat_map(|it| &it.faults) {
-            if info.faults.iter().all(|it| it.kind != fault.kind) {
-                context.note_cleared(&fault.kind);
-            }
-        }
         let is_new_firewall = old.as_ref().is_none_or(|old| old.firewall != info.firewall);
         if let Some(fault) = self.peers.other_firewall(id).filter(|_| is_new_firewall) {
             context.tell(id, Sink::Warning, fault.to_string());
@@ -118,7 +114,7 @@ impl Owner {
             context.ledger.keep_only_for(&policies, context.now());
             self.saver.rewrite();
         }
-        self.update_ignored();
+        self.update_filters();
     }
 
     /// Without a `length`, the block lasts as long as a first ban under the owner's own settings.

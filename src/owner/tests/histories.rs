@@ -2,10 +2,10 @@
 //! hold exactly what the model says. A failure prints the steps that led to it.
 
 use super::model::{Model, Policy as ModelPolicy, ADDRESSES, LADDERS, PAUSES, USERS};
-use super::random::Random;
 use super::world::{banning, event, network, with_limit, World};
 use crate::base::event::Meaning;
 use crate::base::time::{Millis, HOUR, SECOND};
+use crate::fuzzing::properties::random::Random;
 use crate::ledger::policy::{Limit, Policy};
 
 const MOST_FILTERS: usize = 3;

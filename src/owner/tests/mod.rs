@@ -6,6 +6,4 @@ mod histories;
 mod load;
 #[path = "../../../tests/faults/model.rs"]
 mod model;
-#[path = "../../../tests/common/random.rs"]
-mod random;
 mod world;
