@@ -176,7 +176,7 @@ fn wait_for_fault(setup: &Setup, words: &str, is_listed: bool) {
 fn what_is_wrong_with_a_source_is_a_fault_until_it_is_mended() {
     let setup = Setup::configured("FOLLOW nginx FILE @web.log\n");
     let mut filter = setup.join("");
-    wait_for_fault(&setup, "web.log: No such file", true);
+    wait_for_fault(&setup, "web.log gives no lines: No such file", true);
     setup.append("web.log", "");
     wait_for_fault(&setup, "web.log", false);
 
