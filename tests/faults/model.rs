@@ -113,10 +113,10 @@ impl Model {
         self.clients.iter().filter(|(_, it)| is_repeated(it)).map(|(address, _)| *address).collect()
     }
 
-    /// The table was emptied. Only bans come back.
-    pub fn flush(&mut self) {
-        for client in self.clients.values_mut() {
-            client.block.take_if(|block| block.length.is_none());
+    /// The table was emptied. Only bans come back, and the blocks that have been made `again` since.
+    pub fn flush(&mut self, again: &[&str]) {
+        for (address, client) in &mut self.clients {
+            client.block.take_if(|block| block.length.is_none() && !again.contains(address));
         }
     }
 

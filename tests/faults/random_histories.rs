@@ -108,9 +108,10 @@ impl History {
         }
         self.note("flush");
         self.setup.empty_the_table();
-        self.model.flush();
         let address = *self.random.pick(&blocked);
+        // The failure is counted before the owner can know of the flush.
         self.fail(address, 1);
+        self.model.flush(&self.model.repeated());
     }
 
     /// With no filter running, time passes, and the machine may reboot or `-unblock` be run.
@@ -130,7 +131,7 @@ impl History {
             0 if self.fault.is_none() => {
                 self.note("reboot");
                 self.setup.destroy_the_table();
-                self.model.flush();
+                self.model.flush(&[]);
             }
             1 => {
                 let address = *self.random.pick(&ADDRESSES);

@@ -97,9 +97,10 @@ impl History {
         if !blocked.is_empty() {
             self.note("flush".to_owned());
             self.world.firewall.table.clear();
-            self.model.flush();
             let address = *self.random.pick(&blocked);
+            // The failure is counted before the owner can know of the flush.
             self.fail(address, 1);
+            self.model.flush(&self.model.repeated());
             self.check();
         }
     }
@@ -126,13 +127,14 @@ impl History {
         if reboots {
             self.note("reboot".to_owned());
             self.world.firewall.table.clear();
-            self.model.flush();
         } else if self.random.below(3) == 0 {
             let address = *self.random.pick(&ADDRESSES);
             self.unblock(address);
         }
         self.start();
         if reboots {
+            // A filter applies its ignore list before it can know that the table is empty.
+            self.model.flush(&[]);
             self.check();
         }
     }
