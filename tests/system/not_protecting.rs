@@ -40,7 +40,7 @@ fn assert_a_missing_rule_is_reported(ban: &str) {
     });
     assert!(times_not_protecting(&server) >= 1);
     let report = server.sh("! rlockout -ipset lockout -check");
-    assert!(report.contains("FAIL  a blocked address went on connecting"), "{report}");
+    assert!(report.contains(&format!("FAIL  {complaint}")), "{report}");
 
     Firewall::Ipset.load_rules(&server);
     assert_eq!(guesser.connect(&target, ssh::PORT), Connection::Dropped);
