@@ -16,7 +16,6 @@ use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, ToSocketAddrs};
 use std::os::fd::{AsFd, OwnedFd};
-use std::process::Stdio;
 
 /// The most addresses that a name, or the gateways, can make exempt.
 const ADDRESS_LIMIT: usize = 64;
@@ -82,7 +81,7 @@ impl Resolver {
     fn ask(&mut self, question: &str) -> Addresses {
         let start = || {
             let User { uid, gid } = self.user;
-            let (child, socket) = OwnChild::start("lookup", &[uid, gid], Stdio::null(), Some(0))
+            let (child, socket) = OwnChild::start("lookup", &[uid, gid], None, Some(0))
                 .map_err(|cause| format!("cannot start a lookup: {cause}"))?;
             // As a file it is written by write(2), which a sandbox allows.
             Ok::<_, String>((File::from(OwnedFd::from(socket)), child))

@@ -219,7 +219,7 @@ impl Reader {
         let is_mid_line = self.progress.is_mid_line;
         let numbers = [user.uid, user.gid, *source, is_mid_line.into(), bytes.len() as u32];
         let input = self.log_input.try_clone()?.into();
-        let (child, channel) = OwnChild::start("reader", &numbers, input, None)?;
+        let (child, channel) = OwnChild::start("reader", &numbers, Some(input), None)?;
         channel.set_nonblocking(true)?;
         let (unsent, quiet_from) = (bytes.to_vec(), sys::uptime() + PING_GAP);
         self.run = Some(ReaderRun {

@@ -132,7 +132,7 @@ impl OwnChild {
     pub fn start(
         role: &str,
         numbers: &[u32],
-        stdin: Stdio,
+        stdin: Option<Stdio>,
         group: Option<u32>,
     ) -> io::Result<(Self, UnixStream)> {
         if has_too_many_stuck_children() {
@@ -140,11 +140,16 @@ impl OwnChild {
         }
         let arguments: Vec<OsString> = numbers.iter().map(|it| it.to_string().into()).collect();
         let (mut command, (ours, theirs)) = (own_program(role, &arguments)?, UnixStream::pair()?);
-        command.stdin(stdin).stdout(OwnedFd::from(theirs)).stderr(Stdio::null());
+        // Closed pipes stand for /dev/null: Rust polls a new process's streams, and a poll of that
+        // device makes DragonFly's kernel write a line to the console.
+        command.stdin(stdin.unwrap_or_else(Stdio::piped)).stderr(Stdio::piped());
+        command.stdout(OwnedFd::from(theirs));
         if let Some(group) = group {
             command.process_group(group as libc::pid_t);
         }
-        Ok((Self(Some(command.spawn()?)), ours))
+        let mut child = command.spawn()?;
+        (child.stdin, child.stderr) = (None, None);
+        Ok((Self(Some(child)), ours))
     }
 
     /// Lets the child go on if a signal has stopped it. One that runs or sleeps notices nothing.
@@ -187,7 +192,7 @@ pub struct Watcher {
 
 impl Watcher {
     pub fn start(leader: &Child) -> io::Result<Self> {
-        let (_child, _socket) = OwnChild::start("watcher", &[], Stdio::null(), Some(leader.id()))?;
+        let (_child, _socket) = OwnChild::start("watcher", &[], None, Some(leader.id()))?;
         Ok(Self { _child, _socket })
     }
 
