@@ -88,7 +88,11 @@ impl Log {
 
     pub fn notify(&self, arguments: String) {
         let log = self.clone();
-        self.0.notifier.notify(arguments, move |complaint| log.fault("notify", complaint));
+        self.0.notifier.notify(arguments, move |complaint| {
+            // A call that has failed must not hide that later ones are missed.
+            let kind = complaint.split(':').next().unwrap_or_default().to_owned();
+            log.fault(&kind, complaint)
+        });
     }
 
     pub fn notice(&self, message: String) {

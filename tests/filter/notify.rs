@@ -30,9 +30,12 @@ fn each_announced_change_is_told_once_with_four_arguments() {
 #[test]
 fn a_command_that_hangs_holds_up_no_block_and_its_queue_is_bounded() {
     let setup = Setup::configured("NOTIFY @tell\n");
-    setup.write_script("tell", "while [ -e conf ]; do sleep 0.1; done");
+    setup.write_script("tell", "while [ -e hang ]; do sleep 0.1; done; false");
     let mut filter = setup.start();
-    filter.feed(&attacks(&many_addresses(0..1010)));
+    filter.feed(&attacks(&["203.0.113.99"]));
+    setup.log.wait_for("NOTIFY failed");
+    setup.append("hang", "");
+    filter.feed(&attacks(&many_addresses(0..1100)));
     setup.log.wait_for("NOTIFY is 1000 calls behind");
     filter.feed(&attacks(&[CLIENT]));
     wait_until("one more block", || setup.table().contains(&CLIENT.to_owned()));
