@@ -93,11 +93,12 @@ fn an_idle_filter_writes_nothing() {
 fn a_flood_evicts_no_ban_and_the_file_stays_small() {
     let setup = Setup::new("-ban 1h -max 10");
     let flood: String =
-        (0..2000).map(|n| wrong_passwords(&format!("100.64.{}.{}", n / 256, n % 256), 1)).collect();
+        (0..9000).map(|n| wrong_passwords(&format!("100.64.{}.{}", n / 256, n % 256), 1)).collect();
     setup.filter(&(attacks(&[CLIENT]) + &flood));
     let status = setup.run_command("-status");
     assert!(status.contains("Blocked: 1\n") && status.contains("Pending: 10\n"), "{status}");
-    assert!(fs::metadata(setup.state()).unwrap().len() < 2000);
+    // The file is rewritten when it has 4096 lines more than four times its records.
+    assert!(fs::read_to_string(setup.state()).unwrap().lines().count() < 4300);
 }
 
 #[test]
