@@ -10,6 +10,7 @@ use crate::firewall::Cut;
 use crate::sys;
 use std::cell::LazyCell;
 use std::collections::{BTreeMap, BTreeSet};
+use std::fs::{self, DirEntry};
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, SocketAddr};
 
@@ -40,7 +41,7 @@ fn row(line: &str) -> Option<(Endpoints, Option<u64>)> {
 
 fn socket_inodes(pid: u32) -> io::Result<BTreeSet<u64>> {
     let mut inodes = BTreeSet::new();
-    for file in std::fs::read_dir(format!("/proc/{pid}/fd"))? {
+    for file in fs::read_dir(format!("/proc/{pid}/fd"))? {
         let target = match file?.path().read_link() {
             Err(cause) if cause.kind() == ErrorKind::NotFound => continue,
             target => target?,
@@ -92,8 +93,16 @@ fn translated(addresses: &BTreeSet<IpAddr>) -> Vec<Endpoints> {
         let arguments = ["-L", "-f", family, "-p", "tcp", "--state", "ESTABLISHED", "--dst-nat"];
         Tool::named("conntrack").run(&arguments, "").unwrap_or_default()
     };
-    let listing: String = families.into_iter().map(list).collect();
+    let listing: String = families.into_iter().filter(|it| may_forward(it)).map(list).collect();
     listing.lines().filter_map(flow).filter(|it| addresses.contains(&it.peer.ip())).collect()
+}
+
+/// A host that forwards nothing is spared the listing, for which the kernel walks its whole table:
+/// that can hold a core for 15 ms, however few connections there are.
+fn may_forward(family: &str) -> bool {
+    let is_off = |it: DirEntry| fs::read(it.path().join("forwarding")).is_ok_and(|it| it == b"0\n");
+    let interfaces = fs::read_dir(format!("/proc/sys/net/{family}/conf"));
+    !interfaces.is_ok_and(|mut all| all.all(|it| it.is_ok_and(is_off)))
 }
 
 /// conntrack prints the client's direction, and then the reply's.
@@ -151,7 +160,7 @@ pub fn young_processes() -> impl Fn(u32) -> Outcome<Process> {
 }
 
 fn name_if_young(pid: u32) -> Option<String> {
-    let status = std::fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
+    let status = fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
     let (name, fields) = status.split_once('(')?.1.rsplit_once(')')?;
     let started: Millis = fields.split_whitespace().nth(19)?.parse().ok()?;
     (sys::uptime() - started.saturating_mul(TICK) < LONGEST_LOGIN).then(|| name.to_owned())
