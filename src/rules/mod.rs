@@ -10,6 +10,7 @@ mod matcher;
 mod pattern;
 mod prefilter;
 mod python_regex;
+mod quirks;
 pub mod regex_rule;
 pub mod scanner;
 pub mod selection;
@@ -19,7 +20,6 @@ pub mod unread;
 use crate::base::bytes::{are_equal, bits, has_prefix};
 use crate::base::event::{Event, Kind, Link, LoggedBy, Meaning, COUNT_LIMIT};
 use crate::base::hash::Key;
-use crate::base::lru_map::LruMap;
 use crate::base::time::SECOND;
 use crate::input::lines::LINE_LIMIT;
 use crate::input::{header, saturating_number, stamp, Line};
@@ -27,14 +27,13 @@ use failregex::Subjects;
 use json_rule::Document;
 use matcher::{Captures, Matcher};
 use prefilter::Literal;
+use quirks::Quirks;
 use regex_rule::{CacheSize, RegexRule};
 use selection::{bits_where, Programs, Readers, Selection, OWN_TAG};
-use set::{Form, Quirk, Rule, RuleSet, DEFAULT_CUT};
+use set::{Form, Rule, RuleSet, DEFAULT_CUT};
 use std::cell::OnceCell;
 use unread::{nearest_rule, LineCounts, Miss};
 
-/// How many other lines of the kind may come between two that a `QUIRK` joins.
-const QUIRK_MEMORY: usize = 32;
 /// A message's bytes at these offsets choose the rules to try. They are spread out, since a daemon's
 /// messages often share their first word.
 const OFFSETS: [usize; 4] = [0, 2, 7, 11];
@@ -189,6 +188,10 @@ impl Rules {
             line_counts: LineCounts::default(),
             misses: None,
         }
+    }
+
+    fn reads_json(&self) -> bool {
+        self.sets.iter().any(|set| set.json_rules != 0)
     }
 
     /// Texts of which every line that could make an event holds one.
@@ -494,58 +497,4 @@ fn is_name_of(host: &[u8], name: &[u8]) -> bool {
 
 fn first_label(host: &[u8]) -> &[u8] {
     host.split(|&byte| byte == b'.').next().unwrap_or(host)
-}
-
-/// `QUIRK`: daemons that log each message twice, or split a long one over several lines.
-struct Quirks {
-    /// The sets that have each quirk, one to a bit.
-    doubling: u64,
-    splitting: u64,
-    shortest_piece: Option<usize>,
-    /// Hashes of messages that have come once, and of programs that are in the middle of one.
-    unpaired: LruMap<u64, ()>,
-    unfinished: LruMap<u64, ()>,
-    key: Key,
-}
-
-impl Quirks {
-    fn new(sets: &[RuleSet]) -> Self {
-        let having = |quirk| bits_where(sets, |set| set.quirks.contains(&quirk));
-        let shortest_piece =
-            sets.iter().filter(|set| set.quirks.contains(&Quirk::Splits)).map(|set| set.cut).min();
-        Self {
-            doubling: having(Quirk::Doubles),
-            splitting: having(Quirk::Splits),
-            shortest_piece,
-            unpaired: LruMap::new(QUIRK_MEMORY),
-            unfinished: LruMap::new(QUIRK_MEMORY),
-            key: Key::random(),
-        }
-    }
-
-    fn sender(&self, line: &Line<'_>) -> u64 {
-        [line.host, line.tag, line.pid].iter().fold(0, |hash, part| self.key.bytes(hash, part))
-    }
-
-    /// Must see every line that a splitting set reads.
-    #[inline(never)]
-    fn is_later_piece(&mut self, line: &Line<'_>) -> bool {
-        let sender = self.sender(line);
-        let is_later = self.unfinished.remove(&sender);
-        if self.shortest_piece.is_some_and(|length| line.logged_length() >= length) {
-            self.unfinished.entry(sender);
-        }
-        is_later
-    }
-
-    /// How many of these copies of a line are not the second of a pair.
-    #[inline(never)]
-    fn without_duplicates(&mut self, line: &Line<'_>, copies: u32) -> u32 {
-        let message = self.key.bytes(self.sender(line), line.message);
-        let unmatched = copies - u32::from(self.unpaired.remove(&message));
-        if unmatched % 2 == 1 {
-            self.unpaired.entry(message);
-        }
-        unmatched.div_ceil(2)
-    }
 }

@@ -30,12 +30,12 @@ pub struct Scanner {
 
 impl Scanner {
     pub fn new(selection: Selection, key: Key) -> Self {
-        let (rules, parser) = (Rules::new(selection, key), Parser::default());
+        let rules = Rules::new(selection, key);
         let expected =
             Expected { bare_lines: rules.bare_readers.is_some(), any_tag: rules.reads_any_tag };
+        let limit = if rules.reads_json() { JSON_LINE_LIMIT } else { LINE_LIMIT };
+        let parser = Parser::new(expected, limit);
         let mut scanner = Self { parser, rules, prefilter: None, lines: 0, file_start: 0 };
-        let limit = if scanner.reads_json() { JSON_LINE_LIMIT } else { LINE_LIMIT };
-        scanner.parser = Parser::new(expected, limit);
         scanner.build_prefilter();
         scanner
     }
@@ -57,7 +57,7 @@ impl Scanner {
     }
 
     pub fn reads_json(&self) -> bool {
-        self.rules.sets.iter().any(|set| set.json_rules != 0)
+        self.rules.reads_json()
     }
 
     /// The sets whose programs have written a line since `forget_seen`.
