@@ -2,6 +2,10 @@
 
 use std::fmt;
 
+/// The kinds of fault that an inspection of the firewall finds. All but the last keep blocks from
+/// working.
+pub const INSPECTED: [&str; 3] = ["rules", "table", "size"];
+
 /// One entry of the list that `-check`, `-status`, the metrics and the log all show.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Fault {

@@ -14,6 +14,9 @@ pub fn random() -> u64 {
 pub struct Key(pub u64, pub u64);
 
 impl Key {
+    /// For a hash on which two processes must agree, and whose input no stranger chooses.
+    pub const FIXED: Self = Self(0x243f_6a88_85a3_08d3, 0x1319_8a2e_0370_7344);
+
     pub fn random() -> Self {
         Self(random(), random())
     }

@@ -15,13 +15,11 @@ use super::target::{Firewall, Target};
 use super::tool::{self, Tool};
 use super::{Abilities, Backend, Entry};
 use crate::base::error::Error;
-use crate::base::fault::Fault;
+use crate::base::fault::{Fault, INSPECTED};
 use crate::base::network::Network;
 use crate::base::text::printable;
 use std::io::{self, Read, Write};
 
-/// The kinds of fault that an inspection finds.
-const FAULT_KINDS: [&str; 3] = ["rules", "table", "size"];
 /// How much of a child's report is believed: so many faults, and so many bytes of each text.
 const FAULT_LIMIT: usize = 16;
 const TEXT_LIMIT: usize = 800;
@@ -139,7 +137,7 @@ fn faults_in(report: &str) -> Option<Vec<Fault>> {
     let fault = |line: &str| {
         let Fault { kind, cause, fix } = Fault::from_line(line)?;
         let [cause, fix] = [cause, fix].map(|text| printable(text.as_bytes(), TEXT_LIMIT));
-        FAULT_KINDS.contains(&&*kind).then_some(Fault { kind, cause, fix })
+        INSPECTED.contains(&&*kind).then_some(Fault { kind, cause, fix })
     };
     report.lines().take(FAULT_LIMIT).map(fault).collect()
 }

@@ -69,6 +69,10 @@ pub fn host_names(rule: RuleName) -> String {
     )
 }
 
+pub fn cannot_cut(cause: &str) -> String {
+    format!("guessers keep their open connections: {cause}; or give -spare")
+}
+
 pub fn leak(network: impl Display) -> String {
     format!(
         "not protecting: {network} is blocked, but goes on opening connections; likely no rule uses the table, \

@@ -16,8 +16,6 @@ use std::io::Read;
 use std::path::Path;
 
 const SIZE_LIMIT: u64 = 1 << 20;
-/// The key is fixed, so that two processes get the same digest for one file.
-const DIGEST_KEY: Key = Key(0x243f_6a88_85a3_08d3, 0x1319_8a2e_0370_7344);
 
 /// The line on which the file last makes each setting, by the setting's name.
 pub type LineNumbers = BTreeMap<&'static str, usize>;
@@ -41,7 +39,7 @@ pub fn read(path: &Path, builder: &mut Builder) -> Result<LineNumbers, String> {
     directive::for_each(&text, |line, directive| {
         let keyword = directive.keyword.to_ascii_lowercase();
         let words = [keyword.as_str()].into_iter().chain(directive.values.iter().copied());
-        digest = words.fold(digest, |digest, word| DIGEST_KEY.bytes(digest, word.as_bytes()));
+        digest = words.fold(digest, |digest, word| Key::FIXED.bytes(digest, word.as_bytes()));
         let setting = table::find_directive(&keyword);
         setting.iter().try_for_each(|setting| note_line(&mut lines, setting, line))?;
         builder.line = line;

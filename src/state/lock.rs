@@ -156,8 +156,7 @@ fn is_trusted_peer(state: &Path, stream: &UnixStream) -> bool {
 
 fn spare_name(state: &Path) -> String {
     let path = std::path::absolute(state).unwrap_or_else(|_| state.to_owned());
-    let key = Key(0x243f_6a88_85a3_08d3, 0x1319_8a2e_0370_7344);
-    format!("rlockout-{:016x}.sock", key.bytes(0, path.as_os_str().as_encoded_bytes()))
+    format!("rlockout-{:016x}.sock", Key::FIXED.bytes(0, path.as_os_str().as_encoded_bytes()))
 }
 
 fn call_spare_socket(state: &Path) -> Option<UnixStream> {

@@ -27,6 +27,7 @@ use crate::firewall::explain;
 use crate::firewall::refusal::{Outcome, Refusal};
 use crate::firewall::target::{Firewall, Target};
 use crate::firewall::tool::Tool;
+use crate::report::messages;
 use coverage::{Match, NewConnection};
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, TcpListener, TcpStream};
@@ -170,11 +171,10 @@ fn try_cuts(firewall: &Firewall, nft_resets: bool) -> Option<Finding> {
         (Ok(_), true) => cuts_with("nftables"),
         (Err(_), true) => cuts_with("nftables, where the log gives their port"),
         (Ok(method), false) => cuts_with(method),
-        (Err(refusal), false) => Finding::warning(format!(
-            "guessers keep their open connections: {}; or give -spare",
-            explain(&*firewall.backend(), &refusal, RUN_BY_HAND)
-        ))
-        .of_kind("cuts"),
+        (Err(refusal), false) => {
+            let cause = explain(&*firewall.backend(), &refusal, RUN_BY_HAND);
+            Finding::warning(messages::cannot_cut(&cause)).of_kind("cuts")
+        }
     })
 }
 

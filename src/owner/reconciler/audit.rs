@@ -6,7 +6,7 @@
 
 use super::queue::Lane;
 use super::Reconciler;
-use crate::base::fault::Fault;
+use crate::base::fault::{Fault, INSPECTED};
 use crate::base::hash::Key;
 use crate::base::network::{Network, BLOCK_LIMIT};
 use crate::base::text::counted;
@@ -38,8 +38,6 @@ const SAMPLE_PART: usize = 64;
 const CONNECTION_LIMIT: u64 = 3;
 const SUSPECT_LIMIT: usize = 1024;
 const ADDITIONS_BETWEEN_INSPECTIONS: usize = 4096;
-/// The kinds of fault that an inspection finds. All but the last keep blocks from working.
-const INSPECTED: [&str; 3] = ["rules", "table", "size"];
 
 /// The connections that a network has opened although it is blocked.
 #[derive(Default)]

@@ -12,6 +12,7 @@ use crate::ledger::block::{Block, BlockState, Delivery};
 use crate::ledger::change::ON_REQUEST;
 use crate::owner::context::Context;
 use crate::owner::jobs::{Call, CallError, Job};
+use crate::report::messages;
 use crate::report::totals::increase;
 use std::collections::HashSet;
 use std::mem::{replace, take};
@@ -288,10 +289,7 @@ impl Reconciler {
             (Some(Running::Change { batch, .. }), Some(it)) => self.reject(&batch, &it, context),
             (Some(Running::Prepare), failure) => self.note_prepare(failure, context),
             (Some(Running::Cut), failure) => {
-                let words = |cause| {
-                    format!("guessers keep their open connections: {cause}; or give -spare")
-                };
-                context.set_fault("cuts", failure.map(|it| words(it.explanation)));
+                context.set_fault("cuts", failure.map(|it| messages::cannot_cut(&it.explanation)));
             }
             (Some(Running::Kill(_)), None) => context.clear("kill"),
             (Some(Running::Kill(network)), Some(failure)) => {
